@@ -1,0 +1,223 @@
+"""Centres, radii and membership, 64 rows at a time. No N x V array of distances exists."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import float32, uint64
+
+from ..records import WORD, Array, words_for
+from .compiler import helper, kernel
+from .simd import add_where, at_most, lowest_bit, popcount, word_distances
+from .threads import split
+
+_GROUP = 10  # balls that share one pass over the rows
+_TILE = 8  # words that stay in the L1 cache while a group passes over them
+_SIGMAS = 3.5  # half-width of the bracket; a miss costs one more pass, never a wrong radius
+_EVERYTHING = np.finfo(np.float32).max
+
+
+def _padded_tail(points: Array) -> Array:
+    """The rows past the last whole word, filled up with rows that are in no ball."""
+    tail = np.full((len(points), WORD), np.inf, np.float32)
+    left_over = points.shape[1] % WORD
+    tail[:, :left_over] = points[:, points.shape[1] - left_over :]
+    return tail
+
+
+@helper
+def _distances(points: Array, tail: Array, word: int, centers: Array, ball: int, out: Array) -> None:
+    if (word + 1) * WORD <= points.shape[1]:
+        word_distances(points, word * WORD, centers, ball, out)
+    else:
+        word_distances(tail, 0, centers, ball, out)
+
+
+@kernel
+def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, nearest: Array, sums: Array) -> None:
+    distances, least = scratch[0], scratch[1]
+    for word in range((points.shape[1] + WORD - 1) // WORD):
+        for lane in range(WORD):
+            least[lane] = np.inf
+        for ball in range(len(centers)):
+            _distances(points, tail, word, centers, ball, distances)
+            for lane in range(WORD):
+                closer = distances[lane] < least[lane]
+                least[lane] = distances[lane] if closer else least[lane]
+                nearest[lane] = np.int32(ball) if closer else nearest[lane]
+        for row in range(word * WORD, min((word + 1) * WORD, points.shape[1])):
+            ball = nearest[row - word * WORD]
+            sums[ball, len(points)] += 1
+            for column in range(len(points)):
+                sums[ball, column] += points[column, row]
+
+
+def move_centers(points: Array, seeds: Array, steps: int) -> Array:
+    centers, tail = seeds.copy(), _padded_tail(points)
+    scratch, nearest = np.empty((2, WORD), np.float32), np.zeros(WORD, np.int32)
+    for _ in range(steps):
+        sums = np.zeros((len(centers), len(points) + 1))
+        _lloyd_sums(points, tail, centers, scratch, nearest, sums)
+        np.divide(sums[:, :-1], sums[:, -1:], out=centers, where=sums[:, -1:] > 0, casting="same_kind")
+    return centers
+
+
+@helper
+def _select(values: Array, count: int, rank: int, slack: int, low: float, high: float) -> float:
+    """The ``rank``-th least value, give or take ``slack`` places; it lies in (low, high].
+
+    Counting is branch-free and vectorised, so a dozen counting passes beat one partition.
+    """
+    for lane in range(WORD):
+        values[count + lane] = np.inf
+    below, up_to, attempt = 0, count, 0
+    while up_to > rank + slack:
+        attempt += 1
+        share = (rank + 0.5 - below) / (up_to - below) if attempt % 3 else 0.5
+        middle = float32(low + (high - low) * share)
+        if not low < middle < high:
+            middle = float32(0.5 * low + 0.5 * high)
+            if not low < middle < high:
+                break
+        found = 0
+        for first in range(0, count, WORD):
+            found += popcount(at_most(values, first, middle))
+        if found >= rank:
+            high, up_to = middle, found
+        else:
+            low, below = middle, found
+    return high
+
+
+@kernel
+def _bracket(
+    sample: Array, centers: Array, low_rank: int, high_rank: int, values: Array, low: Array, high: Array
+) -> None:
+    count = sample.shape[1]
+    slack = (high_rank - low_rank) // 12
+    for ball in range(len(centers)):
+        for row in range(0, count, WORD):
+            word_distances(sample, row, centers, ball, values[row:])
+        # Any distance is a start, since the radius is near the least tenth of them.
+        top = float32(0)
+        for row in range(WORD):
+            top = max(top, values[row])
+        reached = 0
+        for row in range(0, count, WORD):
+            reached += popcount(at_most(values, row, top))
+        if high_rank <= reached:
+            high[ball] = _select(values, count, high_rank, slack, float32(-1e-30), top)
+            if low_rank > slack:
+                edge = _select(values, count, low_rank - slack, slack, float32(-1e-30), high[ball])
+                low[ball] = edge * float32(1 - 1e-6) - float32(1e-30)
+
+
+@kernel
+def _grow(
+    points: Array, tail: Array, centers: Array, size: int, low: Array, high: Array,
+    distances: Array, counts: Array, values: Array, rows: Array, radii: Array, bits: Array,
+) -> None:  # fmt: skip
+    """Set the bits within ``low``, keep the rows up to ``high``, and settle those by exact selection."""
+    for tile in range(0, bits.shape[1], _TILE):
+        for ball in range(len(centers)):
+            inside, kept = counts[ball, 0], uint64(counts[ball, 1])
+            for word in range(tile, min(tile + _TILE, bits.shape[1])):
+                _distances(points, tail, word, centers, ball, distances)
+                inner = at_most(distances, 0, low[ball])
+                open_rows = at_most(distances, 0, high[ball]) & ~inner
+                bits[ball, word] = inner
+                inside += popcount(inner)
+                while open_rows:
+                    lane = lowest_bit(open_rows)
+                    open_rows &= open_rows - uint64(1)
+                    values[ball, kept] = distances[lane]
+                    rows[ball, kept] = uint64(word * WORD) + lane
+                    kept += uint64(1)
+            counts[ball, 0], counts[ball, 1] = inside, kept
+    for ball in range(len(centers)):
+        rank, count = size - counts[ball, 0], counts[ball, 1]
+        radii[ball] = -1
+        if 1 <= rank <= count:
+            limit = _select(values[ball], count, rank, 0, low[ball], high[ball])
+            for first in range(0, count, WORD):
+                chosen = at_most(values[ball], first, limit)
+                while chosen:
+                    index = uint64(first) + lowest_bit(chosen)
+                    chosen &= chosen - uint64(1)
+                    radii[ball] = max(radii[ball], values[ball, index])
+                    row = uint64(rows[ball, index])
+                    bits[ball, row >> uint64(6)] |= uint64(1) << (row & uint64(63))
+
+
+def grow_balls(points: Array, centers: Array, size: int) -> tuple[Array, Array]:
+    n_rows, tail = points.shape[1], _padded_tail(points)
+    radii = np.empty(len(centers), np.float32)
+    bits = np.empty((len(centers), words_for(n_rows)), np.uint64)
+    low = np.full(len(centers), -1e-30, np.float32)
+    high = np.full(len(centers), _EVERYTHING)
+
+    sampled = WORD * words_for(int(3 * n_rows ** (2 / 3)))
+    sample = points.take((np.arange(sampled) * 0.6180339887498949 % 1 * n_rows).astype(np.intp), axis=1)
+    expected = sampled * size / n_rows
+    margin = _SIGMAS * math.sqrt(expected * (1 - size / n_rows)) + 1
+
+    def task(first: int, last: int) -> None:
+        # Only the start of each line is touched, unless a ball's edge is one large tie.
+        values = np.empty((_GROUP, max(n_rows, sampled) + WORD), np.float32)
+        rows = np.empty((_GROUP, n_rows), np.int32)
+        distances = np.empty(WORD, np.float32)
+
+        def grow(balls: slice) -> None:
+            counts = np.zeros((_GROUP, 2), np.int64)
+            bracket, out = (low[balls], high[balls]), (radii[balls], bits[balls])
+            _grow(points, tail, centers[balls], size, *bracket, distances, counts, values, rows, *out)
+
+        mine = slice(first, last)
+        ranks = int(expected - margin), int(expected + margin)
+        _bracket(sample, centers[mine], *ranks, values[0], low[mine], high[mine])
+        for start in range(first, last, _GROUP):
+            grow(slice(start, min(start + _GROUP, last)))
+        for missed in first + np.flatnonzero(radii[mine] < 0):
+            low[missed], high[missed] = -1e-30, _EVERYTHING
+            grow(slice(missed, missed + 1))
+
+    split(task, len(centers), len(centers) * n_rows * (len(points) + 6) / 10)
+    return radii, bits
+
+
+@kernel
+def _membership(
+    points: Array, tail: Array, centers: Array, radii: Array, first: int, last: int, scratch: Array, bits: Array
+) -> None:
+    for tile in range(first, last, _TILE):
+        for ball in range(len(centers)):
+            for word in range(tile, min(tile + _TILE, last)):
+                _distances(points, tail, word, centers, ball, scratch)
+                bits[ball, word] = at_most(scratch, 0, radii[ball])
+
+
+def membership(points: Array, centers: Array, radii: Array) -> Array:
+    bits, tail = np.empty((len(centers), words_for(points.shape[1])), np.uint64), _padded_tail(points)
+
+    def task(first: int, last: int) -> None:
+        _membership(points, tail, centers, radii, first, last, np.empty(WORD, np.float32), bits)
+
+    split(task, bits.shape[1], bits.size * len(points) * 4)
+    return bits
+
+
+@kernel
+def _sum_over_balls(bits: Array, table: Array, first: int, last: int, sums: Array) -> None:
+    for tile in range(first, last, _TILE):
+        for ball in range(len(bits)):
+            for word in range(tile, min(tile + _TILE, last)):
+                for line in range(len(sums)):
+                    add_where(sums, line, word * WORD, bits[ball, word], table[ball, line])
+
+
+def sum_over_balls(bits: Array, table: Array, n_rows: int) -> Array:
+    sums = np.zeros((table.shape[1], bits.shape[1] * WORD), np.float32)
+    table = np.ascontiguousarray(table, np.float32)
+    split(lambda *span: _sum_over_balls(bits, table, *span, sums), bits.shape[1], bits.size * len(sums) * 3)
+    return sums[:, :n_rows]

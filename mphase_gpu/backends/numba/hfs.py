@@ -1,0 +1,161 @@
+"""The exact HFS search. As T rises each gap turns short once, and joins the runs on its two sides."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import int64, uint64
+
+from ..loss import hfs_loss, xlogx_table
+from ..records import WORD, Array, Events, Segmentation
+from .compiler import helper, kernel
+from .simd import highest_bit, lowest_bit
+from .threads import split
+
+# A gap is the rows START to STOP. REAL is 0 for a wall, the always-long gap at each end of a sequence.
+# RUN is the length of the run of short gaps that ends here; it is kept true at a run's two ends only.
+START, STOP, REAL, RUN = range(4)
+ROWS, SWITCHES, RUNS = range(3)
+
+_loss = helper(hfs_loss)
+
+
+@helper
+def _put(gaps: Array, index: int, start: int, stop: int, real: int) -> None:
+    at = uint64(index)
+    gaps[at, START], gaps[at, STOP], gaps[at, REAL], gaps[at, RUN] = start, stop, real, 0
+
+
+@kernel
+def _read_gaps(words: Array, bounds: Array, gaps: Array, by_length: Array, order: Array) -> tuple[int, int]:
+    """Fill ``gaps`` and sort the real ones into ``order``; ``by_length`` gets where each length ends."""
+    count, longest = 0, 0
+    for sequence in range(len(bounds) - 1):
+        start, end = bounds[sequence], bounds[sequence + 1]
+        _put(gaps, count, start, start, int64(0))
+        count += 1
+        for index in range(start // WORD, (end + WORD - 1) // WORD):
+            word = words[index]
+            if index * WORD < start:
+                word &= ~uint64(0) << uint64(start % WORD)
+            if (index + 1) * WORD > end:
+                word &= ~(~uint64(0) << uint64(end % WORD))
+            while word:
+                row = index * WORD + int64(lowest_bit(word))
+                word &= word - uint64(1)
+                _put(gaps, count, start, row, int64(1))
+                by_length[uint64(row - start)] += 1
+                longest = max(longest, row - start)
+                count, start = count + 1, row + 1
+        _put(gaps, count, start, end, int64(1))
+        by_length[end - start] += 1
+        longest = max(longest, end - start)
+        count += 1
+    _put(gaps, count, bounds[-1], bounds[-1], int64(0))
+
+    total = 0
+    for length in range(longest + 1):
+        total, by_length[length] = total + by_length[length], total
+    for gap in range(count):
+        if gaps[gap, REAL]:
+            slot = uint64(gaps[gap, STOP] - gaps[gap, START])
+            order[uint64(by_length[slot])] = gap
+            by_length[slot] += 1
+    return count + 1, longest
+
+
+@helper
+def _tally(tallies: Array, gaps: Array, left: int, right: int, min_run: int, sign: int) -> None:
+    """Count the run between two long gaps. Runs too short to matter all go to line 0, to save a branch."""
+    run = right - left - 1
+    line = uint64(run if run >= min_run else 0)
+    tallies[line, ROWS] += sign * (gaps[uint64(right), START] - gaps[uint64(left), STOP])
+    tallies[line, SWITCHES] += sign * (gaps[uint64(left), REAL] + gaps[uint64(right), REAL])
+    tallies[line, RUNS] += sign
+
+
+@kernel
+def _search(
+    bits: Array, bounds: Array, table: Array, penalty: float, min_run: int, first: int, last: int,
+    gaps: Array, by_length: Array, order: Array, tallies: Array, occurs: Array,
+    losses: Array, best: Array, offsets: Array, stretches: Array,
+) -> None:  # fmt: skip
+    n_rows, n_sequences = bounds[-1], len(bounds) - 1
+    for ball in range(first, last):
+        count, longest = _read_gaps(bits[ball], bounds, gaps, by_length, order)
+        n_events = count - 2 * n_sequences - 1
+        least = _loss(table, int64(0), int64(0), n_rows, n_events, n_sequences, penalty)
+        done, longest_run = 0, 0
+        for length in range(longest + 1):
+            until, by_length[length] = by_length[length], 0
+            if until == done:
+                continue
+            for place in range(done, until):
+                gap = int64(order[uint64(place)])
+                left = gap - 1 - gaps[uint64(gap - 1), RUN]
+                right = gap + 1 + gaps[uint64(gap + 1), RUN]
+                run = right - left - 1
+                gaps[uint64(left + 1), RUN] = gaps[uint64(right - 1), RUN] = run
+                if run >= min_run:
+                    _tally(tallies, gaps, left, gap, min_run, int64(-1))
+                    _tally(tallies, gaps, gap, right, min_run, int64(-1))
+                    _tally(tallies, gaps, left, right, min_run, int64(1))
+                    occurs[uint64(run) >> uint64(6)] |= uint64(1) << (uint64(run) & uint64(63))
+                    longest_run = max(longest_run, run)
+            done = until
+
+            rows, events, segments = 0, 0, n_sequences
+            for index in range(longest_run // WORD, -1, -1):
+                word = occurs[index]
+                while word:
+                    bit = highest_bit(word)
+                    word ^= uint64(1) << bit
+                    line = uint64(index * WORD) + bit
+                    if not tallies[line, RUNS]:
+                        occurs[index] ^= uint64(1) << bit
+                        continue
+                    rows += tallies[line, ROWS]
+                    events += (int64(line) - 1) * tallies[line, RUNS] + tallies[line, SWITCHES]
+                    segments += tallies[line, SWITCHES]
+                    loss = _loss(table, rows, events, n_rows, n_events, segments, penalty)
+                    if loss < least:
+                        least = loss
+                        best[0, ball], best[1, ball] = length + 1, line
+                        best[2, ball], best[3, ball] = rows, events
+        losses[ball] = least
+
+        # Only whole sequences are left as runs; clearing those leaves the scratch zero for the next ball.
+        for index in range(longest_run // WORD + 1):
+            while occurs[index]:
+                line = uint64(index * WORD) + lowest_bit(occurs[index])
+                occurs[index] &= occurs[index] - uint64(1)
+                tallies[line, ROWS] = tallies[line, SWITCHES] = tallies[line, RUNS] = 0
+
+        threshold, shortest_run, left, slot = best[0, ball], best[1, ball], 0, offsets[ball]
+        for gap in range(1, count if threshold else 0):
+            long = (gaps[gap, STOP] - gaps[gap, START] >= threshold) | (gaps[gap, REAL] == 0)
+            if long & (gap - left > shortest_run):
+                stretches[0, slot], stretches[1, slot] = ball, gaps[left, STOP]
+                stretches[2, slot] = gaps[gap, START]
+                slot += 1
+            left = gap if long else left
+
+
+def segment_series(events: Events) -> Segmentation:
+    bits, n_balls = events.bits, len(events.bits)
+    n_events = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
+    n_gaps = n_events + 2 * len(events.bounds) - 1
+    offsets = np.concatenate([[0], np.cumsum(n_gaps // (events.min_run + 1))])
+    losses, best = np.empty(n_balls), np.zeros((4, n_balls), np.int64)
+    stretches = np.zeros((3, offsets[-1]), np.int32)
+    problem = bits, events.bounds, xlogx_table(np, events.n_rows), events.penalty, events.min_run
+
+    def task(first: int, last: int) -> None:
+        most = int(n_gaps[first:last].max())
+        gaps, order = np.empty((most, 4), np.int32), np.empty(most, np.int32)
+        by_length, tallies = np.zeros(events.n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
+        scratch = gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64)
+        _search(*problem, first, last, *scratch, losses, best, offsets, stretches)
+
+    split(task, n_balls, 20 * int(n_gaps.sum()))
+    written = stretches.take(np.flatnonzero(stretches[2] > 0), axis=1)
+    return Segmentation(losses, best[0], best[1], best[2], best[3], n_events, *written)

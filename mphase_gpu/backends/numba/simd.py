@@ -1,0 +1,93 @@
+"""Bit and vector instructions that LLVM does not find from plain loops. All of it is portable IR."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..records import WORD
+
+_INDEX = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), WORD)
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, *indices: Any) -> Any:
+    view = context.make_array(array_type)(context, builder, array)
+    return cgutils.get_item_pointer(context, builder, array_type, view, indices)
+
+
+def _load(builder: Any, pointer: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, _FLOATS.as_pointer()), align=4)
+
+
+def _store(builder: Any, vector: Any, pointer: Any) -> None:
+    builder.store(vector, builder.bitcast(pointer, _FLOATS.as_pointer()), align=4)
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WORD), None))
+
+
+@intrinsic
+def popcount(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    return types.uint64(types.uint64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@intrinsic
+def highest_bit(_: Any, word: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.sub(args[0].type(WORD - 1), builder.ctlz(args[0], cgutils.true_bit))
+
+    return types.uint64(types.uint64), build
+
+
+@intrinsic
+def word_distances(_: Any, points: Any, row: Any, centers: Any, ball: Any, out: Any) -> Any:
+    """Write to ``out`` the squared distances from ``centers[ball]`` to 64 rows, starting at ``row``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        shape = context.make_array(points)(context, builder, args[0]).shape
+        total = cgutils.alloca_once_value(builder, ir.Constant(_FLOATS, None))
+        with cgutils.for_range(builder, builder.extract_value(shape, 0)) as column:
+            values = _load(builder, _pointer(context, builder, points, args[0], column.index, args[1]))
+            center = builder.load(_pointer(context, builder, centers, args[2], args[3], column.index))
+            difference = builder.fsub(values, _broadcast(builder, center))
+            builder.store(builder.fadd(builder.load(total), builder.fmul(difference, difference)), total)
+        _store(builder, builder.load(total), _pointer(context, builder, out, args[4], args[1].type(0)))
+
+    return types.void(points, types.intp, centers, types.intp, out), build
+
+
+@intrinsic
+def at_most(_: Any, values: Any, first: Any, limit: Any) -> Any:
+    """One bit for each of 64 values, starting at ``first``: whether it is at most ``limit``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = _load(builder, _pointer(context, builder, values, args[0], args[1]))
+        flags = builder.fcmp_ordered("<=", vector, _broadcast(builder, args[2]))
+        return builder.bitcast(flags, ir.IntType(WORD))
+
+    return types.uint64(values, types.intp, types.float32), build
+
+
+@intrinsic
+def add_where(_: Any, sums: Any, line: Any, first: Any, word: Any, value: Any) -> Any:
+    """Add ``value`` to those of the 64 cells from ``sums[line, first]`` whose bit is set in ``word``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, sums, args[0], args[1], args[2])
+        old = _load(builder, pointer)
+        flags = builder.bitcast(args[3], ir.VectorType(ir.IntType(1), WORD))
+        _store(builder, builder.select(flags, builder.fadd(old, _broadcast(builder, args[4])), old), pointer)
+
+    return types.void(sums, types.intp, types.intp, types.uint64, types.float32), build

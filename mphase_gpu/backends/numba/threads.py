@@ -1,0 +1,36 @@
+"""Kernels release the GIL and run on plain threads.
+
+Numba's own ``parallel=True`` compiles several times slower, and its threading layers abort either after
+a fork or when two Python threads call in.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+from numba import config
+
+from ..host import thread_limit
+
+_WORK_PER_THREAD = 150_000  # about nanoseconds; waking a thread for less is a loss
+_MOST_THREADS: int = getattr(config, "NUMBA_NUM_THREADS")  # noqa: B009 (set at run time)
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="mphase")
+
+
+def split(task: Callable[[int, int], Any], items: int, work: float) -> None:
+    """Run ``task(first, last)`` over ``range(items)``. No result may depend on where the range is cut."""
+    parts = max(1, min(thread_limit() or _MOST_THREADS, items, int(work // _WORK_PER_THREAD)))
+    cuts = [items * part // parts for part in range(parts + 1)]
+    others = [_pool(os.getpid()).submit(task, cuts[part], cuts[part + 1]) for part in range(1, parts)]
+    task(cuts[0], cuts[1])
+    for other in others:
+        other.result()

@@ -1,0 +1,1 @@
+"""The stages of the method, each written once for any array namespace."""

@@ -1,0 +1,36 @@
+"""Refusing a job that cannot fit, before any of it is done."""
+
+from __future__ import annotations
+
+from ..backends.protocol import Backend
+from .selection import MOST_PHASES
+from .settings import Settings
+
+_WORTH_CHECKING = 1 << 26
+
+
+def estimate_bytes(backend_name: str, n_rows: int, n_columns: int, settings: Settings) -> int:
+    """Peak memory beyond the input. On a GPU, HFS takes what is left, in groups of balls."""
+    n_dims = n_columns * (settings.lags + 1)
+    n_phases = MOST_PHASES if isinstance(settings.n_phases, str) else settings.n_phases
+    n_balls = settings.n_balls if settings.centers is None else len(settings.centers)
+    whole_array = backend_name != "numba"
+    held = 8 * n_dims + n_balls / 8 * (2 if settings.lags else 1) + 0.2 * n_balls
+    searching = 60 + 8 * n_phases * (1 + (4 * n_phases if whole_array else 0))
+    features = min(9 * n_columns + n_columns**2 // 2, 4 * n_columns + 75) + 10
+    refining = 4 * features + 8 * n_dims + n_phases * (80 if whole_array else 32)
+    refining += 8 * n_phases * n_columns + 4 * min(n_dims * n_columns, 128 + n_dims) if settings.lags else 0
+    curvature = 40 * (n_phases * features) ** 2
+    return int(n_rows * (held + max(searching, refining * settings.refine)) + curvature * settings.refine)
+
+
+def check_memory(backend: Backend, n_rows: int, n_columns: int, settings: Settings) -> None:
+    needed = estimate_bytes(backend.name, n_rows, n_columns, settings)
+    if needed > _WORTH_CHECKING and needed > (free := backend.free_bytes()):
+        raise MemoryError(
+            f"Decoding {n_rows:,} rows of {n_columns} columns needs about {needed / 1e9:,.1f} GB of "
+            f"{'device ' if backend.name == 'cuda' else ''}memory, and {free / 1e9:,.1f} GB is free. "
+            "Fit on fewer rows and predict the rest in pieces, or lower n_balls, n_phases or lags."
+        )
+    if n_rows >= 2**31 - 64:
+        raise ValueError(f"A series can have up to {2**31 - 65:,} rows; got {n_rows:,}. Decode it in pieces.")

@@ -1,0 +1,192 @@
+"""The stages in order. A fit is cut in two at HFS, so that many series can share that launch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.records import Array, Chain, Events, Segmentation
+from . import clustering, selection
+from .balls import Balls, choose_centers, grow_balls
+from .design import build_design
+from .dynamics import Innovations, affine
+from .embedding import (
+    FARTHEST,
+    Scaler,
+    Series,
+    embed,
+    first_rows,
+    fit_scaler,
+    missing_rows,
+    nearest_points,
+    scale_columns,
+    shuffle_windows,
+)
+from .evidence import Evidence
+from .hfs import automatic_min_run, penalty_value
+from .model import Model, labels_of
+from .refinement import Problem, Run, refine, top_phase
+from .settings import Settings, make_generator
+from .starts import slow_directions
+
+FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything that a fit found. Arrays of size N are on the backend's device."""
+
+    scaler: Scaler
+    lags: int
+    balls: Balls
+    ball_weights: np.ndarray
+    min_run: int
+    stretches: Segmentation  # in usable rows
+    usable: Array | None
+    bounds: np.ndarray
+    labels: Array  # (N,) int16
+    probabilities: Array | None  # (k, N) float32; None without refinement, as is the model
+    model: Model | None
+    n_phases: int
+    converged: bool
+    scores: dict[int, float]
+
+
+def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool) -> tuple[Scaler, Series]:
+    xp = backend.xp
+    missing = missing_rows(xp, rows)
+    usable = len(rows) - (0 if missing is None else int(missing.sum()))
+    if usable >= FEWEST_ROWS + lags:
+        scaler = fit_scaler(backend, rows, missing, standardize)
+        series = embed(backend, scale_columns(xp, rows, scaler), missing, bounds, lags)
+        if (usable := series.n_points) >= FEWEST_ROWS:
+            return scaler, series
+    with_lags = f", each after {lags} others in its sequence" if lags else ""
+    empty = [] if missing is None else np.flatnonzero(backend.to_host(xp.isnan(rows).all(axis=0))).tolist()
+    raise ValueError(
+        f"Too few rows: decoding needs at least {FEWEST_ROWS} with no missing value{with_lags}, and X has "
+        f"{usable} (n_samples={len(rows)}). "
+        + (f"Drop the empty columns, at positions {empty}." if empty else "Pass a longer series.")
+    )
+
+
+def _calm_first(backend: Backend, series: Series, labels: Array, n_phases: int) -> np.ndarray:
+    """The phases that hold a row, by rising spread about the overall centre; ``labels`` are of the points."""
+    xp = backend.xp
+    squared = sum(line * line for line in series.points[-series.n_columns :])
+    member = labels == xp.arange(n_phases, dtype=xp.int16)[:, None]
+    sizes = backend.to_host(xp.count_nonzero(member, axis=1))
+    order = np.argsort(backend.to_host((member * squared).sum(axis=1)) / np.maximum(sizes, 1), kind="stable")
+    return order[sizes[order] > 0]
+
+
+class Fitting:
+    """A fit whose balls are grown. Search ``events``, and pass the result to ``finish``."""
+
+    def __init__(self, backend: Backend, rows: Array, bounds: np.ndarray, settings: Settings) -> None:
+        xp = backend.xp
+        self._backend, self._settings, self._rng = backend, settings, make_generator(settings.random_state)
+        given = settings.given_centers(rows.shape[1] * (settings.lags + 1))
+        self._scaler, self._series = prepare(backend, rows, bounds, int(settings.lags), settings.standardize)
+        points, n_points = self._series.points, self._series.n_points
+        shuffled = settings.lags and not settings.refine
+        if shuffled:
+            points = shuffle_windows(xp, self._series, settings.shuffle_window, self._rng)
+        if given is None:
+            centers = choose_centers(backend, points, settings.n_balls, self._rng)
+        else:
+            scaled = np.clip(self._scaler.scale(given), -FARTHEST, FARTHEST)
+            centers = xp.asarray(np.ascontiguousarray(scaled, np.float32))
+        self._balls, bits = grow_balls(backend, points, centers, settings.ball_fraction)
+        if isinstance(settings.min_run, str):
+            # Shuffling leaves each window looking like a short phase, so the floor must reach past one.
+            floor = min(2 * settings.shuffle_window // 3, 20) if shuffled else 1
+            min_run = max(automatic_min_run(backend, bits, n_points), floor)
+        else:
+            min_run = settings.min_run
+        self.events = Events(bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run))
+
+    def _cluster(self, found: Segmentation, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
+        rule, rate = self._settings.weighting, self._settings.learning_rate
+        return clustering.cluster(self._backend, found, self.events, n_phases, rule, rate, effort, self._rng)
+
+    def finish(self, found: Segmentation) -> Fit:
+        backend, xp, series = self._backend, self._backend.xp, self._series
+        model, probabilities, scores = None, None, {}
+        if self._settings.refine:
+            problem = self._problem()
+            run, scores = self._refine(problem, found)
+            model, probabilities, labels = self._settle(problem, run)
+            n_phases, converged = model.n_phases, run is None or run.converged
+            rule, of_points = self._settings.weighting, self._of_points(labels)
+            weights = clustering.weights_for(backend, found, self.events.bits, of_points, n_phases, rule)
+        else:
+            asked = int(self._settings.n_phases)
+            clusters = self._cluster(found, asked, clustering.THOROUGH)
+            order = _calm_first(backend, series, clusters.labels, asked)
+            numbers = np.zeros(asked, np.int16)
+            numbers[order] = np.arange(len(order))
+            labels = xp.asarray(numbers)[clusters.labels]
+            if series.usable is not None:
+                labels = labels[nearest_points(xp, series)]
+            if series.missing is not None:
+                labels[series.missing] = -1
+            n_phases, converged, weights = len(order), clusters.converged, clusters.weights
+        return Fit(
+            self._scaler, series.lags, self._balls, backend.to_host(weights), self.events.min_run, found,
+            series.usable, series.input_bounds, labels, probabilities, model, n_phases, converged, scores,
+        )  # fmt: skip
+
+    def _of_points(self, labels: Array) -> Array:
+        return labels if self._series.usable is None else labels[self._series.usable]
+
+    def _problem(self) -> Problem:
+        backend, series, settings = self._backend, self._series, self._settings
+        points, balls, bits, innovations = series.points, self._balls, self.events.bits, None
+        if series.lags:
+            innovations = Innovations(backend, points, series.n_columns)
+            points = affine(backend.xp, innovations.to_innovation, points, backend.xp.matmul)
+            centers = choose_centers(backend, points, len(balls.radii), self._rng)
+            balls, bits = grow_balls(backend, points, centers, settings.ball_fraction)
+        restart = first_rows(backend.xp, series.bounds)
+        return Problem(backend, build_design(backend, points), innovations, balls, bits, restart)
+
+    def _refine(self, problem: Problem, found: Segmentation) -> tuple[Run | None, dict[int, float]]:
+        asked, directions = self._settings.n_phases, slow_directions(problem)
+
+        def fit(n_phases: int) -> Run:
+            starts = [self._cluster(found, n_phases, clustering.ROUGH).labels]
+            starts += [slow.labels(n_phases, self._rng) for slow in directions]
+            return refine(problem, [start for start in starts if start is not None], n_phases)
+
+        if isinstance(asked, str):
+            return selection.choose_count(fit)
+        run = selection.without_spare_phases(problem, fit(int(asked))) if asked > 1 else None
+        return run, {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
+
+    def _settle(self, problem: Problem, run: Run | None) -> tuple[Model, Array, Array]:
+        """Number the phases, and label the rows by the very path that ``predict`` takes."""
+        backend, series = self._backend, self._series
+        if run is None:
+            model, order = _single_phase(problem), np.zeros(1, np.int64)
+        else:
+            model = Model(run.evidence(), run.chain)
+            order = _calm_first(backend, series, top_phase(backend.xp, run.probabilities), run.n_phases)
+        for _ in range(model.n_phases + 1):
+            model = model.reordered(order)
+            probabilities = model.smooth(backend, series, (problem.design.features, problem.bits))
+            labels = labels_of(backend.xp, probabilities, series.missing)
+            order = _calm_first(backend, series, self._of_points(labels), model.n_phases)
+            if np.array_equal(order, np.arange(model.n_phases)):
+                break
+        return model, probabilities, labels
+
+
+def _single_phase(problem: Problem) -> Model:
+    basis, balls = problem.design.basis, problem.balls
+    dynamics = problem.innovations.unchanging() if problem.innovations else None
+    weights, ratios = np.zeros((1, basis.size), np.float32), np.ones((len(balls.radii), 1), np.float32)
+    evidence = Evidence(basis, balls, dynamics, weights, ratios, 0.0, 1.0)
+    return Model(evidence, Chain(np.ones((1, 1)), np.ones(1)))

@@ -1,0 +1,96 @@
+"""The decoder's parameters, checked."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .weighting import RULES
+
+_MOST_PHASES = 1000
+
+
+def require(holds: bool, name: str, wanted: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def is_count(value: Any, least: int, most: float = 2**31 - 2) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_one_of(value: Any, *names: str) -> bool:
+    return isinstance(value, str) and value in names
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    require(is_count(value, least), name, f"a whole number of at least {least}", value)
+
+
+def check_search(penalty: Any, min_run: Any) -> None:
+    known = _is_one_of(penalty, "aic", "bic") or (is_number(penalty) and penalty >= 0)
+    require(known, "penalty", "'aic', 'bic' or a number of at least 0", penalty)
+    known = _is_one_of(min_run, "auto") or is_count(min_run, 1)
+    require(known, "min_run", "'auto' or a whole number of at least 1", min_run)
+
+
+def make_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(1 << 31))
+    known = random_state is None or isinstance(random_state, np.random.Generator) or is_count(random_state, 0, math.inf)
+    require(known, "random_state", "None, a whole number of at least 0 or a NumPy generator", random_state)
+    return np.random.default_rng(random_state)
+
+
+@dataclass(frozen=True)
+class Settings:
+    n_phases: int | str
+    n_balls: int
+    ball_fraction: float
+    centers: Any
+    penalty: str | float
+    min_run: int | str
+    weighting: str
+    learning_rate: float
+    lags: int
+    shuffle_window: int
+    refine: bool
+    standardize: bool
+    random_state: Any
+
+    def __post_init__(self) -> None:
+        known = _is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
+        require(known, "n_phases", f"'auto' or a whole number from 1 to {_MOST_PHASES}", self.n_phases)
+        for name, least in (("n_balls", 1), ("lags", 0), ("shuffle_window", 1)):
+            require_count(name, getattr(self, name), least)
+        fraction, rate = self.ball_fraction, self.learning_rate
+        require(is_number(fraction) and 0 < fraction < 1, "ball_fraction", "above 0 and below 1", fraction)
+        require(is_number(rate) and 0 < rate <= 1, "learning_rate", "above 0 and at most 1", rate)
+        check_search(self.penalty, self.min_run)
+        rules = ", ".join(map(repr, RULES))
+        require(_is_one_of(self.weighting, *RULES), "weighting", f"one of {rules}", self.weighting)
+        for name in ("refine", "standardize"):
+            require(isinstance(getattr(self, name), bool | np.bool_), name, "True or False", getattr(self, name))
+        if self.n_phases == "auto" and not self.refine:
+            raise ValueError("n_phases='auto' needs refine=True: the paper's method has no score for a count.")
+
+    def given_centers(self, n_dims: int) -> np.ndarray | None:
+        if self.centers is None:
+            return None
+        wanted = f"finite numbers of shape (balls, {n_dims}): one column for each column of X at each lag"
+        try:
+            centers = np.array(self.centers.get() if hasattr(self.centers, "__cuda_array_interface__") else self.centers, float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"centers must be {wanted}.") from error
+        centers = centers[:, None] if centers.ndim == 1 and n_dims == 1 else centers
+        if centers.shape[1:] != (n_dims,) or not centers.size or not np.isfinite(centers).all():
+            raise ValueError(f"centers must be {wanted}; got shape {centers.shape}.")
+        return centers
