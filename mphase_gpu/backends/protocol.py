@@ -33,9 +33,6 @@ class Backend(Protocol):
     def membership(self, points: Array, centers: Array, radii: Array) -> Array:
         """(V, words) uint64: the rows within each radius, ties included."""
 
-    def popcount(self, bits: Array) -> Array:
-        """The set bits of each word, as uint8."""
-
     def segment(self, series: Sequence[Events]) -> list[Segmentation]:
         """The exact HFS optimum of every ball of every series."""
 

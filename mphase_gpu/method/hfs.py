@@ -11,7 +11,8 @@ from ..backends.protocol import Backend
 from ..backends.records import WORD, Array, Segmentation, Switches
 from .sampling import spread_rows
 
-_FEWEST_BLOCKS = 12
+LARGEST_BLOCK = 8192  # rows; suits phases of 50,000 rows and more
+FEWEST_BLOCKS = 12
 _SAMPLED_WORDS = 128
 
 
@@ -28,17 +29,17 @@ def automatic_min_run(backend: Backend, bits: Array, n_rows: int) -> int:
     xp = backend.xp
     if n_rows < WORD:
         return 3
-    words = backend.popcount(bits)[:, : n_rows // WORD].astype(xp.float32)
+    words = xp.bitwise_count(bits)[:, : n_rows // WORD].astype(xp.float32)
     # Blocks within a word are plentiful, so a few stretches of the series stand in for all of it.
     sampled = xp.take(bits, spread_rows(xp, n_rows // WORD, _SAMPLED_WORDS), axis=1)
-    counts = backend.popcount(sampled.view(xp.uint8)).astype(xp.float32).reshape(len(bits), -1, 8)
+    counts = xp.bitwise_count(sampled.view(xp.uint8)).astype(xp.float32).reshape(len(bits), -1, 8)
     counts -= counts.mean(axis=(1, 2), keepdims=True)
     scores = []
     for block in (8, 16, 32):
         covariance = (counts[:, :, 1:] * counts[:, :, :-1]).sum() / counts[0, :, 1:].size
         scores.append(covariance * math.sqrt(n_rows / block) / block)
         counts = counts[:, :, 1::2] + counts[:, :, ::2]
-    while words.shape[1] >= _FEWEST_BLOCKS:
+    while words.shape[1] >= FEWEST_BLOCKS and block < LARGEST_BLOCK:
         block, n_blocks = 2 * block, words.shape[1]
         words -= words.mean(axis=1, keepdims=True)
         # Taking out the mean lowers the covariance by about the variance, which the second term puts back.

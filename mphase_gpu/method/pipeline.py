@@ -162,7 +162,7 @@ class Fitting:
             return refine(problem, [start for start in starts if start is not None], n_phases)
 
         if isinstance(asked, str):
-            return selection.choose_count(fit)
+            return selection.choose_count(problem, fit)
         run = selection.without_spare_phases(problem, fit(int(asked))) if asked > 1 else None
         return run, {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
 

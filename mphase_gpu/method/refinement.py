@@ -133,7 +133,7 @@ class Run:
         change = float(xp.abs(old, out=old).sum()) / (2 * old.shape[1])
         self._drift += change
         self.steps += 1
-        self.converged = self.steps > _TRIAL_STEPS + 1 and change < _TOLERANCE
+        self.converged |= self.steps > _TRIAL_STEPS + 1 and change < _TOLERANCE
 
     def closest_phases(self) -> tuple[int, int, float]:
         """The two phases that are hardest to tell apart, and about the log likelihood that merging loses."""

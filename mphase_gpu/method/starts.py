@@ -11,11 +11,11 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.records import Array
+from .hfs import FEWEST_BLOCKS, LARGEST_BLOCK
 from .refinement import Problem
 from .sampling import spread_rows
 
 _SMALLEST_BLOCK = 8
-_FEWEST_BLOCKS = 12
 _CLUSTERED_WINDOWS = 400
 
 
@@ -47,7 +47,7 @@ class SlowDirections:
         self._backend, self._n_rows = backend, lines.shape[1]
         self._levels: list[Array] = []
         n_blocks = self._n_rows // _SMALLEST_BLOCK
-        if not len(to_effects) or n_blocks < 2 * _FEWEST_BLOCKS:
+        if not len(to_effects) or n_blocks < 2 * FEWEST_BLOCKS:
             return
         sample = xp.take(lines, spread_rows(xp, self._n_rows, max(2048, 16 * len(lines))), axis=1)
         effects = xp.asarray(to_effects, dtype=xp.float32) @ sample
@@ -58,7 +58,7 @@ class SlowDirections:
         means -= means.mean(axis=1, keepdims=True)
         means = xp.asarray(trust[:, None] * whitening @ to_effects, dtype=xp.float32) @ means
         covariances = []
-        while means.shape[1] >= 2 * _FEWEST_BLOCKS:
+        while means.shape[1] >= 2 * FEWEST_BLOCKS and _SMALLEST_BLOCK << len(self._levels) < LARGEST_BLOCK:
             self._levels.append(means)
             means = (means[:, 1::2] + means[:, :-1:2]) * math.sqrt(0.5)
             covariances.append(means[:, 1:] @ means[:, :-1].T / math.sqrt(means.shape[1]))

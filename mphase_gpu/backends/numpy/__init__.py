@@ -71,9 +71,6 @@ class NumpyBackend(ArrayBackend):
             ]
         )
 
-    def popcount(self, bits: Array) -> Array:
-        return np.bitwise_count(bits)
-
     def segment(self, series: Sequence[Events]) -> list[Segmentation]:
         return [segment_series(map(set_rows, events.bits), events) for events in series]
 

@@ -1,0 +1,161 @@
+// Runs CUDA kernels on the CPU. Each thread of a block is a fiber that runs until it must wait for others,
+// so barriers, shuffles and shared memory behave as on a device. Blocks run one after another.
+#include <math.h>
+#include <setjmp.h>
+#include <string.h>
+#include <ucontext.h>
+
+#include <algorithm>
+#include <functional>
+#include <numeric>
+#include <random>
+#include <string>
+#include <utility>
+#include <vector>
+
+#define __global__
+#define __device__
+#define __shared__ static
+#define __launch_bounds__(...)
+
+static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
+
+namespace emulation {
+
+enum State { NEW, READY, AT_BARRIER, AT_EXCHANGE, DONE };
+
+struct Fiber {
+    ucontext_t context;
+    jmp_buf jump;
+    State state;
+    int line;
+    unsigned offered;
+    std::vector<char> stack;
+};
+
+static Fiber scheduler, fibers[1024];
+static unsigned exchanged[1024];
+static std::function<void()> body;
+
+// swapcontext makes a system call. _longjmp does not, but AddressSanitizer cannot follow it between stacks.
+static void switch_to(Fiber& from, Fiber& to, bool is_new) {
+#ifdef __SANITIZE_ADDRESS__
+    swapcontext(&from.context, &to.context);
+#else
+    if (_setjmp(from.jump)) return;
+    if (is_new) setcontext(&to.context);
+    _longjmp(to.jump, 1);
+#endif
+}
+
+static void wait(State state, int line) {
+    Fiber& self = fibers[threadIdx.x];
+    self.state = state, self.line = line;
+    switch_to(self, scheduler, false);
+}
+
+static void fiber_main() {
+    body();
+    wait(DONE, 0);
+}
+
+static const unsigned* exchange(unsigned value, int line) {
+    fibers[threadIdx.x].offered = value;
+    wait(AT_EXCHANGE, line);
+    return exchanged + threadIdx.x / 32 * 32;
+}
+
+static bool release(unsigned first, unsigned last, State state) {
+    for (unsigned at = first; at < last; ++at)
+        if (fibers[at].state != state || fibers[at].line != fibers[first].line) return false;
+    for (unsigned at = first; at < last; ++at) fibers[at].state = READY, exchanged[at] = fibers[at].offered;
+    return true;
+}
+
+// Each warp runs as far ahead as it can before the next starts: the schedule that a missing barrier fears most.
+static bool run_block(std::mt19937* random) {
+    std::vector<unsigned> warps(blockDim.x / 32), lanes(32);
+    std::iota(warps.begin(), warps.end(), 0), std::iota(lanes.begin(), lanes.end(), 0);
+    for (unsigned at = 0; at < blockDim.x; ++at) {
+        Fiber& fiber = fibers[at];
+        fiber.stack.resize(1 << 16), fiber.state = NEW;
+        getcontext(&fiber.context);
+        fiber.context.uc_stack.ss_sp = fiber.stack.data(), fiber.context.uc_stack.ss_size = fiber.stack.size();
+        makecontext(&fiber.context, fiber_main, 0);
+    }
+    do {
+        if (random) std::shuffle(warps.begin(), warps.end(), *random), std::shuffle(lanes.begin(), lanes.end(), *random);
+        for (unsigned warp : warps) {
+            do {
+                for (unsigned lane : lanes) {
+                    Fiber& fiber = fibers[threadIdx.x = 32 * warp + lane];
+                    if (fiber.state == NEW || fiber.state == READY) switch_to(scheduler, fiber, fiber.state == NEW);
+                }
+            } while (release(32 * warp, 32 * warp + 32, AT_EXCHANGE));
+        }
+    } while (release(0, blockDim.x, AT_BARRIER));
+    return release(0, blockDim.x, DONE);  // false: some threads wait for others that will never come
+}
+
+template <class... Args, size_t... At>
+static void call(void (*kernel)(Args...), void** arguments, std::index_sequence<At...>) {
+    kernel(*(Args*)arguments[At]...);
+}
+
+// Seed 0 runs blocks and threads in order.
+template <class... Args>
+static int launch(void (*kernel)(Args...), unsigned blocks, unsigned threads, unsigned seed, void** arguments) {
+    body = [=] { call(kernel, arguments, std::index_sequence_for<Args...>()); };
+    gridDim.x = blocks, blockDim.x = threads;
+    std::mt19937 random(seed);
+    std::vector<unsigned> order(blocks);
+    std::iota(order.begin(), order.end(), 0);
+    if (seed) std::shuffle(order.begin(), order.end(), random);
+    for (unsigned block : order) {
+        blockIdx.x = block;
+        if (!run_block(seed ? &random : nullptr)) return 1;
+    }
+    return 0;
+}
+
+// A parameter as the compiler sees it, in NumPy's spelling: "i4", "*f8".
+template <class Arg> static std::string spelling() {
+    using T = std::remove_cv_t<std::remove_pointer_t<Arg>>;
+    const char* kind = std::is_same_v<T, bool> ? "b" : std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
+    return std::string(std::is_pointer_v<Arg> ? "*" : "") + kind + std::to_string(sizeof(T)) + " ";
+}
+
+template <class... Args> static std::string signature(void (*)(Args...)) { return (spelling<Args>() + ...); }
+
+}  // namespace emulation
+
+#define EXPORT(kernel)                                                                             \
+    extern "C" int launch_##kernel(unsigned blocks, unsigned threads, unsigned seed, void** arguments) { \
+        return emulation::launch(kernel, blocks, threads, seed, arguments);                        \
+    }                                                                                              \
+    extern "C" const char* signature_##kernel() {                                                  \
+        static const std::string text = emulation::signature(kernel);                              \
+        return text.c_str();                                                                       \
+    }
+
+#define __syncthreads() emulation::wait(emulation::AT_BARRIER, __LINE__)
+
+static int __shfl_up_sync(unsigned, int value, unsigned lanes) {
+    const unsigned* warp = emulation::exchange(value, -1);
+    return threadIdx.x % 32 >= lanes ? warp[threadIdx.x % 32 - lanes] : value;
+}
+
+static unsigned __ballot_sync(unsigned, bool vote) {
+    const unsigned* warp = emulation::exchange(vote, -2);
+    unsigned word = 0;
+    for (int lane = 0; lane < 32; ++lane) word |= warp[lane] << lane;
+    return word;
+}
+
+static int atomicAdd(int* at, int value) { return std::exchange(*at, *at + value); }
+static unsigned atomicOr(unsigned* at, unsigned value) { return std::exchange(*at, *at | value); }
+static int __popc(unsigned word) { return __builtin_popcount(word); }
+static int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
+static int __ffs(int word) { return __builtin_ffs(word); }
+static int __ffsll(long long word) { return __builtin_ffsll(word); }
+static int __clz(int word) { return word ? __builtin_clz(word) : 32; }
