@@ -113,6 +113,14 @@ def save(model: PhaseDecoder, path: str | os.PathLike[str]) -> None:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
+def load_labels(path: str | os.PathLike[str]) -> Any:
+    """Only ``labels_`` of a model that the command has just saved, for runs of many stocks."""
+    with np.load(path, allow_pickle=False) as arrays:
+        content = dict(json.loads(arrays["header"].tobytes())["content"]["items"])
+        index = _build_index(_decode(content["index"], arrays))
+        return Container(index).wrap(_decode(content["fit"]["fields"]["labels"], arrays))
+
+
 def load(path: str | os.PathLike[str]) -> PhaseDecoder:
     """Open a model that ``PhaseDecoder.save`` wrote, on any machine."""
     with open(path, "rb") as file:

@@ -1,0 +1,1 @@
+"""Many series at once, and the links between them."""

@@ -1,0 +1,81 @@
+"""Dask clusters: starting one on this machine, and feeding any."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+from uuid import uuid4
+
+from ..backends import get_backend
+from ..backends.host import limit_threads
+
+_Item = TypeVar("_Item")
+_LOOPBACK = "127.0.0.1"
+
+
+def gpu_count(backend_name: str) -> int:
+    backend = get_backend(backend_name)
+    return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
+
+
+@contextmanager
+def local_client(workers: int, on_gpus: bool) -> Iterator[Any]:
+    """One single-threaded worker process for each core or GPU, listening on loopback only."""
+    import dask
+    import distributed
+
+    options: dict[str, Any] = {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "host": _LOOPBACK,
+        # Even with no dashboard the scheduler serves HTTP, and by default on every interface.
+        "dashboard_address": f"{_LOOPBACK}:0",
+        "worker_dashboard_address": f"{_LOOPBACK}:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,
+        "memory_limit": 0,  # a fit checks its own size first, and Dask's per-worker share would kill a large one
+    }
+    start = distributed.LocalCluster
+    if on_gpus:
+        from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
+    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+    # Dask's default makes glibc hand freed arrays back at once, and each fit would fault them in again.
+    quiet_heap = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    with dask.config.set(quiet | quiet_heap), start(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
+    with limit_threads(1):
+        return task(*arguments)
+
+
+def as_finished(client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any) -> Generator[tuple[_Item, Any], None, None]:
+    """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
+    from distributed import as_completed
+
+    waiting, running, stream = iter(items), {}, as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
+        for item in islice(waiting, max(wanted, 0)):
+            future = client.submit(partial(_on_one_thread, task, item, *shared), key=f"mphase-{uuid4().hex}")
+            running[future] = item
+            stream.add(future)
+
+    try:
+        top_up()
+        for future in stream:
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            item = running.pop(future)
+            top_up()
+            yield item, outcome
+    finally:
+        client.cancel(list(running))

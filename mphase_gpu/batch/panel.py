@@ -1,0 +1,81 @@
+"""The phases of all stocks, aligned on time: one byte for each stock and row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from .._storage import load_labels
+
+_ROWS_PER_GROUP = 1 << 16
+
+
+@dataclass(frozen=True)
+class Panel:
+    names: list[str]
+    times: pd.Index
+    phases: np.ndarray  # (stocks, times) int8; -1 where a stock has no phase
+    top: np.ndarray  # each stock's volatile phase; one that it never has, if it has a single phase
+
+    def volatile(self, stock: int) -> np.ndarray:
+        """1, 0 or NaN at each time."""
+        line = self.phases[stock]
+        return np.where(line < 0, np.float32(np.nan), line == self.top[stock])
+
+    def volatile_share(self) -> pd.DataFrame:
+        volatile, present = np.zeros((2, len(self.times)), np.int32)
+        for line, top in zip(self.phases, self.top, strict=True):
+            volatile += line == top
+            present += line >= 0
+        share = np.where(present > 0, volatile / np.maximum(present, 1), np.nan).round(6)
+        return pd.DataFrame({"volatile_share": share, "stocks": present}, index=self.times)
+
+    def write_parquet(self, file: BinaryIO, version: int) -> None:
+        from pyarrow import parquet
+
+        time = "time" + "_" * ("time" in self.names)
+        empty = pd.DataFrame(columns=self.names, index=self.times[:0].rename(time), dtype="Int8")
+        schema = pa.Schema.from_pandas(empty, preserve_index=True)
+        schema = schema.with_metadata(schema.metadata | {b"format_version": str(version).encode()})
+        with parquet.ParquetWriter(file, schema) as writer:
+            for first in range(0, len(self.times), _ROWS_PER_GROUP):
+                rows = slice(first, first + _ROWS_PER_GROUP)
+                columns = [pa.array(line, mask=line < 0) for line in self.phases[:, rows]]
+                writer.write_table(pa.table([*columns, pa.array(self.times[rows])], schema=schema))
+
+
+def align(names: list[str], models: Sequence[Path]) -> Panel:
+    """Raises ValueError for stocks that share no clock. Files are read twice, so that only one is held."""
+
+    def each() -> Iterator[pd.Series]:
+        return (labels[~labels.index.duplicated()] for labels in map(load_labels, models))
+
+    stamps, kinds, zones = np.empty(0, np.int64), set(), set()
+    for labels in each():
+        timed = isinstance(labels.index, pd.DatetimeIndex)
+        kinds.add("row numbers" if not timed else "times with a zone" if labels.index.tz else "times with no zone")
+        zones.add(getattr(labels.index, "tz", None))
+        if not np.array_equal(own := _stamps(labels.index), stamps):
+            stamps = np.union1d(stamps, own)
+    if len(kinds) > 1:
+        raise ValueError(f"The stocks cannot be aligned, because they mix {' and '.join(sorted(kinds))}. See --timezone.")
+    times = pd.Index(stamps, name="time")
+    if kinds != {"row numbers"}:
+        times = pd.DatetimeIndex(stamps.view("datetime64[ns]"), name="time")
+        if zones != {None}:
+            times = times.tz_localize("UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
+    phases = np.full((len(names), len(stamps)), -1, np.int8)
+    for line, labels in zip(phases, each(), strict=True):
+        own = _stamps(labels.index)
+        line[slice(None) if len(own) == len(stamps) else np.searchsorted(stamps, own)] = np.minimum(labels, 127)
+    return Panel(names, times, phases, np.maximum(phases.max(axis=1), 1))
+
+
+def _stamps(index: pd.Index) -> np.ndarray:
+    return index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy()

@@ -1,0 +1,33 @@
+"""The ``mphase`` command. Heavy imports wait until a command runs, so that ``--help`` is instant."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from .decode import decode, demo
+from .doctor import doctor
+from .predict import predict
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+for _command in (demo, decode, predict, doctor):
+    app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"mphase_gpu {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Find the recurring phases (regimes) of a time series. Start with `mphase demo`."""
+
+
+def main() -> None:
+    app(prog_name="mphase")

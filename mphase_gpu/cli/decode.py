@@ -1,0 +1,103 @@
+"""``mphase decode`` and ``mphase demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as flag
+from .terminal import conclude, plain_errors, progress_bar, say
+
+Out = Annotated[Path, typer.Option("--out", "-o", help="The folder for the results.", metavar="DIR")]
+
+
+def decode(
+    inputs: Annotated[list[Path], typer.Argument(help="Files, or folders of them.", metavar="FILE_OR_FOLDER...")],
+    out: Out,
+    columns: flag.Columns = None,
+    joint: flag.Joint = False,
+    hours: flag.Hours = "auto",
+    resample: flag.Resample = None,
+    deseasonalize: flag.Deseasonalize = False,
+    phases: flag.Phases = "2",
+    lags: flag.Lags = 0,
+    refine: flag.Refine = True,
+    balls: flag.Balls = 100,
+    ball_fraction: flag.BallFraction = 0.1,
+    penalty: flag.Penalty = "aic",
+    min_run: flag.MinRun = "auto",
+    weighting: flag.Weighting = "entropy",
+    learning_rate: flag.LearningRate = 0.5,
+    shuffle_window: flag.ShuffleWindow = 30,
+    standardize: flag.Standardize = True,
+    seed: flag.Seed = 0,
+    symbol: flag.Symbol = None,
+    timezone: flag.Timezone = None,
+    names: flag.Names = None,
+    date: flag.Date = None,
+    date_order: flag.DateOrder = None,
+    decimal: flag.Decimal = None,
+    encoding: flag.Encoding = None,
+    backend: flag.Backend = "auto",
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    pages: flag.Pages = None,
+    overwrite: flag.Overwrite = False,
+    as_json: flag.Json = False,
+) -> None:
+    """Decode each file, and write its labels, model and report. The same command resumes a run."""
+    with plain_errors(as_json), progress_bar() as progress:
+        from ..batch.run import run
+        from ..decoder import PhaseDecoder
+        from ..market._options import ReadOptions
+        from ..market._preparation import Recipe
+
+        if joint and symbol:
+            raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")
+        reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
+        chosen = list(dict.fromkeys(name.strip() for name in columns.split(","))) if columns else None
+        recipe = Recipe(reading, chosen, joint, hours, resample, deseasonalize)
+        model = PhaseDecoder(
+            flag.word_or_number(phases),
+            n_balls=balls,
+            ball_fraction=ball_fraction,
+            penalty=flag.word_or_number(penalty),
+            min_run=flag.word_or_number(min_run),
+            weighting=weighting,
+            learning_rate=learning_rate,
+            lags=lags,
+            shuffle_window=shuffle_window,
+            refine=refine,
+            standardize=standardize,
+            backend=backend,
+            random_state=seed,
+        )
+        stocks = run(
+            inputs, out, recipe, model,
+            symbol=symbol, pages=pages, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress,
+        )  # fmt: skip
+    conclude(stocks, out, as_json)
+
+
+def demo(
+    out: Out = Path("mphase-demo"), backend: flag.Backend = "auto", overwrite: flag.Overwrite = False, as_json: flag.Json = False
+) -> None:
+    """Decode a month of simulated minute bars and write a report. Needs no file."""
+    with plain_errors(as_json):
+        from .. import datasets
+        from .._files import atomic_write
+
+        bars, file = datasets.minute_bars(), out / "demo.csv"
+        content = bars.drop(columns="phase").to_csv().encode()
+        if file.exists() and file.read_bytes() != content and not overwrite:
+            raise FileExistsError(f"{file} exists and is not the demo's. Choose another --out, or add --overwrite.")
+        out.mkdir(parents=True, exist_ok=True)
+        with atomic_write(file) as target:
+            target.write(content)
+    decode([file], out, deseasonalize=True, backend=backend, overwrite=overwrite, as_json=as_json)
+    if not as_json:
+        from .._storage import load_labels
+
+        labels = load_labels(out / "demo" / "model.npz")
+        right = datasets.accuracy(bars["phase"][labels.index], labels)
+        say(f"The bars in {file} are simulated, so their true phases are known: {right:.1%} of the labels are right.")

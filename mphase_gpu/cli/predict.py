@@ -1,0 +1,57 @@
+"""``mphase predict``."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as flag
+from .terminal import plain_errors, say
+
+
+def predict(
+    model: Annotated[Path, typer.Argument(help="A model.npz, or the folder that holds it.")],
+    files: Annotated[list[Path], typer.Argument(help="New rows; several files for a joint model.", metavar="FILE...")],
+    out: Annotated[Path | None, typer.Option("--out", "-o", help="The CSV to write, in place of standard output.")] = None,
+    online: Annotated[bool, typer.Option("--online", "--causal", help="Use no row later than the one labelled.")] = False,
+    symbol: flag.Symbol = None,
+    timezone: flag.Timezone = None,
+    names: flag.Names = None,
+    date: flag.Date = None,
+    date_order: flag.DateOrder = None,
+    decimal: flag.Decimal = None,
+    encoding: flag.Encoding = None,
+    backend: flag.Backend = "auto",
+    overwrite: flag.Overwrite = False,
+    as_json: flag.Json = False,
+) -> None:
+    """Label new rows with a saved model, prepared as its own rows were."""
+    with plain_errors(as_json):
+        from .._files import atomic_write
+        from .._storage import load
+        from ..batch.predicting import label_files
+        from ..batch.tables import labels_csv, time_texts
+
+        if out and out.exists() and not overwrite:
+            raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
+        fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
+        reading = {"names": names, "date": date, "date_order": date_order, "decimal": decimal}
+        reading |= {"encoding": encoding, "timezone": timezone}
+        labels, probabilities, notes = label_files(fitted, files, symbol, reading, online)
+        if out:
+            with atomic_write(out) as file:
+                file.write(labels_csv(labels, probabilities))
+    if as_json:
+        result = {"rows": len(labels), "online": online, "last_phase": int(labels.iloc[-1]), "notes": notes}
+        if not out:
+            result |= {"time": time_texts(labels.index).to_pylist(), "phase": labels.tolist()}
+            result["probabilities"] = json.loads(probabilities.to_json(orient="values", double_precision=6))
+        typer.echo(json.dumps(result))
+        return
+    for note in notes:
+        say(f"Note: {note}", err=True)
+    if out:
+        say(f"Wrote {len(labels):,} labels to {out}. The last row is in phase {labels.iloc[-1]}.")
+    else:
+        typer.echo(labels_csv(labels, probabilities), nl=False)

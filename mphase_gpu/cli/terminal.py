@@ -1,0 +1,116 @@
+"""What the command prints. Results go to standard output; progress and errors to standard error."""
+
+from __future__ import annotations
+
+import json
+import re
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import typer
+
+SOME_FAILED, CANNOT_RUN, INTERRUPTED = 1, 2, 130
+_MOST_LISTED = 10
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """Text from a file must not steer the terminal."""
+    typer.echo(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text), err=err)
+
+
+@contextmanager
+def plain_errors(as_json: bool) -> Iterator[None]:
+    """A user's mistake becomes one line and an exit code, and a first compilation is announced."""
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
+            with suppress(ImportError):
+                from ..backends.numba.compiler import on_first_compile
+
+                notice = "Compiling the CPU kernels. This happens once, and takes up to 20 seconds."
+                stack.enter_context(on_first_compile(lambda: say(notice, err=True)))
+            yield
+    except typer.Exit:
+        raise
+    except KeyboardInterrupt:
+        say("Interrupted. Finished results are kept, and the same command goes on from there.", err=True)
+        raise typer.Exit(INTERRUPTED) from None
+    except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        named = isinstance(error, OSError) and error.filename and f"{error.strerror}: {error.filename}"
+        say(f"Error: {named or error}", err=True)
+        if as_json:
+            typer.echo(json.dumps({"error": named or str(error)}))
+        raise typer.Exit(CANNOT_RUN) from None
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """A live bar on a terminal; elsewhere, a line every few seconds."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
+
+    began = printed = time.monotonic()
+    columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def update(done: int, total: int) -> None:
+            nonlocal printed
+            text, elapsed = f"Decoding {done:,}/{total:,}", time.monotonic() - began
+            if done:
+                text += f", {done / elapsed:.1f} a second, {(total - done) * elapsed / done:,.0f} s left"
+            bar.update(task, completed=done, total=total, description=text if done < total else "Writing the summary")
+            if bar.disable and (not done or time.monotonic() > printed + 5 or done == total > 1):
+                printed = time.monotonic()
+                say(text, err=True)
+
+        yield update
+
+
+def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
+    done = [stock for stock in stocks if not stock["error"]]
+    if len(stocks) == 1 and done:
+        say("\n".join([f"{done[0]['name']}: {done[0]['findings'][0]}", *(f"  {line}" for line in done[0]["findings"][1:])]))
+    elif len(done) <= _MOST_LISTED:
+        for stock in done:
+            say(f"{stock['name']}: {stock['findings'][0]} Now in phase {stock['last_phase']}.")
+    for label, part in (("Note", "notes"), ("Warning", "warnings")):
+        counts = Counter(line for stock in done for line in stock[part])
+        owners = {line: stock["name"] for stock in done for line in stock[part]}
+        for line, count in counts.most_common(_MOST_LISTED if len(done) == 1 else 4):
+            whose = "" if len(stocks) == 1 else f" ({count} stocks)" if count > 1 else f" ({owners[line]})"
+            say(f"{label}{whose}: {line}")
+        if len(done) > 1 and len(counts) > 4:
+            say(f"{len(counts) - 4:,} more {part} are in each stock's result.json.")
+
+    statuses = Counter(stock["status"] for stock in stocks)
+    meanings = {
+        "decoded": "decoded",
+        "skipped": "unchanged and skipped",
+        "replaced": f"decoded again, with the earlier result moved to {out / 'replaced'}",
+        "failed": "failed",
+    }
+    say("; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in meanings.items() if statuses[status]) + ".")
+    if len(stocks) == 1 and done:
+        say(f"Results: {out / done[0]['folder'] / ('report.html' if 'report.html' in done[0]['files'] else '')}")
+    elif len(stocks) > 1:
+        say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")
+
+
+def conclude(stocks: list[dict[str, Any]], out: Path, as_json: bool) -> None:
+    failed = [stock for stock in stocks if stock["error"]]
+    for stock in failed[:_MOST_LISTED]:
+        say(f"Error ({stock['name']}): {stock['error']}", err=True)
+    if as_json:
+        typer.echo(json.dumps({"out": str(out), "failed": len(failed), "stocks": stocks}, indent=1))
+    else:
+        summarize(stocks, out)
+    if failed:
+        raise typer.Exit(SOME_FAILED)

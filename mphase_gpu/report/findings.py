@@ -1,0 +1,131 @@
+"""A decoded series in plain words, with warnings where it is likely to mislead."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..market._sessions import bar_length, is_intraday, wall_clock
+
+if TYPE_CHECKING:
+    from ..decoder import PhaseDecoder
+
+_CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
+_LEVEL_CORRELATION = 0.98
+_MOST_COMPARED = 30
+
+
+def phase_name(phase: int, n_phases: int) -> str:
+    return f"phase {phase}" + (" (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else "") * (n_phases > 1)
+
+
+def moment(time: object, index: pd.Index) -> str:
+    if not isinstance(time, pd.Timestamp):
+        return f"row {time}"
+    return time.strftime("%Y-%m-%d %H:%M" if is_intraday(index) else "%Y-%m-%d")
+
+
+def duration(rows: float, index: pd.Index) -> str:
+    if not isinstance(index, pd.DatetimeIndex):
+        return f"{rows:,.0f} rows"
+    minutes = bar_length(index) / pd.Timedelta(minutes=1)
+    if not is_intraday(index):
+        return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
+    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 180 else f"{rows * minutes / 60:,.1f} trading hours"
+
+
+def level_warnings(features: pd.DataFrame) -> list[str]:
+    values = features.to_numpy()
+    values = values[~np.isnan(values).any(axis=1)]
+    if len(values) < 3:
+        return []
+    # A random walk's steps are small against its range, and the more so the longer it is.
+    allowed = 2 * max(1 - _LEVEL_CORRELATION, min(10 / len(values), 0.1))
+    wandering = [repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()]
+    if not wandering:
+        return []
+    return [
+        f"{', '.join(wandering[:6])}: the values wander as price levels do, so the phases will mostly mark high and "
+        "low stretches. If these are prices, decode their returns instead (leave out --columns)."
+    ]
+
+
+def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
+    labels = labels[labels >= 0]
+    if not is_intraday(labels.index) or not labels.var():
+        return []
+    days, minutes = wall_clock(labels.index)
+    n_days, slots = len(np.unique(days)), (minutes // 30).astype(np.int64)
+    means = np.bincount(slots, labels) / np.maximum(np.bincount(slots), 1)
+    explained = means[slots].var() / labels.var(ddof=0)
+    # Chance alone explains 1 / days, and in a short series easily twice that.
+    if explained < _CLOCK_SHARE + 1.5 / n_days:
+        return []
+    advice = "" if deseasonalized else " Add --deseasonalize to see what is unusual for the hour."
+    return [f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"]
+
+
+def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
+    """The largest contrasts between the extreme phases, each scored by about its divergence."""
+    calm, volatile = features[labels == 0], features[labels == top]
+    found: list[tuple[float, str]] = []
+    for name in features:
+        low, high = calm[name], volatile[name]
+        if not (low.std() > 0 or high.std() > 0):
+            low_spread = high_spread = 1e-12
+        else:
+            low_spread, high_spread = (max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high))
+        shift = (high.mean() - low.mean()) ** 2 / (low_spread**2 + high_spread**2)
+        ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
+        if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and 2 * shift > stretch / 2:
+            found.append((shift + stretch, f"{name} averages {high.mean() / low.mean():.2f} times as much"))
+        elif shift > stretch:
+            found.append((shift + stretch, f"{name} averages {high.mean():.3g} against {low.mean():.3g}"))
+        else:
+            found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
+    first, second = (rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile))
+    pairs = [
+        (np.nan_to_num(np.arctanh(second[a, b]) - np.arctanh(first[a, b])) ** 2, a, b)
+        for a, b in combinations(range(len(first)), 2)
+    ]
+    if pairs:
+        score, a, b = max(pairs)
+        names = f"{features.columns[a]} and {features.columns[b]}"
+        found.append((score, f"the correlation of {names} is {second[a, b]:.2f} against {first[a, b]:.2f}"))
+    found.sort(reverse=True)
+    clauses = [clause for score, clause in found[:4] if score > min(0.03, found[0][0] / 2)]
+    return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
+
+
+def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int) -> list[str]:
+    """How many phases, how sure, what tells them apart, and which one holds now."""
+    labels, index, count, segments = model.labels_, features.index, model.n_phases_, model.segments_
+    test = ""
+    if pvalue is not None:
+        beaten = round((1 - pvalue) * (permutations + 1))
+        verdict = "so it is unlikely to be chance" if pvalue <= 0.05 else "so it may be chance"
+        test = f"The series has more structure than {beaten} of {permutations} shuffled copies (p = {pvalue:.2f}), {verdict}."
+    if count == 1:
+        return ["One phase: the series does not switch between distinct regimes.", test][: 1 + bool(test)]
+
+    by_phase = segments.groupby("phase")["rows"]
+    shares = [
+        f"{phase_name(phase, count)} holds {rows.sum() / segments['rows'].sum():.0%} of the time, "
+        f"for {duration(rows.mean(), index)} at a stretch"
+        for phase, rows in by_phase
+    ]
+    switches = int((np.diff(segments["phase"]) != 0).sum())
+    chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
+    last, sure = segments.iloc[-1], model.probabilities_.max(axis=1).dropna()
+    since = segments["first"][segments["phase"].ne(segments["phase"].shift())].iloc[-1]
+    now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
+    now += f", which began at {moment(since, index)}"
+    if model.refine:
+        now += f", with probability {min(sure.iloc[-1], 0.99):.2f}" + " or more" * bool(sure.iloc[-1] > 0.995)
+        test += f" {(sure >= 0.9).mean():.0%} of the rows get their phase with a probability of 0.9 or more."
+    headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
+    sentences = [headline, "; ".join(shares).capitalize() + ".", test.strip(), _differences(features, labels, count - 1), now + "."]
+    return [sentence for sentence in sentences if sentence]

@@ -1,0 +1,70 @@
+"""index.html: all the stocks of a run on one page."""
+
+from __future__ import annotations
+
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
+
+from .html import Markup, canvas, page, picture, table, tag
+from .style import INK, bin_means, bin_starts, color, text, time_axis
+
+_MOST_NAMED = 60
+_MOST_LINKS = 25
+
+
+def _heat_map(names: list[str], heat: np.ndarray, share: pd.Series) -> Markup:
+    height = min(1.2 + 0.17 * len(names), 9)
+    figure = canvas(11, height + 1.5)
+    above, below = figure.subplots(2, height_ratios=[height, 1.1], sharex=True)
+    shades = LinearSegmentedColormap.from_list("phases", ["#cfe3f1", color(1)])
+    above.imshow(heat, aspect="auto", cmap=shades, vmin=0, vmax=1, extent=(0, len(share), len(names), 0), interpolation="nearest")
+    named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
+    above.set_yticks(named + 0.5, [text(names[at]) for at in named], fontsize=8)
+    starts = bin_starts(len(share))
+    below.fill_between(starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post")
+    below.set(ylim=(0, 1), ylabel="share volatile")
+    time_axis(below, share.index)
+    return picture(figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side.")
+
+
+def _links(links: pd.DataFrame) -> Markup:
+    rows = (
+        [link.stock_a, link.stock_b, round(link.correlation, 2), link.leader or "neither", link.lag_rows, link.p_adjusted]
+        for link in links.head(_MOST_LINKS).itertuples()
+    )
+    return table(["stock", "stock", "correlation", "leader", "lag, rows", "adjusted p"], rows)
+
+
+def index_page(
+    summary: list[dict[str, Any]], names: list[str], heat: np.ndarray, share: pd.Series, links: pd.DataFrame, remark: str
+) -> str:
+    """``names`` and ``heat`` (stocks, bins) are in the order in which to draw them."""
+    decoded, pairs = [row for row in summary if not row["error"]], len(names) * (len(names) - 1) // 2
+    volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
+    sentences = [f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."]
+    if remark:
+        sentences.append(remark)
+    elif pairs:
+        led = int((links["leader"] != "").sum())
+        sentences.append(
+            f"{len(links):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain; "
+            f"in {led:,} of them, one stock clearly leads."
+        )
+    parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
+    if names:
+        parts.append(_heat_map(names, heat, share))
+    if len(links):
+        parts += [tag("h2", "Strongest links"), _links(links), tag("p", "links.csv has them all.", class_="quiet")]
+
+    def name(row: dict[str, Any]) -> object:
+        return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
+
+    columns = ["group", "rows", "phases", "switches", "volatile_share", "last_phase", "last_time", "error"]
+    columns = [column for column in columns if any(row.get(column) not in (None, "") for row in summary)]
+    rows = ([name(row), *(row.get(column) for column in columns)] for row in summary)
+    header = ["stock", *(column.replace("_", " ") for column in columns)]
+    return page("Phases across stocks", *parts, tag("h2", "Stocks"), table(header, rows, sortable=True))
