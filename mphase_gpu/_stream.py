@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,17 @@ class Stream:
 
     def __init__(self, rows_filter: Filter, n_columns: int, n_phases: int, names: Any) -> None:
         self._filter, self._n_columns, self._n_phases, self._names = rows_filter, n_columns, n_phases, names
+        self._one_row = (n_columns,), (1, n_columns)
 
     def update(self, rows: Any) -> Any:
         """Probabilities of shape (rows, phases). Refused input leaves the state as it was.
 
         A flat array is one row, unless the model has one column.
         """
+        if type(rows) is np.ndarray and rows.dtype.kind == "f" and rows.shape in self._one_row:
+            values = rows.reshape(1, -1)
+            if math.isfinite(sum(values[0].tolist())):  # for one row, far quicker than any array call
+                return self._filter.update(values)
         table = read_table([rows] if np.isscalar(rows) else rows, "rows")
         if self._n_columns > 1 and np.ndim(rows) == 1:
             container, names = table.container, None

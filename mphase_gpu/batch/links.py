@@ -24,12 +24,14 @@ _LEVEL = 0.05
 _LAGS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 45, 60)
 _MOST_CELLS = 1 << 27  # beyond this, only every few rows of a day are kept
 _BLOCKS = 48
-_RECURRENCE = 3.0
+_SLOW_SWINGS = 100
+_RECURRENCE = 3.0  # t score over blocks of days
 
 
 @dataclass(frozen=True)
 class Links:
     edges: pd.DataFrame  # strongest first
+    closest: pd.DataFrame  # the most correlated pairs, linked or not
     order: np.ndarray  # of the stocks, with similar ones together
     groups: list[int | None]  # stocks joined by positive links share a number
     days: int
@@ -54,6 +56,18 @@ def _by_day(panel: Panel) -> tuple[np.ndarray, int]:
         days[absent] = 0
         days /= max(np.linalg.norm(days), 1e-6)
     return grid, int(stride)
+
+
+def _damp_slow_swings(grid: np.ndarray) -> None:
+    """In place. Where phases last months, a few slow swings make up all of the variance and leave few
+    independent shifts. Filtering every stock alike keeps the test fair and turns it to the timing of switches.
+    """
+    n_days = grid.shape[1]
+    power = np.sum([(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0)
+    ceiling = np.sort(power)[-min(_SLOW_SWINGS, len(power) // 3 + 1)]
+    gain = np.sqrt((ceiling + 1e-12) / (np.maximum(power, ceiling) + 1e-12))[:, None]
+    for days in grid:
+        days[:] = fft.irfft(gain * fft.rfft(days, axis=0), n_days, axis=0)
 
 
 def _shift_spread(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,14 +102,15 @@ def _lagged(flat: np.ndarray, lag: int, cuts: np.ndarray) -> tuple[np.ndarray, n
 def find_links(panel: Panel) -> Links:
     grid, stride = _by_day(panel)
     (n_stocks, n_days, n_slots), flat = grid.shape, grid.reshape(len(grid), -1)
-    order = np.arange(n_stocks)
+    order, correlation = np.arange(n_stocks), flat @ flat.T
     if n_stocks > 2:
-        distances = squareform(np.clip(1 - flat @ flat.T, 0, 2), checks=False)
+        distances = squareform(np.clip(1 - correlation, 0, 2), checks=False)
         order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
     columns = ["stock_a", "stock_b", "correlation", "leader", "lag_rows", "p_adjusted"]
     if n_days < FEWEST_DAYS or n_stocks < 2:
-        return Links(pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days)
+        return Links(pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days)
 
+    _damp_slow_swings(grid)
     first, second = np.triu_indices(n_stocks, 1)
     mean_square, effective = (matrix[first, second].astype(np.float64) for matrix in _shift_spread(grid))
     cuts = np.linspace(0, n_days, min(n_days, _BLOCKS) + 1).astype(np.int64) * n_slots
@@ -121,10 +136,12 @@ def find_links(panel: Panel) -> Links:
 
     names = np.array(panel.names, object)
     leader = np.where(leads, np.where(best_lag > 0, names[first], names[second]), "")
-    values = names[first], names[second], best.round(4), leader, (best_lag * stride).astype(np.int64), adjusted
-    edges = pd.DataFrame(dict(zip(columns, values, strict=True)))[linked]
-    edges = edges.sort_values("correlation", key=abs, ascending=False, kind="stable", ignore_index=True)
-    return Links(edges, order, _groups(n_stocks, first[linked & (best > 0)], second[linked & (best > 0)]), n_days)
+    lag_rows = (np.abs(best_lag) * stride * leads).astype(np.int64)
+    values = names[first], names[second], correlation[first, second].astype(float).round(4), leader, lag_rows, adjusted
+    pairs = pd.DataFrame(dict(zip(columns, values, strict=True)))
+    pairs = pairs.sort_values("correlation", key=abs, ascending=False, kind="stable")
+    groups = _groups(n_stocks, first[linked & (best > 0)], second[linked & (best > 0)])
+    return Links(pairs[linked[pairs.index]], pairs.head(5), order, groups, n_days)
 
 
 def _groups(n_stocks: int, first: np.ndarray, second: np.ndarray) -> list[int | None]:

@@ -61,7 +61,7 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]]) -> None:
             raise ValueError("There is nothing to compare.")
         panel = align(names, [folder.path / row["folder"] / "model.npz" for row in decoded])
     except ValueError as error:
-        page = index_page(rows, [], np.empty(0), pd.Series(), pd.DataFrame(), str(error))
+        page = index_page(rows, [], np.empty(0), pd.Series(), pd.DataFrame(), pd.DataFrame(), str(error))
     else:
         links, share = find_links(panel), panel.volatile_share()
         for row, group in zip(decoded, links.groups, strict=True):
@@ -78,5 +78,5 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]]) -> None:
             heat.append(bin_means(np.nan_to_num(volatile), starts) / np.where(present > 0, present, np.nan))
         remark = f"Links need at least {FEWEST_DAYS} days of rows." if links.days < FEWEST_DAYS else ""
         ordered = [names[stock] for stock in links.order]
-        page = index_page(rows, ordered, np.array(heat), share["volatile_share"], links.edges, remark)
+        page = index_page(rows, ordered, np.array(heat), share["volatile_share"], links.edges, links.closest, remark)
     folder.write("index.html", page.encode(errors="replace"))

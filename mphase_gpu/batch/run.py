@@ -42,7 +42,7 @@ def list_files(inputs: Sequence[Path], out: Path | None = None) -> list[Path]:
 
 def _stocks(files: list[Path], joint: bool, symbol: str | None) -> list[Stock]:
     if joint:
-        return [Stock("joint" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
+        return [Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
     names = [symbol if symbol and len(files) == 1 else stem(path) for path in files]
     folders = folder_names(names, list(map(str, files)))
     clash = {name for name in names if names.count(name) > 1}

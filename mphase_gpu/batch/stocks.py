@@ -18,7 +18,7 @@ from ..decoder import PhaseDecoder
 from ..market._preparation import Prepared, Recipe, Source, prepare
 from ..market._source import check_size
 from ..market._statistics import phase_summary, tail_delta
-from ..report.findings import clock_warnings, findings, level_warnings
+from ..report.findings import clock_warnings, drift_warnings, findings, level_warnings
 from .fitting import fit_together
 from .folder import Folder
 from .tables import labels_csv, table_csv, time_texts
@@ -134,7 +134,7 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     model._preparation = json.loads(json.dumps(prepared.recipe.to_dict()))
     notes = [*prepared.notes, prepared.row_count()]
     warnings = model._concerns() + clock_warnings(labels, job.recipe.deseasonalize)
-    warnings += level_warnings(features) if job.recipe.columns else []
+    warnings += level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
     segments = model.segments_.assign(**{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")})
     contents = {
         "labels.csv": labels_csv(labels, model.probabilities_),

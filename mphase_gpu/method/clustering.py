@@ -28,7 +28,7 @@ class Effort:
 
 
 THOROUGH = Effort(starts=4, steps=100, tolerance=1e-3)
-ROUGH = Effort(starts=2, steps=5, tolerance=0.02)  # refinement will move the labels anyway
+ROUGH = Effort(starts=1, steps=4, tolerance=0.02)  # refinement will move the labels anyway
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Evidence:
         if self.dynamics:
             logits += self.dynamics.log_factors(xp, points, dot)[0]
         logits *= self.temper
-        return from_logits(xp, logits)
+        return from_logits(xp, logits)[0]
 
     def reordered(self, order: np.ndarray) -> Evidence:
         return replace(
@@ -58,14 +58,17 @@ class Evidence:
 
 
 def log_mean_ratios(xp: Any, ratio_sums: Array, n_balls: Array) -> Array:
-    return xp.log((ratio_sums + PRIOR_BALLS) / (n_balls + PRIOR_BALLS))
+    means = ratio_sums + PRIOR_BALLS
+    means /= n_balls + PRIOR_BALLS
+    return xp.log(means, out=means)
 
 
-def from_logits(xp: Any, logits: Array) -> Array:
-    """In place."""
-    logits -= logits.max(axis=0)
+def from_logits(xp: Any, logits: Array) -> tuple[Array, Array]:
+    """Evidence, in place, and the log of the factor that was taken out of each row."""
+    top = logits.max(axis=0)
+    logits -= top
     xp.exp(logits, out=logits)
-    return xp.maximum(logits, FLOOR, out=logits)
+    return xp.maximum(logits, FLOOR, out=logits), top
 
 
 def ordered_dot(weights: Array, lines: Array) -> Array:

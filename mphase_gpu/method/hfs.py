@@ -29,23 +29,23 @@ def automatic_min_run(backend: Backend, bits: Array, n_rows: int) -> int:
     xp = backend.xp
     if n_rows < WORD:
         return 3
-    words = xp.bitwise_count(bits)[:, : n_rows // WORD].astype(xp.float32)
-    # Blocks within a word are plentiful, so a few stretches of the series stand in for all of it.
-    sampled = xp.take(bits, spread_rows(xp, n_rows // WORD, _SAMPLED_WORDS), axis=1)
-    counts = xp.bitwise_count(sampled.view(xp.uint8)).astype(xp.float32).reshape(len(bits), -1, 8)
-    counts -= counts.mean(axis=(1, 2), keepdims=True)
+    # Blocks within a word are plentiful, so a few words stand in for all. Time runs down axis 0.
+    sampled = xp.take(bits, spread_rows(xp, n_rows // WORD, _SAMPLED_WORDS), axis=1).view(xp.uint8)
+    counts = xp.ascontiguousarray(xp.bitwise_count(sampled).reshape(len(bits), -1, 8).transpose(2, 1, 0)).astype(xp.float32)
+    counts -= counts.reshape(-1, len(bits)).mean(axis=0)
     scores = []
     for block in (8, 16, 32):
-        covariance = (counts[:, :, 1:] * counts[:, :, :-1]).sum() / counts[0, :, 1:].size
+        covariance = xp.dot(counts[1:].ravel(), counts[:-1].ravel()) / ((len(counts) - 1) * counts.shape[1])
         scores.append(covariance * math.sqrt(n_rows / block) / block)
-        counts = counts[:, :, 1::2] + counts[:, :, ::2]
-    while words.shape[1] >= FEWEST_BLOCKS and block < LARGEST_BLOCK:
-        block, n_blocks = 2 * block, words.shape[1]
-        words -= words.mean(axis=1, keepdims=True)
+        counts = counts[1::2] + counts[::2]
+    counts = xp.ascontiguousarray(xp.bitwise_count(bits[:, : n_rows // WORD]).T).astype(xp.float32)
+    counts -= counts.mean(axis=0)
+    while len(counts) >= FEWEST_BLOCKS and block < LARGEST_BLOCK:
+        block, flat = 2 * block, counts.ravel()
         # Taking out the mean lowers the covariance by about the variance, which the second term puts back.
-        covariance = (words[:, 1:] * words[:, :-1]).sum() + (words * words).sum() / n_blocks
-        scores.append(covariance / (block * math.sqrt(n_blocks)))
-        words = words[:, 1::2] + words[:, :-1:2]
+        covariance = xp.dot(flat[len(bits) :], flat[: -len(bits)]) + xp.dot(flat, flat) / len(counts)
+        scores.append(covariance / (block * math.sqrt(len(counts))))
+        counts = counts[1::2] + counts[:-1:2]
     votes = np.maximum(backend.to_host(xp.stack(scores)).astype(np.float64), 1e-9) ** 4
     best_block = 8 * 2 ** np.average(np.arange(len(votes)), weights=votes)
     return round(14 * (best_block / 50) ** 0.7)

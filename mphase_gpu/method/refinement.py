@@ -15,11 +15,15 @@ from .design import Design
 from .dynamics import Dynamics, Innovations
 from .evidence import Evidence, from_logits, log_mean_ratios
 from .regression import Regression, contrasts
+from .sampling import spread_rows
 
 _TRIAL_STEPS = 2
 _MOST_STEPS = 60
-_TOLERANCE = 1e-3  # mean change of a row's probabilities
-_STALE_BALLS = 0.02  # the same change, summed since the balls' rates were counted
+_TOLERANCE = 2e-3  # mean change of a row's probabilities
+_STALE_BALLS = 0.05  # the same change, summed since the balls' rates were counted
+_STALE_CURVATURE = 0.03  # and since the regression's curvature was measured
+_SAME_START = 0.8  # overlap of every phase at which two starts would end alike
+_DISCOUNT = 0.6  # the full discount, 1, hides episodes of a few weeks in daily data
 _MEMORY = 8  # rows over which the evidence's own serial dependence is measured
 _PERSISTENCE = 0.8  # share of the expected switches that is believed
 _SHORTEST_STAY = 10
@@ -39,7 +43,7 @@ def top_phase(xp: Any, probabilities: Array) -> Array:
     """``argmax`` along axis 0, which NumPy is slow at for a few long lines."""
     labels, top = xp.zeros(probabilities.shape[1], xp.int16), probabilities[0]
     for phase in range(1, len(probabilities)):
-        labels = xp.where(probabilities[phase] > top, np.int16(phase), labels)
+        labels = xp.maximum(labels, (probabilities[phase] > top) * np.int16(phase))
         top = xp.maximum(top, probabilities[phase])
     return labels
 
@@ -60,15 +64,22 @@ class Run:
         backend, xp = problem.backend, problem.backend.xp
         self._problem, self.n_phases = problem, n_phases
         self.probabilities = (labels == xp.arange(n_phases, dtype=xp.int16)[:, None]).astype(xp.float32)
-        self._regression = Regression(backend, problem.design, n_phases)
+        self._measure_sizes()
+        self._regression = Regression(backend, problem.design, self._shares)
         self._dynamics: Dynamics | None = None
         self._row_weights: Array = 1.0
         # A start's own switches are noisy, so only those between rows a few apart are counted.
         coarse = self.probabilities[:, ::_SHORTEST_STAY]
         pairs = backend.to_host(coarse[:, :-1] @ coarse[:, 1:].T).astype(np.float64)
         self._pairs = pairs + np.diag((_SHORTEST_STAY - 1) * pairs.sum(axis=1))
-        self._drift, self.temper = math.inf, 1.0
+        self._ball_drift = self._curvature_drift = math.inf
+        self.temper = 1.0
         self.steps, self.converged, self.score = 0, False, -math.inf
+
+    def _measure_sizes(self) -> None:
+        self._sizes = self.probabilities.sum(axis=1) + 1e-3
+        sizes = self._problem.backend.to_host(self._sizes).astype(np.float64)
+        self._shares = sizes / sizes.sum()
 
     def _count_balls(self) -> None:
         """The balls' evidence, with each row's own label left out of the rates that it is judged by."""
@@ -81,39 +92,31 @@ class Run:
         self._ratios = ((counts / shares + 1) / (sizes + 1)).astype(xp.float32)
         table = xp.concatenate([self._ratios, 1 / (sizes + 1), xp.ones(sizes.shape)], axis=1).astype(xp.float32)
         sums = backend.sum_over_balls(self._problem.bits, table, len(labels))
-        others = xp.maximum(sums[:-2] - own * sums[-2] / shares.astype(xp.float32)[:, None], 0)
-        basis = xp.asarray(contrasts(self.n_phases).T, dtype=xp.float32)
-        self._ball_lines = basis @ log_mean_ratios(xp, others, sums[-1])
-        self._drift = 0.0
+        others = sums[:-2] - own * sums[-2] / shares.astype(xp.float32)[:, None]
+        self._regression.use_balls(log_mean_ratios(xp, xp.maximum(others, 0, out=others), sums[-1]))
 
-    def _independent_share(self, log_ratios: Array, sizes: Array) -> float:
-        """What a row's evidence is worth when it repeats its neighbours', as trading volume does."""
-        xp = self._problem.backend.xp
-        n_blocks = log_ratios.shape[1] // _MEMORY
-        if n_blocks < 4:
-            return 1.0
-        lines = xp.asarray(contrasts(self.n_phases).T, dtype=xp.float32) @ log_ratios
-        lines -= (lines @ self.probabilities.T / sizes) @ self.probabilities
-        lines = lines[:, : n_blocks * _MEMORY]
-        sums = lines.reshape(-1, n_blocks, _MEMORY) @ xp.ones(_MEMORY, xp.float32)
-        inflation = float((sums * sums).sum() / xp.maximum((lines * lines).sum(), 1e-20))
-        return 1 / max(1.0, inflation - 3 * math.sqrt(2 / n_blocks))
+    def _independent_share(self) -> float:
+        """What a row's evidence is worth when it partly repeats its neighbours', as trading volume does."""
+        xp, lines = self._problem.backend.xp, self._regression.logits
+        n_blocks = lines.shape[1] // _MEMORY
+        lines = lines - (lines @ self.probabilities.T / self._sizes) @ self.probabilities
+        lines = lines[:, : n_blocks * _MEMORY].ravel()
+        sums = lines.reshape(-1, _MEMORY) @ xp.ones(_MEMORY, xp.float32)
+        inflation = float(xp.dot(sums, sums)) / max(float(xp.dot(lines, lines)), 1e-20)
+        return max(1.0, inflation - 3 * math.sqrt(2 / n_blocks)) ** -_DISCOUNT
 
     def step(self) -> None:
         backend, xp, old = self._problem.backend, self._problem.backend.xp, self.probabilities
-        if self._drift > _STALE_BALLS:
+        if self._ball_drift > _STALE_BALLS:
             self._count_balls()
-        sizes = old.sum(axis=1) + 1e-3
-        shares = backend.to_host(sizes).astype(np.float64)
-        shares /= shares.sum()
-        prior = xp.asarray(np.log(shares)[:, None], dtype=xp.float32)
-        log_ratios = self._regression.fit(old, prior, self._ball_lines, self.temper)
+            self._ball_drift = 0.0
+        rethink = self.steps < _TRIAL_STEPS or self._curvature_drift > _STALE_CURVATURE or self.steps % 3 == 2
+        self._regression.fit(old, self.temper, rethink)
         # Dividing by the fitted shares makes each ratio a density however far the regression has come.
-        log_shares = xp.log(xp.exp(log_ratios).mean(axis=1, keepdims=True) + 1e-20)
-        log_ratios -= log_shares
-        self._shift = prior - log_shares
-        if self.steps:
-            self.temper = self._independent_share(log_ratios, sizes)
+        self._log_shares = xp.log(self._regression.fitted.sum(axis=1, keepdims=True) / old.shape[1] + 1e-20)
+        log_ratios = self._regression.log_fitted - self._log_shares
+        if self.steps and rethink:
+            self.temper = self._independent_share()
         complexity = self._regression.complexity
         if innovations := self._problem.innovations:
             self._dynamics, cost = innovations.fit(old, self._row_weights)
@@ -122,18 +125,21 @@ class Run:
             complexity += cost
 
         log_ratios *= self.temper
-        self._fit_by_phase = log_ratios @ old.T / sizes
-        taken_out = float(log_ratios.max(axis=0).sum(dtype=xp.float64))
-        self.chain = _fit_chain(self._pairs, shares)
-        smoothed = backend.smooth(from_logits(xp, log_ratios), self._problem.restart, self.chain)
+        if self.n_phases > 2:
+            self._fit_by_phase = log_ratios @ old.T / self._sizes
+        self.chain = _fit_chain(self._pairs, self._shares)
+        evidence, taken_out = from_logits(xp, log_ratios)
+        smoothed = backend.smooth(evidence, self._problem.restart, self.chain)
         self.probabilities, self._pairs = smoothed.probabilities, smoothed.pairs
+        self._measure_sizes()
 
-        self.score = smoothed.log_likelihood + taken_out - complexity
+        self.score = smoothed.log_likelihood + float(taken_out.sum()) - complexity
         old -= self.probabilities
         change = float(xp.abs(old, out=old).sum()) / (2 * old.shape[1])
-        self._drift += change
+        self._ball_drift += change
+        self._curvature_drift = change if rethink else self._curvature_drift + change
         self.steps += 1
-        self.converged |= self.steps > _TRIAL_STEPS + 1 and change < _TOLERANCE
+        self.converged |= self.steps > _TRIAL_STEPS and change < _TOLERANCE
 
     def closest_phases(self) -> tuple[int, int, float]:
         """The two phases that are hardest to tell apart, and about the log likelihood that merging loses."""
@@ -146,22 +152,32 @@ class Run:
 
     def evidence(self) -> Evidence:
         problem, weights = self._problem, contrasts(self.n_phases) @ self._regression.weights
-        weights[:, :1] += problem.backend.to_host(self._shift)
+        weights[:, :1] -= problem.backend.to_host(self._log_shares)
         ratios, ball_weight = problem.backend.to_host(self._ratios), self._regression.ball_weight
         basis, balls = problem.design.basis, problem.balls
         return Evidence(basis, balls, self._dynamics, weights.astype(np.float32), ratios, ball_weight, self.temper)
 
 
+def _alike(backend: Backend, first: Array, second: Array, n_phases: int) -> bool:
+    xp = backend.xp
+    rows, phases = spread_rows(xp, len(first), 1024), xp.arange(n_phases, dtype=xp.int16)[:, None]
+    ours, theirs = ((labels[rows] == phases).astype(xp.float32) for labels in (first, second))
+    overlap = backend.to_host(ours @ theirs.T)
+    dice = 2 * overlap / np.maximum(overlap.sum(axis=0) + overlap.sum(axis=1, keepdims=True), 1)
+    return bool(dice.max(axis=1).min() > _SAME_START)
+
+
 def refine(problem: Problem, starts: list[Array], n_phases: int) -> Run:
-    """Try every start briefly, and take the best to convergence."""
-    best = None
-    for labels in starts:
+    """Try each distinct start briefly, and take the best to convergence."""
+
+    def trial(labels: Array) -> Run:
         run = Run(problem, labels, n_phases)
         for _ in range(_TRIAL_STEPS):
             run.step()
-        if best is None or run.score > best.score:
-            best = run
-    assert best is not None
+        return run
+
+    others = [labels for labels in starts[1:] if not _alike(problem.backend, starts[0], labels, n_phases)]
+    best = max(map(trial, [starts[0], *others]), key=lambda run: run.score)
     while not best.converged and best.steps < _MOST_STEPS:
         best.step()
     return best

@@ -7,7 +7,6 @@ side to the current probabilities gives the evidence with no model of either den
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -31,6 +30,11 @@ def contrasts(n_phases: int) -> np.ndarray:
     return helmert / np.linalg.norm(helmert, axis=0)
 
 
+def by_phase(weights: Array, lines: Array) -> Array:
+    """``weights @ lines``. BLAS is slow at it for a single line, which is the usual case of two phases."""
+    return weights * lines if len(lines) == 1 else weights @ lines
+
+
 def supported_signal(scores: np.ndarray, group: np.ndarray, free: int) -> np.ndarray:
     """Prior variance over noise variance, from squared z-scores averaged over ``free`` contrasts."""
     sizes = np.maximum(np.bincount(group), 1)
@@ -39,76 +43,93 @@ def supported_signal(scores: np.ndarray, group: np.ndarray, free: int) -> np.nda
     return np.maximum(np.maximum(own, shared[group] * (sizes[group] > 1)), _LEAST_SIGNAL / np.sqrt(1 + sizes[group] / 10))
 
 
-def log_softmax(xp: Any, logits: Array) -> Array:
-    """In place, along axis 0."""
-    logits -= logits.max(axis=0)
-    logits -= xp.log(xp.exp(logits).sum(axis=0))
-    return logits
-
-
 class Regression:
-    """Logits are an offset, plus the design's effects, plus one multiple of the balls' evidence.
+    """Logits are the design's effects plus one multiple of the balls' evidence.
 
     The parameters are (k - 1) x E effects and then that multiple. It may not be negative: a row's own
     label is left out of the balls' evidence, and a negative multiple would read it back from the hole.
     """
 
-    def __init__(self, backend: Backend, design: Design, n_phases: int) -> None:
+    def __init__(self, backend: Backend, design: Design, shares: np.ndarray) -> None:
+        xp, n_phases = backend.xp, len(shares)
         self._backend, self._design = backend, design
-        self._contrasts = backend.xp.asarray(contrasts(n_phases), dtype=np.float32)
+        self._contrasts = xp.asarray(contrasts(n_phases), dtype=np.float32)
         self._shape = n_phases - 1, len(design.group)
-        self._parameters = np.zeros(self._shape[0] * self._shape[1] + 1)
         self._is_slope = np.append(np.tile(design.group > 0, n_phases - 1), True)
         self._prior = np.where(self._is_slope, 0.05, 1e4)
-        self._design_logits = backend.xp.zeros((n_phases - 1, design.features.shape[1]), np.float32)
-        self.complexity = 0.0  # the log Occam factor: what the fitted effects cost in marginal likelihood
+        self._parameters = np.zeros(len(self._prior))
+        self._parameters[~self._is_slope] = intercepts = np.log(shares) @ contrasts(n_phases)
+        self._design_logits = xp.asarray(intercepts[:, None], dtype=np.float32)
 
     @property
     def ball_weight(self) -> float:
-        return float(self._parameters[-1])
+        return max(float(self._parameters[-1]), 0.0)
 
     @property
     def weights(self) -> np.ndarray:
         """(k - 1, F): each contrast on the basis's own features."""
         return self._parameters[:-1].reshape(self._shape) @ self._design.to_effects
 
-    def fit(self, targets: Array, offset: Array, balls: Array, temper: float) -> Array:
-        """Move toward ``targets`` (k, N) until a step gains little. Returns the log probabilities."""
+    @property
+    def complexity(self) -> float:
+        """The log Occam factor: what the fitted effects cost in marginal likelihood."""
+        return self._cost(self._parameters) + 0.5 * self._log_volume
+
+    def use_balls(self, log_ratios: Array) -> None:
+        self._balls = self._contrasts.T @ log_ratios
+        self._evaluate()
+
+    def fit(self, targets: Array, temper: float, rethink: bool) -> None:
+        """Move toward ``targets`` (k, N) until a step gains little.
+
+        Without ``rethink``, the last curvature and priors serve again, which is enough near the end.
+        """
         xp = self._backend.xp
-        after = self._log_probabilities(offset, balls)
+        wanted = self._contrasts.T @ targets
         for _ in range(_MOST_STEPS):
-            before, old = after, self._parameters
-            move, log_volume = self._newton_move(xp.exp(before), targets, balls, temper)
+            old, logits, log_total = self._parameters, self.logits, self._log_total
+            gradient = temper * self._gradient(wanted - self._contrasts.T @ self.fitted)
+            if rethink:
+                self._rethink(gradient, temper)
+            move = self._covariance @ (gradient - old / self._prior)
+            if old[-1] + move[-1] < 0:
+                move -= self._covariance[-1] * (old[-1] + move[-1]) / self._covariance[-1, -1]
             for _ in range(_HALVINGS):
                 self._parameters = old + move
                 self._design_logits = xp.asarray(self.weights, dtype=np.float32) @ self._design.features
-                after = self._log_probabilities(offset, balls)
-                gain = float(xp.dot(targets.ravel(), (after - before).ravel()))
+                self._evaluate()
+                gain = float(xp.dot(wanted.ravel(), (self.logits - logits).ravel()) + (log_total - self._log_total).sum())
                 if temper * gain > self._cost(self._parameters) - self._cost(old) - 0.1:
                     break
                 move /= 2
             if gain < _ENOUGH * targets.shape[1]:
                 break
-        self.complexity = self._cost(self._parameters) + 0.5 * log_volume
-        return after
+            rethink = True
 
     def _cost(self, parameters: np.ndarray) -> float:
-        return 0.5 * float((parameters**2 / self._prior).sum())
+        return 0.5 * float(parameters @ (parameters / self._prior))
 
-    def _log_probabilities(self, offset: Array, balls: Array) -> Array:
+    def _evaluate(self) -> None:
+        """Sets ``logits`` (k - 1, N) by contrast, and ``fitted`` and ``log_fitted`` (k, N) by phase."""
         xp = self._backend.xp
-        logits = xp.dot(self._contrasts, self._design_logits + self.ball_weight * balls)
-        logits += offset
-        return log_softmax(xp, logits)
+        self.logits = self.ball_weight * self._balls
+        self.logits += self._design_logits
+        self.log_fitted = by_phase(self._contrasts, self.logits)
+        self._log_total = self.log_fitted.max(axis=0)
+        self.log_fitted -= self._log_total
+        self.fitted = xp.exp(self.log_fitted)
+        total = self.fitted.sum(axis=0)
+        self.fitted /= total
+        self.log_fitted -= xp.log(total, out=total)
+        self._log_total += total
 
-    def _gradient(self, residuals: Array, balls: Array) -> np.ndarray:
-        errors = self._contrasts.T @ residuals
+    def _gradient(self, errors: Array) -> np.ndarray:
         effects = self._backend.to_host(errors @ self._design.features.T) @ self._design.to_effects.T
-        return np.append(effects, float(self._backend.xp.dot(errors.ravel(), balls.ravel())))
+        return np.append(effects, float(self._backend.xp.dot(errors.ravel(), self._balls.ravel())))
 
-    def _curvature(self, fitted: Array, balls: Array) -> np.ndarray:
+    def _curvature(self) -> np.ndarray:
         xp, design, (free, size) = self._backend.xp, self._design, self._shape
-        fitted, balls, scale = *(xp.take(lines, design.rows, axis=1) for lines in (fitted, balls)), fitted.shape[1]
+        fitted, balls = (xp.take(lines, design.rows, axis=1) for lines in (self.fitted, self._balls))
         mean = self._contrasts.T @ fitted
         weights = (self._contrasts.T[:, None] * self._contrasts.T) @ fitted - mean[:, None] * mean
         curvature = xp.empty((free * size + 1,) * 2, np.float32)
@@ -119,7 +140,7 @@ class Regression:
         weighted_balls = (weights * balls).sum(axis=1)
         curvature[-1, :-1] = curvature[:-1, -1] = (weighted_balls @ design.sample.T).ravel()
         curvature[-1, -1] = (weighted_balls * balls).sum()
-        return self._backend.to_host(curvature).astype(np.float64) * (scale / len(design.rows))
+        return self._backend.to_host(curvature).astype(np.float64) * (self.fitted.shape[1] / len(design.rows))
 
     def _revise_prior(self, estimate: np.ndarray, variance: np.ndarray) -> None:
         """Empirical Bayes: judge each effect by what the rows say of it with its own prior taken out."""
@@ -133,17 +154,11 @@ class Regression:
         # Halfway on a log scale: two effects that stand in for each other would else leave and return together.
         self._prior = np.where(self._is_slope, np.sqrt(revised * self._prior), self._prior)
 
-    def _newton_move(self, fitted: Array, targets: Array, balls: Array, temper: float) -> tuple[np.ndarray, float]:
-        """The move, and the log of the prior's volume over the posterior's."""
-        curvature = temper * self._curvature(fitted, balls)
-        curvature += np.diag(1e-5 * np.abs(np.diag(curvature)) + 1e-6)  # covers its float32 rounding
-        pull = temper * self._gradient(targets - fitted, balls) + curvature @ self._parameters
+    def _rethink(self, gradient: np.ndarray, temper: float) -> None:
+        curvature = temper * self._curvature()
+        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(curvature.diagonal()) + 1e-6  # float32 rounding
         covariance = np.linalg.inv(curvature + np.diag(1 / self._prior))
-        self._revise_prior(covariance @ pull, np.diag(covariance))
-
+        self._revise_prior(covariance @ (gradient + curvature @ self._parameters), covariance.diagonal())
         precision = curvature + np.diag(1 / self._prior)
-        wanted = np.linalg.solve(precision, pull)
-        if wanted[-1] < 0:
-            wanted = np.append(np.linalg.solve(precision[:-1, :-1], pull[:-1]), 0)
-        slopes = (precision * self._prior)[self._is_slope][:, self._is_slope]
-        return wanted - self._parameters, float(np.linalg.slogdet(slopes)[1])
+        self._covariance = np.linalg.inv(precision)
+        self._log_volume = float(np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1])

@@ -31,8 +31,10 @@ def _polished(run: Run) -> Run:
 
 def _merged(problem: Problem, run: Run) -> Run | None:
     """The run with its two closest phases made one, unless they are clearly distinct."""
+    if run.n_phases == 2:
+        return None
     xp, (kept, spare, loss) = problem.backend.xp, run.closest_phases()
-    if run.n_phases == 2 or loss > _CLEARLY_DISTINCT:
+    if loss > _CLEARLY_DISTINCT:
         return None
     labels = top_phase(xp, run.probabilities)
     labels = xp.where(labels == spare, kept, labels - (labels > spare)).astype(xp.int16)

@@ -34,7 +34,7 @@ def duration(rows: float, index: pd.Index) -> str:
     minutes = bar_length(index) / pd.Timedelta(minutes=1)
     if not is_intraday(index):
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
-    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 180 else f"{rows * minutes / 60:,.1f} trading hours"
+    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} trading hours"
 
 
 def level_warnings(features: pd.DataFrame) -> list[str]:
@@ -51,6 +51,13 @@ def level_warnings(features: pd.DataFrame) -> list[str]:
         f"{', '.join(wandering[:6])}: the values wander as price levels do, so the phases will mostly mark high and "
         "low stretches. If these are prices, decode their returns instead (leave out --columns)."
     ]
+
+
+def drift_warnings(features: pd.DataFrame, switches: int) -> list[str]:
+    """Over years, volume drifts so far that it can split the series into a before and an after."""
+    if "volume" not in features or is_intraday(features.index) or not 0 < switches < len(features) / 250:
+        return []
+    return ["With so few switches, the phases may mark a slow drift in volume. For volatility alone, add --columns return."]
 
 
 def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
@@ -80,7 +87,7 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
             low_spread, high_spread = (max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high))
         shift = (high.mean() - low.mean()) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
-        if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and 2 * shift > stretch / 2:
+        if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and high.mean() > 1.2 * low.mean():
             found.append((shift + stretch, f"{name} averages {high.mean() / low.mean():.2f} times as much"))
         elif shift > stretch:
             found.append((shift + stretch, f"{name} averages {high.mean():.3g} against {low.mean():.3g}"))

@@ -40,7 +40,7 @@ def _links(links: pd.DataFrame) -> Markup:
 
 
 def index_page(
-    summary: list[dict[str, Any]], names: list[str], heat: np.ndarray, share: pd.Series, links: pd.DataFrame, remark: str
+    summary: list[dict[str, Any]], names: list[str], heat: np.ndarray, share: pd.Series, links: pd.DataFrame, closest: pd.DataFrame, remark: str
 ) -> str:
     """``names`` and ``heat`` (stocks, bins) are in the order in which to draw them."""
     decoded, pairs = [row for row in summary if not row["error"]], len(names) * (len(names) - 1) // 2
@@ -51,14 +51,17 @@ def index_page(
     elif pairs:
         led = int((links["leader"] != "").sum())
         sentences.append(
-            f"{len(links):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain; "
-            f"in {led:,} of them, one stock clearly leads."
+            f"{len(links):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain"
+            + (f"; in {led:,} of them, one stock clearly leads." if led else ".")
         )
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
     if names:
         parts.append(_heat_map(names, heat, share))
     if len(links):
         parts += [tag("h2", "Strongest links"), _links(links), tag("p", "links.csv has them all.", class_="quiet")]
+    elif len(closest):
+        doubt = "None of these passes the test, so they may be chance. More days of data would settle it."
+        parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(closest)]
 
     def name(row: dict[str, Any]) -> object:
         return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]

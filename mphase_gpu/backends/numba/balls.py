@@ -9,7 +9,7 @@ from numpy import float32, uint64
 
 from ..records import WORD, Array, words_for
 from .compiler import helper, kernel
-from .simd import add_where, at_most, lowest_bit, popcount, word_distances
+from .simd import add_where, at_most, keep_least, lowest_bit, popcount, word_distances
 from .threads import split
 
 _GROUP = 10  # balls that share one pass over the rows
@@ -35,19 +35,16 @@ def _distances(points: Array, tail: Array, word: int, centers: Array, ball: int,
 
 
 @kernel
-def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, nearest: Array, sums: Array) -> None:
-    distances, least = scratch[0], scratch[1]
+def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, sums: Array) -> None:
+    distances, least, nearest = scratch[0], scratch[1], scratch[2]
     for word in range((points.shape[1] + WORD - 1) // WORD):
         for lane in range(WORD):
             least[lane] = np.inf
         for ball in range(len(centers)):
             _distances(points, tail, word, centers, ball, distances)
-            for lane in range(WORD):
-                closer = distances[lane] < least[lane]
-                least[lane] = distances[lane] if closer else least[lane]
-                nearest[lane] = np.int32(ball) if closer else nearest[lane]
+            keep_least(scratch, float32(ball))
         for row in range(word * WORD, min((word + 1) * WORD, points.shape[1])):
-            ball = nearest[row - word * WORD]
+            ball = int(nearest[row - word * WORD])
             sums[ball, len(points)] += 1
             for column in range(len(points)):
                 sums[ball, column] += points[column, row]
@@ -55,10 +52,10 @@ def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, near
 
 def move_centers(points: Array, seeds: Array, steps: int) -> Array:
     centers, tail = seeds.copy(), _padded_tail(points)
-    scratch, nearest = np.empty((2, WORD), np.float32), np.zeros(WORD, np.int32)
+    scratch = np.zeros((3, WORD), np.float32)
     for _ in range(steps):
         sums = np.zeros((len(centers), len(points) + 1))
-        _lloyd_sums(points, tail, centers, scratch, nearest, sums)
+        _lloyd_sums(points, tail, centers, scratch, sums)
         np.divide(sums[:, :-1], sums[:, -1:], out=centers, where=sums[:, -1:] > 0, casting="same_kind")
     return centers
 
@@ -219,5 +216,5 @@ def _sum_over_balls(bits: Array, table: Array, first: int, last: int, sums: Arra
 def sum_over_balls(bits: Array, table: Array, n_rows: int) -> Array:
     sums = np.zeros((table.shape[1], bits.shape[1] * WORD), np.float32)
     table = np.ascontiguousarray(table, np.float32)
-    split(lambda *span: _sum_over_balls(bits, table, *span, sums), bits.shape[1], bits.size * len(sums) * 3)
+    split(lambda *span: _sum_over_balls(bits, table, *span, sums), bits.shape[1], bits.size * len(sums) * 5)
     return sums[:, :n_rows]

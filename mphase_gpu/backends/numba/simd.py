@@ -91,3 +91,17 @@ def add_where(_: Any, sums: Any, line: Any, first: Any, word: Any, value: Any) -
         _store(builder, builder.select(flags, builder.fadd(old, _broadcast(builder, args[4])), old), pointer)
 
     return types.void(sums, types.intp, types.intp, types.uint64, types.float32), build
+
+
+@intrinsic
+def keep_least(_: Any, scratch: Any, tag: Any) -> Any:
+    """Where line 0 of ``scratch`` (3, 64) is below line 1, copy it there and write ``tag`` to line 2."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        index = context.get_value_type(types.intp)
+        new, least, tags = (_pointer(context, builder, scratch, args[0], index(line), index(0)) for line in range(3))
+        below = builder.fcmp_ordered("<", _load(builder, new), _load(builder, least))
+        _store(builder, builder.select(below, _load(builder, new), _load(builder, least)), least)
+        _store(builder, builder.select(below, _broadcast(builder, args[1]), _load(builder, tags)), tags)
+
+    return types.void(scratch, types.float32), build
