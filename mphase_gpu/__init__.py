@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from .decoder import PhaseDecoder
 
 __version__ = "0.1.0"
-__all__ = ["PhaseDecoder", "datasets", "decode_many", "excursions", "hfs", "load", "market", "phase_test", "plot"]
+__all__ = [
+    "PhaseDecoder",
+    "datasets",
+    "decode_many",
+    "excursions",
+    "hfs",
+    "load",
+    "market",
+    "phase_test",
+    "plot",
+]
 
 # Each name is imported on first use, so that importing the package costs nothing.
 _HOMES = {

@@ -31,7 +31,8 @@ from .method.pipeline import Fit
 FORMAT = "mphase_gpu model"
 VERSION = 1
 _RECORDS = {
-    record.__name__: record for record in (Balls, Basis, Chain, Dynamics, Evidence, Fit, Model, Scaler, Segmentation)
+    record.__name__: record
+    for record in (Balls, Basis, Chain, Dynamics, Evidence, Fit, Model, Scaler, Segmentation)
 }
 
 
@@ -40,7 +41,10 @@ def _encode(value: Any, key: str, arrays: dict[str, np.ndarray]) -> Any:
         arrays[key] = value
         return {"array": key, "shape": value.shape, "dtype": value.dtype.str}
     if is_dataclass(value):
-        parts = {each.name: _encode(getattr(value, each.name), f"{key}.{each.name}", arrays) for each in fields(value)}
+        parts = {
+            each.name: _encode(getattr(value, each.name), f"{key}.{each.name}", arrays)
+            for each in fields(value)
+        }
         return {"record": type(value).__name__, "fields": parts}
     if isinstance(value, dict):
         return {"items": [[name, _encode(item, f"{key}.{name}", arrays)] for name, item in value.items()]}
@@ -51,7 +55,9 @@ def _decode(value: Any, arrays: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return _RECORDS[value["record"]](**{name: _decode(part, arrays) for name, part in value["fields"].items()})
+        return _RECORDS[value["record"]](
+            **{name: _decode(part, arrays) for name, part in value["fields"].items()}
+        )
     if "items" in value:
         return {name: _decode(item, arrays) for name, item in value["items"]}
     array = arrays[value["array"]]
@@ -75,7 +81,12 @@ def _flatten_index(index: Any) -> dict[int, Any] | None:
         values = np.asarray(level)
         name = level.name if isinstance(level.name, str | int | None) else str(level.name)
         values = values.astype(str) if values.dtype == object else values
-        levels[number] = {"values": values, "name": name, "zone": zone and zone.split("zoneinfo/")[-1], "period": period}
+        levels[number] = {
+            "values": values,
+            "name": name,
+            "zone": zone and zone.split("zoneinfo/")[-1],
+            "period": period,
+        }
     return levels
 
 
@@ -134,7 +145,16 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
                 return _build(_decode(header["content"], arrays))
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
             raise ValueError(f"{path} is damaged, or is not a saved mphase_gpu model ({error}).") from error
     raise ValueError(
         f"{path} is in format version {header['version']}, newer than the version {VERSION} that this release "
@@ -146,6 +166,8 @@ def _build(content: dict[str, Any]) -> PhaseDecoder:
     model = PhaseDecoder(**content["parameters"])
     if model.backend == "cuda":
         model.backend = "auto"
-    model._adopt(content["fit"], Container(_build_index(content["index"])), content["columns"], content["backend"])
+    model._adopt(
+        content["fit"], Container(_build_index(content["index"])), content["columns"], content["backend"]
+    )
     model._preparation = content["preparation"]
     return model

@@ -39,7 +39,9 @@ def _with_outliers(draw: _Draw) -> _Draw:
 
 def _ring(rng: np.random.Generator, n: int) -> np.ndarray:
     angle = rng.uniform(0, 2 * np.pi, n)
-    return 1.3 * np.column_stack([np.cos(angle), np.sin(angle)]) + np.sqrt(0.155) * rng.standard_normal((n, 2))
+    return 1.3 * np.column_stack([np.cos(angle), np.sin(angle)]) + np.sqrt(0.155) * rng.standard_normal(
+        (n, 2)
+    )
 
 
 def _cross(rng: np.random.Generator, n: int) -> np.ndarray:
@@ -109,7 +111,9 @@ def make(name: str, random_state: int | None = 0) -> tuple[np.ndarray, np.ndarra
     return rows, labels
 
 
-def minute_bars(days: int = 20, random_state: int | None = 0, *, phases: np.ndarray | None = None) -> pd.DataFrame:
+def minute_bars(
+    days: int = 20, random_state: int | None = 0, *, phases: np.ndarray | None = None
+) -> pd.DataFrame:
     """A stock's minute bars from 09:30 to 16:00 New York time, with the true ``phase`` as a last column.
 
     Returns are heavy-tailed, prices move in cents and jump overnight, and activity has a daily U shape.

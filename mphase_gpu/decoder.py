@@ -15,7 +15,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from . import _results
-from ._inputs import Container, Table, check_columns, namespace, read_table, refuse_infinities, sequence_bounds
+from ._inputs import (
+    Container,
+    Table,
+    check_columns,
+    namespace,
+    read_table,
+    refuse_infinities,
+    sequence_bounds,
+)
 from ._stream import Stream
 from .backends import cpu_backend, get_backend
 from .backends.host import serial_blas
@@ -124,7 +132,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
         table, probabilities, missing = self._smooth(X, lengths)
-        return table.container.wrap(labels_of(namespace(probabilities), probabilities, missing).astype(np.int64))
+        return table.container.wrap(
+            labels_of(namespace(probabilities), probabilities, missing).astype(np.int64)
+        )
 
     def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
@@ -205,7 +215,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     def _model(self) -> Model:
         check_is_fitted(self)
         if self._fit.model is None:
-            raise ValueError("With refine=False only the fitted rows get labels. Fit with refine=True to predict.")
+            raise ValueError(
+                "With refine=False only the fitted rows get labels. Fit with refine=True to predict."
+            )
         return self._fit.model
 
     def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Array, np.ndarray]:
@@ -220,13 +232,20 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         missing = missing_rows(backend.xp, rows)
         columns = scale_columns(backend.xp, rows, self._fit.scaler)
         with serial_blas():
-            return table, model.smooth(backend, embed(backend, columns, missing, bounds, self._fit.lags)), missing
+            return (
+                table,
+                model.smooth(backend, embed(backend, columns, missing, bounds, self._fit.lags)),
+                missing,
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle made on a GPU must open where there is none.
         state = {name: value for name, value in super().__getstate__().items() if name not in _CACHED}
         if "_fit" in state:
-            state["_fit"], state["_container"] = _results.on_host(self._fit), replace(self._container, device=False)
+            state["_fit"], state["_container"] = (
+                _results.on_host(self._fit),
+                replace(self._container, device=False),
+            )
         return state
 
     def __sklearn_tags__(self) -> Any:
@@ -235,7 +254,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         return tags
 
 
-def _checked_rows(backend: Backend, table: Table, lengths: Any, settings: Settings) -> tuple[Array, np.ndarray]:
+def _checked_rows(
+    backend: Backend, table: Table, lengths: Any, settings: Settings
+) -> tuple[Array, np.ndarray]:
     bounds = sequence_bounds(lengths, len(table.rows))
     check_memory(backend, *table.rows.shape, settings)
     rows = table.on(backend)

@@ -3,4 +3,13 @@
 from .report.distributions import balls, densities, scatter, tail_delta, waiting_times
 from .report.timelines import emission, probabilities, series
 
-__all__ = ["balls", "densities", "emission", "probabilities", "scatter", "series", "tail_delta", "waiting_times"]
+__all__ = [
+    "balls",
+    "densities",
+    "emission",
+    "probabilities",
+    "scatter",
+    "series",
+    "tail_delta",
+    "waiting_times",
+]

@@ -42,10 +42,17 @@ def local_client(workers: int, on_gpus: bool) -> Iterator[Any]:
     start = distributed.LocalCluster
     if on_gpus:
         from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
-    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.system-monitor.gil.enabled": False}
+    quiet = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+    }
     # Dask's default makes glibc hand freed arrays back at once, and each fit would fault them in again.
     quiet_heap = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-    with dask.config.set(quiet | quiet_heap), start(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+    with (
+        dask.config.set(quiet | quiet_heap),
+        start(**options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -54,7 +61,9 @@ def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
         return task(*arguments)
 
 
-def as_finished(client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any) -> Generator[tuple[_Item, Any], None, None]:
+def as_finished(
+    client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any
+) -> Generator[tuple[_Item, Any], None, None]:
     """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
     from distributed import as_completed
 

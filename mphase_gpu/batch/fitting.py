@@ -19,7 +19,9 @@ _Key = TypeVar("_Key")
 _MOST_TOGETHER = 64
 
 
-def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, PhaseDecoder | Exception]]:
+def fit_together(
+    series: Iterable[tuple[_Key, Any]], template: PhaseDecoder
+) -> Iterator[tuple[_Key, PhaseDecoder | Exception]]:
     """Each series' model, or the error that stopped it. Input is drawn one group at a time."""
     backend = get_backend(template.backend)
     # The CPU gains nothing from company. On a GPU, half of what is free is left for the search itself.
@@ -41,7 +43,9 @@ def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> 
     yield from _finish(backend, group)
 
 
-def _finish(backend: Backend, group: list[tuple[_Key, PhaseDecoder, Table, Fitting]]) -> Iterator[tuple[_Key, PhaseDecoder | Exception]]:
+def _finish(
+    backend: Backend, group: list[tuple[_Key, PhaseDecoder, Table, Fitting]]
+) -> Iterator[tuple[_Key, PhaseDecoder | Exception]]:
     try:
         found = backend.segment([fitting.events for *_, fitting in group]) if group else []
     except MemoryError as error:

@@ -44,7 +44,9 @@ def _read_json(path: Path) -> dict[str, Any] | None:
     except (OSError, ValueError, LookupError, TypeError):
         return None
     if version > VERSION:
-        raise ValueError(f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu.")
+        raise ValueError(
+            f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu."
+        )
     return content
 
 
@@ -72,13 +74,17 @@ class Folder:
                 before = (earlier or {}).get("settings", self.settings)
                 changed = [name for name, value in self.settings.items() if before.get(name) != value]
                 if changed and any(self.path.glob(f"*/{RECORD}")):
-                    raise FileExistsError(f"{self.path} holds results of other settings ({', '.join(changed)}). {advice}")
+                    raise FileExistsError(
+                        f"{self.path} holds results of other settings ({', '.join(changed)}). {advice}"
+                    )
             self.write(_RUN, _json({"settings": self.settings}))
             try:
                 yield
             finally:
                 for partial in self.path.glob(f"{PARTIAL}*"):
-                    shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(missing_ok=True)
+                    shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(
+                        missing_ok=True
+                    )
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -119,7 +125,9 @@ class Folder:
     def check_free(self, name: str) -> None:
         target = self.path / name
         if os.path.lexists(target) and not (self.overwrite or (target / RECORD).exists()):
-            raise FileExistsError(f"{target} exists and is not a result of mphase. Move it, or add --overwrite.")
+            raise FileExistsError(
+                f"{target} exists and is not a result of mphase. Move it, or add --overwrite."
+            )
 
     def publish(self, name: str, draft: Path, record: dict[str, Any]) -> bool:
         """Put a finished folder in place. Returns whether an earlier one was moved to ``replaced``."""

@@ -43,7 +43,9 @@ def _by_day(panel: Panel) -> tuple[np.ndarray, int]:
     if is_intraday(panel.times):
         days, minutes = wall_clock(panel.times)
         width = bar_length(panel.times) / pd.Timedelta(minutes=1)
-        day, slot = (np.unique(values, return_inverse=True)[1] for values in (days, (minutes / width + 1e-6) // 1))
+        day, slot = (
+            np.unique(values, return_inverse=True)[1] for values in (days, (minutes / width + 1e-6) // 1)
+        )
     stride = min(-(-len(panel.names) * (day[-1] + 1) * (slot.max() + 1) // _MOST_CELLS), slot.max() + 1)
     kept = np.flatnonzero(slot % stride == 0)
     grid = np.full((len(panel.names), day[-1] + 1, slot.max() // stride + 1), np.nan, np.float32)
@@ -63,7 +65,9 @@ def _damp_slow_swings(grid: np.ndarray) -> None:
     independent shifts. Filtering every stock alike keeps the test fair and turns it to the timing of switches.
     """
     n_days = grid.shape[1]
-    power = np.sum([(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0)
+    power = np.sum(
+        [(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0
+    )
     ceiling = np.sort(power)[-min(_SLOW_SWINGS, len(power) // 3 + 1)]
     gain = np.sqrt((ceiling + 1e-12) / (np.maximum(power, ceiling) + 1e-12))[:, None]
     for days in grid:
@@ -96,7 +100,11 @@ def _lagged(flat: np.ndarray, lag: int, cuts: np.ndarray) -> tuple[np.ndarray, n
         skew_squares += (block - block.T) ** 2
     count = len(cuts) - 1
     unbiased = count / (count - 1)
-    return total, unbiased * (squares - total**2 / count), unbiased * (skew_squares - (total - total.T) ** 2 / count)
+    return (
+        total,
+        unbiased * (squares - total**2 / count),
+        unbiased * (skew_squares - (total - total.T) ** 2 / count),
+    )
 
 
 def find_links(panel: Panel) -> Links:
@@ -108,7 +116,9 @@ def find_links(panel: Panel) -> Links:
         order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
     columns = ["stock_a", "stock_b", "correlation", "leader", "lag_rows", "p_adjusted"]
     if n_days < FEWEST_DAYS or n_stocks < 2:
-        return Links(pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days)
+        return Links(
+            pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days
+        )
 
     _damp_slow_swings(grid)
     first, second = np.triu_indices(n_stocks, 1)
@@ -122,7 +132,9 @@ def find_links(panel: Panel) -> Links:
             better = np.abs(total[a, b]) > np.abs(best) * (1 + 1e-6)
             a, b = a[better], b[better]
             best[better], variance[better], best_lag[better] = total[a, b], spread[a, b], sign * lag
-            skew_score[better] = np.abs(total[a, b] - total[b, a]) / np.sqrt(np.maximum(skew_spread[a, b], 1e-14))
+            skew_score[better] = np.abs(total[a, b] - total[b, a]) / np.sqrt(
+                np.maximum(skew_spread[a, b], 1e-14)
+            )
 
     # The unshifted pair is one of the shifts, so it is compared with the rest as a correlation is: by a t score.
     share = np.minimum(best**2 / np.maximum(mean_square * effective, 1e-30), 1 - 1e-9)
@@ -137,7 +149,14 @@ def find_links(panel: Panel) -> Links:
     names = np.array(panel.names, object)
     leader = np.where(leads, np.where(best_lag > 0, names[first], names[second]), "")
     lag_rows = (np.abs(best_lag) * stride * leads).astype(np.int64)
-    values = names[first], names[second], correlation[first, second].astype(float).round(4), leader, lag_rows, adjusted
+    values = (
+        names[first],
+        names[second],
+        correlation[first, second].astype(float).round(4),
+        leader,
+        lag_rows,
+        adjusted,
+    )
     pairs = pd.DataFrame(dict(zip(columns, values, strict=True)))
     pairs = pairs.sort_values("correlation", key=abs, ascending=False, kind="stable")
     groups = _groups(n_stocks, first[linked & (best > 0)], second[linked & (best > 0)])

@@ -18,7 +18,9 @@ def _recipe(model: PhaseDecoder) -> Recipe:
     if model._preparation:
         return Recipe.from_dict(model._preparation)
     if not hasattr(model, "feature_names_in_"):
-        raise ValueError("This model was fitted on unnamed columns, so they cannot be found in a file. Fit on a DataFrame.")
+        raise ValueError(
+            "This model was fitted on unnamed columns, so they cannot be found in a file. Fit on a DataFrame."
+        )
     return Recipe(columns=list(model.feature_names_in_))
 
 
@@ -32,7 +34,9 @@ def label_files(
     given = {name: value for name, value in reading.items() if value is not None or name == "date"}
     recipe = replace(recipe, reading=replace(recipe.reading, **given))
     prepared = prepare([Source(path, recipe) for path in files], symbol, recipe)
-    probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
+    probabilities = (
+        model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
+    )
     if not len(probabilities):
         raise ValueError("No row is left to label.")
     labels = probabilities.fillna(0).idxmax(axis=1).where(probabilities[0].notna(), -1).astype(int)

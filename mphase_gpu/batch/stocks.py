@@ -83,9 +83,16 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
             try:
                 for path in stock.paths:
                     check_size(path.stat().st_size, path)
-                origin = {"files": [[path.name, reader.digest(path)] for path in stock.paths], "symbol": stock.symbol}
+                origin = {
+                    "files": [[path.name, reader.digest(path)] for path in stock.paths],
+                    "symbol": stock.symbol,
+                }
                 record = job.folder.record(stock.folder)
-                if record and record["input"] == origin and ("report.html" in record["files"] or not job.pages):
+                if (
+                    record
+                    and record["input"] == origin
+                    and ("report.html" in record["files"] or not job.pages)
+                ):
                     settled.append(Outcome(stock, "skipped"))
                     continue
                 sources = [reader.source(path) for path in stock.paths]
@@ -134,8 +141,12 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     model._preparation = json.loads(json.dumps(prepared.recipe.to_dict()))
     notes = [*prepared.notes, prepared.row_count()]
     warnings = model._concerns() + clock_warnings(labels, job.recipe.deseasonalize)
-    warnings += level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
-    segments = model.segments_.assign(**{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")})
+    warnings += (
+        level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
+    )
+    segments = model.segments_.assign(
+        **{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")}
+    )
     contents = {
         "labels.csv": labels_csv(labels, model.probabilities_),
         "segments.csv": table_csv(segments),
@@ -145,7 +156,9 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     if job.pages:
         from ..report.stock_page import stock_page
 
-        contents["report.html"] = stock_page(stock.name, model, prepared, notes, warnings).encode(errors="replace")
+        contents["report.html"] = stock_page(stock.name, model, prepared, notes, warnings).encode(
+            errors="replace"
+        )
     record = {"name": stock.name, "input": origin, "summary": _summary(model, prepared), "notes": notes}
     record |= {"warnings": warnings, "findings": findings(model, features, None, 0)}
 

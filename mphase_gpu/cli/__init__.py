@@ -11,7 +11,9 @@ from .decode import decode, demo
 from .doctor import doctor
 from .predict import predict
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich"
+)
 for _command in (demo, decode, predict, doctor):
     app.command()(_command)
 
@@ -24,7 +26,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _about(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Find the recurring phases (regimes) of a time series. Start with `mphase demo`."""
 

@@ -36,7 +36,10 @@ def _devices() -> list[str]:
         found = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
     except (ImportError, RuntimeError):
         return []
-    return [f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}" for d in found]
+    return [
+        f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}"
+        for d in found
+    ]
 
 
 def _examine(rows: int) -> dict[str, Any]:
@@ -69,7 +72,9 @@ def _examine(rows: int) -> dict[str, Any]:
 
 
 def doctor(
-    rows: Annotated[int, typer.Option(help="Rows on which a GPU is compared with the CPU.", min=300)] = 100_000,
+    rows: Annotated[
+        int, typer.Option(help="Rows on which a GPU is compared with the CPU.", min=300)
+    ] = 100_000,
     as_json: flag.Json = False,
 ) -> None:
     """Show which backends work here and why. On a GPU, check and time each stage against the CPU."""
@@ -86,6 +91,8 @@ def doctor(
         say(f"backend='auto' uses {found['auto']}.")
         for stage in found["stages"]:
             verdict = "agrees" if stage["agrees"] else "DISAGREES"
-            say(f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']:>9} ms   CPU {stage['cpu_ms']:>9} ms   {rows:,} rows")
+            say(
+                f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']:>9} ms   CPU {stage['cpu_ms']:>9} ms   {rows:,} rows"
+            )
     if not all(stage["agrees"] for stage in found["stages"]):
         raise typer.Exit(SOME_FAILED)

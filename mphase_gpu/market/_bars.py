@@ -44,7 +44,8 @@ def _name_klines(grid: Grid) -> None:
     """Klines need no header: only they have an epoch, four prices that nest, and a later epoch in column 7."""
     if len(grid.columns) >= len(_KLINE):
         start, opening, high, low, close, _, end = (
-            pd.to_numeric(column.head(50), errors="coerce").to_numpy(float, na_value=np.nan) for column in grid.columns[:7]
+            pd.to_numeric(column.head(50), errors="coerce").to_numpy(float, na_value=np.nan)
+            for column in grid.columns[:7]
         )
         nested = (low <= np.minimum(opening, close)) & (np.maximum(opening, close) <= high)
         if (nested & (start > 1e8) & (start < end) & (end < 1.01 * start)).mean() > 0.9:
@@ -87,7 +88,9 @@ class Sheet:
         for same in (str.__eq__, lambda a, b: plain(a) == plain(b)):
             matches = [at for at, own in self.names.items() if same(own, name)]
             if len(matches) > 1:
-                raise ValueError(f"{self.grid.path} has {len(matches)} columns named {name!r}. Rename all but one.")
+                raise ValueError(
+                    f"{self.grid.path} has {len(matches)} columns named {name!r}. Rename all but one."
+                )
             if matches:
                 return matches[0]
         return self.roles.get(plain(name))
@@ -97,13 +100,22 @@ class Sheet:
         grid = self.grid
         if grid.symbols:
             symbols = dict.fromkeys(grid.symbols[at] for at in self.names)
-            return {s: assign_roles({at: n for at, n in self.names.items() if grid.symbols[at] == s}) for s in symbols}
+            return {
+                s: assign_roles({at: n for at, n in self.names.items() if grid.symbols[at] == s})
+                for s in symbols
+            }
         # One letter is a field's name only among others like it; alone, C or V is a ticker.
-        lettered = all(len(self.names.get(self.roles.get(role, -1), "")) == 1 for role in ("open", "high", "close"))
-        if any(role in self.roles and (lettered or len(self.names[self.roles[role]]) > 2) for role in _PRICES):
+        lettered = all(
+            len(self.names.get(self.roles.get(role, -1), "")) == 1 for role in ("open", "high", "close")
+        )
+        if any(
+            role in self.roles and (lettered or len(self.names[self.roles[role]]) > 2) for role in _PRICES
+        ):
             taken = [name.casefold() for name in self.names.values() if role_of(name) in (*_PRICES, *FIELDS)]
             if repeated := [name for name in taken if taken.count(name) > 1]:
-                raise ValueError(f"{grid.path} has several columns named {repeated[0]!r}. Rename all but one.")
+                raise ValueError(
+                    f"{grid.path} has several columns named {repeated[0]!r}. Rename all but one."
+                )
             return {"": self.roles}
         fields = [name for name in self.names.values() if len(name) > 3 and role_of(name) in FIELDS]
         numeric = [at for at in self.names if looks_numeric(grid.columns[at])]
@@ -114,17 +126,25 @@ class Sheet:
             )
         if len({self.names[at] for at in numeric}) < len(numeric):
             raise ValueError(f"{grid.path} has several columns of the same name. Rename all but one.")
-        grid.notes.append("No column is named as a close, so each numeric column was read as one symbol's prices.")
+        grid.notes.append(
+            "No column is named as a close, so each numeric column was read as one symbol's prices."
+        )
         return {self.names[at]: {"close": at} for at in numeric}
 
-    def _frame(self, roles: dict[str, int], values: dict[int, np.ndarray], times: pd.DatetimeIndex) -> pd.DataFrame:
-        prices = [roles[role] for role in _PRICES if role in roles and not np.isnan(values[roles[role]]).all()]
+    def _frame(
+        self, roles: dict[str, int], values: dict[int, np.ndarray], times: pd.DatetimeIndex
+    ) -> pd.DataFrame:
+        prices = [
+            roles[role] for role in _PRICES if role in roles and not np.isnan(values[roles[role]]).all()
+        ]
         if not prices:
             return pd.DataFrame({"close": np.nan}, index=times)
         if (wrong := values[prices[0]] <= 0).any():
             advice = "Clear the cell, or decode columns as they are with --columns."
             self.grid.refuse(prices[0], wrong, f"is not a positive price, so it has no log return. {advice}")
-        columns = {role: values[roles[role]] for role in FIELDS if role in roles} | {"close": values[prices[0]]}
+        columns = {role: values[roles[role]] for role in FIELDS if role in roles} | {
+            "close": values[prices[0]]
+        }
         for role in {"volume", "trades"} & set(columns):
             if (wrong := columns[role] < 0).any():
                 self.grid.refuse(roles[role], wrong, "is negative. Correct or clear it.")
@@ -144,14 +164,25 @@ class Sheet:
                 f"{option('names', 'time,...')}, or decode columns as they are with --columns."
             )
         fields = self._fields_by_symbol()
-        used = [at for roles in fields.values() for role, at in roles.items() if role not in (*TIME_ROLES, "symbol")]
+        used = [
+            at
+            for roles in fields.values()
+            for role, at in roles.items()
+            if role not in (*TIME_ROLES, "symbol")
+        ]
         values = self.numbers(used)
         frames = {symbol: self._frame(roles, values, times) for symbol, roles in fields.items()}
         if "" in frames and "symbol" in self.roles:
             symbols = grid.columns[self.roles["symbol"]].astype(str).to_numpy()
             if (symbols == "").any() and len(set(symbols)) > 2:
-                grid.refuse(self.roles["symbol"], symbols == "", "names no symbol. Fill it in, or remove the row.")
-            frames = dict(list(frames[""].groupby(symbols))) if len(set(symbols) - {""}) > 1 else {max(symbols): frames[""]}
+                grid.refuse(
+                    self.roles["symbol"], symbols == "", "names no symbol. Fill it in, or remove the row."
+                )
+            frames = (
+                dict(list(frames[""].groupby(symbols)))
+                if len(set(symbols) - {""}) > 1
+                else {max(symbols): frames[""]}
+            )
         tidied = {symbol: self._tidy(frame, len(fields) == 1) for symbol, frame in frames.items()}
         if not any(map(len, tidied.values())):
             raise ValueError(f"{grid.path} has no row with a price.")
@@ -199,7 +230,11 @@ def _are_trades(rows: pd.DataFrame) -> bool:
     steps = np.diff(rows.index.asi8)
     off_grid = (rows.index.asi8 % (60 * 10**9) != 0).mean() > 0.5
     usual, counts = np.unique(steps, return_counts=True)
-    return bool(off_grid and np.median(steps) < 60e9 and (counts.max() < 0.8 * len(steps) or not usual[counts.argmax()]))
+    return bool(
+        off_grid
+        and np.median(steps) < 60e9
+        and (counts.max() < 0.8 * len(steps) or not usual[counts.argmax()])
+    )
 
 
 def read_bars(

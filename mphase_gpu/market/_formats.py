@@ -48,7 +48,11 @@ def _from_text(text: str, path: Path) -> Grid:
 
     if not text.strip():
         raise ValueError(f"{path} is empty.")
-    if text.lstrip()[0] in "{[" and text.rstrip()[-1] in "]}" or re.match(r"\s*<(!|html|\?xml)", text, re.IGNORECASE):
+    if (
+        text.lstrip()[0] in "{["
+        and text.rstrip()[-1] in "]}"
+        or re.match(r"\s*<(!|html|\?xml)", text, re.IGNORECASE)
+    ):
         raise ValueError(f"{path} holds JSON or a web page, not a table. The download may have failed.")
     *head, rest = text.split("\n", _HEAD)
     separator, width = _layout(head or [rest])
@@ -72,12 +76,17 @@ def _from_text(text: str, path: Path) -> Grid:
             pa.BufferReader(body),
             arrow_csv.ReadOptions(column_names=positions, use_threads=False, block_size=1 << 24),
             arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=note_ragged
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=note_ragged,
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(positions, pa.string())),
         )
     except pa.ArrowInvalid as error:
-        raise ValueError(f"{path} cannot be read as a table of {width} columns: {str(error)[:200]}") from error
+        raise ValueError(
+            f"{path} cannot be read as a table of {width} columns: {str(error)[:200]}"
+        ) from error
     numbers = np.delete(np.arange(1, len(table) + len(ragged) + 1), np.array(list(ragged), int) - 1)
     for number, row in ragged.items():
         cells = _split(row.text.split("\n")[0], separator)
@@ -93,7 +102,9 @@ def _from_text(text: str, path: Path) -> Grid:
     columns = [column.str.strip() for column in columns]
     grid = Grid(path, names, columns, start + numbers, symbols, point_is_usual=separator != ";")
     if remarks := [start + number for number, row in ragged.items() if row.text.strip(f" \t{separator}")]:
-        grid.notes.append(f"Skipped {len(remarks)} lines of text that are not rows, the first at line {remarks[0]}.")
+        grid.notes.append(
+            f"Skipped {len(remarks)} lines of text that are not rows, the first at line {remarks[0]}."
+        )
     grid.drop_furniture()
     return grid
 
@@ -107,7 +118,9 @@ def _from_excel(data: bytes, path: Path) -> Grid:
             sheets = {}
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
-                sheets[sheet.title] = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
+                sheets[sheet.title] = [
+                    ["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values
+                ]
     except Exception as error:  # openpyxl lets its parsers' own errors through
         raise ValueError(f"{path} is a damaged workbook ({error}).") from error
     title = max(sheets, key=lambda name: sum(map(any, sheets[name])))
@@ -116,7 +129,9 @@ def _from_excel(data: bytes, path: Path) -> Grid:
         raise ValueError(f"{path} is empty.")
     rows = [[row[position] if position < len(row) else "" for position in used] for row in sheets[title]]
     start, names, symbols = find_header(rows[:_HEAD], len(used))
-    columns = [pd.Series([row[position] for row in rows[start:]], dtype=TEXT) for position in range(len(used))]
+    columns = [
+        pd.Series([row[position] for row in rows[start:]], dtype=TEXT) for position in range(len(used))
+    ]
     grid = Grid(path, names, columns, np.arange(start, len(rows)) + 1, symbols, "row")
     if len(sheets) > 1:
         grid.notes.append(f"Read the sheet {title!r}, the longest of {len(sheets)}.")
@@ -139,9 +154,14 @@ def _from_parquet(data: bytes, path: Path) -> Grid:
         frame = frame.reset_index(allow_duplicates=True)
     symbols = None
     if frame.columns.nlevels == 2:
-        symbols, frame.columns = list(map(str, frame.columns.get_level_values(1))), frame.columns.get_level_values(0)
+        symbols, frame.columns = (
+            list(map(str, frame.columns.get_level_values(1))),
+            frame.columns.get_level_values(0),
+        )
     columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
-    columns = [each if each.dtype.kind in "biufM" else each.astype(TEXT).fillna("").str.strip() for each in columns]
+    columns = [
+        each if each.dtype.kind in "biufM" else each.astype(TEXT).fillna("").str.strip() for each in columns
+    ]
     return Grid(path, list(map(str, frame.columns)), columns, np.arange(len(frame)) + 1, symbols, "row")
 
 

@@ -51,7 +51,9 @@ class Grid:
         filled = np.array([(column != "").to_numpy(bool) for column in self.columns])
         kept = filled.any(axis=0) | (len(filled) == 1)
         if self.names and len(filled) > 1:
-            kept &= ~((self.columns[0] == self.names[0]) & (self.columns[1] == self.names[1]) & any(self.names[:2])).to_numpy(bool)
+            kept &= ~(
+                (self.columns[0] == self.names[0]) & (self.columns[1] == self.names[1]) & any(self.names[:2])
+            ).to_numpy(bool)
         for row in range(len(kept) - 1, -1, -1):
             first = self.columns[0].iloc[row]
             if filled[1:, row].any() or is_value(first) or (first and len(filled) == 1):
@@ -72,11 +74,17 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | None, list[str] | None]:
     """From a file's first rows: where its data starts, the column names, and the symbol of each column."""
-    filled = [index for index, cells in enumerate(rows) if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)]
+    filled = [
+        index
+        for index, cells in enumerate(rows)
+        if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)
+    ]
     full = [index for index in filled if len(rows[index]) >= width - 1]
     start = next((index for index in full if _is_data(rows[index], width)), None)
     # A title can hold a date or two, so a row of known names further down outranks it.
-    named = next((index for index in full if sum(role_of(cell) is not None for cell in rows[index]) >= 2), None)
+    named = next(
+        (index for index in full if sum(role_of(cell) is not None for cell in rows[index]) >= 2), None
+    )
     if named is not None and (start is None or start < named):
         start = next((index for index in full if index > named and _is_data(rows[index], width)), None)
     if start is None:

@@ -12,7 +12,24 @@ import pyarrow as pa
 from ._grid import Grid
 from ._options import option
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", ".", "\\n", "<na>", "n.a.", "k.a."]
+_MISSING = [
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "\\n",
+    "<na>",
+    "n.a.",
+    "k.a.",
+]
 _DECORATION = "R\\$|US\\$|[$€£¥₹]|USD|EUR|GBP|CHF|[\\s\u00a0\u202f'’]"
 _SUFFIXES = {"k": 3, "m": 6, "b": 9, "t": 12, "mio": 6, "mrd": 9, "md": 9, "%": -2}
 _SUFFIX = "(?i)(mio\\.?|mrd\\.?|md|[kmbt%])$"
@@ -77,12 +94,16 @@ def _spelled_out(grid: Grid, position: int, decimal: str) -> np.ndarray:
     bare = _bare(cells.mask(missing, ""))
     digits = bare.str.replace(_SUFFIX, "", regex=True)
     if (wrong := ~digits.str.fullmatch(_pattern(decimal)).to_numpy(bool) & ~missing).any():
-        grid.refuse(position, wrong, f"is not a number (with {decimal!r} as the decimal mark). Correct or clear it.")
+        grid.refuse(
+            position, wrong, f"is not a number (with {decimal!r} as the decimal mark). Correct or clear it."
+        )
     plain = digits.str.replace("," if decimal == "." else ".", "").str.replace(",", ".").str.lstrip("+")
     if (suffixed := (bare != digits).to_numpy(bool)).any():
         # As an exponent, so that 14.19B is exactly the number that 14190000000 is.
         powers = bare[suffixed].str.extract(_SUFFIX)[0].str.lower().str.rstrip(".").map(_SUFFIXES)
-        plain[suffixed] = [f"{float(text):.12f}e{power}" for text, power in zip(plain[suffixed], powers, strict=True)]
+        plain[suffixed] = [
+            f"{float(text):.12f}e{power}" for text, power in zip(plain[suffixed], powers, strict=True)
+        ]
     return _floats(plain)
 
 

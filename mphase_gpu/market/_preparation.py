@@ -12,7 +12,15 @@ import pandas as pd
 
 from ..method.settings import require
 from ._bars import Sheet, floor, oldest_first, pick_symbol, resample
-from ._features import Profile, bar_features, choose_hours, daily_profile, divide_by_profile, joint_returns, keep_hours
+from ._features import (
+    Profile,
+    bar_features,
+    choose_hours,
+    daily_profile,
+    divide_by_profile,
+    joint_returns,
+    keep_hours,
+)
 from ._options import ReadOptions
 from ._sessions import bar_length, parse_hours
 
@@ -67,9 +75,15 @@ class Prepared:
 
     def row_count(self) -> str:
         used, holes = len(self.features), int(self.features.isna().any(axis=1).sum())
-        others = "dropped or merged" if self.recipe.resample or any("single trades" in n for n in self.notes) else "dropped"
+        others = (
+            "dropped or merged"
+            if self.recipe.resample or any("single trades" in n for n in self.notes)
+            else "dropped"
+        )
         text = f"Used {used:,} of {self.rows_read:,} rows ({self.rows_read - used:,} {others})"
-        text += f", with the columns {', '.join(map(str, self.features.columns[:12]))}" + ", ..." * (self.features.shape[1] > 12)
+        text += f", with the columns {', '.join(map(str, self.features.columns[:12]))}" + ", ..." * (
+            self.features.shape[1] > 12
+        )
         return text + (f". {holes:,} have a blank and get phase -1." if holes else ".")
 
 
@@ -79,7 +93,9 @@ class Source:
     def __init__(self, path: Path, recipe: Recipe) -> None:
         sheet = Sheet(path, recipe.reading)
         self.path, self.rows = path, len(sheet.grid.lines)
-        self.is_table = bool(recipe.columns) and ("return" not in (recipe.columns or []) or sheet.find("return") is not None)
+        self.is_table = bool(recipe.columns) and (
+            "return" not in (recipe.columns or []) or sheet.find("return") is not None
+        )
         self.frames = _tables(sheet, recipe.columns or []) if self.is_table else sheet.bars()
         self.notes = sheet.grid.notes
 
@@ -88,7 +104,9 @@ def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
     positions = []
     for name in columns:
         if (position := sheet.find(name)) is None:
-            raise ValueError(f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}.")
+            raise ValueError(
+                f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}."
+            )
         positions.append(position)
     try:
         index = sheet.times()
@@ -98,7 +116,9 @@ def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
         index = None  # a plain counter named "time" or "t"
     if index is None:
         index = pd.RangeIndex(len(sheet.grid.lines), name="time")
-        sheet.grid.notes.append("The table has no dates, so rows are numbered from 0 in the order of the file.")
+        sheet.grid.notes.append(
+            "The table has no dates, so rows are numbered from 0 in the order of the file."
+        )
     values = sheet.numbers(positions)
     table = pd.DataFrame({name: values[at] for name, at in zip(columns, positions, strict=True)}, index=index)
     if "symbol" not in sheet.roles or sheet.roles["symbol"] in positions:
@@ -110,7 +130,9 @@ def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
 def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -> dict[str, pd.DataFrame]:
     frames: dict[str, pd.DataFrame] = {}
     for source in sources:
-        own = {symbol: pick_symbol(source.frames, symbol, source.path)} if symbol is not None else source.frames
+        own = (
+            {symbol: pick_symbol(source.frames, symbol, source.path)} if symbol is not None else source.frames
+        )
         if len(own) > 1 and not joint:
             raise ValueError(f"{source.path} holds {len(own)} symbols. Pick one with --symbol.")
         for name, frame in own.items():
@@ -124,7 +146,9 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
     notes = list(dict.fromkeys(note for source in sources for note in source.notes))
     frames, is_table = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table
     first = next(iter(frames.values()))
-    rows_read = sources[0].rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
+    rows_read = (
+        sources[0].rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
+    )
     hours = "all" if is_table and recipe.hours == "auto" else choose_hours(recipe.hours, first)
     timed = isinstance(first.index, pd.DatetimeIndex)
 
@@ -136,7 +160,9 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
             named = "all" if recipe.hours in ("auto", "us") else recipe.hours
             frames, hours = {name: keep_hours(frame, named, notes) for name, frame in frames.items()}, named
         for name, frame in frames.items():
-            frames[name] = frame.groupby(floor(frame.index, length)).mean() if is_table else resample(frame, length)
+            frames[name] = (
+                frame.groupby(floor(frame.index, length)).mean() if is_table else resample(frame, length)
+            )
         first = next(iter(frames.values()))
         notes.append(f"Rows were combined into bars of {length}.")
 
@@ -165,5 +191,7 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
 
 def _as_fitted(frames: dict[str, pd.DataFrame], names: list[str] | None) -> dict[str, pd.DataFrame]:
     if absent := [name for name in names or [] if name not in frames]:
-        raise ValueError(f"The model was fitted on {', '.join(names or [])}; no file or symbol is named {absent[0]!r}.")
+        raise ValueError(
+            f"The model was fitted on {', '.join(names or [])}; no file or symbol is named {absent[0]!r}."
+        )
     return {name: frames[name] for name in names or frames}

@@ -18,7 +18,11 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
     table, phases = read_table(X), np.asarray(to_host(labels))
     if phases.shape != (len(table.rows),) or phases.dtype.kind not in "biu":
         raise ValueError(f"labels must be {len(table.rows)} whole numbers, one for each row of X.")
-    if isinstance(labels, pd.Series) and table.container.index is not None and not labels.index.equals(X.index):
+    if (
+        isinstance(labels, pd.Series)
+        and table.container.index is not None
+        and not labels.index.equals(X.index)
+    ):
         raise ValueError("X and labels have different indexes. Align them first.")
     if not (phases >= 0).any():
         raise ValueError("No row has a phase.")
@@ -54,12 +58,17 @@ def phase_summary(X: Any, labels: Any) -> pd.DataFrame:
     rows = []
     for phase in present:
         own = pd.DataFrame(values[phases == phase])
-        segments, correlation = len(own) - moves[phase, phase], own.corr().to_numpy() if pairs else np.empty((0, 0))
+        segments, correlation = (
+            len(own) - moves[phase, phase],
+            own.corr().to_numpy() if pairs else np.empty((0, 0)),
+        )
         row = {"share": len(own) / len(phases), "segments": segments, "mean_duration": len(own) / segments}
         row |= {f"to_{other}": moves[phase, other] / max(moves[phase].sum(), 1) for other in present}
         for prefix, statistic in (("mean", own.mean()), ("std", own.std())):
             # A column named "duration" must not take the place of the phase's own.
             keys = (f"{prefix}_{name}" for name in frame)
             row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
-        rows.append(row | {f"corr_{frame.columns[a]}_{frame.columns[b]}": correlation[a, b] for a, b in pairs})
+        rows.append(
+            row | {f"corr_{frame.columns[a]}_{frame.columns[b]}": correlation[a, b] for a, b in pairs}
+        )
     return pd.DataFrame(rows, index=pd.Index(present, name="phase"))

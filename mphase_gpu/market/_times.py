@@ -21,7 +21,13 @@ _PARTS = (
     r"(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?)?$"
 )
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
-_EXCHANGE_ZONES = ("America/New_York", "America/Chicago", "Europe/London", "Europe/Berlin", "Australia/Sydney")
+_EXCHANGE_ZONES = (
+    "America/New_York",
+    "America/Chicago",
+    "Europe/London",
+    "Europe/Berlin",
+    "Australia/Sydney",
+)
 _SECOND = 10**9
 _NOT_A_TIME = "is not a date or time. Correct it, or remove the row."
 
@@ -29,7 +35,10 @@ _NOT_A_TIME = "is not a date or time. Correct it, or remove the row."
 def _holds_dates(column: pd.Series) -> bool:
     if not is_text(column):
         return column.dtype.kind == "M"
-    return not looks_numeric(column) and sum(is_value(cell) for cell in column.head(20)) > min(len(column), 20) / 2
+    return (
+        not looks_numeric(column)
+        and sum(is_value(cell) for cell in column.head(20)) > min(len(column), 20) / 2
+    )
 
 
 def time_columns(grid: Grid, roles: dict[str, int]) -> list[int]:
@@ -57,7 +66,9 @@ def _file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
         if len(found) == 1 and not np.isnat(day := readings(found, "ymd")[0][0]):
             grid.notes.append(f"The times have no date, so {day} was taken from the file's name.")
             return day
-    grid.refuse(position, np.ones(1), f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}.")
+    grid.refuse(
+        position, np.ones(1), f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}."
+    )
 
 
 def _distinct(values: pa.Array) -> tuple[list[str], np.ndarray]:
@@ -95,7 +106,9 @@ def _with_zone(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
 def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: ReadOptions) -> pd.DatetimeIndex:
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5", regex=True)
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)$", r"\1 \2:\3", regex=True)
-    parts = pc.extract_regex(pa.chunked_array(pa.array(cells.str.replace("[\n\u00a0\u202f]", " ", regex=True))), _PARTS)
+    parts = pc.extract_regex(
+        pa.chunked_array(pa.array(cells.str.replace("[\n\u00a0\u202f]", " ", regex=True))), _PARTS
+    )
     date, clock, fraction, half, zone = parts.combine_chunks().flatten()
 
     texts, codes = _distinct(date)
@@ -105,7 +118,11 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
         first, *others = readings(texts, options.date_order)
         if others:
             fix = f"Say which: {option('date_order', 'dmy')}, or mdy, or ymd."
-            grid.refuse(positions[0], (first != others[0])[codes], f"is ambiguous: day and month could be either way. {fix}")
+            grid.refuse(
+                positions[0],
+                (first != others[0])[codes],
+                f"is ambiguous: day and month could be either way. {fix}",
+            )
         days = first[codes]
     if np.isnat(days).any():
         grid.refuse(positions[0], np.isnat(days), _NOT_A_TIME)
@@ -128,7 +145,9 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
     return _with_zone(wall, offsets)
 
 
-def _from_numbers(grid: Grid, position: int, values: np.ndarray, is_date: bool, options: ReadOptions) -> pd.DatetimeIndex:
+def _from_numbers(
+    grid: Grid, position: int, values: np.ndarray, is_date: bool, options: ReadOptions
+) -> pd.DatetimeIndex:
     typical = float(np.median(values))
     if typical >= 1e8:
         unit = ("s", "ms", "us", "ns")[min(int((np.log10(typical) - 8) // 3), 3)]
@@ -142,7 +161,9 @@ def _from_numbers(grid: Grid, position: int, values: np.ndarray, is_date: bool, 
     if is_date or values.min() < 0 or values.max() > 86_400_000:
         grid.refuse(position, np.ones(1), _NOT_A_TIME)
     day, unit = _file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
-    grid.notes.append(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
+    grid.notes.append(
+        f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight."
+    )
     return pd.DatetimeIndex(day + pd.to_timedelta(values, unit=unit))
 
 
@@ -152,7 +173,9 @@ def localize(times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     # Of an hour that the clocks repeat, the first pass is summer time.
     localized = times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="NaT")
     if localized.hasnans:
-        raise ValueError(f"{times[localized.isna()][0]} does not exist in {zone}: the file is in another zone.")
+        raise ValueError(
+            f"{times[localized.isna()][0]} does not exist in {zone}: the file is in another zone."
+        )
     return localized
 
 

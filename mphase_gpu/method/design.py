@@ -39,7 +39,9 @@ def _effects(gram: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np
             group += [number] * len(spread)
             values, vectors = np.linalg.eigh(covariance[kept][:, kept] / np.outer(spread, spread))
             real = values > 1e-5
-            orthonormal = np.concatenate([orthonormal, (vectors[:, real] / np.sqrt(values[real])).T @ effects[-1]])
+            orthonormal = np.concatenate(
+                [orthonormal, (vectors[:, real] / np.sqrt(values[real])).T @ effects[-1]]
+            )
     return np.concatenate(effects), np.array(group)
 
 
@@ -50,4 +52,6 @@ def build_design(backend: Backend, points: Array) -> Design:
     features = basis.features(xp, points, xp.matmul)
     sample = xp.take(features, rows, axis=1).astype(xp.float64)
     to_effects, group = _effects(backend.to_host(sample @ sample.T) / len(rows), groups)
-    return Design(basis, features, rows, (xp.asarray(to_effects) @ sample).astype(xp.float32), to_effects, group)
+    return Design(
+        basis, features, rows, (xp.asarray(to_effects) @ sample).astype(xp.float32), to_effects, group
+    )

@@ -16,7 +16,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.records import Array
 from .basis import Dot, whitening
-from .regression import supported_signal
+from .regression import choice_cost, supported_signal
 from .sampling import spread_rows
 
 _FREEDOMS = (2.0, 3.0, 5.0, 8.0, 15.0, 40.0, 200.0)
@@ -42,12 +42,17 @@ class Dynamics:
             return sum((errors[:, column] for column in range(matrices.shape[1])), self.freedom)
 
         power, given_past = self.freedom + len(self.to_innovation), stretch(self.given_past)
-        factors = 0.5 * power * xp.log(stretch(self.alone) / given_past) + xp.asarray(self.log_volume)[:, None]
+        factors = (
+            0.5 * power * xp.log(stretch(self.alone) / given_past) + xp.asarray(self.log_volume)[:, None]
+        )
         return factors, power / given_past
 
     def reordered(self, order: np.ndarray) -> Dynamics:
         return replace(
-            self, given_past=self.given_past[order], alone=self.alone[order], log_volume=self.log_volume[order]
+            self,
+            given_past=self.given_past[order],
+            alone=self.alone[order],
+            log_volume=self.log_volume[order],
         )
 
 
@@ -134,7 +139,7 @@ class Innovations:
             log_volume.append(first_volume - second_volume)
         arrays = (np.array(values, np.float32) for values in (given_past, alone, log_volume))
         dynamics = Dynamics(self.to_innovation, next(arrays), next(arrays), next(arrays), self._freedom)
-        return dynamics, 0.5 * free * float(np.log1p(signal).sum() + kept.sum())
+        return dynamics, 0.5 * free * float(np.log1p(signal).sum() + kept.sum()) + choice_cost(signal)
 
     def unchanging(self) -> Dynamics:
         """The dynamics of a single phase."""

@@ -54,7 +54,9 @@ class Fit:
     scores: dict[int, float]
 
 
-def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool) -> tuple[Scaler, Series]:
+def prepare(
+    backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool
+) -> tuple[Scaler, Series]:
     xp = backend.xp
     missing = missing_rows(xp, rows)
     usable = len(rows) - (0 if missing is None else int(missing.sum()))
@@ -106,7 +108,9 @@ class Fitting:
             min_run = max(automatic_min_run(backend, bits, n_points), floor)
         else:
             min_run = settings.min_run
-        self.events = Events(bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run))
+        self.events = Events(
+            bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run)
+        )
 
     def _cluster(self, found: Segmentation, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
         rule, rate = self._settings.weighting, self._settings.learning_rate

@@ -90,7 +90,9 @@ class Run:
         sizes = counts.sum(axis=1, keepdims=True)
         shares = (xp.count_nonzero(own, axis=1) + 1) / (len(labels) + self.n_phases)
         self._ratios = ((counts / shares + 1) / (sizes + 1)).astype(xp.float32)
-        table = xp.concatenate([self._ratios, 1 / (sizes + 1), xp.ones(sizes.shape)], axis=1).astype(xp.float32)
+        table = xp.concatenate([self._ratios, 1 / (sizes + 1), xp.ones(sizes.shape)], axis=1).astype(
+            xp.float32
+        )
         sums = backend.sum_over_balls(self._problem.bits, table, len(labels))
         others = sums[:-2] - own * sums[-2] / shares.astype(xp.float32)[:, None]
         self._regression.use_balls(log_mean_ratios(xp, xp.maximum(others, 0, out=others), sums[-1]))
@@ -155,7 +157,9 @@ class Run:
         weights[:, :1] -= problem.backend.to_host(self._log_shares)
         ratios, ball_weight = problem.backend.to_host(self._ratios), self._regression.ball_weight
         basis, balls = problem.design.basis, problem.balls
-        return Evidence(basis, balls, self._dynamics, weights.astype(np.float32), ratios, ball_weight, self.temper)
+        return Evidence(
+            basis, balls, self._dynamics, weights.astype(np.float32), ratios, ball_weight, self.temper
+        )
 
 
 def _alike(backend: Backend, first: Array, second: Array, n_phases: int) -> bool:

@@ -7,6 +7,7 @@ side to the current probabilities gives the evidence with no model of either den
 from __future__ import annotations
 
 from functools import cache
+from math import lgamma
 
 import numpy as np
 
@@ -40,7 +41,15 @@ def supported_signal(scores: np.ndarray, group: np.ndarray, free: int) -> np.nda
     sizes = np.maximum(np.bincount(group), 1)
     shared = np.bincount(group, np.minimum(scores, _OWN_BAR)) / sizes - _GROUP_BAR
     own = scores - 1 - (_OWN_BAR - 1) / np.sqrt(free)
-    return np.maximum(np.maximum(own, shared[group] * (sizes[group] > 1)), _LEAST_SIGNAL / np.sqrt(1 + sizes[group] / 10))
+    return np.maximum(
+        np.maximum(own, shared[group] * (sizes[group] > 1)), _LEAST_SIGNAL / np.sqrt(1 + sizes[group] / 10)
+    )
+
+
+def choice_cost(signal: np.ndarray) -> float:
+    """The log number of ways to pick the effects that are in use. Among many, some always fit by chance."""
+    used = float((signal / (1 + signal))[signal > 0.2].sum())
+    return lgamma(len(signal) + 1) - lgamma(used + 1) - lgamma(len(signal) - used + 1)
 
 
 class Regression:
@@ -73,7 +82,7 @@ class Regression:
     @property
     def complexity(self) -> float:
         """The log Occam factor: what the fitted effects cost in marginal likelihood."""
-        return self._cost(self._parameters) + 0.5 * self._log_volume
+        return self._cost(self._parameters) + 0.5 * self._log_volume + self._choice_cost
 
     def use_balls(self, log_ratios: Array) -> None:
         self._balls = self._contrasts.T @ log_ratios
@@ -98,7 +107,10 @@ class Regression:
                 self._parameters = old + move
                 self._design_logits = xp.asarray(self.weights, dtype=np.float32) @ self._design.features
                 self._evaluate()
-                gain = float(xp.dot(wanted.ravel(), (self.logits - logits).ravel()) + (log_total - self._log_total).sum())
+                gain = float(
+                    xp.dot(wanted.ravel(), (self.logits - logits).ravel())
+                    + (log_total - self._log_total).sum()
+                )
                 if temper * gain > self._cost(self._parameters) - self._cost(old) - 0.1:
                     break
                 move /= 2
@@ -136,7 +148,9 @@ class Regression:
         for a in range(free):
             for b in range(a + 1):
                 first, second = slice(a * size, (a + 1) * size), slice(b * size, (b + 1) * size)
-                curvature[first, second] = curvature[second, first] = (design.sample * weights[a, b]) @ design.sample.T
+                curvature[first, second] = curvature[second, first] = (
+                    design.sample * weights[a, b]
+                ) @ design.sample.T
         weighted_balls = (weights * balls).sum(axis=1)
         curvature[-1, :-1] = curvature[:-1, -1] = (weighted_balls @ design.sample.T).ravel()
         curvature[-1, -1] = (weighted_balls * balls).sum()
@@ -148,6 +162,7 @@ class Regression:
         precision = np.maximum(1 / variance - 1 / self._prior, 1e-3)
         scores = (estimate / variance) ** 2 / precision
         signal = supported_signal(scores[:-1].reshape(self._shape).mean(axis=0), self._design.group, free)
+        self._choice_cost = choice_cost(signal)
         effects = signal / precision[:-1].reshape(self._shape).mean(axis=0)
         balls = max(scores[-1] * (estimate[-1] > 0) - _OWN_BAR, _LEAST_SIGNAL) / precision[-1]
         revised = np.minimum(np.append(np.tile(effects, free), balls), _WIDEST_PRIOR)
@@ -156,9 +171,13 @@ class Regression:
 
     def _rethink(self, gradient: np.ndarray, temper: float) -> None:
         curvature = temper * self._curvature()
-        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(curvature.diagonal()) + 1e-6  # float32 rounding
+        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(
+            curvature.diagonal()
+        ) + 1e-6  # float32 rounding
         covariance = np.linalg.inv(curvature + np.diag(1 / self._prior))
         self._revise_prior(covariance @ (gradient + curvature @ self._parameters), covariance.diagonal())
         precision = curvature + np.diag(1 / self._prior)
         self._covariance = np.linalg.inv(precision)
-        self._log_volume = float(np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1])
+        self._log_volume = float(
+            np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1]
+        )

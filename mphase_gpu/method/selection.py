@@ -9,7 +9,7 @@ from .refinement import Problem, Run, refine, top_phase
 
 MOST_PHASES = 8
 _POLISHING_STEPS = 10
-_LEAST_GAIN = 3.0  # log marginal likelihood: odds of 20 to 1
+_LEAST_GAIN = 1.0  # log marginal likelihood
 _PATIENCE = 2  # larger counts tried after the best so far
 _CLEARLY_DISTINCT = 40.0  # log likelihood; a pair further apart than this is not worth trying to merge
 
@@ -62,4 +62,4 @@ def without_spare_phases(problem: Problem, run: Run) -> Run | None:
     """Merge phases that the rows cannot tell apart. The caller asked for them, so the bar is below BIC's."""
     while (merged := _merged(problem, run)) and merged.score > run.score - _LEAST_GAIN:
         run = merged
-    return run if run.score > _LEAST_GAIN else None
+    return run if run.score > 0 else None

@@ -42,7 +42,9 @@ def _name_axis(ax: Axes, name: object, values: np.ndarray, axis: Any = "x") -> N
     ax.locator_params(axis=axis, nbins=5)
 
 
-def _scatter(ax: Axes, names: pd.Index, values: np.ndarray, pair: Sequence[int], paint: Any, alpha: float) -> None:
+def _scatter(
+    ax: Axes, names: pd.Index, values: np.ndarray, pair: Sequence[int], paint: Any, alpha: float
+) -> None:
     ax.scatter(*values[:, pair].T, c=paint, s=5, alpha=alpha, linewidths=0, rasterized=True)
     for axis, column in zip("xy", pair, strict=True):
         _name_axis(ax, names[column], values[:, column], axis)
@@ -61,7 +63,9 @@ def scatter(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
     return axes
 
 
-def balls(model: PhaseDecoder, X: Any, *, top: int = 8, columns: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+def balls(
+    model: PhaseDecoder, X: Any, *, top: int = 8, columns: tuple[int, int] = (0, 1), ax: Axes | None = None
+) -> Axes:
     """The ``top`` most heavily weighted balls over the fitted rows X, in the colour of the phase that they favour.
 
     Balls are projected on two columns. For one column with lags, those are its last two lags.
@@ -101,8 +105,12 @@ def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
             own = values[phases == phase]
             spread = np.ptp(np.nanquantile(own, [0.16, 0.84])) / 2
             density = np.histogram(own, edges)[0] / (len(own) * step)
-            smooth = gaussian_filter1d(density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant")
-            ax.fill_between(edges[1:] - step / 2, smooth, facecolor=(color(phase), 0.15), edgecolor=color(phase))
+            smooth = gaussian_filter1d(
+                density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant"
+            )
+            ax.fill_between(
+                edges[1:] - step / 2, smooth, facecolor=(color(phase), 0.15), edgecolor=color(phase)
+            )
         _name_axis(ax, name, values)
         ax.set(yticks=[], ylim=(0, None))
     axes[0].set_ylabel("density")
@@ -119,7 +127,14 @@ def tail_delta(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=INK, linewidth=0.6)
     ax.set_xticks(places, [text(name) for name in deltas.index], rotation=90 if len(deltas) > 4 else 0)
     ax.set_ylabel("tail share, volatile − calm")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, columnspacing=0.8, handlelength=0.8)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        columnspacing=0.8,
+        handlelength=0.8,
+    )
     return ax
 
 

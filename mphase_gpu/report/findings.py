@@ -19,7 +19,9 @@ _MOST_COMPARED = 30
 
 
 def phase_name(phase: int, n_phases: int) -> str:
-    return f"phase {phase}" + (" (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else "") * (n_phases > 1)
+    return f"phase {phase}" + (
+        " (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else ""
+    ) * (n_phases > 1)
 
 
 def moment(time: object, index: pd.Index) -> str:
@@ -34,7 +36,11 @@ def duration(rows: float, index: pd.Index) -> str:
     minutes = bar_length(index) / pd.Timedelta(minutes=1)
     if not is_intraday(index):
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
-    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} trading hours"
+    return (
+        f"{rows * minutes:,.0f} minutes"
+        if rows * minutes < 120
+        else f"{rows * minutes / 60:,.1f} trading hours"
+    )
 
 
 def level_warnings(features: pd.DataFrame) -> list[str]:
@@ -44,7 +50,9 @@ def level_warnings(features: pd.DataFrame) -> list[str]:
         return []
     # A random walk's steps are small against its range, and the more so the longer it is.
     allowed = 2 * max(1 - _LEVEL_CORRELATION, min(10 / len(values), 0.1))
-    wandering = [repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()]
+    wandering = [
+        repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()
+    ]
     if not wandering:
         return []
     return [
@@ -57,7 +65,9 @@ def drift_warnings(features: pd.DataFrame, switches: int) -> list[str]:
     """Over years, volume drifts so far that it can split the series into a before and an after."""
     if "volume" not in features or is_intraday(features.index) or not 0 < switches < len(features) / 250:
         return []
-    return ["With so few switches, the phases may mark a slow drift in volume. For volatility alone, add --columns return."]
+    return [
+        "With so few switches, the phases may mark a slow drift in volume. For volatility alone, add --columns return."
+    ]
 
 
 def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
@@ -72,7 +82,9 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
     if explained < _CLOCK_SHARE + 1.5 / n_days:
         return []
     advice = "" if deseasonalized else " Add --deseasonalize to see what is unusual for the hour."
-    return [f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"]
+    return [
+        f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"
+    ]
 
 
 def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
@@ -84,7 +96,9 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
         if not (low.std() > 0 or high.std() > 0):
             low_spread = high_spread = 1e-12
         else:
-            low_spread, high_spread = (max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high))
+            low_spread, high_spread = (
+                max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high)
+            )
         shift = (high.mean() - low.mean()) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
         if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and high.mean() > 1.2 * low.mean():
@@ -93,7 +107,9 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
             found.append((shift + stretch, f"{name} averages {high.mean():.3g} against {low.mean():.3g}"))
         else:
             found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
-    first, second = (rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile))
+    first, second = (
+        rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile)
+    )
     pairs = [
         (np.nan_to_num(np.arctanh(second[a, b]) - np.arctanh(first[a, b])) ** 2, a, b)
         for a, b in combinations(range(len(first)), 2)
@@ -107,7 +123,9 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
 
 
-def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int) -> list[str]:
+def findings(
+    model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int
+) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
     labels, index, count, segments = model.labels_, features.index, model.n_phases_, model.segments_
     test = ""
@@ -128,11 +146,19 @@ def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, 
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
     last, sure = segments.iloc[-1], model.probabilities_.max(axis=1).dropna()
     since = segments["first"][segments["phase"].ne(segments["phase"].shift())].iloc[-1]
-    now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
+    now = (
+        f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
+    )
     now += f", which began at {moment(since, index)}"
     if model.refine:
         now += f", with probability {min(sure.iloc[-1], 0.99):.2f}" + " or more" * bool(sure.iloc[-1] > 0.995)
         test += f" {(sure >= 0.9).mean():.0%} of the rows get their phase with a probability of 0.9 or more."
     headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
-    sentences = [headline, "; ".join(shares).capitalize() + ".", test.strip(), _differences(features, labels, count - 1), now + "."]
+    sentences = [
+        headline,
+        "; ".join(shares).capitalize() + ".",
+        test.strip(),
+        _differences(features, labels, count - 1),
+        now + ".",
+    ]
     return [sentence for sentence in sentences if sentence]

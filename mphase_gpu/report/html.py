@@ -42,7 +42,9 @@ class Markup(str):
 
 def tag(name: str, *content: object, **attributes: str) -> Markup:
     """A trailing underscore is dropped from an attribute's name, and any other becomes a hyphen."""
-    listed = "".join(f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"' for key, value in attributes.items())
+    listed = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"' for key, value in attributes.items()
+    )
     inner = "".join(part if isinstance(part, Markup) else escape(str(part)) for part in content)
     return Markup(f"<{name}{listed}>" + ("" if name == "img" else f"{inner}</{name}>"))
 
@@ -56,12 +58,20 @@ def number(value: float) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool = False) -> Markup:
     def cell(value: Any) -> Markup:
         if isinstance(value, Real):
-            return tag("td", number(float(value) if not isinstance(value, int) else value), class_="number", data_value=str(value))
+            return tag(
+                "td",
+                number(float(value) if not isinstance(value, int) else value),
+                class_="number",
+                data_value=str(value),
+            )
         return tag("td", "" if value is None else value)
 
     body = [list(row) for row in rows]
     kinds = ["number" if any(isinstance(row[at], Real) for row in body) else "" for at in range(len(header))]
-    heads = (tag("th", tag("button", name) if sortable else name, class_=kind) for name, kind in zip(header, kinds, strict=True))
+    heads = (
+        tag("th", tag("button", name) if sortable else name, class_=kind)
+        for name, kind in zip(header, kinds, strict=True)
+    )
     lines = (tag("tr", *map(cell, row)) for row in body)
     return tag("div", tag("table", tag("thead", tag("tr", *heads)), tag("tbody", *lines)), class_="wide")
 

@@ -21,31 +21,58 @@ def _heat_map(names: list[str], heat: np.ndarray, share: pd.Series) -> Markup:
     figure = canvas(11, height + 1.5)
     above, below = figure.subplots(2, height_ratios=[height, 1.1], sharex=True)
     shades = LinearSegmentedColormap.from_list("phases", ["#cfe3f1", color(1)])
-    above.imshow(heat, aspect="auto", cmap=shades, vmin=0, vmax=1, extent=(0, len(share), len(names), 0), interpolation="nearest")
+    above.imshow(
+        heat,
+        aspect="auto",
+        cmap=shades,
+        vmin=0,
+        vmax=1,
+        extent=(0, len(share), len(names), 0),
+        interpolation="nearest",
+    )
     named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
     above.set_yticks(named + 0.5, [text(names[at]) for at in named], fontsize=8)
     starts = bin_starts(len(share))
-    below.fill_between(starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post")
+    below.fill_between(
+        starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post"
+    )
     below.set(ylim=(0, 1), ylabel="share volatile")
     time_axis(below, share.index)
-    return picture(figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side.")
+    return picture(
+        figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side."
+    )
 
 
 def _links(links: pd.DataFrame) -> Markup:
     rows = (
-        [link.stock_a, link.stock_b, round(link.correlation, 2), link.leader or "neither", link.lag_rows, link.p_adjusted]
+        [
+            link.stock_a,
+            link.stock_b,
+            round(link.correlation, 2),
+            link.leader or "neither",
+            link.lag_rows,
+            link.p_adjusted,
+        ]
         for link in links.head(_MOST_LINKS).itertuples()
     )
     return table(["stock", "stock", "correlation", "leader", "lag, rows", "adjusted p"], rows)
 
 
 def index_page(
-    summary: list[dict[str, Any]], names: list[str], heat: np.ndarray, share: pd.Series, links: pd.DataFrame, closest: pd.DataFrame, remark: str
+    summary: list[dict[str, Any]],
+    names: list[str],
+    heat: np.ndarray,
+    share: pd.Series,
+    links: pd.DataFrame,
+    closest: pd.DataFrame,
+    remark: str,
 ) -> str:
     """``names`` and ``heat`` (stocks, bins) are in the order in which to draw them."""
     decoded, pairs = [row for row in summary if not row["error"]], len(names) * (len(names) - 1) // 2
     volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
-    sentences = [f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."]
+    sentences = [
+        f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."
+    ]
     if remark:
         sentences.append(remark)
     elif pairs:
@@ -58,13 +85,21 @@ def index_page(
     if names:
         parts.append(_heat_map(names, heat, share))
     if len(links):
-        parts += [tag("h2", "Strongest links"), _links(links), tag("p", "links.csv has them all.", class_="quiet")]
+        parts += [
+            tag("h2", "Strongest links"),
+            _links(links),
+            tag("p", "links.csv has them all.", class_="quiet"),
+        ]
     elif len(closest):
         doubt = "None of these passes the test, so they may be chance. More days of data would settle it."
         parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(closest)]
 
     def name(row: dict[str, Any]) -> object:
-        return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
+        return (
+            tag("a", row["name"], href=f"{quote(row['folder'])}/report.html")
+            if row.get("page")
+            else row["name"]
+        )
 
     columns = ["group", "rows", "phases", "switches", "volatile_share", "last_phase", "last_time", "error"]
     columns = [column for column in columns if any(row.get(column) not in (None, "") for row in summary)]

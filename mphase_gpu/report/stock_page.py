@@ -45,14 +45,24 @@ def _timelines(model: PhaseDecoder, prepared: Prepared) -> Markup:
     timelines.series(shown, model.labels_, ax=above)
     timelines.probabilities(model, ax=below).get_legend().remove()
     some = f"The first {lanes} columns" if lanes < shown.shape[1] else "The series"
-    return picture(figure, f"{some}, shaded by phase, and each phase's probability. Times with no rows take no space.")
+    return picture(
+        figure, f"{some}, shaded by phase, and each phase's probability. Times with no rows take no space."
+    )
 
 
 def _figures(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
     labels, n_columns = model.labels_, features.shape[1]
     for draw, count, caption in (
-        (distributions.densities, min(n_columns, distributions.MOST_DENSITIES), "Each column's density in each phase."),
-        (distributions.scatter, comb(min(n_columns, distributions.MOST_PAIRED), 2), "Pairs of columns, on a sample of rows."),
+        (
+            distributions.densities,
+            min(n_columns, distributions.MOST_DENSITIES),
+            "Each column's density in each phase.",
+        ),
+        (
+            distributions.scatter,
+            comb(min(n_columns, distributions.MOST_PAIRED), 2),
+            "Pairs of columns, on a sample of rows.",
+        ),
     ):
         if count:
             rows, columns = grid_shape(count)
@@ -83,20 +93,32 @@ def _tables(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
     features = features.iloc[:, :_MOST_TABULATED]
     summary = phase_summary(features, model.labels_)
     names = [phase_name(phase, model.n_phases_) for phase in summary.index]
-    titles = ["share of rows", "segments", "mean duration, rows", *(f"chance that the next row is in phase {p}" for p in summary.index)]
+    titles = [
+        "share of rows",
+        "segments",
+        "mean duration, rows",
+        *(f"chance that the next row is in phase {p}" for p in summary.index),
+    ]
     titles += [f"{statistic} of {name}" for statistic in ("mean", "standard deviation") for name in features]
-    yield table(["", *names], ([title, *values] for title, values in zip(titles, summary.to_numpy().T, strict=False)))
+    yield table(
+        ["", *names], ([title, *values] for title, values in zip(titles, summary.to_numpy().T, strict=False))
+    )
     if 1 < features.shape[1] <= timelines.MOST_LANES:
         yield tag("h2", "Correlations")
         for phase, name in zip(summary.index, names, strict=True):
             matrix = features[model.labels_ == phase].corr().round(2)
             yield table([name, *features], matrix.itertuples())
     yield tag("h2", "Tail deltas")
-    yield tag("p", "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest.")
+    yield tag(
+        "p",
+        "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest.",
+    )
     yield table(["", "z = 1", "z = 2", "z = 3"], tail_delta(features, model.labels_).round(4).itertuples())
 
 
-def stock_page(name: str, model: PhaseDecoder, prepared: Prepared, notes: list[str], warnings: list[str]) -> str:
+def stock_page(
+    name: str, model: PhaseDecoder, prepared: Prepared, notes: list[str], warnings: list[str]
+) -> str:
     features = prepared.features
     span = " to ".join(moment(time, features.index) for time in features.index[[0, -1]])
     zone = getattr(features.index, "tz", None)

@@ -71,7 +71,16 @@ def _expanded_distances(a, b):
 
 
 class KMeans:
-    def __init__(self, *, n_clusters=8, max_iter=300, tol=1e-4, init="scalable-k-means++", n_init="auto", output_type=None):
+    def __init__(
+        self,
+        *,
+        n_clusters=8,
+        max_iter=300,
+        tol=1e-4,
+        init="scalable-k-means++",
+        n_init="auto",
+        output_type=None,
+    ):
         assert output_type == "cupy" and len(init) == n_clusters and n_init == 1
         self._centers, self._steps, self._tol = unwrap(init).copy(), max_iter, tol
 
@@ -114,7 +123,12 @@ def _modules():
     runtime = SimpleNamespace(
         getDeviceCount=lambda: 1,
         memGetInfo=lambda: (ledger.free_bytes, 1 << 34),
-        getDeviceProperties=lambda _: {"name": b"stand-in", "totalGlobalMem": 1 << 34, "major": 8, "minor": 0},
+        getDeviceProperties=lambda _: {
+            "name": b"stand-in",
+            "totalGlobalMem": 1 << 34,
+            "major": 8,
+            "minor": 0,
+        },
         driverGetVersion=lambda: 13000,
         runtimeGetVersion=lambda: 13000,
     )
@@ -131,7 +145,10 @@ def _modules():
         cuda=SimpleNamespace(runtime=runtime),
         get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None),
     )
-    cluster, neighbors = _module("cuml.cluster", KMeans=KMeans), _module("cuml.neighbors", NearestNeighbors=NearestNeighbors)
+    cluster, neighbors = (
+        _module("cuml.cluster", KMeans=KMeans),
+        _module("cuml.neighbors", NearestNeighbors=NearestNeighbors),
+    )
     return {module.__name__: module for module in (cupy, _module("cuml"), cluster, neighbors)}
 
 

@@ -125,7 +125,21 @@ def _add_operators():
         setattr(DeviceArray, name, on_device(getattr(np.ndarray, name), keywords))
     for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):
         setattr(DeviceArray, f"__{name}__", on_device(getattr(operator, name)))
-    for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor", "lshift", "rshift"]:
+    for name in [
+        "add",
+        "sub",
+        "mul",
+        "truediv",
+        "floordiv",
+        "mod",
+        "pow",
+        "matmul",
+        "and",
+        "or",
+        "xor",
+        "lshift",
+        "rshift",
+    ]:
         forward = on_device(getattr(operator, f"__{name}__"))
         setattr(DeviceArray, f"__{name}__", forward)
         setattr(DeviceArray, f"__r{name}__", lambda self, other, forward=forward: forward(other, self))

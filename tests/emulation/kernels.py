@@ -31,7 +31,15 @@ schedule = Schedule()
 def _build(code, options, sanitize):
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", code, flags=re.MULTILINE))
     text = f"{HEADER.read_text()}\n{code}\n{exports}"
-    flags = ["-std=c++17", "-O1", "-fPIC", "-shared", "-U_FORTIFY_SOURCE", "-fno-strict-aliasing", "-fno-gnu-unique"]
+    flags = [
+        "-std=c++17",
+        "-O1",
+        "-fPIC",
+        "-shared",
+        "-U_FORTIFY_SOURCE",
+        "-fno-strict-aliasing",
+        "-fno-gnu-unique",
+    ]
     flags += ["-Wl,-Bsymbolic", *(option for option in options if option.startswith("-D"))]
     flags += ["-ffp-contract=off"] if "--fmad=false" in options else ["-march=native", "-ffp-contract=fast"]
     flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if sanitize else []
@@ -42,7 +50,9 @@ def _build(code, options, sanitize):
         plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             built = Path(scratch, "built.so")
-            subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", built], input=text.encode(), check=True, env=plain)
+            subprocess.run(
+                ["g++", *flags, "-x", "c++", "-", "-o", built], input=text.encode(), check=True, env=plain
+            )
             built.replace(library)
     return ctypes.CDLL(str(library))
 

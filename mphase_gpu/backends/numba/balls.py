@@ -185,7 +185,14 @@ def grow_balls(points: Array, centers: Array, size: int) -> tuple[Array, Array]:
 
 @kernel
 def _membership(
-    points: Array, tail: Array, centers: Array, radii: Array, first: int, last: int, scratch: Array, bits: Array
+    points: Array,
+    tail: Array,
+    centers: Array,
+    radii: Array,
+    first: int,
+    last: int,
+    scratch: Array,
+    bits: Array,
 ) -> None:
     for tile in range(first, last, _TILE):
         for ball in range(len(centers)):

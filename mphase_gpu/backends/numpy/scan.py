@@ -7,7 +7,9 @@ import math
 import numpy as np
 
 
-def chunked_scan(evidence: np.ndarray, restart: np.ndarray, step: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+def chunked_scan(
+    evidence: np.ndarray, restart: np.ndarray, step: np.ndarray, fresh: np.ndarray
+) -> np.ndarray:
     """Normalised m[t] = (fresh if restart[t] else m[t - 1] @ step) * evidence[t], as (k, N)."""
     n_phases, n_rows = evidence.shape
     length = math.isqrt(n_rows // 4) + 1

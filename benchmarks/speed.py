@@ -1,0 +1,208 @@
+"""Speed and memory tables in Markdown: python -m benchmarks.speed [TABLE ...] [--real BARS_FILE]"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import mphase_gpu as mp
+from mphase_gpu.backends import get_backend
+from mphase_gpu.backends.host import core_count, serial_blas
+
+from . import peers, workloads
+from .stages import stages
+from .tables import print_table
+from .workloads import YEAR
+
+
+def once(call):
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def medians(calls, budget=8.0):
+    """Warm, and taken in turns, so that a machine's slow minutes fall on all calls alike."""
+    rounds = int(np.clip(budget / sum(map(once, calls)), 3, 21))
+    return np.median([[once(call) for call in calls] for _ in range(rounds)], axis=0)
+
+
+def has_gpu():
+    try:
+        return bool(get_backend("cuda"))
+    except RuntimeError:
+        return False
+
+
+def decode(X, backend="numba", **options):
+    return mp.PhaseDecoder(backend=backend, **options).fit_predict(X)
+
+
+def yardstick_call(X):
+    """hmmlearn with whichever is quicker here, one thread or all; and its implementation."""
+    from threadpoolctl import ThreadpoolController
+
+    implementation, pools = peers.working_implementation(X), ThreadpoolController()
+
+    def call(threads):
+        with pools.limit(limits=threads):
+            peers.yardstick(X, implementation)
+
+    return min((partial(call, threads) for threads in (1, core_count())), key=once), implementation
+
+
+def single(options):
+    """One series: seconds, and (speed as a multiple of hmmlearn's)."""
+    work = {f"simulated {rows:,} × 3": workloads.simulated(rows) for rows in (7200, YEAR)}
+    if options.real:
+        work |= {f"real {rows:,} × 3": workloads.real(options.real, rows) for rows in (7200, YEAR)}
+    work[f"simulated {YEAR:,} × 30"] = workloads.sector(YEAR)
+    ours = {
+        "default": {},
+        "refine=False": {"refine": False},
+        "numpy, refine=False": {"backend": "numpy", "refine": False},
+    }
+    ours |= {"cuda": {"backend": "cuda"}} if has_gpu() else {}
+    yield "work", "hmmlearn", *ours, "jumpmodels", "ruptures"
+    for name, X in work.items():
+        yardstick, implementation = yardstick_call(X)
+        base, *times = medians([yardstick, *(partial(decode, X, **settings) for settings in ours.values())])
+        times += (
+            [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))]
+            if X.shape[1] < 9
+            else []
+        )
+        cells = [f"{seconds:.3g} ({base / seconds:.2g}×)" for seconds in times] + ["not run"] * 2
+        yield name, f"{base:.3g}" + " (log)" * (implementation == "log"), *cells[: len(ours) + 2]
+
+
+def _hmm(X):
+    try:
+        return peers.yardstick(X)
+    except ValueError:
+        return peers.yardstick(X, "log")
+
+
+def many(options):
+    """100 stock-years, each side on all cores in single-threaded processes."""
+    work = {"simulated": {seed: workloads.simulated(YEAR, seed) for seed in range(100)}}
+    if options.real:
+        X = workloads.real(options.real, YEAR)
+        work["real, from 100 starting days"] = {day: np.roll(X, 360 * day, axis=0) for day in range(100)}
+    yield "bars", "hmmlearn, s", "decode_many, s", "speed"
+    for name, series in work.items():
+        ours = partial(mp.decode_many, series, mp.PhaseDecoder(backend="numba"))
+        mine = min(once(ours), once(ours))
+        Parallel(-1)(delayed(_hmm)(X[:2000]) for X in list(series.values())[:8])
+        base = once(lambda series=series: Parallel(-1)(delayed(_hmm)(X) for X in series.values()))
+        yield name, f"{base:.1f}", f"{mine:.1f}", f"{base / mine:.1f}×"
+
+
+_PEAK = """
+import sys, numpy as np, mphase_gpu as mp
+def status(field):
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field)) * 1024
+X, model = np.load(sys.argv[1]), mp.PhaseDecoder(backend="numba", refine=sys.argv[2] == "True")
+model.fit(X[:5000])
+open("/proc/self/clear_refs", "w").write("5")
+before = status("VmRSS")
+model.fit_predict(X)
+print(status("VmHWM") - before)
+"""
+
+
+def scaling(_):
+    """Growth with the rows, on three columns. Memory is the peak added to a fresh process (Linux)."""
+    yield "decoder", "rows", "seconds", "against a tenth of the rows", "MB added"
+    sizes = (10**5, 10**6, 10**7)
+    with tempfile.TemporaryDirectory() as folder:
+        for refine in (True, False):
+            times = medians([partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes])
+            for at, rows in enumerate(sizes):
+                np.save(f"{folder}/rows.npy", workloads.simulated(rows))
+                peak = int(
+                    subprocess.check_output([sys.executable, "-c", _PEAK, f"{folder}/rows.npy", str(refine)])
+                )
+                growth = f"{times[at] / times[at - 1]:.1f}×" if at else ""
+                yield (
+                    "default" if refine else "refine=False",
+                    f"{rows:,}",
+                    f"{times[at]:.3g}",
+                    growth,
+                    f"{peak / 1e6:,.0f}",
+                )
+
+
+def stream(_):
+    """stream().update of one row, over a million rows."""
+    X = workloads.simulated(10**6)
+    update = mp.PhaseDecoder(backend="numba").fit(X[:7200]).stream().update
+    update(X[0])
+    tenths = [once(lambda rows=rows: [update(row)[0, 0] for row in rows]) * 10 for rows in np.split(X, 10)]
+    yield "first 100,000 rows", "last 100,000 rows"
+    yield f"{tenths[0]:.1f} µs", f"{tenths[-1]:.1f} µs"
+
+
+def startup(options):
+    """Whole processes."""
+
+    def python(*arguments):
+        return partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True)
+
+    def command():
+        with tempfile.TemporaryDirectory() as out:
+            python(
+                "-m", "mphase_gpu", *(["decode", options.real] if options.real else ["demo"]), "--out", out
+            )()
+
+    yield "process", "seconds", "peer", "seconds", "ratio"
+    for name, call, imports in (
+        ("import mphase_gpu", python("-c", "import mphase_gpu"), "import pandas"),
+        ("mphase --help", python("-m", "mphase_gpu", "--help"), "import pandas"),
+        ("mphase decode, with its report", command, "import pandas, sklearn.cluster"),
+    ):
+        ours, theirs = medians([call, python("-c", imports)])
+        yield f"`{name}`", f"{ours:.2f}", f"`{imports}`", f"{theirs:.2f}", f"{ours / theirs:.2f}"
+    with tempfile.TemporaryDirectory() as cache:
+        fit = "import mphase_gpu as mp; X = mp.datasets.make('three')[0]; mp.PhaseDecoder('auto').fit(X).predict_online(X)"
+        compiling = python("-c", f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}; {fit}")
+        cold, warm = once(compiling), once(compiling)
+        yield "compiling every CPU kernel, once", f"{cold - warm:.1f}", "", "", ""
+
+
+def profile(_):
+    """Stages of a default fit of a simulated year, against the bandwidth of a large copy on one core."""
+    source, target = np.ones(1 << 26), np.ones(1 << 26)
+    bandwidth = 2 * source.nbytes / medians([partial(np.copyto, target, source)], 2)[0]
+    found = stages(get_backend("numba"), workloads.simulated(YEAR))
+    with serial_blas():
+        times = medians([call for call, _ in found.values()])
+    yield "stage", "ms", "share", "MB that it must move", f"share of {bandwidth / 1e9:.1f} GB/s"
+    for (name, (_, size)), seconds in zip(found.items(), times, strict=True):
+        yield (
+            name,
+            f"{1e3 * seconds:.1f}",
+            f"{seconds / times.sum():.0%}",
+            f"{size / 1e6:.1f}",
+            f"{size / seconds / bandwidth:.0%}",
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    tables = {table.__name__: table for table in (single, many, scaling, stream, startup, profile)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all"
+    )
+    parser.add_argument("--real", type=Path, help="a file of minute bars, to time beside the simulated ones")
+    arguments = parser.parse_args()
+    for table in map(tables.__getitem__, arguments.tables or tables):
+        print_table(table.__doc__, table(arguments))

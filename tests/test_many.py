@@ -1,0 +1,173 @@
+"""Many stocks, on real local clusters, with things going wrong."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import mphase_gpu as mp
+from mphase_gpu.batch.cluster import local_client
+
+from .conftest import mphase
+
+SERIES = {name: mp.datasets.make(name)[0] for name in ("case1", "vol9", "rare", "ring")}
+STOCKS = 24
+
+
+@pytest.fixture(scope="module")
+def market(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("market")
+    for seed in range(STOCKS):
+        mp.datasets.minute_bars(30, seed).to_parquet(folder / f"S{seed:02}.parquet")
+    return folder
+
+
+def contents(out):
+    """Every file, less the zip timestamps of a model."""
+    files = {path.relative_to(out): path for path in out.rglob("*") if path.is_file()}
+    return {
+        name: mp.load(path).probabilities_.to_numpy().tobytes()
+        if path.suffix == ".npz"
+        else path.read_bytes()
+        for name, path in files.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def undisturbed(market, tmp_path_factory):
+    out = tmp_path_factory.mktemp("undisturbed")
+    assert mphase("decode", market, "--out", out, "--workers", 1).exit_code == 0
+    return contents(out)
+
+
+def assert_equal_to_single_fits(decoded):
+    assert list(decoded) == list(SERIES) and "Too few rows" in str(decoded.errors["bad"])
+    for name, rows in SERIES.items():
+        assert np.array_equal(
+            decoded[name].probabilities_, mp.PhaseDecoder(backend="numba").fit(rows).probabilities_
+        )
+
+
+@pytest.mark.parametrize("worth_processes", [2, 100], ids=["processes", "threads"])
+def test_decode_many_on_this_machine(monkeypatch, worth_processes):
+    monkeypatch.setattr("mphase_gpu.batch.many._WORTH_PROCESSES", worth_processes)
+    assert_equal_to_single_fits(mp.decode_many({"bad": [1, 2], **SERIES}, mp.PhaseDecoder(backend="numba")))
+
+
+def test_a_cluster_listens_on_loopback_and_serves_both_interfaces(market, undisturbed, tmp_path):
+    with local_client(2, on_gpus=False) as client:
+        ours = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+        listening = {
+            link.laddr.ip for process in ours for link in process.net_connections() if link.status == "LISTEN"
+        }
+        assert listening == {"127.0.0.1"}
+        assert_equal_to_single_fits(
+            mp.decode_many({**SERIES, "bad": [1, 2]}, mp.PhaseDecoder(backend="numba"), client=client)
+        )
+        backwards = sorted(market.iterdir(), reverse=True)
+        assert (
+            mphase("decode", *backwards, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code
+            == 0
+        )
+    assert contents(tmp_path) == undisturbed
+
+
+def started(market, out):
+    """The command on two workers, once it has finished some stocks but not all."""
+    command = [sys.executable, "-m", "mphase_gpu", "decode", market, "--out", out, "--workers", "2"]
+    process = psutil.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )  # fmt: skip
+    deadline = time.monotonic() + 240
+    while len(list(out.glob("S*"))) < 2:
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate(timeout=5)
+        time.sleep(0.005)
+    assert not (out / "summary.csv").exists()
+    return process
+
+
+def assert_only_whole_stocks(out, undisturbed):
+    present = {
+        name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")
+    }
+    assert present == {
+        name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()
+    }
+
+
+def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
+    process = started(market, tmp_path)
+    next(child for child in process.children() if "spawn_main" in " ".join(child.cmdline())).kill()
+    _, errors = process.communicate(timeout=240)
+    assert process.returncode == 0 and "Traceback" not in errors, errors
+    assert contents(tmp_path) == undisturbed
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])
+def test_a_stopped_command_resumes(market, undisturbed, tmp_path, blow):
+    process = started(market, tmp_path)
+    assert "Another run" in mphase("decode", market, "--out", tmp_path).stderr
+    os.killpg(process.pid, blow)
+    _, errors = process.communicate(timeout=120)
+    if blow == signal.SIGINT:
+        assert process.returncode == 130 and "Interrupted" in errors and "Traceback" not in errors, errors
+        assert not list(tmp_path.glob(".partial*"))
+    assert_only_whole_stocks(tmp_path, undisturbed)
+    done = len(list(tmp_path.glob("S*")))
+    assert f"{done} unchanged and skipped" in mphase("decode", market, "--out", tmp_path).stdout
+    assert contents(tmp_path) == undisturbed
+
+
+def test_a_failed_write_on_a_worker_fails_that_stock_alone(market, undisturbed, tmp_path):
+    def fill_the_disk():
+        replace = Path.replace
+
+        def failing(source, target):
+            if target.name == "result.json" and b'"S03"' in source.read_bytes():
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return replace(source, target)
+
+        mock.patch.object(Path, "replace", failing).start()
+
+    with local_client(1, on_gpus=False) as client:
+        client.run(fill_the_disk)
+        assert (
+            mphase("decode", market, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code
+            == 1
+        )
+    summary = pd.read_csv(tmp_path / "summary.csv", index_col="name")
+    assert "No space left" in summary["error"]["S03"] and (summary["status"] == "ok").sum() == STOCKS - 1
+    assert not (tmp_path / "S03").exists() and not list(tmp_path.glob(".partial*"))
+    assert "1 decoded; 23 unchanged" in mphase("decode", market, "--out", tmp_path).stdout
+    assert contents(tmp_path) == undisturbed
+
+
+def test_bad_files_same_names_and_damaged_results(tmp_path):
+    for seed, folder in enumerate("ab"):
+        (tmp_path / folder).mkdir()
+        mp.datasets.minute_bars(5, seed).to_csv(tmp_path / folder / "IBM.csv")
+    (tmp_path / "a/bad.csv").write_text("date,close\n2024-01-02,1\n2024-01-03,oops\n")
+    command = "decode", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "out", "--no-pages"
+    assert mphase(*command).exit_code == 1
+    summary = pd.read_csv(tmp_path / "out/summary.csv")
+    assert (
+        summary["status"].tolist() == ["ok", "ok", "failed"]
+        and "line 3, column 'close'" in summary["error"][2]
+    )
+    first, second = (tmp_path / "out" / folder / "labels.csv" for folder in summary["folder"][:2])
+    whole = first.read_bytes()
+    assert whole != second.read_bytes()
+    first.write_bytes(whole[:100])
+    assert (
+        "1 unchanged and skipped; 1 decoded again" in mphase(*command).stdout and first.read_bytes() == whole
+    )
