@@ -57,8 +57,7 @@ def paper(options):
     yield "scenario", *RULES
     for name, printed in PAPER.items():
         ours = [
-            spread(over_draws(decoded, options.draws, name, {"refine": False, "weighting": rule}))
-            for rule in RULES
+            spread(over_draws(decoded, options.draws, name, {"refine": False, "weighting": rule})) for rule in RULES
         ]
         yield (
             name,
@@ -70,32 +69,29 @@ def windows(options):
     """The paper's method with lags, by shuffle_window."""
     yield "scenario", *(sizes := (1, 30, 60, 100, 150))
     for name in ("ar1", "ar2"):
-        runs = (
-            over_draws(decoded, options.draws, name, {"refine": False, "shuffle_window": size})
-            for size in sizes
-        )
+        runs = (over_draws(decoded, options.draws, name, {"refine": False, "shuffle_window": size}) for size in sizes)
         yield name, *(f"{run.mean():.3f}" for run in runs)
 
 
 def peer_scores(seed, name):
     (X, truth), (n_phases, lags) = make(name, seed), settings(name).values()
     if lags:
-        return [np.nan] * 4 + [accuracy(truth, peers.switching_ar_labels(X, lags))]
-    found = [peers.hmm_labels(X, n_phases), peers.hmm_labels(peers.ranks(X), n_phases)]
-    found += [peers.jump_labels(X, n_phases, penalty) for penalty in (5.0, 50.0)]
-    return [accuracy(truth, labels) for labels in found] + [np.nan]
+        return np.nan, np.nan, accuracy(truth, peers.switching_ar_labels(X, lags))
+    return *(accuracy(truth, peers.hmm_labels(rows, n_phases)) for rows in (X, peers.ranks(X))), np.nan
+
+
+def jump_scores(seed, name):
+    (X, truth), (n_phases, lags) = make(name, seed), settings(name).values()
+    return [np.nan if lags else accuracy(truth, peers.jump_labels(X, n_phases, penalty)) for penalty in (5.0, 50.0)]
 
 
 def default(options):
-    """The default decoder beside its peers. jumpmodels gets the better of two penalties for each scenario."""
-    yield "scenario", "mphase_gpu", "hmmlearn", "hmmlearn on ranks", "jumpmodels", "statsmodels"
+    """The default decoder beside its peers. jumpmodels is slow: a tenth of the draws, the better of two penalties."""
+    yield "scenario", "mphase_gpu", "hmmlearn", "hmmlearn on ranks", "statsmodels", "jumpmodels"
     for name in SCENARIOS:
-        plain, ranked, *jumps, switching = over_draws(
-            peer_scores, options.peer_draws or options.draws, name
-        ).mean(axis=0)
-        theirs = (
-            "" if np.isnan(score) else f"{score:.3f}" for score in (plain, ranked, max(jumps), switching)
-        )
+        scores = over_draws(peer_scores, options.draws, name).mean(axis=0)
+        jump = over_draws(jump_scores, max(options.draws // 10, 1), name).mean(axis=0).max()
+        theirs = ("" if np.isnan(score) else f"{score:.4f}" for score in (*scores, jump))
         yield name, spread(over_draws(decoded, options.draws, name, {})), *theirs
 
 
@@ -105,9 +101,7 @@ def other(options):
     def both(seed, name):
         X, truth = other_series.make(name, seed)
         count = int(truth.max() + 1)
-        return accuracy(truth, mp.PhaseDecoder(count).fit(X).labels_), accuracy(
-            truth, peers.hmm_labels(X, count)
-        )
+        return accuracy(truth, mp.PhaseDecoder(count).fit(X).labels_), accuracy(truth, peers.hmm_labels(X, count))
 
     yield "series", "mphase_gpu", "hmmlearn"
     for name in other_series.SERIES:
@@ -145,9 +139,7 @@ def significance(options):
     nulls += [(f"AR(1) of {weight}, lags=1", autoregression(weight), 1) for weight in (0.5, 0.9)]
     yield "series", "rejected"
     for name, draw, lags in nulls:
-        rate = over_draws(
-            rejects, 2 * options.draws, lambda seed, draw=draw: draw(np.random.default_rng(seed)), lags
-        )
+        rate = over_draws(rejects, 2 * options.draws, lambda seed, draw=draw: draw(np.random.default_rng(seed)), lags)
         yield name, f"{rate.mean():.3f}"
     for name in SCENARIOS[:5]:
         yield (
@@ -163,8 +155,7 @@ def count(options):
         return mp.PhaseDecoder("auto").fit(series(seed)).n_phases_
 
     cases = [
-        (f"{name} noise", 1, lambda seed, draw=draw: draw(np.random.default_rng(seed)))
-        for name, draw in NOISE.items()
+        (f"{name} noise", 1, lambda seed, draw=draw: draw(np.random.default_rng(seed))) for name, draw in NOISE.items()
     ]
     cases += [
         (name, settings(name)["n_phases"], lambda seed, name=name: make(name, seed)[0])
@@ -197,17 +188,11 @@ def labelled(options):
 
 if __name__ == "__main__":
     tables = {
-        each.__name__: each
-        for each in (paper, windows, default, other, calibration, significance, count, labelled)
+        each.__name__: each for each in (paper, windows, default, other, calibration, significance, count, labelled)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all"
-    )
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--draws", type=int, default=100)
-    parser.add_argument(
-        "--peer-draws", type=int, help="fewer draws for the peers, which take most of the time"
-    )
     parser.add_argument("--labelled", type=Path)
     arguments = parser.parse_args()
     for table in map(tables.__getitem__, arguments.tables or tables):

@@ -80,6 +80,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         Parallel(-1)(delayed(write_stock)(Path(scratch), seed) for seed in range(arguments.stocks))
-        print_table(
-            f"{arguments.stocks} independent stocks, a year of minutes each.", rows(arguments, scratch)
-        )
+        print_table(f"{arguments.stocks} independent stocks, a year of minutes each.", rows(arguments, scratch))

@@ -41,22 +41,23 @@ def planted(rng, n, phase):
     return _normal(rng, n, **forms[phase])
 
 
+_USUAL = 2, 10, (200, 400)
 # name: (draw, phases, segments, shortest and longest segment)
 SERIES = {
-    "skew": (lambda rng, n, p: (rng.gamma(4, size=(n, 2)) - 4) * (1 - 2 * p), 2, 10, (200, 400)),
-    "bimodal": (_bimodal, 2, 10, (200, 400)),
-    "tails": (lambda rng, n, p: rng.laplace(size=(n, 3)) / 2**0.5 if p else _normal(rng, n, (1,) * 3), 2, 10, (200, 400)),
-    "checkerboard": (_checkerboard, 2, 10, (200, 400)),
-    "counts": (lambda rng, n, p: rng.poisson(1 + 0.6 * p, (n, 3)), 2, 10, (200, 400)),
-    "binary": (lambda rng, n, p: rng.random((n, 4)) < 0.2 + 0.15 * p, 2, 10, (200, 400)),
-    "rounded": (lambda rng, n, p: _swap(rng, n, p).round(), 2, 10, (200, 400)),
-    "mostly_zero": (lambda rng, n, p: _normal(rng, n, (1 + 2 * p,) * 2) * (rng.random((n, 1)) < 0.2), 2, 10, (200, 400)),
-    "lognormal": (lambda rng, n, p: np.exp(1.5 * _swap(rng, n, p)), 2, 10, (200, 400)),
-    "cauchy": (lambda rng, n, p: rng.standard_cauchy((n, 3)) * (1 + p, 1, 1), 2, 10, (200, 400)),
-    "idle8": (lambda rng, n, p: _swap(rng, n, p, idle=8), 2, 10, (200, 400)),
-    "idle28": (lambda rng, n, p: _swap(rng, n, p, idle=28), 2, 10, (200, 400)),
-    "idle8_correlation": (lambda rng, n, p: _normal(rng, n, (1,) * 10, 0.6 * p - 0.3), 2, 10, (200, 400)),
-    "idle18_correlation": (lambda rng, n, p: _normal(rng, n, (1,) * 20, p - 0.5), 2, 10, (200, 400)),
+    "skew": (lambda rng, n, p: (rng.gamma(4, size=(n, 2)) - 4) * (1 - 2 * p), *_USUAL),
+    "bimodal": (_bimodal, *_USUAL),
+    "tails": (lambda rng, n, p: rng.laplace(size=(n, 3)) / 2**0.5 if p else _normal(rng, n, (1,) * 3), *_USUAL),
+    "checkerboard": (_checkerboard, *_USUAL),
+    "counts": (lambda rng, n, p: rng.poisson(1 + 0.6 * p, (n, 3)), *_USUAL),
+    "binary": (lambda rng, n, p: rng.random((n, 4)) < 0.2 + 0.15 * p, *_USUAL),
+    "rounded": (lambda rng, n, p: _swap(rng, n, p).round(), *_USUAL),
+    "mostly_zero": (lambda rng, n, p: _normal(rng, n, (1 + 2 * p,) * 2) * (rng.random((n, 1)) < 0.2), *_USUAL),
+    "lognormal": (lambda rng, n, p: np.exp(1.5 * _swap(rng, n, p)), *_USUAL),
+    "cauchy": (lambda rng, n, p: rng.standard_cauchy((n, 3)) * (1 + p, 1, 1), *_USUAL),
+    "idle8": (lambda rng, n, p: _swap(rng, n, p, idle=8), *_USUAL),
+    "idle28": (lambda rng, n, p: _swap(rng, n, p, idle=28), *_USUAL),
+    "idle8_correlation": (lambda rng, n, p: _normal(rng, n, (1,) * 10, 0.6 * p - 0.3), *_USUAL),
+    "idle18_correlation": (lambda rng, n, p: _normal(rng, n, (1,) * 20, p - 0.5), *_USUAL),
     "four_scales": (lambda rng, n, p: _normal(rng, n, (1.6**p,) * 2), 4, 16, (200, 400)),
     "six": (planted, 6, 18, (200, 400)),
     "length50": (_swap, 2, 60, (40, 60)),

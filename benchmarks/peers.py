@@ -63,9 +63,7 @@ def jump_labels(X, n_phases, penalty=50.0):
     first, second = np.triu_indices(X.shape[1])
     features = pd.DataFrame(np.hstack([scores, scores[:, first] * scores[:, second]]))
     features = standardised(features.rolling(41, center=True, min_periods=1).mean())
-    return np.asarray(
-        JumpModel(n_phases, jump_penalty=penalty, n_init=3, random_state=0).fit(features).labels_
-    )
+    return np.asarray(JumpModel(n_phases, jump_penalty=penalty, n_init=3, random_state=0).fit(features).labels_)
 
 
 def switching_ar_labels(X, lags):

@@ -75,9 +75,7 @@ def single(options):
         yardstick, implementation = yardstick_call(X)
         base, *times = medians([yardstick, *(partial(decode, X, **settings) for settings in ours.values())])
         times += (
-            [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))]
-            if X.shape[1] < 9
-            else []
+            [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))] if X.shape[1] < 9 else []
         )
         cells = [f"{seconds:.3g} ({base / seconds:.2g}×)" for seconds in times] + ["not run"] * 2
         yield name, f"{base:.3g}" + " (log)" * (implementation == "log"), *cells[: len(ours) + 2]
@@ -127,9 +125,7 @@ def scaling(_):
             times = medians([partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes])
             for at, rows in enumerate(sizes):
                 np.save(f"{folder}/rows.npy", workloads.simulated(rows))
-                peak = int(
-                    subprocess.check_output([sys.executable, "-c", _PEAK, f"{folder}/rows.npy", str(refine)])
-                )
+                peak = int(subprocess.check_output([sys.executable, "-c", _PEAK, f"{folder}/rows.npy", str(refine)]))
                 growth = f"{times[at] / times[at - 1]:.1f}×" if at else ""
                 yield (
                     "default" if refine else "refine=False",
@@ -158,9 +154,7 @@ def startup(options):
 
     def command():
         with tempfile.TemporaryDirectory() as out:
-            python(
-                "-m", "mphase_gpu", *(["decode", options.real] if options.real else ["demo"]), "--out", out
-            )()
+            python("-m", "mphase_gpu", *(["decode", options.real] if options.real else ["demo"]), "--out", out)()
 
     yield "process", "seconds", "peer", "seconds", "ratio"
     for name, call, imports in (
@@ -171,7 +165,8 @@ def startup(options):
         ours, theirs = medians([call, python("-c", imports)])
         yield f"`{name}`", f"{ours:.2f}", f"`{imports}`", f"{theirs:.2f}", f"{ours / theirs:.2f}"
     with tempfile.TemporaryDirectory() as cache:
-        fit = "import mphase_gpu as mp; X = mp.datasets.make('three')[0]; mp.PhaseDecoder('auto').fit(X).predict_online(X)"
+        fit = "import mphase_gpu as mp; X = mp.datasets.make('three')[0]; "
+        fit += "mp.PhaseDecoder('auto').fit(X).predict_online(X)"
         compiling = python("-c", f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}; {fit}")
         cold, warm = once(compiling), once(compiling)
         yield "compiling every CPU kernel, once", f"{cold - warm:.1f}", "", "", ""
@@ -199,9 +194,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tables = {table.__name__: table for table in (single, many, scaling, stream, startup, profile)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all"
-    )
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--real", type=Path, help="a file of minute bars, to time beside the simulated ones")
     arguments = parser.parse_args()
     for table in map(tables.__getitem__, arguments.tables or tables):

@@ -8,7 +8,6 @@ from mphase_gpu.method.balls import choose_centers, grow_balls
 from mphase_gpu.method.hfs import automatic_min_run
 from mphase_gpu.method.pipeline import Fitting, prepare
 from mphase_gpu.method.refinement import refine
-from mphase_gpu.method.starts import slow_directions
 
 NAMES = (
     "scaling",
@@ -18,7 +17,6 @@ NAMES = (
     "HFS",
     "clustering",
     "features",
-    "second start",
     "refinement",
     "labels",
 )
@@ -37,11 +35,8 @@ def stages(backend, X):
     def cluster():
         return fitting._cluster(found, 2, clustering.ROUGH).labels
 
-    def second_start():
-        return slow_directions(problem)[0].labels(2, rng)
-
-    starts = [cluster(), second_start()]
-    run, bits, features = refine(problem, starts, 2), events.bits.nbytes, problem.design.features.nbytes
+    start = cluster()
+    run, bits, features = refine(problem, start, 2), events.bits.nbytes, problem.design.features.nbytes
     calls = [
         (lambda: prepare(backend, rows, bounds, 0, True), 2 * X.nbytes + points.nbytes),
         (lambda: choose_centers(backend, points, 100, rng), 0),
@@ -50,8 +45,7 @@ def stages(backend, X):
         (lambda: backend.segment([events]), bits),
         (cluster, clustering.ROUGH.steps * bits),
         (fitting._problem, points.nbytes + features),
-        (second_start, features),
-        (lambda: refine(problem, starts, 2), 2 * run.steps * features),
+        (lambda: refine(problem, start, 2), 2 * run.steps * features),
         (lambda: fitting._settle(problem, run), features + bits),
     ]
     return dict(zip(NAMES, calls, strict=True))

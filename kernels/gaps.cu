@@ -50,7 +50,8 @@ KERNEL count_gaps(const i64* jobs, const int* bounds, const i64* events_before, 
     __syncthreads();  // counts are zero
 
     unsigned short_lengths = 0;  // most gaps are short, so their marks are gathered before one atomic
-    for (i64 at = (i64)(blockIdx.x % tiles) * blockDim.x + threadIdx.x; at < job.n_gaps; at += (i64)tiles * blockDim.x) {
+    const i64 first = (i64)(blockIdx.x % tiles) * blockDim.x + threadIdx.x, stride = (i64)tiles * blockDim.x;
+    for (i64 at = first; at < job.n_gaps; at += stride) {
         const Gap gap = gaps[at];
         const int length = gap.length();
         if (length < 32) short_lengths |= 1u << length;

@@ -90,7 +90,8 @@ KERNEL search(const i64* jobs, const int* bounds, const i64* events_before, cons
         if (slot >= n_thresholds[index]) continue;
         const Job job(jobs, bounds, events_before, index);
         const int n_bins = job.n_gaps < BINS ? job.n_gaps : BINS;
-        for (int bin = threadIdx.x; bin < n_bins; bin += blockDim.x) bin_rows[bin] = bin_switches[bin] = bin_runs[bin] = 0;
+        for (int bin = threadIdx.x; bin < n_bins; bin += blockDim.x)
+            bin_rows[bin] = bin_switches[bin] = bin_runs[bin] = 0;
         if (threadIdx.x == 0) n_long = 0;
         // The first scan in for_each_run holds the barrier between this clearing and the first tally.
 
@@ -173,7 +174,8 @@ KERNEL write_stretches(const i64* jobs, const int* bounds, const i64* events_bef
     const Job job(jobs, bounds, events_before, index);
     const i64 shortest = optima[RUN_THRESHOLD * n_jobs + index];
     int written = 0;
-    for_each_run((const Gap*)all_gaps + job.first_gap, levels, level_starts + index * n_levels, threshold, [&](Run run) {
+    const Gap* gaps = (const Gap*)all_gaps + job.first_gap;
+    for_each_run(gaps, levels, level_starts + index * n_levels, threshold, [&](Run run) {
         const int is_dense = run.length >= shortest;
         const i64 slot = stretch_starts[index] + block_scan(is_dense, written, Add());
         if (!is_dense) return;

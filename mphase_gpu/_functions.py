@@ -61,9 +61,7 @@ def hfs(events: Any, penalty: str | float = "aic", min_run: int | str = 10) -> H
         raise ValueError("events must hold only 0 and 1. Make them from a series with excursions(x).")
     backend, bits, n_rows = cpu_backend(), pack(values[None] == 1), len(values)
     floor = automatic_min_run(backend, bits, n_rows) if isinstance(min_run, str) else int(min_run)
-    (found,) = backend.segment(
-        [Events(bits, sequence_bounds(None, n_rows), penalty_value(penalty, n_rows), floor)]
-    )
+    (found,) = backend.segment([Events(bits, sequence_bounds(None, n_rows), penalty_value(penalty, n_rows), floor)])
     sparse, dense = state_rates(np, found, n_rows)
     return HfsResult(
         table.container.wrap(dense_mask(np, found, np.arange(n_rows))[:, 0], "dense"),

@@ -64,9 +64,7 @@ def _from_pandas(frame: Any, name: str) -> np.ndarray:
     for column, dtype in frame.infer_objects().dtypes.items():
         if dtype.kind not in "biuf":
             advice = "Make it the index" if dtype.kind == "M" else "Convert it with pandas.to_numeric"
-            raise ValueError(
-                f"Column {column!r} of {name} holds {dtype}, not real numbers. {advice}, or drop it."
-            )
+            raise ValueError(f"Column {column!r} of {name} holds {dtype}, not real numbers. {advice}, or drop it.")
     return frame.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
@@ -99,9 +97,7 @@ def read_table(values: Any, name: str = "X") -> Table:
         rows, container = _from_host(values, name), Container()
 
     if rows.dtype.kind == "c":
-        raise ValueError(
-            f"Complex data not supported: give the real and imaginary parts of {name} as columns."
-        )
+        raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
     if rows.dtype.kind not in "biuf":
         found = "text" if rows.dtype.kind in "SUT" else rows.dtype
         raise ValueError(f"{name} holds {found}. Convert it to numbers, with NaN for a missing value.")
@@ -127,13 +123,9 @@ def refuse_infinities(rows: Array, names: list[str] | None, name: str = "X") -> 
 def check_columns(table: Table, n_columns: int, names: Any) -> None:
     if table.rows.shape[1] != n_columns:
         found = table.rows.shape[1]
-        raise ValueError(
-            f"X has {found} features, but PhaseDecoder is expecting {n_columns} features as input."
-        )
+        raise ValueError(f"X has {found} features, but PhaseDecoder is expecting {n_columns} features as input.")
     if names is not None and table.names is not None and table.names != list(names):
-        raise ValueError(
-            f"X has the columns {table.names}, but the fit had {list(names)}. Pass them in that order."
-        )
+        raise ValueError(f"X has the columns {table.names}, but the fit had {list(names)}. Pass them in that order.")
 
 
 def sequence_bounds(lengths: Any, n_rows: int) -> np.ndarray:

@@ -63,7 +63,5 @@ def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:
 
 def on_host(fit: Fit) -> Fit:
     stretches = Segmentation(**{name: to_host(array) for name, array in vars(fit.stretches).items()})
-    arrays: dict[str, Any] = {
-        name: to_host(getattr(fit, name)) for name in ("usable", "labels", "probabilities")
-    }
+    arrays: dict[str, Any] = {name: to_host(getattr(fit, name)) for name in ("usable", "labels", "probabilities")}
     return replace(fit, stretches=stretches, **arrays)

@@ -31,8 +31,7 @@ from .method.pipeline import Fit
 FORMAT = "mphase_gpu model"
 VERSION = 1
 _RECORDS = {
-    record.__name__: record
-    for record in (Balls, Basis, Chain, Dynamics, Evidence, Fit, Model, Scaler, Segmentation)
+    record.__name__: record for record in (Balls, Basis, Chain, Dynamics, Evidence, Fit, Model, Scaler, Segmentation)
 }
 
 
@@ -41,10 +40,7 @@ def _encode(value: Any, key: str, arrays: dict[str, np.ndarray]) -> Any:
         arrays[key] = value
         return {"array": key, "shape": value.shape, "dtype": value.dtype.str}
     if is_dataclass(value):
-        parts = {
-            each.name: _encode(getattr(value, each.name), f"{key}.{each.name}", arrays)
-            for each in fields(value)
-        }
+        parts = {each.name: _encode(getattr(value, each.name), f"{key}.{each.name}", arrays) for each in fields(value)}
         return {"record": type(value).__name__, "fields": parts}
     if isinstance(value, dict):
         return {"items": [[name, _encode(item, f"{key}.{name}", arrays)] for name, item in value.items()]}
@@ -55,9 +51,7 @@ def _decode(value: Any, arrays: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return _RECORDS[value["record"]](
-            **{name: _decode(part, arrays) for name, part in value["fields"].items()}
-        )
+        return _RECORDS[value["record"]](**{name: _decode(part, arrays) for name, part in value["fields"].items()})
     if "items" in value:
         return {name: _decode(item, arrays) for name, item in value["items"]}
     array = arrays[value["array"]]
@@ -78,7 +72,7 @@ def _flatten_index(index: Any) -> dict[int, Any] | None:
             level, period = level.to_timestamp(), level.freqstr
         if getattr(level, "tz", None) is not None:
             level, zone = level.tz_convert(None), str(level.tz).removeprefix("tzfile('").removesuffix("')")
-        values = np.asarray(level)
+        values = np.asarray(level, "datetime64[D]" if level.inferred_type == "date" else None)
         name = level.name if isinstance(level.name, str | int | None) else str(level.name)
         values = values.astype(str) if values.dtype == object else values
         levels[number] = {
@@ -97,7 +91,8 @@ def _build_index(levels: dict[int, Any] | None) -> Any:
 
     built = []
     for level in levels.values():
-        index = pd.Index(level["values"], name=level["name"])
+        values = level["values"]
+        index = pd.Index(values.tolist() if values.dtype == "datetime64[D]" else values, name=level["name"])
         index = index.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else index
         built.append(index.to_period(level["period"]) if level["period"] else index)
     return built[0] if len(built) == 1 else pd.MultiIndex.from_arrays(built)
@@ -166,8 +161,6 @@ def _build(content: dict[str, Any]) -> PhaseDecoder:
     model = PhaseDecoder(**content["parameters"])
     if model.backend == "cuda":
         model.backend = "auto"
-    model._adopt(
-        content["fit"], Container(_build_index(content["index"])), content["columns"], content["backend"]
-    )
+    model._adopt(content["fit"], Container(_build_index(content["index"])), content["columns"], content["backend"])
     model._preparation = content["preparation"]
     return model

@@ -37,6 +37,4 @@ class Stream:
         check_columns(table, self._n_columns, self._names)
         values = to_host(table.rows)
         refuse_infinities(values, table.names, "rows")
-        return table.container.wrap(
-            self._filter.update(values) if len(values) else np.empty((0, self._n_phases))
-        )
+        return table.container.wrap(self._filter.update(values) if len(values) else np.empty((0, self._n_phases)))

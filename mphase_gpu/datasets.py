@@ -39,9 +39,7 @@ def _with_outliers(draw: _Draw) -> _Draw:
 
 def _ring(rng: np.random.Generator, n: int) -> np.ndarray:
     angle = rng.uniform(0, 2 * np.pi, n)
-    return 1.3 * np.column_stack([np.cos(angle), np.sin(angle)]) + np.sqrt(0.155) * rng.standard_normal(
-        (n, 2)
-    )
+    return 1.3 * np.column_stack([np.cos(angle), np.sin(angle)]) + np.sqrt(0.155) * rng.standard_normal((n, 2))
 
 
 def _cross(rng: np.random.Generator, n: int) -> np.ndarray:
@@ -98,8 +96,8 @@ def settings(name: str) -> dict[str, int]:
 def make(name: str, random_state: int | None = 0) -> tuple[np.ndarray, np.ndarray]:
     """One draw of a scenario in ``SCENARIOS``: the rows (N, columns) and their true phases (N,)."""
     scenario, rng = _scenario(name), np.random.default_rng(random_state)
-    phases = np.arange(scenario.segments) % len(scenario.phases)
-    lengths = [rng.integers(*scenario.lengths[p % len(scenario.lengths)], endpoint=True) for p in phases]
+    phases = [segment % len(scenario.phases) for segment in range(scenario.segments)]
+    lengths = [int(rng.integers(*scenario.lengths[p % len(scenario.lengths)], endpoint=True)) for p in phases]
     rows = np.concatenate([scenario.phases[p](rng, n) for p, n in zip(phases, lengths, strict=True)])
     labels = np.repeat(phases, lengths)
     if order := len(scenario.autoregression[0]):
@@ -111,9 +109,7 @@ def make(name: str, random_state: int | None = 0) -> tuple[np.ndarray, np.ndarra
     return rows, labels
 
 
-def minute_bars(
-    days: int = 20, random_state: int | None = 0, *, phases: np.ndarray | None = None
-) -> pd.DataFrame:
+def minute_bars(days: int = 20, random_state: int | None = 0, *, phases: np.ndarray | None = None) -> pd.DataFrame:
     """A stock's minute bars from 09:30 to 16:00 New York time, with the true ``phase`` as a last column.
 
     Returns are heavy-tailed, prices move in cents and jump overnight, and activity has a daily U shape.

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from . import _results
@@ -40,6 +41,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CACHED = ("labels_", "probabilities_", "segments_")
+_NOT_REFINED = "With refine=False only the fitted rows get labels. Fit with refine=True to predict."
+
+
+def _is_refined(model: PhaseDecoder) -> bool:
+    if not model.refine:
+        raise AttributeError(_NOT_REFINED)
+    return True
 
 
 class PhaseDecoder(ClusterMixin, BaseEstimator):
@@ -118,7 +126,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> Self:
         """Decode X, of shape (rows, columns) or (rows,). ``lengths`` cuts it into separate sequences."""
-        if y is not None and lengths is None and 0 < np.ndim(y) and len(y) != np.shape(X)[0]:
+        if y is not None and lengths is None and np.ndim(y) > 0 and len(y) != np.shape(X)[0]:
             raise ValueError("fit ignores its second argument. To give sequence lengths, write lengths=...")
         settings, table, backend = self._settings(), read_table(X), get_backend(self.backend)
         with serial_blas():
@@ -129,18 +137,19 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
         return self
 
+    @available_if(_is_refined)
     def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
         table, probabilities, missing = self._smooth(X, lengths)
-        return table.container.wrap(
-            labels_of(namespace(probabilities), probabilities, missing).astype(np.int64)
-        )
+        return table.container.wrap(labels_of(namespace(probabilities), probabilities, missing).astype(np.int64))
 
+    @available_if(_is_refined)
     def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
         table, probabilities, missing = self._smooth(X, lengths)
         return table.container.wrap(_results.by_row(probabilities, missing))
 
+    @available_if(_is_refined)
     def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels in which row t uses the fitted model and the rows up to t only."""
         model, (backend, table, rows, bounds) = self._model(), self._new_rows(X, lengths)
@@ -148,6 +157,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         labels = labels_of(backend.xp, probabilities, backend.xp.isnan(probabilities[0]))
         return table.container.wrap(labels.astype(np.int64))
 
+    @available_if(_is_refined)
     def stream(self) -> Stream:
         """A causal decoder whose ``update(rows)`` returns probabilities and keeps its state."""
         model = self._model()
@@ -186,7 +196,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     def _adopt(self, fit: Fit, container: Container, names: list[str] | None, backend: str) -> Self:
         for stale in (*_CACHED, "feature_names_in_"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)
         self._fit, self._container, self._preparation = fit, container, None
         self.n_features_in_, self.backend_ = len(fit.scaler.mean), backend
         if names is not None:
@@ -215,9 +225,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     def _model(self) -> Model:
         check_is_fitted(self)
         if self._fit.model is None:
-            raise ValueError(
-                "With refine=False only the fitted rows get labels. Fit with refine=True to predict."
-            )
+            raise ValueError(_NOT_REFINED)
         return self._fit.model
 
     def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Array, np.ndarray]:
@@ -254,11 +262,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         return tags
 
 
-def _checked_rows(
-    backend: Backend, table: Table, lengths: Any, settings: Settings
-) -> tuple[Array, np.ndarray]:
+def _checked_rows(backend: Backend, table: Table, lengths: Any, settings: Settings) -> tuple[Array, np.ndarray]:
     bounds = sequence_bounds(lengths, len(table.rows))
-    check_memory(backend, *table.rows.shape, settings)
+    check_memory(backend, table.rows.shape, settings)
     rows = table.on(backend)
     refuse_infinities(rows, table.names)
     return rows, bounds

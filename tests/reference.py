@@ -32,11 +32,7 @@ def dense_rows(events, gap_threshold, run_threshold):
 
 def loss(sequences, states, penalty):
     """By the definition, with ordinary logarithms; and again from the shared table, which settles ties."""
-    pairs = [
-        pair
-        for events, dense in zip(sequences, states, strict=True)
-        for pair in zip(events, dense, strict=True)
-    ]
+    pairs = [pair for events, dense in zip(sequences, states, strict=True) for pair in zip(events, dense, strict=True)]
     segments = sum(len(list(groupby(dense))) for dense in states)
     table, plain, tabled = xlogx_table(np, len(pairs)), 0.0, 0.0
     for state in (True, False):
@@ -81,10 +77,9 @@ def target_weights(rule, emission, membership, labels):
             separate = _entropy(labels) + _entropy(column)
             scores.append(2 * (separate - _entropy(labels, column)) / separate)
         elif rule == "fwsa" and np.ptp(column):
-            centroids = np.array([column[labels == phase].mean() for phase in phases])[
-                np.searchsorted(phases, labels)
-            ]
-            scores.append(abs(centroids - column.mean()).sum() / abs(column - centroids).sum())
+            centroids = np.array([column[labels == phase].mean() for phase in phases])[np.searchsorted(phases, labels)]
+            within = max(abs(column - centroids).sum(), np.ptp(column))  # at least one row's worth
+            scores.append(abs(centroids - column.mean()).sum() / within)
         else:
             scores.append(float(rule == "none"))
     return np.array(scores) / sum(scores)

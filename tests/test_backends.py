@@ -32,9 +32,7 @@ def bursts(rng, n_balls, n_rows, length=60):
 
 
 def assert_same_search(backend, series):
-    placed = [
-        Events(backend.xp.asarray(each.bits), each.bounds, each.penalty, each.min_run) for each in series
-    ]
+    placed = [Events(backend.xp.asarray(each.bits), each.bounds, each.penalty, each.min_run) for each in series]
     for ours, theirs in zip(backend.segment(placed), get_backend("numpy").segment(series), strict=True):
         for name, expected in vars(theirs).items():
             np.testing.assert_array_equal(backend.to_host(getattr(ours, name)), expected, name)
@@ -66,9 +64,7 @@ def test_hfs_agrees_on_several_long_series_of_unequal_length(backend):
         (1, [0, 5], 2.0, 1),
         (2, [0, 1280], 1e9, 3),
     ]
-    assert_same_search(
-        backend, [Events(pack(bursts(rng, v, b[-1])), np.array(b), *rest) for v, b, *rest in shapes]
-    )
+    assert_same_search(backend, [Events(pack(bursts(rng, v, b[-1])), np.array(b), *rest) for v, b, *rest in shapes])
 
 
 def test_the_table_is_x_log_x_and_the_same_everywhere(backend):
@@ -104,9 +100,7 @@ def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
 def test_centres_move_to_the_means_of_their_rows(backend):
     corners = np.array([[0, 0], [9, 0], [0, 9]], np.float32)
     clouds = corners[:, None] + np.random.default_rng(0).standard_normal((3, 50, 2)).astype(np.float32)
-    moved = backend.move_centers(
-        backend.xp.asarray(clouds.reshape(-1, 2).T.copy()), backend.xp.asarray(corners + 1), 3
-    )
+    moved = backend.move_centers(backend.xp.asarray(clouds.reshape(-1, 2).T.copy()), backend.xp.asarray(corners + 1), 3)
     np.testing.assert_allclose(backend.to_host(moved), clouds.mean(axis=1), atol=1e-5)
 
 

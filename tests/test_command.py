@@ -27,14 +27,9 @@ def decode(*arguments, code=0):
 
 def test_demo_writes_an_offline_page_that_leads_with_the_finding(tmp_path):
     result = mphase("demo")
-    assert (
-        result.exit_code == 0
-        and float(re.search(r"([\d.]+)% of the labels are right", result.stdout)[1]) > 97
-    )
+    assert result.exit_code == 0 and float(re.search(r"([\d.]+)% of the labels are right", result.stdout)[1]) > 97
     page = (tmp_path / "mphase-demo/demo/report.html").read_text()
-    assert (
-        page.index("2 phases") < page.index("p = 0.01") < page.index("At the last row") < page.index("<img")
-    )
+    assert page.index("2 phases") < page.index("p = 0.01") < page.index("At the last row") < page.index("<img")
     assert page.count("<img") == 5 and not re.search(r'(src|href)="(?!data:)', page)
     assert "skipped" in mphase("demo").stdout
 
@@ -57,9 +52,7 @@ def test_the_command_gives_what_python_gives(flags, options):
         pd.read_csv("out/ACME/labels.csv"),
     )
     assert list(written) == ["time", "phase", "probability_0", "probability_1"]
-    assert written["time"][0] == "2024-01-02 10:00:00-05:00" and np.array_equal(
-        written["phase"], expected.labels_
-    )
+    assert written["time"][0] == "2024-01-02 10:00:00-05:00" and np.array_equal(written["phase"], expected.labels_)
     assert pd.read_csv("out/ACME/segments.csv")["stop"].tolist() == expected.segments_["stop"].tolist()
     assert mp.load("out/ACME/model.npz").get_params() == expected.get_params()
     assert pd.read_csv("out/summary.csv").loc[0, ["name", "status", "rows"]].tolist() == ["ACME", "ok", 2880]
@@ -103,9 +96,7 @@ def test_predict_prepares_new_bars_alike_and_can_be_causal():
     pd.testing.assert_frame_equal(pd.read_csv("again.csv"), pd.read_csv("out/ACME/labels.csv"))
     assert mphase("predict", "out/ACME", "ACME.csv", "-o", "again.csv").exit_code == 2
     BARS[:1000].to_csv("start.csv")
-    whole, start = (
-        mphase("predict", "out/ACME", file, "--online").stdout for file in ("ACME.csv", "start.csv")
-    )
+    whole, start = (mphase("predict", "out/ACME", file, "--online").stdout for file in ("ACME.csv", "start.csv"))
     assert len(start) > 10_000 and whole.startswith(start)
 
 
@@ -169,9 +160,7 @@ def test_text_from_a_file_never_becomes_markup_a_formula_or_a_path(tmp_path):
     assert len({path.parent.name.casefold() for path in tmp_path.glob("out/*/labels.csv")}) == len(symbols)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["ACME.csv", "long.csv", "out"]
     assert not any(
-        re.search(r'(?m)(^|,)"?=', path.read_text())
-        for path in tmp_path.glob("out/**/*.csv")
-        if path.is_file()
+        re.search(r'(?m)(^|,)"?=', path.read_text()) for path in tmp_path.glob("out/**/*.csv") if path.is_file()
     )
     index = (tmp_path / "out/index.html").read_text()
     decode("long.csv", "--joint", "--overwrite", "--pages")

@@ -39,8 +39,7 @@ def test_a_fit_agrees_with_numpy(cuda, options):
     rows[77] = np.nan
     centers = np.tile(X[:8], options.get("lags", 0) + 1)
     ours, theirs = (
-        decoder(name, centers=centers, **options).fit(rows, lengths=[1, 499, 700])
-        for name in ("cuda", "numpy")
+        decoder(name, centers=centers, **options).fit(rows, lengths=[1, 499, 700]) for name in ("cuda", "numpy")
     )
     assert ours.backend_ == "cuda" and ours.n_phases_ == 2
     np.testing.assert_array_equal(ours.emission_matrix(), theirs.emission_matrix())
@@ -70,9 +69,7 @@ def test_device_arrays_come_back_on_the_device(cuda):
 
 
 def test_phase_test_agrees_with_numpy(cuda):
-    ours, theirs = (
-        mp.phase_test(X[200:400].round(), n_permutations=1, backend=name) for name in ("cuda", "numpy")
-    )
+    ours, theirs = (mp.phase_test(X[200:400].round(), n_permutations=1, backend=name) for name in ("cuda", "numpy"))
     assert ours.statistic == pytest.approx(theirs.statistic) and ours.pvalue == theirs.pvalue
 
 
@@ -81,8 +78,7 @@ def test_series_decoded_together_equal_single_fits(cuda):
     decoded = mp.decode_many(series, decoder())
     assert list(decoded) == ["a", "b"] and list(decoded.errors) == ["bad"]
     assert all(
-        (model.labels_ == decoder().fit_predict(series[name])).mean() >= 0.995
-        for name, model in decoded.items()
+        (model.labels_ == decoder().fit_predict(series[name])).mean() >= 0.995 for name, model in decoded.items()
     )
 
 
@@ -150,12 +146,14 @@ def test_too_little_memory_means_smaller_groups_and_then_a_clear_error(emulated)
     ledger.reset()
     ledger.largest_allocation = 20_000  # although plenty is reported free
     assert np.array_equal(emulated.grow_balls(points, centers, 120)[0].get(), whole)
-    with mock.patch(
-        "cuml.neighbors.NearestNeighbors.kneighbors",
-        side_effect=RuntimeError("std::bad_alloc: out_of_memory"),
+    with (
+        mock.patch(
+            "cuml.neighbors.NearestNeighbors.kneighbors",
+            side_effect=RuntimeError("std::bad_alloc: out_of_memory"),
+        ),
+        pytest.raises(MemoryError, match=r"even for one ball.*backend='numba'"),
     ):
-        with pytest.raises(MemoryError, match=r"even for one ball.*backend='numba'"):
-            emulated.grow_balls(points, centers, 120)
+        emulated.grow_balls(points, centers, 120)
 
 
 def test_the_stand_in_is_as_strict_as_cupy(emulated):
@@ -179,9 +177,7 @@ def test_auto_probes_once_and_doctor_compares_every_stage():
         assert get_backend("auto") is get_backend("cuda") and len(ledger.kernels) == launches > 0
         found = json.loads(mphase("doctor", "--json", "--rows", 300).stdout)
     assert found["auto"] == "cuda" and len(found["devices"]) == 1
-    assert len(found["stages"]) == 6 and all(
-        stage["agrees"] and stage["gpu_ms"] > 0 for stage in found["stages"]
-    )
+    assert len(found["stages"]) == 6 and all(stage["agrees"] and stage["gpu_ms"] > 0 for stage in found["stages"])
 
 
 @pytest.mark.parametrize(
@@ -217,7 +213,5 @@ def test_a_missing_package_says_how_to_install_it(package):
     with emulated_gpu():
         sys.modules[package] = None
         forget_probe()
-        with pytest.raises(
-            RuntimeError, match=rf"(?i){package} cannot be imported.*pip install '\.\[cuda13\]'"
-        ):
+        with pytest.raises(RuntimeError, match=rf"(?i){package} cannot be imported.*pip install '\.\[cuda13\]'"):
             decoder().fit(X)

@@ -4,7 +4,7 @@ import pytest
 
 from mphase_gpu import datasets
 from mphase_gpu.market import phase_summary, returns, tail_delta, triplet
-from mphase_gpu.market._bars import resample
+from mphase_gpu.market._tidying import resample
 
 BARS = datasets.minute_bars(10)
 

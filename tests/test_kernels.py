@@ -28,14 +28,10 @@ BUILDS = [
 
 def exercise(backend):
     """Launch every kernel, and compare it with the CPU."""
-    assert [
-        stage.name for stage in compare_stages(backend, get_backend("numpy"), 333, 3) if not stage.agrees
-    ] == []
+    assert [stage.name for stage in compare_stages(backend, get_backend("numpy"), 333, 3) if not stage.agrees] == []
     rng = np.random.default_rng(1)
     shapes = [(2, [0, 3000]), (1, [0, 1, 128]), (1, [0, 70])]
-    assert_same_search(
-        backend, [Events(pack(bursts(rng, v, b[-1], 50)), np.array(b), 2.0, 2) for v, b in shapes]
-    )
+    assert_same_search(backend, [Events(pack(bursts(rng, v, b[-1], 50)), np.array(b), 2.0, 2) for v, b in shapes])
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
@@ -104,17 +100,13 @@ def test_a_missing_barrier_is_caught(barrier):
     line = f"__syncthreads();  // {barrier}"
     assert line in source("hfs.cu") + source("gaps.cu")
     result = run_apart(sanitize=False, edit=(line, ""))
-    assert result.returncode < 0 or "AssertionError" in result.stderr or "diverged" in result.stderr, (
-        result.stderr
-    )
+    assert result.returncode < 0 or "AssertionError" in result.stderr or "diverged" in result.stderr, result.stderr
 
 
 def test_a_missing_bounds_check_is_caught():
     check = "row < n_rows ? points[dim * n_rows + row] : 0.0f"
     assert check in source("balls.cu")
-    assert (
-        "heap-buffer-overflow" in run_apart(sanitize=True, edit=(check, "points[dim * n_rows + row]")).stderr
-    )
+    assert "heap-buffer-overflow" in run_apart(sanitize=True, edit=(check, "points[dim * n_rows + row]")).stderr
 
 
 def test_launch_arguments_are_checked(emulated):

@@ -10,14 +10,12 @@ from .conftest import mphase
 
 
 def switching(rng, rows, length):
-    return np.repeat(np.arange(rows) % 2, rng.geometric(1 / length, rows))[length : rows + length]
+    return (np.cumsum(rng.random(rows) < 1 / length) + rng.integers(2)) % 2
 
 
 def panel(lines, days, daily=False):
     times = pd.bdate_range("1990", periods=days) if daily else mp.datasets.minute_bars(days).index
-    return Panel(
-        [f"S{number}" for number in range(len(lines))], times, np.array(lines, np.int8), np.ones(len(lines))
-    )
+    return Panel([f"S{number}" for number in range(len(lines))], times, np.array(lines, np.int8), np.ones(len(lines)))
 
 
 def test_the_fourier_spread_is_that_of_all_shifts_by_whole_days():
@@ -25,9 +23,7 @@ def test_the_fourier_spread_is_that_of_all_shifts_by_whole_days():
     for days in (7, 8):
         grid, _ = links._by_day(panel([switching(rng, 390 * days, 100) for _ in range(3)], days))
         shifted = [np.einsum("ads,bds->ab", grid, np.roll(grid, shift, axis=1)) for shift in range(days)]
-        np.testing.assert_allclose(
-            links._shift_spread(grid)[0], np.mean(np.square(shifted), axis=0), rtol=1e-4
-        )
+        np.testing.assert_allclose(links._shift_spread(grid)[0], np.mean(np.square(shifted), axis=0), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("days", "length"), [(5, 100), (20, 100), (60, 3000), (3000, 40), (3000, 500)])
@@ -41,10 +37,9 @@ def test_persistence_and_a_shared_daily_shape_are_no_link(days, length):
 
 def test_slow_daily_phases_are_linked_by_the_timing_of_their_switches():
     rng = np.random.default_rng(0)
-    common = switching(rng, 5000, 300)
+    common = switching(rng, 5000, 150)
     lines = [
-        common ^ (switching(rng, 5000, 30) & switching(rng, 5000, 30) & switching(rng, 5000, 30))
-        for _ in range(3)
+        common ^ (switching(rng, 5000, 30) & switching(rng, 5000, 30) & switching(rng, 5000, 30)) for _ in range(3)
     ]
     found = links.find_links(panel([*lines, switching(rng, 5000, 300)], 5000, daily=True))
     assert found.groups == [1, 1, 1, None]

@@ -35,9 +35,7 @@ def contents(out):
     """Every file, less the zip timestamps of a model."""
     files = {path.relative_to(out): path for path in out.rglob("*") if path.is_file()}
     return {
-        name: mp.load(path).probabilities_.to_numpy().tobytes()
-        if path.suffix == ".npz"
-        else path.read_bytes()
+        name: mp.load(path).probabilities_.to_numpy().tobytes() if path.suffix == ".npz" else path.read_bytes()
         for name, path in files.items()
     }
 
@@ -52,9 +50,7 @@ def undisturbed(market, tmp_path_factory):
 def assert_equal_to_single_fits(decoded):
     assert list(decoded) == list(SERIES) and "Too few rows" in str(decoded.errors["bad"])
     for name, rows in SERIES.items():
-        assert np.array_equal(
-            decoded[name].probabilities_, mp.PhaseDecoder(backend="numba").fit(rows).probabilities_
-        )
+        assert np.array_equal(decoded[name].probabilities_, mp.PhaseDecoder(backend="numba").fit(rows).probabilities_)
 
 
 @pytest.mark.parametrize("worth_processes", [2, 100], ids=["processes", "threads"])
@@ -66,18 +62,13 @@ def test_decode_many_on_this_machine(monkeypatch, worth_processes):
 def test_a_cluster_listens_on_loopback_and_serves_both_interfaces(market, undisturbed, tmp_path):
     with local_client(2, on_gpus=False) as client:
         ours = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
-        listening = {
-            link.laddr.ip for process in ours for link in process.net_connections() if link.status == "LISTEN"
-        }
+        listening = {link.laddr.ip for process in ours for link in process.net_connections() if link.status == "LISTEN"}
         assert listening == {"127.0.0.1"}
         assert_equal_to_single_fits(
             mp.decode_many({**SERIES, "bad": [1, 2]}, mp.PhaseDecoder(backend="numba"), client=client)
         )
         backwards = sorted(market.iterdir(), reverse=True)
-        assert (
-            mphase("decode", *backwards, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code
-            == 0
-        )
+        assert mphase("decode", *backwards, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code == 0
     assert contents(tmp_path) == undisturbed
 
 
@@ -97,12 +88,8 @@ def started(market, out):
 
 
 def assert_only_whole_stocks(out, undisturbed):
-    present = {
-        name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")
-    }
-    assert present == {
-        name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()
-    }
+    present = {name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")}
+    assert present == {name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()}
 
 
 def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
@@ -141,10 +128,7 @@ def test_a_failed_write_on_a_worker_fails_that_stock_alone(market, undisturbed, 
 
     with local_client(1, on_gpus=False) as client:
         client.run(fill_the_disk)
-        assert (
-            mphase("decode", market, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code
-            == 1
-        )
+        assert mphase("decode", market, "--out", tmp_path, "--scheduler", client.scheduler.address).exit_code == 1
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="name")
     assert "No space left" in summary["error"]["S03"] and (summary["status"] == "ok").sum() == STOCKS - 1
     assert not (tmp_path / "S03").exists() and not list(tmp_path.glob(".partial*"))
@@ -160,14 +144,9 @@ def test_bad_files_same_names_and_damaged_results(tmp_path):
     command = "decode", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "out", "--no-pages"
     assert mphase(*command).exit_code == 1
     summary = pd.read_csv(tmp_path / "out/summary.csv")
-    assert (
-        summary["status"].tolist() == ["ok", "ok", "failed"]
-        and "line 3, column 'close'" in summary["error"][2]
-    )
+    assert summary["status"].tolist() == ["ok", "ok", "failed"] and "line 3, column 'close'" in summary["error"][2]
     first, second = (tmp_path / "out" / folder / "labels.csv" for folder in summary["folder"][:2])
     whole = first.read_bytes()
     assert whole != second.read_bytes()
     first.write_bytes(whole[:100])
-    assert (
-        "1 unchanged and skipped; 1 decoded again" in mphase(*command).stdout and first.read_bytes() == whole
-    )
+    assert "1 unchanged and skipped; 1 decoded again" in mphase(*command).stdout and first.read_bytes() == whole

@@ -66,12 +66,8 @@ def test_a_fit_is_a_fixed_point_of_the_literal_algorithm(cpu, rule):
     for column, events in zip(emission.T, held, strict=True):
         found = mp.hfs(events, min_run=model.min_run_)
         np.testing.assert_array_equal(column, np.where(found.dense, found.rates[1], found.rates[0]))
-    assert (
-        abs(model.ball_weights_ - reference.target_weights(rule, emission, held, model.labels_)).sum() < 0.01
-    )
-    assert (
-        reference.nearest_centroids(emission, model.ball_weights_, model.labels_) == model.labels_
-    ).mean() > 0.995
+    assert abs(model.ball_weights_ - reference.target_weights(rule, emission, held, model.labels_)).sum() < 0.01
+    assert (reference.nearest_centroids(emission, model.ball_weights_, model.labels_) == model.labels_).mean() > 0.995
 
 
 @pytest.mark.parametrize(
@@ -79,17 +75,11 @@ def test_a_fit_is_a_fixed_point_of_the_literal_algorithm(cpu, rule):
 )
 def test_accuracy(name, least):
     draws = [make(name, seed) for seed in range(8)]
-    assert (
-        np.mean([accuracy(truth, paper(**mp.datasets.settings(name)).fit_predict(x)) for x, truth in draws])
-        > least
-    )
+    assert np.mean([accuracy(truth, paper(**mp.datasets.settings(name)).fit_predict(x)) for x, truth in draws]) > least
 
 
 def test_the_automatic_floor_follows_the_length_of_the_phases():
-    slow = (
-        np.random.default_rng(0).standard_normal((24_000, 2))
-        * (1 + 0.5 * (np.arange(24_000) // 3000 % 2))[:, None]
-    )
+    slow = np.random.default_rng(0).standard_normal((24_000, 2)) * (1 + 0.5 * (np.arange(24_000) // 3000 % 2))[:, None]
     short, usual, long = (paper().fit(rows).min_run_ for rows in (make("short")[0], X, slow))
     assert short < 8 <= usual <= 25 < long
 
@@ -118,5 +108,6 @@ def test_radii_are_in_the_units_of_x_without_standardising():
 
 
 def test_it_says_why_it_cannot_predict():
-    with pytest.raises(ValueError, match="refine=True"):
+    with pytest.raises(AttributeError, match="predict") as caught:
         paper().fit(X).predict(X)
+    assert "refine=True" in str(caught.value.__cause__)

@@ -55,10 +55,7 @@ NAIVE_FORMS = {
     "clean": CLEAN,
     **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in ("\t", ";", "|", ", ", "  ")},
-    **{
-        f"line end {mark!r}": CLEAN.replace("\n", mark)
-        for mark in ("\r\n", "\r", "\n\n", "\n,,,,,,\n", ",\n")
-    },
+    **{f"line end {mark!r}": CLEAN.replace("\n", mark) for mark in ("\r\n", "\r", "\n\n", "\n,,,,,,\n", ",\n")},
     "gzip": gzip.compress(CLEAN.encode()),
     "quoted": BARS.to_csv(quoting=1),
     "upper case": CLEAN.upper(),
@@ -85,6 +82,7 @@ NAIVE_FORMS = {
     "day first, short year": timed(BARS.index.strftime("%d/%m/%y %H:%M")),
     "month names": timed(BARS.index.strftime("%a, %d %b %Y %H:%M:%S")),
     "compact": timed(BARS.index.strftime("%Y%m%d %H%M%S")),
+    "serial numbers": timed((BARS.index - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)),
     "two columns": named(HEAD.replace("time", "Date,Time")).replace(" ", ","),
     "two numeric columns": BARS.set_axis(
         pd.MultiIndex.from_arrays(
@@ -132,23 +130,21 @@ def test_long_wide_and_three_row_tables(write):
     stocks = {"NA": BARS, "C": BARS * 2}
     long = write(pd.concat(stocks, names=["symbol"]).sort_index(level="time").to_csv(), "long.csv")
     wide = write(pd.DataFrame({name: bars["close"] for name, bars in stocks.items()}).to_csv(), "wide.csv")
-    three = write(
-        pd.concat(stocks, axis=1, names=["Ticker", "Price"]).swaplevel(axis=1).to_csv(), "three.csv"
-    )
+    three = write(pd.concat(stocks, axis=1, names=["Ticker", "Price"]).swaplevel(axis=1).to_csv(), "three.csv")
     for path in (long, three):
         assert_reads_as(path, BARS * 2, symbol="C")
     for path in (long, wide, three):
         assert np.array_equal(read_bars(path)["close"]["NA"], BARS["close"])
         assert sorted(returns(read_bars(path))) == ["C", "NA"]
-    with pytest.raises(ValueError, match="no symbol 'F'. It holds: NA, C"):
+    with pytest.raises(ValueError, match=r"no symbol 'F'. It holds: NA, C"):
         read_bars(wide, symbol="F")
 
 
 def test_trades_become_bars(write):
     trades = "34200100,10.0,5\n34200100,12.0,1\n34259999,11.0,2\n34380000,9.0,7\n34380500,9.5,1\n"
-    with pytest.raises(ValueError, match="no header.*--names time,price,size"):
+    with pytest.raises(ValueError, match=r"no header.*--names time,price,size"):
         read_bars(write(trades))
-    with pytest.raises(ValueError, match="no date.*--date"):
+    with pytest.raises(ValueError, match=r"no date.*--date"):
         read_bars(write(trades), names="time,price,size")
     for bars in (
         read_bars(write(trades), names="time,price,size", date="2024-03-15"),
@@ -156,6 +152,17 @@ def test_trades_become_bars(write):
     ):
         assert bars.index.tolist() == [pd.Timestamp("2024-03-15 09:30"), pd.Timestamp("2024-03-15 09:33")]
         assert bars.to_numpy().tolist() == [[10, 12, 10, 11, 8, 3], [9, 9.5, 9, 9.5, 8, 2]]
+
+
+def test_a_stray_symbol_is_not_split_off_in_silence(write):
+    lines = [f"{'acme' if number == 7 else 'ACME'},{line}" for number, line in enumerate(LINES)]
+    with pytest.warns(UserWarning, match="misspelt.*'acme'"):
+        assert len(read_bars(write(text(lines, f"symbol,{HEAD}")), symbol="ACME")) == len(BARS) - 1
+
+
+def test_an_offset_of_no_known_exchange_is_kept(write):
+    india = BARS.set_axis(BARS.index - pd.Timedelta(minutes=75)).tz_localize("+05:30")
+    assert_reads_as(write(india.to_csv()), india)
 
 
 def test_adjusted_closes_are_preferred(write):
@@ -174,11 +181,11 @@ def test_blank_cells_and_clashing_rows_are_reported(write):
 
 def test_ambiguity_names_the_option_that_settles_it(write):
     dates = write("date,close\n03/04/2024,1\n04/04/2024,2\n05/04/2024,3\n")
-    with pytest.raises(ValueError, match="line 2, column 'date': '03/04/2024' is ambiguous.*--date-order"):
+    with pytest.raises(ValueError, match=r"line 2, column 'date': '03/04/2024' is ambiguous.*--date-order"):
         read_bars(dates)
     assert [read_bars(dates, date_order=order).index[0].month for order in ("dmy", "mdy")] == [4, 3]
     marks = write('date,close\n2024-01-02,"132,345"\n2024-01-03,"131,955"\n')
-    with pytest.raises(ValueError, match="'132,345' is ambiguous.*--decimal"):
+    with pytest.raises(ValueError, match=r"'132,345' is ambiguous.*--decimal"):
         read_bars(marks)
     assert [read_bars(marks, decimal=mark)["close"].iloc[0] for mark in ".,"] == [132345, 132.345]
     shown = read_bars(write('date,close,vol.\n2024-01-02,"132,345",14.19B\n2024-01-03,"131,955",2M\n'))
@@ -238,15 +245,9 @@ def test_the_size_limit_counts_unpacked_bytes(write, tmp_path, monkeypatch):
 @pytest.mark.skipif(not REAL.is_dir(), reason="the vendors' files are not part of the project")
 def test_real_vendor_files():
     rows = {}
-    for path in [
-        path for folder in ("trades", "multi", "vendor", "ticks") for path in Path(REAL, folder).iterdir()
-    ]:
+    for path in [path for folder in ("trades", "multi", "vendor", "ticks") for path in Path(REAL, folder).iterdir()]:
         bars = read_bars(path, names="time,price,size" if path.suffix == ".zip" else None)
         features = returns(bars) if bars.columns.nlevels > 1 else triplet(bars)
         assert bars.index.is_monotonic_increasing and features.iloc[:, 0].abs().max() < 0.5
         rows[path.stem] = len(features)
-    assert (
-        rows["polygon_SPY_1min"] == 22_680
-        and rows["alpaca_AAPL_1min_1day"] == 360
-        and min(rows.values()) > 350
-    )
+    assert rows["polygon_SPY_1min"] == 22_680 and rows["alpaca_AAPL_1min_1day"] == 360 and min(rows.values()) > 350

@@ -57,9 +57,7 @@ def test_probabilities_are_calibrated():
         rows, truth = make("case5", seed)
         model = mp.PhaseDecoder().fit(rows)
         hits = model.labels_ == truth
-        right += (hits if hits.mean() > 0.5 else ~hits)[
-            abs(model.probabilities_.max(axis=1) - 0.9) < 0.05
-        ].tolist()
+        right += (hits if hits.mean() > 0.5 else ~hits)[abs(model.probabilities_.max(axis=1) - 0.9) < 0.05].tolist()
     assert 0.85 < np.mean(right) < 0.95
 
 
@@ -82,9 +80,7 @@ def test_a_stream_is_causal_and_indifferent_to_chunks(cpu, name, cuts, t):
     model, rows = fitted(name, cpu), make(name, 1)[0][:300]
     rows[[40, 41, 200]] = np.nan
     whole, stream = model.stream().update(rows), model.stream()
-    np.testing.assert_array_equal(
-        np.concatenate([stream.update(part) for part in np.split(rows, cuts)]), whole
-    )
+    np.testing.assert_array_equal(np.concatenate([stream.update(part) for part in np.split(rows, cuts)]), whole)
     labels = model.predict_online(rows)
     np.testing.assert_array_equal(labels, np.where(np.isnan(whole[:, 0]), -1, whole.argmax(axis=1)))
     rows[t + 1 :] = 100 * rows[t + 1 :][::-1]
@@ -92,9 +88,7 @@ def test_a_stream_is_causal_and_indifferent_to_chunks(cpu, name, cuts, t):
     np.testing.assert_array_equal(model.predict_online(rows)[: t + 1], labels[: t + 1])
 
 
-@pytest.mark.parametrize(
-    ("name", "lags"), [("checkerboard", 0), ("idle18_correlation", 0), ("four_scales", 2)]
-)
+@pytest.mark.parametrize(("name", "lags"), [("checkerboard", 0), ("idle18_correlation", 0), ("four_scales", 2)])
 def test_the_fused_stream_matches_the_array_one_and_ends_where_smoothing_does(name, lags):
     rows, truth = other_series.make(name, 0)
     model = mp.PhaseDecoder(int(truth.max() + 1), lags=lags, backend="numba").fit(rows)
@@ -150,9 +144,7 @@ def test_auto_finds_the_number_of_phases():
 def test_more_phases_than_the_data_holds(rows, count):
     with pytest.warns(ConvergenceWarning, match=f"only {count} of the 5"):
         model = mp.PhaseDecoder(5).fit(rows)
-    assert model.n_phases_ == count == len(set(model.labels_)) and np.allclose(
-        model.probabilities_.sum(axis=1), 1
-    )
+    assert model.n_phases_ == count == len(set(model.labels_)) and np.allclose(model.probabilities_.sum(axis=1), 1)
 
 
 def test_a_fit_that_did_not_converge_warns(monkeypatch):
@@ -165,14 +157,11 @@ def test_a_fit_that_did_not_converge_warns(monkeypatch):
 def test_phase_test_gives_even_p_values_without_phases(lags):
     draws = [lfilter([1], [1, -0.9 * lags], noise(seed)[:600], axis=0) for seed in range(45)]
     pvalues = np.array(
-        [
-            mp.phase_test(rows, lags=lags, n_permutations=19, random_state=s).pvalue
-            for s, rows in enumerate(draws)
-        ]
+        [mp.phase_test(rows, lags=lags, n_permutations=19, random_state=s).pvalue for s, rows in enumerate(draws)]
     )
     assert 0.38 < pvalues.mean() < 0.67 and (pvalues <= 0.05).mean() < 0.15
 
 
-@pytest.mark.parametrize(("name", "options"), [("case1", {}), ("case5", {"block": 7}), ("ar1", {"lags": 1})])
+@pytest.mark.parametrize(("name", "options"), [("case1", {}), ("case5", {"block": 7}), ("case4", {"lags": 1})])
 def test_phase_test_finds_phases(name, options):
     assert mp.phase_test(make(name)[0], n_permutations=39, **options).pvalue <= 0.05

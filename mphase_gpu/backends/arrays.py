@@ -51,9 +51,7 @@ class ArrayBackend(ABC):
         before_edge = prefix_sums(xp, is_phase * xp.diff(edges))
         start, stop = xp.searchsorted(edges, stretches.start), xp.searchsorted(edges, stretches.stop)
         in_dense = sum_over_stretches(xp, before_edge, start, stop, stretches)
-        return Assignment(
-            labels, before_edge[:, :, -1], in_dense, self.count_in_balls(bits, labels, n_phases)
-        )
+        return Assignment(labels, before_edge[:, :, -1], in_dense, self.count_in_balls(bits, labels, n_phases))
 
     def filter(self, evidence: Array, restart: Array, chain: Chain) -> Array:
         return self.scan(evidence, restart, chain, backward=False)

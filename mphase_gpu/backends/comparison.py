@@ -28,9 +28,7 @@ def _close(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
     return all(np.allclose(a, b, atol=1e-5) for a, b in zip(ours, theirs, strict=True))
 
 
-def compare_stages(
-    tested: Backend, trusted: Backend, n_rows: int, n_balls: int, repeats: int = 1
-) -> Iterator[Stage]:
+def compare_stages(tested: Backend, trusted: Backend, n_rows: int, n_balls: int, repeats: int = 1) -> Iterator[Stage]:
     rng = np.random.default_rng(0)
     labels = (np.arange(n_rows) // 75 % 2).astype(np.int16)
     points = (rng.standard_normal((3, n_rows)) * (0.5 + labels)).astype(np.float32)
@@ -42,15 +40,11 @@ def compare_stages(
 
     def as_tight(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
         """cuML's k-means is not bit-reproducible, so centres are judged by their fit."""
-        spreads = [
-            ((sample.T[:, None] - found[0]) ** 2).sum(axis=2).min(axis=1).mean() for found in (ours, theirs)
-        ]
+        spreads = [((sample.T[:, None] - found[0]) ** 2).sum(axis=2).min(axis=1).mean() for found in (ours, theirs)]
         return bool(spreads[0] < 1.25 * spreads[1])
 
     def search(backend: Backend, bits: Array) -> list[Array]:
-        return list(
-            vars(backend.segment([Events(bits, np.array([0, n_rows // 3, n_rows]), 2.0, 3)])[0]).values()
-        )
+        return list(vars(backend.segment([Events(bits, np.array([0, n_rows // 3, n_rows]), 2.0, 3)])[0]).values())
 
     stages: list[tuple[str, Callable[..., Any], tuple[np.ndarray, ...], Callable[..., bool]]] = [
         ("centres", lambda on, *given: [on.move_centers(*given, 5)], (sample, centers), as_tight),

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
+import os
+import signal
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -20,6 +23,20 @@ _LOOPBACK = "127.0.0.1"
 def gpu_count(backend_name: str) -> int:
     backend = get_backend(backend_name)
     return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and each worker would print a traceback. The parent stops them."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
@@ -48,12 +65,10 @@ def local_client(workers: int, on_gpus: bool) -> Iterator[Any]:
     }
     # Dask's default makes glibc hand freed arrays back at once, and each fit would fault them in again.
     quiet_heap = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-    with (
-        dask.config.set(quiet | quiet_heap),
-        start(**options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with dask.config.set(quiet | quiet_heap), ExitStack() as stack:
+        with _children_deaf_to_ctrl_c():
+            cluster = stack.enter_context(start(**options))
+        yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
 
 
 def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
@@ -67,7 +82,8 @@ def as_finished(
     """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
     from distributed import as_completed
 
-    waiting, running, stream = iter(items), {}, as_completed(loop=client.loop)
+    running: dict[Any, _Item] = {}
+    waiting, stream = iter(items), as_completed(loop=client.loop)
 
     def top_up() -> None:
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)

@@ -32,7 +32,7 @@ def fit_together(
         try:
             model, table = clone(template), read_table(values)
             settings = model._settings()
-            held += estimate_bytes(backend.name, *table.rows.shape, settings)
+            held += estimate_bytes(backend.name, table.rows.shape, settings)
             with serial_blas():
                 group.append((key, model, table, begin_fit(backend, table, None, settings)))
         except Exception as error:

@@ -44,9 +44,7 @@ def _read_json(path: Path) -> dict[str, Any] | None:
     except (OSError, ValueError, LookupError, TypeError):
         return None
     if version > VERSION:
-        raise ValueError(
-            f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu."
-        )
+        raise ValueError(f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu.")
     return content
 
 
@@ -82,9 +80,7 @@ class Folder:
                 yield
             finally:
                 for partial in self.path.glob(f"{PARTIAL}*"):
-                    shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(
-                        missing_ok=True
-                    )
+                    shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(missing_ok=True)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -125,9 +121,7 @@ class Folder:
     def check_free(self, name: str) -> None:
         target = self.path / name
         if os.path.lexists(target) and not (self.overwrite or (target / RECORD).exists()):
-            raise FileExistsError(
-                f"{target} exists and is not a result of mphase. Move it, or add --overwrite."
-            )
+            raise FileExistsError(f"{target} exists and is not a result of mphase. Move it, or add --overwrite.")
 
     def publish(self, name: str, draft: Path, record: dict[str, Any]) -> bool:
         """Put a finished folder in place. Returns whether an earlier one was moved to ``replaced``."""

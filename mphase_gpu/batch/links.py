@@ -24,7 +24,7 @@ _LEVEL = 0.05
 _LAGS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 45, 60)
 _MOST_CELLS = 1 << 27  # beyond this, only every few rows of a day are kept
 _BLOCKS = 48
-_SLOW_SWINGS = 100
+_SLOW_SWINGS = 30
 _RECURRENCE = 3.0  # t score over blocks of days
 
 
@@ -43,9 +43,7 @@ def _by_day(panel: Panel) -> tuple[np.ndarray, int]:
     if is_intraday(panel.times):
         days, minutes = wall_clock(panel.times)
         width = bar_length(panel.times) / pd.Timedelta(minutes=1)
-        day, slot = (
-            np.unique(values, return_inverse=True)[1] for values in (days, (minutes / width + 1e-6) // 1)
-        )
+        day, slot = (np.unique(values, return_inverse=True)[1] for values in (days, (minutes / width + 1e-6) // 1))
     stride = min(-(-len(panel.names) * (day[-1] + 1) * (slot.max() + 1) // _MOST_CELLS), slot.max() + 1)
     kept = np.flatnonzero(slot % stride == 0)
     grid = np.full((len(panel.names), day[-1] + 1, slot.max() // stride + 1), np.nan, np.float32)
@@ -65,9 +63,7 @@ def _damp_slow_swings(grid: np.ndarray) -> None:
     independent shifts. Filtering every stock alike keeps the test fair and turns it to the timing of switches.
     """
     n_days = grid.shape[1]
-    power = np.sum(
-        [(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0
-    )
+    power = np.sum([(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0)
     ceiling = np.sort(power)[-min(_SLOW_SWINGS, len(power) // 3 + 1)]
     gain = np.sqrt((ceiling + 1e-12) / (np.maximum(power, ceiling) + 1e-12))[:, None]
     for days in grid:
@@ -116,9 +112,7 @@ def find_links(panel: Panel) -> Links:
         order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
     columns = ["stock_a", "stock_b", "correlation", "leader", "lag_rows", "p_adjusted"]
     if n_days < FEWEST_DAYS or n_stocks < 2:
-        return Links(
-            pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days
-        )
+        return Links(pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days)
 
     _damp_slow_swings(grid)
     first, second = np.triu_indices(n_stocks, 1)
@@ -132,13 +126,12 @@ def find_links(panel: Panel) -> Links:
             better = np.abs(total[a, b]) > np.abs(best) * (1 + 1e-6)
             a, b = a[better], b[better]
             best[better], variance[better], best_lag[better] = total[a, b], spread[a, b], sign * lag
-            skew_score[better] = np.abs(total[a, b] - total[b, a]) / np.sqrt(
-                np.maximum(skew_spread[a, b], 1e-14)
-            )
+            skew_score[better] = np.abs(total[a, b] - total[b, a]) / np.sqrt(np.maximum(skew_spread[a, b], 1e-14))
 
-    # The unshifted pair is one of the shifts, so it is compared with the rest as a correlation is: by a t score.
-    share = np.minimum(best**2 / np.maximum(mean_square * effective, 1e-30), 1 - 1e-9)
-    score = np.sqrt((effective - 1) * share / (1 - share))
+    # The unshifted pair is itself one of the shifts, so the rest give its standard error, as for a correlation.
+    unshifted = (flat @ flat.T)[first, second]
+    others = np.maximum(mean_square * effective - unshifted**2, 1e-3 * mean_square) / (effective - 1)
+    score = np.abs(best) / np.sqrt(others + 1e-30)
     # One shared episode can beat every shift by luck, so the link must also recur across blocks of days.
     recurrence = np.abs(best) / np.sqrt(np.maximum(variance, 1e-14))
     tests = len(first) * (2 * len(lags) - 1)

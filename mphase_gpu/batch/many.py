@@ -32,9 +32,7 @@ def _fit_all(series: Iterable[tuple[Any, Any]], model: PhaseDecoder) -> _Outcome
 
 def _on_cluster(client: Any, series: Mapping[Any, Any], model: PhaseDecoder, size: int) -> _Outcomes:
     names = list(series)
-    groups = (
-        [(name, series[name]) for name in names[first : first + size]] for first in range(0, len(names), size)
-    )
+    groups = ([(name, series[name]) for name in names[first : first + size]] for first in range(0, len(names), size))
     outcomes: _Outcomes = []
     for group, result in as_finished(client, _fit_all, groups, model):
         outcomes += [(name, result) for name, _ in group] if isinstance(result, Exception) else result
@@ -53,10 +51,7 @@ def _on_this_machine(series: Mapping[Any, Any], model: PhaseDecoder) -> _Outcome
 
     kind = "loky" if len(series) >= _WORTH_PROCESSES else "threading"
     jobs = (delayed(_fit_all)([item], model) for item in series.items())
-    return [
-        outcome
-        for (outcome,) in Parallel(min(core_count(), len(series)), backend=kind, max_nbytes=None)(jobs)
-    ]
+    return [outcome for (outcome,) in Parallel(min(core_count(), len(series)), backend=kind, max_nbytes=None)(jobs)]
 
 
 def decode_many(series: Mapping[Any, Any], model: PhaseDecoder | None = None, client: Any = None) -> Decoded:
@@ -66,14 +61,10 @@ def decode_many(series: Mapping[Any, Any], model: PhaseDecoder | None = None, cl
     """
     model = PhaseDecoder() if model is None else model
     if not isinstance(series, Mapping) or not isinstance(model, PhaseDecoder):
-        raise TypeError(
-            "decode_many takes a mapping of names to series, such as {'IBM': X}, and a PhaseDecoder."
-        )
+        raise TypeError("decode_many takes a mapping of names to series, such as {'IBM': X}, and a PhaseDecoder.")
     model._settings()
     size = _SERIES_PER_GPU_TASK if model.backend == "cuda" else 1
-    outcomes = dict(
-        _on_this_machine(series, model) if client is None else _on_cluster(client, series, model, size)
-    )
+    outcomes = dict(_on_this_machine(series, model) if client is None else _on_cluster(client, series, model, size))
     decoded = Decoded()
     decoded.errors = {}
     for name in series:

@@ -23,7 +23,11 @@ def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
     """Every stock in the folder, earlier runs' too, so that adding stocks loses none from the summary."""
     rows = {
         name: {
-            **{"name": record["name"], "status": "ok", "error": "", **record["summary"], "folder": name},
+            "name": record["name"],
+            "status": "ok",
+            "error": "",
+            **record["summary"],
+            "folder": name,
             "warnings": " ".join(record["warnings"]),
             "input": " ".join(file for file, _ in record["input"]["files"]),
             "page": "report.html" in record["files"],
@@ -68,9 +72,7 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]]) -> None:
             row["group"] = group
         with atomic_write(folder.path / "phases.parquet") as file:
             panel.write_parquet(file, VERSION)
-        folder.write(
-            "volatile_share.csv", timed_csv(share.index, {name: share[name].to_numpy() for name in share})
-        )
+        folder.write("volatile_share.csv", timed_csv(share.index, {name: share[name].to_numpy() for name in share}))
         folder.write("links.csv", table_csv(links.edges))
 
         starts, heat = bin_starts(len(panel.times), 1000), []
@@ -80,7 +82,5 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]]) -> None:
             heat.append(bin_means(np.nan_to_num(volatile), starts) / np.where(present > 0, present, np.nan))
         remark = f"Links need at least {FEWEST_DAYS} days of rows." if links.days < FEWEST_DAYS else ""
         ordered = [names[stock] for stock in links.order]
-        page = index_page(
-            rows, ordered, np.array(heat), share["volatile_share"], links.edges, links.closest, remark
-        )
+        page = index_page(rows, ordered, np.array(heat), share["volatile_share"], links.edges, links.closest, remark)
     folder.write("index.html", page.encode(errors="replace"))

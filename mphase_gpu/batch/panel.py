@@ -59,9 +59,7 @@ def align(names: list[str], models: Sequence[Path]) -> Panel:
     stamps, kinds, zones = np.empty(0, np.int64), set(), set()
     for labels in each():
         timed = isinstance(labels.index, pd.DatetimeIndex)
-        kinds.add(
-            "row numbers" if not timed else "times with a zone" if labels.index.tz else "times with no zone"
-        )
+        kinds.add("row numbers" if not timed else "times with a zone" if labels.index.tz else "times with no zone")
         zones.add(getattr(labels.index, "tz", None))
         if not np.array_equal(own := _stamps(labels.index), stamps):
             stamps = np.union1d(stamps, own)
@@ -77,9 +75,7 @@ def align(names: list[str], models: Sequence[Path]) -> Panel:
     phases = np.full((len(names), len(stamps)), -1, np.int8)
     for line, labels in zip(phases, each(), strict=True):
         own = _stamps(labels.index)
-        line[slice(None) if len(own) == len(stamps) else np.searchsorted(stamps, own)] = np.minimum(
-            labels, 127
-        )
+        line[slice(None) if len(own) == len(stamps) else np.searchsorted(stamps, own)] = np.minimum(labels, 127)
     return Panel(names, times, phases, np.maximum(phases.max(axis=1), 1))
 
 

@@ -27,6 +27,7 @@ def _recipe(model: PhaseDecoder) -> Recipe:
 def label_files(
     model: PhaseDecoder, inputs: Sequence[Path], symbol: str | None, reading: dict[str, Any], online: bool
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
+    model._model()  # the paper's method has none, and says so
     recipe, files = _recipe(model), list_files(inputs)
     if len(files) > 1 and not recipe.joint:
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
@@ -34,9 +35,7 @@ def label_files(
     given = {name: value for name, value in reading.items() if value is not None or name == "date"}
     recipe = replace(recipe, reading=replace(recipe.reading, **given))
     prepared = prepare([Source(path, recipe) for path in files], symbol, recipe)
-    probabilities = (
-        model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
-    )
+    probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
     if not len(probabilities):
         raise ValueError("No row is left to label.")
     labels = probabilities.fillna(0).idxmax(axis=1).where(probabilities[0].notna(), -1).astype(int)

@@ -32,36 +32,24 @@ def list_files(inputs: Sequence[Path], out: Path | None = None) -> list[Path]:
             raise FileNotFoundError(errno.ENOENT, "No such file or folder", str(given))
         found = [path]
         if path.is_dir():
-            found = [
-                each
-                for each in sorted(path.iterdir())
-                if each.suffix.lower() in SUFFIXES and not each.is_dir()
-            ]
+            found = [each for each in sorted(path.iterdir()) if each.suffix.lower() in SUFFIXES and not each.is_dir()]
             ours = RUN_FILES if out and path.resolve() == out.resolve() else ()
             if not (
-                found := [
-                    each for each in found if not each.name.startswith((".", "~$")) and each.name not in ours
-                ]
+                found := [each for each in found if not each.name.startswith((".", "~$")) and each.name not in ours]
             ):
-                raise ValueError(
-                    f"{given} holds no file ending in {', '.join(SUFFIXES)}. Subfolders are not searched."
-                )
+                raise ValueError(f"{given} holds no file ending in {', '.join(SUFFIXES)}. Subfolders are not searched.")
         files += found
     return list(dict.fromkeys(files))
 
 
 def _stocks(files: list[Path], joint: bool, symbol: str | None) -> list[Stock]:
     if joint:
-        return [
-            Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))
-        ]
+        return [Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
     names = [symbol if symbol and len(files) == 1 else stem(path) for path in files]
     folders = folder_names(names, list(map(str, files)))
     clash = {name for name in names if names.count(name) > 1}
     shown = [folder if name in clash else name for name, folder in zip(names, folders, strict=True)]
-    return [
-        Stock(name, folder, (path,), symbol) for name, folder, path in zip(shown, folders, files, strict=True)
-    ]
+    return [Stock(name, folder, (path,), symbol) for name, folder, path in zip(shown, folders, files, strict=True)]
 
 
 def _split(outcome: Outcome, only_file: bool) -> list[Stock]:
@@ -94,19 +82,10 @@ class _Workers:
                 raise ConnectionError(f"No Dask scheduler answers at {scheduler}.") from error
 
     def decode(self, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
-        sizes = sum(
-            path.stat().st_size
-            for path in {path for stock in stocks for path in stock.paths if path.exists()}
-        )
+        sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
         seconds = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1)
-        if (
-            not self.client
-            and min(self._count, len(stocks)) > 1
-            and (self._asked or seconds > _WORTH_A_CLUSTER)
-        ):
-            self.client = self._stack.enter_context(
-                local_client(min(self._count, len(stocks)), bool(self._gpus))
-            )
+        if not self.client and min(self._count, len(stocks)) > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
+            self.client = self._stack.enter_context(local_client(min(self._count, len(stocks)), bool(self._gpus)))
         if not self.client:
             with limit_threads(self._asked or 0):
                 yield from decode_stocks(stocks, job)
@@ -117,9 +96,7 @@ class _Workers:
         groups = (stocks[first : first + size] for first in range(0, len(stocks), size))
         with closing(as_finished(self.client, _decode_all, groups, job)) as results:
             for group, result in results:
-                yield from (
-                    [failure(stock, result) for stock in group] if isinstance(result, Exception) else result
-                )
+                yield from ([failure(stock, result) for stock in group] if isinstance(result, Exception) else result)
 
 
 def run(
@@ -130,9 +107,7 @@ def run(
     model._settings()
     files = list_files(inputs, out)
     # Backends agree, so a run may be resumed on another.
-    settings = recipe.to_dict() | {
-        name: value for name, value in model.get_params().items() if name != "backend"
-    }
+    settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(out)), settings, overwrite)
     outcomes: list[Outcome] = []
     with folder.opened(), ExitStack() as stack:
@@ -166,7 +141,7 @@ def run(
 
 def _describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:
     stock = outcome.stock
-    described = {"name": stock.name, "status": outcome.status, "error": outcome.error}
+    described: dict[str, Any] = {"name": stock.name, "status": outcome.status, "error": outcome.error}
     if record := not outcome.error and folder.record(stock.folder):
         described |= {"folder": stock.folder, **record["summary"], "files": list(record["files"])}
         described |= {part: record[part] for part in ("findings", "notes", "warnings")}

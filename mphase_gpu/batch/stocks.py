@@ -88,11 +88,7 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
                     "symbol": stock.symbol,
                 }
                 record = job.folder.record(stock.folder)
-                if (
-                    record
-                    and record["input"] == origin
-                    and ("report.html" in record["files"] or not job.pages)
-                ):
+                if record and record["input"] == origin and ("report.html" in record["files"] or not job.pages):
                     settled.append(Outcome(stock, "skipped"))
                     continue
                 sources = [reader.source(path) for path in stock.paths]
@@ -141,9 +137,7 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     model._preparation = json.loads(json.dumps(prepared.recipe.to_dict()))
     notes = [*prepared.notes, prepared.row_count()]
     warnings = model._concerns() + clock_warnings(labels, job.recipe.deseasonalize)
-    warnings += (
-        level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
-    )
+    warnings += level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
     segments = model.segments_.assign(
         **{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")}
     )
@@ -156,9 +150,7 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     if job.pages:
         from ..report.stock_page import stock_page
 
-        contents["report.html"] = stock_page(stock.name, model, prepared, notes, warnings).encode(
-            errors="replace"
-        )
+        contents["report.html"] = stock_page(stock.name, model, prepared, notes, warnings).encode(errors="replace")
     record = {"name": stock.name, "input": origin, "summary": _summary(model, prepared), "notes": notes}
     record |= {"warnings": warnings, "findings": findings(model, features, None, 0)}
 

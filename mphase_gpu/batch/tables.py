@@ -12,9 +12,7 @@ from ..market._sessions import wall_clock
 
 def _defused(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
-    is_formula = isinstance(value, str) and (
-        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
-    )
+    is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
     return f"'{value}" if is_formula else value
 
 
@@ -35,9 +33,7 @@ def time_texts(index: pd.Index) -> pa.Array:
     if index.tz is None:
         return texts
     codes, minutes = pd.factorize((wall.asi8 - index.as_unit("ns").asi8) // (60 * 10**9))
-    offsets = pa.array(
-        [f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes]
-    )
+    offsets = pa.array([f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes])
     return pc.binary_join_element_wise(texts, offsets.take(codes), "")
 
 

@@ -11,9 +11,7 @@ from .decode import decode, demo
 from .doctor import doctor
 from .predict import predict
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich"
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
 for _command in (demo, decode, predict, doctor):
     app.command()(_command)
 

@@ -12,9 +12,7 @@ Out = Annotated[Path, typer.Option("--out", "-o", help="The folder for the resul
 
 
 def decode(
-    inputs: Annotated[
-        list[Path], typer.Argument(help="Files, or folders of them.", metavar="FILE_OR_FOLDER...")
-    ],
+    inputs: Annotated[list[Path], typer.Argument(help="Files, or folders of them.", metavar="FILE_OR_FOLDER...")],
     out: Out,
     columns: flag.Columns = None,
     joint: flag.Joint = False,
@@ -95,9 +93,7 @@ def demo(
         bars, file = datasets.minute_bars(), out / "demo.csv"
         content = bars.drop(columns="phase").to_csv().encode()
         if file.exists() and file.read_bytes() != content and not overwrite:
-            raise FileExistsError(
-                f"{file} exists and is not the demo's. Choose another --out, or add --overwrite."
-            )
+            raise FileExistsError(f"{file} exists and is not the demo's. Choose another --out, or add --overwrite.")
         out.mkdir(parents=True, exist_ok=True)
         with atomic_write(file) as target:
             target.write(content)
@@ -107,6 +103,4 @@ def demo(
 
         labels = load_labels(out / "demo" / "model.npz")
         right = datasets.accuracy(bars["phase"][labels.index], labels)
-        say(
-            f"The bars in {file} are simulated, so their true phases are known: {right:.1%} of the labels are right."
-        )
+        say(f"The bars in {file} are simulated, so their true phases are known: {right:.1%} of the labels are right.")

@@ -37,8 +37,7 @@ def _devices() -> list[str]:
     except (ImportError, RuntimeError):
         return []
     return [
-        f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}"
-        for d in found
+        f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}" for d in found
     ]
 
 
@@ -72,9 +71,7 @@ def _examine(rows: int) -> dict[str, Any]:
 
 
 def doctor(
-    rows: Annotated[
-        int, typer.Option(help="Rows on which a GPU is compared with the CPU.", min=300)
-    ] = 100_000,
+    rows: Annotated[int, typer.Option(help="Rows on which a GPU is compared with the CPU.", min=300)] = 100_000,
     as_json: flag.Json = False,
 ) -> None:
     """Show which backends work here and why. On a GPU, check and time each stage against the CPU."""
@@ -91,8 +88,6 @@ def doctor(
         say(f"backend='auto' uses {found['auto']}.")
         for stage in found["stages"]:
             verdict = "agrees" if stage["agrees"] else "DISAGREES"
-            say(
-                f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']:>9} ms   CPU {stage['cpu_ms']:>9} ms   {rows:,} rows"
-            )
+            say(f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']} ms, CPU {stage['cpu_ms']} ms, {rows:,} rows")
     if not all(stage["agrees"] for stage in found["stages"]):
         raise typer.Exit(SOME_FAILED)

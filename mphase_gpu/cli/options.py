@@ -26,24 +26,16 @@ Date = Annotated[str | None, _reading("The day of a file that has only times of 
 DateOrder = Annotated[str | None, _reading("How to read 03/04/2024.", "dmy|mdy|ymd")]
 Decimal = Annotated[str | None, _reading("The decimal mark.", ".|,")]
 Encoding = Annotated[str | None, _reading("The text encoding, where it is not detected.", "NAME")]
-Timezone = Annotated[
-    str | None, _reading("The exchange's zone. Times with no offset are taken to be in it.", "ZONE")
-]
+Timezone = Annotated[str | None, _reading("The exchange's zone. Times with no offset are taken to be in it.", "ZONE")]
 Symbol = Annotated[str | None, _reading("One symbol of a file that holds several.", "NAME")]
 
-Columns = Annotated[
-    str | None, _features("Decode these columns of any table, as they are.", metavar="A,B,...")
-]
+Columns = Annotated[str | None, _features("Decode these columns of any table, as they are.", metavar="A,B,...")]
 Joint = Annotated[bool, _features("Decode the returns of all inputs as one series.", "--joint")]
 Hours = Annotated[
     str, _features("Such as 09:30-16:00, or all. auto: 10:00-16:00 for US stock minutes.", metavar="SPAN")
 ]
-Resample = Annotated[
-    str | None, _features("Combine rows into bars of 30s, 5min, 1h, 1D, ...", metavar="LENGTH")
-]
-Deseasonalize = Annotated[
-    bool, _features("Divide by the typical size at that time of day.", "--deseasonalize")
-]
+Resample = Annotated[str | None, _features("Combine rows into bars of 30s, 5min, 1h, 1D, ...", metavar="LENGTH")]
+Deseasonalize = Annotated[bool, _features("Divide by the typical size at that time of day.", "--deseasonalize")]
 
 Phases = Annotated[str, _decoder("How many phases, or auto.", "--phases", "--n-phases", metavar="N|auto")]
 Lags = Annotated[int, _decoder("Earlier rows that a row may depend on.")]
@@ -59,16 +51,12 @@ Standardize = Annotated[bool, _decoder("Scale each column to unit variance.")]
 Seed = Annotated[int, _decoder("The random seed.")]
 Backend = Annotated[str, _run("auto, cuda, numba or numpy.", metavar="NAME")]
 
-Pages = Annotated[
-    bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)
-]
+Pages = Annotated[bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)]
 Overwrite = Annotated[bool, _run("Replace existing output.", "--overwrite")]
 Workers = Annotated[
     int | None, _run("Worker processes. By default, one for each core or GPU.", min=1, show_default=False)
 ]
-Scheduler = Annotated[
-    str | None, _run("Run on this Dask cluster, which must see the same files.", metavar="ADDRESS")
-]
+Scheduler = Annotated[str | None, _run("Run on this Dask cluster, which must see the same files.", metavar="ADDRESS")]
 Json = Annotated[bool, _run("Print the result as JSON.", "--json")]
 
 

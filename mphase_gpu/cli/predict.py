@@ -12,9 +12,7 @@ from .terminal import plain_errors, say
 
 def predict(
     model: Annotated[Path, typer.Argument(help="A model.npz, or the folder that holds it.")],
-    files: Annotated[
-        list[Path], typer.Argument(help="New rows; several files for a joint model.", metavar="FILE...")
-    ],
+    files: Annotated[list[Path], typer.Argument(help="New rows; several files for a joint model.", metavar="FILE...")],
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="The CSV to write, in place of standard output.")
     ] = None,

@@ -58,9 +58,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
     began = printed = time.monotonic()
     columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}")
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task("Starting", total=None)
 
         def update(done: int, total: int) -> None:
@@ -68,9 +66,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
             text, elapsed = f"Decoding {done:,}/{total:,}", time.monotonic() - began
             if done:
                 text += f", {done / elapsed:.1f} a second, {(total - done) * elapsed / done:,.0f} s left"
-            bar.update(
-                task, completed=done, total=total, description=text if done < total else "Writing the summary"
-            )
+            bar.update(task, completed=done, total=total, description=text if done < total else "Writing the summary")
             if bar.disable and (not done or time.monotonic() > printed + 5 or done == total > 1):
                 printed = time.monotonic()
                 say(text, err=True)
@@ -108,16 +104,9 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
         "replaced": f"decoded again, with the earlier result moved to {out / 'replaced'}",
         "failed": "failed",
     }
-    say(
-        "; ".join(
-            f"{statuses[status]:,} {meaning}" for status, meaning in meanings.items() if statuses[status]
-        )
-        + "."
-    )
+    say("; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in meanings.items() if statuses[status]) + ".")
     if len(stocks) == 1 and done:
-        say(
-            f"Results: {out / done[0]['folder'] / ('report.html' if 'report.html' in done[0]['files'] else '')}"
-        )
+        say(f"Results: {out / done[0]['folder'] / ('report.html' if 'report.html' in done[0]['files'] else '')}")
     elif len(stocks) > 1:
         say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")
 

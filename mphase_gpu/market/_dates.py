@@ -26,17 +26,13 @@ _NO_DAY = np.datetime64("NaT", "D")
 
 
 def _month(word: str) -> int | None:
-    found = [
-        number for number, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())
-    ]
+    found = [number for number, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())]
     return found[0] if len(found) == 1 else None
 
 
 def _day(text: str, order: str) -> np.datetime64:
     parts = re.findall(r"\d+", text)
-    words = re.findall(
-        r"[a-z]{3,}", unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
-    )
+    words = re.findall(r"[a-z]{3,}", unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode())
     if len(parts) == 1 and len(parts[0]) == 8:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     if len(parts) == 2 and words and (month := _month(words[-1])):
@@ -59,9 +55,7 @@ def _day(text: str, order: str) -> np.datetime64:
 
 def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
     """The different ways to read all of ``texts`` with the fewest failures, which are NaT."""
-    orders = (
-        [order] if order else ["ymd"] if all(text[:4].isdigit() for text in texts) else ["dmy", "mdy", "ymd"]
-    )
+    orders = [order] if order else ["ymd"] if all(text[:4].isdigit() for text in texts) else ["dmy", "mdy", "ymd"]
     tried = {each: np.array([_day(text, each) for text in texts], "datetime64[D]") for each in orders}
     fewest = min(np.isnat(days).sum() for days in tried.values())
     found = {each: days for each, days in tried.items() if np.isnat(days).sum() == fewest}

@@ -21,14 +21,8 @@ Profile = dict[str, list[float]]  # typical size of each column, at the minutes 
 
 
 def check_bars(bars: pd.DataFrame) -> None:
-    if (
-        not isinstance(bars, pd.DataFrame)
-        or not isinstance(bars.index, pd.DatetimeIndex)
-        or "close" not in bars
-    ):
-        raise ValueError(
-            "bars must be a DataFrame on a DatetimeIndex with a 'close' column, as read_bars gives."
-        )
+    if not isinstance(bars, pd.DataFrame) or not isinstance(bars.index, pd.DatetimeIndex) or "close" not in bars:
+        raise ValueError("bars must be a DataFrame on a DatetimeIndex with a 'close' column, as read_bars gives.")
     if bars.columns.nlevels > 1:
         raise ValueError(
             "These bars hold several symbols. Pick one with read_bars(path, symbol=...), or use returns()."
@@ -36,9 +30,7 @@ def check_bars(bars: pd.DataFrame) -> None:
     if not (bars.index.is_monotonic_increasing and bars.index.is_unique):
         raise ValueError("The times of the bars must rise strictly. Sort them and drop the repeats.")
     if (bars["close"] <= 0).any():
-        raise ValueError(
-            f"The close at {bars.index[bars['close'] <= 0][0]} is not positive, so it has no log return."
-        )
+        raise ValueError(f"The close at {bars.index[bars['close'] <= 0][0]} is not positive, so it has no log return.")
 
 
 def log_returns(bars: pd.DataFrame) -> pd.Series:
@@ -76,14 +68,8 @@ def joint_returns(stocks: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
             "Some of the files have a time zone and some do not. Give the zone with --timezone (timezone=)."
         )
     if len({is_intraday(bars.index) for bars in stocks.values()}) > 1:
-        raise ValueError(
-            "Some of the files are daily and some intraday. Use --resample 1D, or decode them apart."
-        )
-    shared = (
-        pd.concat([bars["close"] for bars in stocks.values()], axis=1, join="inner")
-        .dropna()
-        .index.sort_values()
-    )
+        raise ValueError("Some of the files are daily and some intraday. Use --resample 1D, or decode them apart.")
+    shared = pd.concat([bars["close"] for bars in stocks.values()], axis=1, join="inner").dropna().index.sort_values()
     if len(shared) < 2:
         raise ValueError("The stocks have no times in common. Check their dates and time zones.")
     if shared.tz is not None:
@@ -106,13 +92,9 @@ def keep_hours(features: pd.DataFrame, hours: str, notes: list[str]) -> pd.DataF
         raise ValueError("Hours can only be chosen from rows that have times of day. Leave the option out.")
     kept = features[within_hours(features.index, hours)]
     if not len(kept):
-        raise ValueError(
-            f"No row lies within the hours {hours} ({features.index.tz or 'as the file gives them'})."
-        )
+        raise ValueError(f"No row lies within the hours {hours} ({features.index.tz or 'as the file gives them'}).")
     if hours == "us":
-        notes.append(
-            f"These look like US stock minutes, so {PAPER_HOURS} was kept; --hours all keeps every row."
-        )
+        notes.append(f"These look like US stock minutes, so {PAPER_HOURS} was kept; --hours all keeps every row.")
     return kept
 
 
@@ -131,9 +113,7 @@ def daily_profile(features: pd.DataFrame) -> Profile:
 
 def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
     minutes = wall_clock(features.index)[1]
-    return features / np.column_stack(
-        [np.interp(minutes, profile[""], profile[str(name)]) for name in features]
-    )
+    return features / np.column_stack([np.interp(minutes, profile[""], profile[str(name)]) for name in features])
 
 
 def _finish(features: pd.DataFrame, hours: str, deseasonalize: bool) -> pd.DataFrame:

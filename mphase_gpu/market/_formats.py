@@ -36,8 +36,8 @@ def _layout(lines: list[str]) -> tuple[str, int]:
     best, best_fit = (",", 1), len(filled) / 2
     for separator in _SEPARATORS:
         rows = [_split(line, separator) for line in filled]
-        width, fit = Counter(map(len, rows)).most_common(1)[0]
-        fit += sum(len(cells) > 1 for cells in rows) / 1000
+        width, agreeing = Counter(map(len, rows)).most_common(1)[0]
+        fit = agreeing + sum(len(cells) > 1 for cells in rows) / 1000
         if width > 1 and fit > best_fit + (len(filled) / 4 if best[1] > 1 else 0):
             best, best_fit = (separator, width), fit
     return best
@@ -48,11 +48,7 @@ def _from_text(text: str, path: Path) -> Grid:
 
     if not text.strip():
         raise ValueError(f"{path} is empty.")
-    if (
-        text.lstrip()[0] in "{["
-        and text.rstrip()[-1] in "]}"
-        or re.match(r"\s*<(!|html|\?xml)", text, re.IGNORECASE)
-    ):
+    if (text.lstrip()[0] in "{[" and text.rstrip()[-1] in "]}") or re.match(r"\s*<(!|html|\?xml)", text, re.IGNORECASE):
         raise ValueError(f"{path} holds JSON or a web page, not a table. The download may have failed.")
     *head, rest = text.split("\n", _HEAD)
     separator, width = _layout(head or [rest])
@@ -84,9 +80,7 @@ def _from_text(text: str, path: Path) -> Grid:
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(positions, pa.string())),
         )
     except pa.ArrowInvalid as error:
-        raise ValueError(
-            f"{path} cannot be read as a table of {width} columns: {str(error)[:200]}"
-        ) from error
+        raise ValueError(f"{path} cannot be read as a table of {width} columns: {str(error)[:200]}") from error
     numbers = np.delete(np.arange(1, len(table) + len(ragged) + 1), np.array(list(ragged), int) - 1)
     for number, row in ragged.items():
         cells = _split(row.text.split("\n")[0], separator)
@@ -102,9 +96,7 @@ def _from_text(text: str, path: Path) -> Grid:
     columns = [column.str.strip() for column in columns]
     grid = Grid(path, names, columns, start + numbers, symbols, point_is_usual=separator != ";")
     if remarks := [start + number for number, row in ragged.items() if row.text.strip(f" \t{separator}")]:
-        grid.notes.append(
-            f"Skipped {len(remarks)} lines of text that are not rows, the first at line {remarks[0]}."
-        )
+        grid.notes.append(f"Skipped {len(remarks)} lines of text that are not rows, the first at line {remarks[0]}.")
     grid.drop_furniture()
     return grid
 
@@ -129,9 +121,7 @@ def _from_excel(data: bytes, path: Path) -> Grid:
         raise ValueError(f"{path} is empty.")
     rows = [[row[position] if position < len(row) else "" for position in used] for row in sheets[title]]
     start, names, symbols = find_header(rows[:_HEAD], len(used))
-    columns = [
-        pd.Series([row[position] for row in rows[start:]], dtype=TEXT) for position in range(len(used))
-    ]
+    columns = [pd.Series([row[position] for row in rows[start:]], dtype=TEXT) for position in range(len(used))]
     grid = Grid(path, names, columns, np.arange(start, len(rows)) + 1, symbols, "row")
     if len(sheets) > 1:
         grid.notes.append(f"Read the sheet {title!r}, the longest of {len(sheets)}.")
@@ -159,9 +149,7 @@ def _from_parquet(data: bytes, path: Path) -> Grid:
             frame.columns.get_level_values(0),
         )
     columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
-    columns = [
-        each if each.dtype.kind in "biufM" else each.astype(TEXT).fillna("").str.strip() for each in columns
-    ]
+    columns = [each if each.dtype.kind in "biufM" else each.astype(TEXT).fillna("").str.strip() for each in columns]
     return Grid(path, list(map(str, frame.columns)), columns, np.arange(len(frame)) + 1, symbols, "row")
 
 

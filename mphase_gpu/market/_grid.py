@@ -14,8 +14,10 @@ from ._names import TIME_ROLES, role_of
 
 TEXT = "string[pyarrow]"
 _VALUE = re.compile(
-    r"""['"(]?[-+−]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d\s.,:/'’TZEe+−-]*\s?(?:[KMBkmb%$€£¥)]|[AP]M|UTC)?"""  # numbers, most dates
-    r"|.*\d:\d\d.*|(?:\w+,? )?\d{1,2}[-./ ]+(?:de )?[^\W\d]{3,10}[-./, ]+(?:de )?\d{2,4}|(?:\w+,? )?[^\W\d]{3,10}\.? \d{1,2},? \d{4}"
+    r"""['"(]?[-+−]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d\s.,:/'’TZEe+−-]*\s?(?:[KMBkmb%$€£¥)]|[AP]M|UTC)?"""
+    r"|.*\d:\d\d.*"  # beside numbers and numeric dates: any time of day,
+    r"|(?:\w+,? )?\d{1,2}[-./ ]+(?:de )?[^\W\d]{3,10}[-./, ]+(?:de )?\d{2,4}"  # 15 March 2024,
+    r"|(?:\w+,? )?[^\W\d]{3,10}\.? \d{1,2},? \d{4}"  # and March 15, 2024
 )
 
 
@@ -30,16 +32,24 @@ class Grid:
     point_is_usual: bool = True  # whether 1.234 means a decimal unless shown otherwise
     inner_name: str = ""
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # the notes that Python callers are warned of
+
+    def warn(self, note: str) -> None:
+        self.notes.append(note)
+        self.warnings.append(note)
 
     def name_of(self, position: int) -> str:
         return (self.names[position] if self.names else "") or f"#{position + 1}"
 
-    def refuse(self, position: int, wrong: np.ndarray | pd.Series, problem: str) -> NoReturn:
-        """Report the first cell that ``wrong`` marks."""
+    def complaint(self, position: int, wrong: np.ndarray | pd.Series, problem: str) -> str:
+        """About the first cell that ``wrong`` marks."""
         row = int(np.argmax(np.asarray(wrong, bool)))
         cell = str(self.columns[position].iloc[row])[:60]
         where = f"{self.path}, {self.unit} {self.lines[row]}, column {self.name_of(position)!r}"
-        raise ValueError(f"{where}: {cell!r} {problem}")
+        return f"{where}: {cell!r} {problem}"
+
+    def refuse(self, position: int, wrong: np.ndarray | pd.Series, problem: str) -> NoReturn:
+        raise ValueError(self.complaint(position, wrong, problem))
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():
@@ -49,7 +59,7 @@ class Grid:
     def drop_furniture(self) -> None:
         """Blank rows, repeated headers, and remarks that fill only the first cell below the table."""
         filled = np.array([(column != "").to_numpy(bool) for column in self.columns])
-        kept = filled.any(axis=0) | (len(filled) == 1)
+        kept = np.asarray(filled.any(axis=0) | (len(filled) == 1))
         if self.names and len(filled) > 1:
             kept &= ~(
                 (self.columns[0] == self.names[0]) & (self.columns[1] == self.names[1]) & any(self.names[:2])
@@ -74,17 +84,11 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | None, list[str] | None]:
     """From a file's first rows: where its data starts, the column names, and the symbol of each column."""
-    filled = [
-        index
-        for index, cells in enumerate(rows)
-        if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)
-    ]
+    filled = [index for index, cells in enumerate(rows) if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)]
     full = [index for index in filled if len(rows[index]) >= width - 1]
     start = next((index for index in full if _is_data(rows[index], width)), None)
     # A title can hold a date or two, so a row of known names further down outranks it.
-    named = next(
-        (index for index in full if sum(role_of(cell) is not None for cell in rows[index]) >= 2), None
-    )
+    named = next((index for index in full if sum(role_of(cell) is not None for cell in rows[index]) >= 2), None)
     if named is not None and (start is None or start < named):
         start = next((index for index in full if index > named and _is_data(rows[index], width)), None)
     if start is None:
@@ -100,7 +104,7 @@ def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | Non
         return start, None, None
     heads.sort(key=lambda cells: sum(role_of(cell) is not None for cell in cells[1:]))
     names, symbols = heads[-1], None
-    if len(heads) == 2 and (index_name or role_of(heads[0][0]) == "symbol") and all(heads[0][1:]):
+    if len(heads) == 2 and (index_name or role_of(heads[0][0]) == "symbol"):
         symbols = heads[0]
         names[0] = index_name or "datetime"
     return above[-1] + 1, names, symbols

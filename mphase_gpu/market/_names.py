@@ -41,9 +41,7 @@ def plain(text: str) -> str:
 def _look_up(name: str) -> tuple[str, int] | None:
     if "%" in name:
         return None
-    bare = re.sub(
-        r"[(\[].*?[)\]]|^\d+\.\s|[ _](?:utc|gmt|ms|usd|eur)$", "", name.strip(), flags=re.IGNORECASE
-    )
+    bare = re.sub(r"[(\[].*?[)\]]|^\d+\.\s|[ _](?:utc|gmt|ms|usd|eur)$", "", name.strip(), flags=re.IGNORECASE)
     return _BY_NAME.get(plain(name)) or _BY_NAME.get(plain(bare))
 
 
@@ -54,7 +52,5 @@ def role_of(name: str) -> str | None:
 
 def assign_roles(names: dict[int, str]) -> dict[str, int]:
     """The position of the best-named column for each role."""
-    ranked = sorted(
-        (found[1], position, found[0]) for position, name in names.items() if (found := _look_up(name))
-    )
+    ranked = sorted((found[1], position, found[0]) for position, name in names.items() if (found := _look_up(name)))
     return {role: position for _, position, role in reversed(ranked)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -94,16 +95,13 @@ def _spelled_out(grid: Grid, position: int, decimal: str) -> np.ndarray:
     bare = _bare(cells.mask(missing, ""))
     digits = bare.str.replace(_SUFFIX, "", regex=True)
     if (wrong := ~digits.str.fullmatch(_pattern(decimal)).to_numpy(bool) & ~missing).any():
-        grid.refuse(
-            position, wrong, f"is not a number (with {decimal!r} as the decimal mark). Correct or clear it."
-        )
+        grid.refuse(position, wrong, f"is not a number (with {decimal!r} as the decimal mark). Correct or clear it.")
     plain = digits.str.replace("," if decimal == "." else ".", "").str.replace(",", ".").str.lstrip("+")
-    if (suffixed := (bare != digits).to_numpy(bool)).any():
+    if (bare != digits).any():
         # As an exponent, so that 14.19B is exactly the number that 14190000000 is.
-        powers = bare[suffixed].str.extract(_SUFFIX)[0].str.lower().str.rstrip(".").map(_SUFFIXES)
-        plain[suffixed] = [
-            f"{float(text):.12f}e{power}" for text, power in zip(plain[suffixed], powers, strict=True)
-        ]
+        powers = bare.str.extract(_SUFFIX)[0].str.lower().str.rstrip(".").map(_SUFFIXES)
+        pairs = zip(plain, powers, strict=True)
+        plain = pd.Series([text if pd.isna(power) else str(Decimal(text).scaleb(int(power))) for text, power in pairs])
     return _floats(plain)
 
 

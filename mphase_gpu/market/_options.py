@@ -26,9 +26,7 @@ class ReadOptions:
     timezone: str | None = None
 
     def __post_init__(self) -> None:
-        require(
-            self.date_order in (None, "dmy", "mdy", "ymd"), "date_order", "dmy, mdy or ymd", self.date_order
-        )
+        require(self.date_order in (None, "dmy", "mdy", "ymd"), "date_order", "dmy, mdy or ymd", self.date_order)
         require(self.decimal in (None, ".", ","), "decimal", "'.' or ','", self.decimal)
         for name, check, wanted in (
             ("date", datetime.date.fromisoformat, "a day such as 2024-03-15"),

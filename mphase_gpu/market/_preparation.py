@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ..method.settings import require
-from ._bars import Sheet, floor, oldest_first, pick_symbol, resample
+from ._bars import pick_symbol
 from ._features import (
     Profile,
     bar_features,
@@ -23,6 +23,9 @@ from ._features import (
 )
 from ._options import ReadOptions
 from ._sessions import bar_length, parse_hours
+from ._sheet import Sheet
+from ._tidying import MADE_BARS, floor, oldest_first, resample
+from ._times import NoDateError
 
 _PACKING = (".gz", ".zip")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx")
@@ -62,7 +65,7 @@ class Recipe:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Recipe:
-        return cls(**saved | {"reading": ReadOptions(**saved["reading"])})
+        return replace(cls(**saved), reading=ReadOptions(**saved["reading"]))
 
 
 @dataclass(frozen=True)
@@ -71,16 +74,13 @@ class Prepared:
     close: pd.Series | None  # for a report's first figure
     recipe: Recipe
     rows_read: int
+    merged: bool  # whether rows were combined into bars
     notes: list[str]
 
     def row_count(self) -> str:
         used, holes = len(self.features), int(self.features.isna().any(axis=1).sum())
-        others = (
-            "dropped or merged"
-            if self.recipe.resample or any("single trades" in n for n in self.notes)
-            else "dropped"
-        )
-        text = f"Used {used:,} of {self.rows_read:,} rows ({self.rows_read - used:,} {others})"
+        merged = " or merged" if self.merged else ""
+        text = f"Used {used:,} of {self.rows_read:,} rows ({self.rows_read - used:,} dropped{merged})"
         text += f", with the columns {', '.join(map(str, self.features.columns[:12]))}" + ", ..." * (
             self.features.shape[1] > 12
         )
@@ -104,35 +104,26 @@ def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
     positions = []
     for name in columns:
         if (position := sheet.find(name)) is None:
-            raise ValueError(
-                f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}."
-            )
+            raise ValueError(f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}.")
         positions.append(position)
     try:
         index = sheet.times()
-    except ValueError as error:
-        if "no date" not in str(error):
-            raise
+    except NoDateError:
         index = None  # a plain counter named "time" or "t"
     if index is None:
         index = pd.RangeIndex(len(sheet.grid.lines), name="time")
-        sheet.grid.notes.append(
-            "The table has no dates, so rows are numbered from 0 in the order of the file."
-        )
+        sheet.grid.notes.append("The table has no dates, so rows are numbered from 0 in the order of the file.")
     values = sheet.numbers(positions)
     table = pd.DataFrame({name: values[at] for name, at in zip(columns, positions, strict=True)}, index=index)
     if "symbol" not in sheet.roles or sheet.roles["symbol"] in positions:
         return {"": oldest_first(table)}
-    symbols = sheet.grid.columns[sheet.roles["symbol"]].astype(str).to_numpy()
-    return {symbol: oldest_first(part) for symbol, part in table.groupby(symbols)}
+    return {symbol: oldest_first(part) for symbol, part in sheet.by_symbol(table).items()}
 
 
 def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -> dict[str, pd.DataFrame]:
     frames: dict[str, pd.DataFrame] = {}
     for source in sources:
-        own = (
-            {symbol: pick_symbol(source.frames, symbol, source.path)} if symbol is not None else source.frames
-        )
+        own = {symbol: pick_symbol(source.frames, symbol, source.path)} if symbol is not None else source.frames
         if len(own) > 1 and not joint:
             raise ValueError(f"{source.path} holds {len(own)} symbols. Pick one with --symbol.")
         for name, frame in own.items():
@@ -146,9 +137,7 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
     notes = list(dict.fromkeys(note for source in sources for note in source.notes))
     frames, is_table = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table
     first = next(iter(frames.values()))
-    rows_read = (
-        sources[0].rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
-    )
+    rows_read = sources[0].rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
     hours = "all" if is_table and recipe.hours == "auto" else choose_hours(recipe.hours, first)
     timed = isinstance(first.index, pd.DatetimeIndex)
 
@@ -160,9 +149,7 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
             named = "all" if recipe.hours in ("auto", "us") else recipe.hours
             frames, hours = {name: keep_hours(frame, named, notes) for name, frame in frames.items()}, named
         for name, frame in frames.items():
-            frames[name] = (
-                frame.groupby(floor(frame.index, length)).mean() if is_table else resample(frame, length)
-            )
+            frames[name] = frame.groupby(floor(frame.index, length)).mean() if is_table else resample(frame, length)
         first = next(iter(frames.values()))
         notes.append(f"Rows were combined into bars of {length}.")
 
@@ -186,12 +173,10 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
         notes.append("Each column was divided by its typical size at that time of day.")
     settled = replace(recipe, hours=hours, features=list(features), profile=profile, bar_seconds=bar_seconds)
     close = None if is_table or recipe.joint else first["close"].reindex(features.index)
-    return Prepared(features, close, settled, rows_read, notes)
+    return Prepared(features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes)
 
 
 def _as_fitted(frames: dict[str, pd.DataFrame], names: list[str] | None) -> dict[str, pd.DataFrame]:
     if absent := [name for name in names or [] if name not in frames]:
-        raise ValueError(
-            f"The model was fitted on {', '.join(names or [])}; no file or symbol is named {absent[0]!r}."
-        )
+        raise ValueError(f"The model was fitted on {', '.join(names or [])}; no file or symbol is named {absent[0]!r}.")
     return {name: frames[name] for name in names or frames}

@@ -36,9 +36,7 @@ def opens_session(times: pd.DatetimeIndex) -> np.ndarray:
     if is_intraday(times):
         steps, length = np.diff(times.values), bar_length(times)
         new_day = np.diff(wall_clock(times)[0]) > 0
-        first[1:] = (steps > max(pd.Timedelta(hours=2), 1.5 * length)) & (
-            new_day | (steps > pd.Timedelta(hours=6))
-        )
+        first[1:] = (steps > max(pd.Timedelta(hours=2), 1.5 * length)) & (new_day | (steps > pd.Timedelta(hours=6)))
     return first
 
 
@@ -47,9 +45,7 @@ def follows_us_session(times: pd.DatetimeIndex, volume: pd.Series | None) -> boo
     if bar_length(times) > pd.Timedelta(minutes=30):
         return False
     minutes = wall_clock(times)[1]
-    weights = (
-        np.ones(len(times)) if volume is None or not volume.sum() else np.nan_to_num(volume.to_numpy(float))
-    )
+    weights = np.ones(len(times)) if volume is None or not volume.sum() else np.nan_to_num(volume.to_numpy(float))
     night, before, opening, closing, after = (
         weights[(start <= minutes) & (minutes < stop)].sum()
         for start, stop in ((0, 239), (540, 570), (570, 601), (930, 961), (976, 1007))
@@ -65,9 +61,7 @@ def in_exchange_time(bars: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     moved = (times.tz_localize("UTC") if times.tz is None else times).tz_convert(NEW_YORK)
     if not follows_us_session(moved, volume):
         return bars
-    notes.append(
-        f"Read as {times.tz or 'UTC'}, the bars follow the US session, so times are given in New York time."
-    )
+    notes.append(f"Read as {times.tz or 'UTC'}, the bars follow the US session, so times are given in New York time.")
     return bars.set_axis(moved)
 
 

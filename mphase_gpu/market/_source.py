@@ -63,9 +63,7 @@ def unpack(path: Path) -> tuple[bytes, str]:
                     break
                 names = [name for name in archive.namelist() if name[-1] != "/" and Path(name).name[0] != "."]
                 if len(names) != 1:
-                    raise ValueError(
-                        f"{path} holds {len(names)} files, not one. Unzip it and pass the folder."
-                    )
+                    raise ValueError(f"{path} holds {len(names)} files, not one. Unzip it and pass the folder.")
                 data, name = archive.read(names[0]), names[0]
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"{path} is a damaged or encrypted archive ({error}). Download it again.") from error
@@ -91,16 +89,12 @@ def decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> s
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise ValueError(
-                f"{path} is not valid {encoding} at byte {error.start}; it may be cut short."
-            ) from error
+            raise ValueError(f"{path} is not valid {encoding} at byte {error.start}; it may be cut short.") from error
         text = data.decode("cp1252", errors="replace")
         notes.append(
             f"The file is not UTF-8, so it was read as Windows-1252. For another: {option('encoding', 'NAME')}."
         )
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise ValueError(
-            f"{path} is not a table. It must be CSV, TSV, Parquet or .xlsx, plain or in gzip or zip."
-        )
+        raise ValueError(f"{path} is not a table. It must be CSV, TSV, Parquet or .xlsx, plain or in gzip or zip.")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

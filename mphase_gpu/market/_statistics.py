@@ -18,11 +18,7 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
     table, phases = read_table(X), np.asarray(to_host(labels))
     if phases.shape != (len(table.rows),) or phases.dtype.kind not in "biu":
         raise ValueError(f"labels must be {len(table.rows)} whole numbers, one for each row of X.")
-    if (
-        isinstance(labels, pd.Series)
-        and table.container.index is not None
-        and not labels.index.equals(X.index)
-    ):
+    if isinstance(labels, pd.Series) and table.container.index is not None and not labels.index.equals(X.index):
         raise ValueError("X and labels have different indexes. Align them first.")
     if not (phases >= 0).any():
         raise ValueError("No row has a phase.")
@@ -68,7 +64,5 @@ def phase_summary(X: Any, labels: Any) -> pd.DataFrame:
             # A column named "duration" must not take the place of the phase's own.
             keys = (f"{prefix}_{name}" for name in frame)
             row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
-        rows.append(
-            row | {f"corr_{frame.columns[a]}_{frame.columns[b]}": correlation[a, b] for a, b in pairs}
-        )
+        rows.append(row | {f"corr_{frame.columns[a]}_{frame.columns[b]}": correlation[a, b] for a, b in pairs})
     return pd.DataFrame(rows, index=pd.Index(present, name="phase"))

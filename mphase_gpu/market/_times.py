@@ -32,13 +32,14 @@ _SECOND = 10**9
 _NOT_A_TIME = "is not a date or time. Correct it, or remove the row."
 
 
+class NoDateError(ValueError):
+    """The times are times of day, or a plain counter."""
+
+
 def _holds_dates(column: pd.Series) -> bool:
     if not is_text(column):
         return column.dtype.kind == "M"
-    return (
-        not looks_numeric(column)
-        and sum(is_value(cell) for cell in column.head(20)) > min(len(column), 20) / 2
-    )
+    return not looks_numeric(column) and sum(is_value(cell) for cell in column.head(20)) > min(len(column), 20) / 2
 
 
 def time_columns(grid: Grid, roles: dict[str, int]) -> list[int]:
@@ -46,7 +47,10 @@ def time_columns(grid: Grid, roles: dict[str, int]) -> list[int]:
     named = [roles[role] for role in TIME_ROLES if role in roles]
     # A short name such as T or DIA may be a ticker, so a column that does hold dates comes first.
     dated = [at for at in [*named, *range(min(3, len(grid.columns)))] if _holds_dates(grid.columns[at])]
-    found = list(dict.fromkeys(dated + [at for at in named if not dated or len(grid.name_of(at)) > 3]))
+    if not dated and not named:
+        dated = [at for at, column in enumerate(grid.columns) if _holds_dates(column)][:1]
+    spelled_out = [at for at in named if len(grid.name_of(at)) > 3]
+    found = list(dict.fromkeys(dated + spelled_out)) or named
     firsts = {at: str(grid.columns[at].iloc[0]) for at in found}
     clocks = [at for at in found if re.fullmatch(r"\d{1,2}:\d\d[\d:., APMapm]*", firsts[at])]
     if "time" in roles and len(found) > 1 and re.fullmatch(r"\d{1,6}", firsts.get(roles["time"], "")):
@@ -66,9 +70,8 @@ def _file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
         if len(found) == 1 and not np.isnat(day := readings(found, "ymd")[0][0]):
             grid.notes.append(f"The times have no date, so {day} was taken from the file's name.")
             return day
-    grid.refuse(
-        position, np.ones(1), f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}."
-    )
+    problem = f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}."
+    raise NoDateError(grid.complaint(position, np.ones(1), problem))
 
 
 def _distinct(values: pa.Array) -> tuple[list[str], np.ndarray]:
@@ -99,16 +102,14 @@ def _with_zone(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
             if np.array_equal(times.tz_convert(zone).tz_localize(None).to_numpy(), wall):
                 return times.tz_convert(zone)
         if np.ptp(offsets) == 0:
-            return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=offsets[0])))
+            return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(offsets[0]))))
     return times
 
 
 def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: ReadOptions) -> pd.DatetimeIndex:
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5", regex=True)
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)$", r"\1 \2:\3", regex=True)
-    parts = pc.extract_regex(
-        pa.chunked_array(pa.array(cells.str.replace("[\n\u00a0\u202f]", " ", regex=True))), _PARTS
-    )
+    parts = pc.extract_regex(pa.chunked_array(pa.array(cells.str.replace("[\n\u00a0\u202f]", " ", regex=True))), _PARTS)
     date, clock, fraction, half, zone = parts.combine_chunks().flatten()
 
     texts, codes = _distinct(date)
@@ -155,15 +156,15 @@ def _from_numbers(
             grid.refuse(position, wrong, f"is not an epoch time in the unit of the other rows ({unit}).")
         times = pd.to_datetime(values, unit=unit, utc=True)
         return times if values.dtype.kind == "i" else times.round("us")
-    if is_date and values.min() > 10_000 and values.max() < 80_000:
+    seconds = values * 86_400
+    days_with_times = (values % 1).any() and np.abs(seconds - seconds.round()).max() < 0.01
+    if (is_date or days_with_times) and values.min() > 10_000 and values.max() < 80_000:
         grid.notes.append("The dates were read as spreadsheet serial numbers.")
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     if is_date or values.min() < 0 or values.max() > 86_400_000:
         grid.refuse(position, np.ones(1), _NOT_A_TIME)
     day, unit = _file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
-    grid.notes.append(
-        f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight."
-    )
+    grid.notes.append(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
     return pd.DatetimeIndex(day + pd.to_timedelta(values, unit=unit))
 
 
@@ -173,9 +174,7 @@ def localize(times: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
     # Of an hour that the clocks repeat, the first pass is summer time.
     localized = times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="NaT")
     if localized.hasnans:
-        raise ValueError(
-            f"{times[localized.isna()][0]} does not exist in {zone}: the file is in another zone."
-        )
+        raise ValueError(f"{times[localized.isna()][0]} does not exist in {zone}: the file is in another zone.")
     return localized
 
 

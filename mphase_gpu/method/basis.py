@@ -78,9 +78,7 @@ def _robust_axes(backend: Backend, sample: Array) -> tuple[np.ndarray, np.ndarra
         centered = sample - center[:, None]
         squared = ((xp.asarray(white) @ centered) ** 2).sum(axis=0)
         # The upper quartile, unlike the median, survives data whose rows are mostly one value.
-        typical = max(
-            float(xp.sort(squared)[3 * n_rows // 4]), 0.05 * float(xp.minimum(squared, 25 * rank).mean())
-        )
+        typical = max(float(xp.sort(squared)[3 * n_rows // 4]), 0.05 * float(xp.minimum(squared, 25 * rank).mean()))
         reach = max(typical, 1e-12) * (1 + _SOFTNESS / (1.4 * rank))
         if step < 2:
             weights = 1 / (reach + squared)
@@ -88,15 +86,11 @@ def _robust_axes(backend: Backend, sample: Array) -> tuple[np.ndarray, np.ndarra
             center = sample @ weights
             centered = sample - center[:, None]
             white, principal, rank = whitening(backend.to_host((centered * weights) @ centered.T))
-    leading = principal[
-        : 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES
-    ]
+    leading = principal[: 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES]
     return backend.to_host(center), np.concatenate([white, leading]) / np.sqrt(reach)
 
 
-def _drifting_pairs(
-    backend: Backend, points: Array, center: np.ndarray, white: np.ndarray
-) -> list[tuple[int, ...]]:
+def _drifting_pairs(backend: Backend, points: Array, center: np.ndarray, white: np.ndarray) -> list[tuple[int, ...]]:
     """Of too many pairs to keep, those whose product covaries most from one block of rows to the next."""
     xp, (n_dims, n_rows) = backend.xp, points.shape
     span = min(2 * _PAIR_BLOCK, n_rows - n_rows % 2)
@@ -110,9 +104,7 @@ def _drifting_pairs(
     sums -= sums.mean(axis=0)
     left, right = np.triu_indices(n_dims, 1)
     drift = backend.to_host((sums[::2] * sums[1::2]).sum(axis=0))[left, right]
-    return [
-        (2 + int(left[at]), 2 + int(right[at])) for at in np.argsort(-drift, kind="stable")[:_DRIFTING_PAIRS]
-    ]
+    return [(2 + int(left[at]), 2 + int(right[at])) for at in np.argsort(-drift, kind="stable")[:_DRIFTING_PAIRS]]
 
 
 def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
@@ -120,6 +112,8 @@ def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[
     columns, leading = range(2, 2 + n_dims), range(2 + n_dims, 2 + n_axes)
     paired = columns if n_dims <= _ALL_PAIRS_UP_TO else leading
     shaped = columns if n_dims <= _ALL_POWERS_UP_TO else leading
+    cubics: list[tuple[int, ...]]
+    quartics: list[tuple[int, ...]]
     cubics = list(combinations_with_replacement(columns, 3)) if n_dims <= _ALL_CUBICS_UP_TO else []
     quartics = list(combinations_with_replacement(columns, 4)) if n_dims <= _ALL_QUARTICS_UP_TO else []
     if not quartics:
@@ -140,9 +134,7 @@ def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[
 def fit_basis(backend: Backend, points: Array, rows: Array) -> tuple[Basis, list[np.ndarray]]:
     """The basis, and its features in groups, simplest first."""
     n_dims = len(points)
-    center, axes = (
-        part.astype(np.float32) for part in _robust_axes(backend, backend.xp.take(points, rows, axis=1))
-    )
+    center, axes = (part.astype(np.float32) for part in _robust_axes(backend, backend.xp.take(points, rows, axis=1)))
     pairs = _drifting_pairs(backend, points, center, axes[:n_dims]) if n_dims > _ALL_PAIRS_UP_TO else []
     index: dict[tuple[int, ...], int] = {(line,): line for line in range(2 + len(axes))}
     products = []
@@ -154,7 +146,5 @@ def fit_basis(backend: Backend, points: Array, rows: Array) -> tuple[Basis, list
             index[term] = len(index)
         return index[term]
 
-    groups = [
-        np.array([line_of(term) for term in group]) for group in _terms(n_dims, len(axes), pairs) if group
-    ]
+    groups = [np.array([line_of(term) for term in group]) for group in _terms(n_dims, len(axes), pairs) if group]
     return Basis(center, axes, np.array(products, np.int64)), groups

@@ -83,9 +83,7 @@ def cluster(
     return Clusters(step.labels[best], weights[best], float(unrest[best]) < 10 * effort.tolerance)
 
 
-def weights_for(
-    backend: Backend, found: Segmentation, bits: Array, labels: Array, n_phases: int, rule: str
-) -> Array:
+def weights_for(backend: Backend, found: Segmentation, bits: Array, labels: Array, n_phases: int, rule: str) -> Array:
     """The weights that the rule settles on if the labels stay as given."""
     xp = backend.xp
     before = prefix_sums(xp, labels == xp.arange(n_phases, dtype=xp.int16)[None, :, None])

@@ -11,7 +11,7 @@ from ..backends.records import Array
 from .basis import Basis, fit_basis
 from .sampling import spread_rows
 
-_SAMPLE = 2048  # rows that stand in for all where only curvature or scale is wanted
+_SAMPLE = 1024  # rows that stand in for all where only curvature or scale is wanted
 
 
 @dataclass(frozen=True)
@@ -37,21 +37,19 @@ def _effects(gram: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np
             spread = np.sqrt(variance[kept])
             effects.append(residual[kept] / spread[:, None])
             group += [number] * len(spread)
-            values, vectors = np.linalg.eigh(covariance[kept][:, kept] / np.outer(spread, spread))
-            real = values > 1e-5
-            orthonormal = np.concatenate(
-                [orthonormal, (vectors[:, real] / np.sqrt(values[real])).T @ effects[-1]]
-            )
+            directions = effects[-1]
+            if len(spread) > 1:
+                values, vectors = np.linalg.eigh(covariance[kept][:, kept] / np.outer(spread, spread))
+                directions = (vectors[:, values > 1e-5] / np.sqrt(values[values > 1e-5])).T @ directions
+            orthonormal = np.concatenate([orthonormal, directions])
     return np.concatenate(effects), np.array(group)
 
 
 def build_design(backend: Backend, points: Array) -> Design:
     xp = backend.xp
-    rows = spread_rows(xp, points.shape[1], min(max(_SAMPLE, 128 * len(points)), 4 * _SAMPLE))
+    rows = spread_rows(xp, points.shape[1], min(max(_SAMPLE, 256 * len(points)), 8 * _SAMPLE))
     basis, groups = fit_basis(backend, points, rows)
     features = basis.features(xp, points, xp.matmul)
     sample = xp.take(features, rows, axis=1).astype(xp.float64)
     to_effects, group = _effects(backend.to_host(sample @ sample.T) / len(rows), groups)
-    return Design(
-        basis, features, rows, (xp.asarray(to_effects) @ sample).astype(xp.float32), to_effects, group
-    )
+    return Design(basis, features, rows, (xp.asarray(to_effects) @ sample).astype(xp.float32), to_effects, group)

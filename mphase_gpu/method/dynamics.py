@@ -42,9 +42,7 @@ class Dynamics:
             return sum((errors[:, column] for column in range(matrices.shape[1])), self.freedom)
 
         power, given_past = self.freedom + len(self.to_innovation), stretch(self.given_past)
-        factors = (
-            0.5 * power * xp.log(stretch(self.alone) / given_past) + xp.asarray(self.log_volume)[:, None]
-        )
+        factors = 0.5 * power * xp.log(stretch(self.alone) / given_past) + xp.asarray(self.log_volume)[:, None]
         return factors, power / given_past
 
     def reordered(self, order: np.ndarray) -> Dynamics:

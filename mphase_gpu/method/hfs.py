@@ -31,9 +31,9 @@ def automatic_min_run(backend: Backend, bits: Array, n_rows: int) -> int:
         return 3
     # Blocks within a word are plentiful, so a few words stand in for all. Time runs down axis 0.
     sampled = xp.take(bits, spread_rows(xp, n_rows // WORD, _SAMPLED_WORDS), axis=1).view(xp.uint8)
-    counts = xp.ascontiguousarray(
-        xp.bitwise_count(sampled).reshape(len(bits), -1, 8).transpose(2, 1, 0)
-    ).astype(xp.float32)
+    counts = xp.ascontiguousarray(xp.bitwise_count(sampled).reshape(len(bits), -1, 8).transpose(2, 1, 0)).astype(
+        xp.float32
+    )
     counts -= counts.reshape(-1, len(bits)).mean(axis=0)
     scores = []
     for block in (8, 16, 32):
@@ -56,9 +56,7 @@ def automatic_min_run(backend: Backend, bits: Array, n_rows: int) -> int:
 def state_rates(xp: Any, found: Segmentation, n_rows: int) -> tuple[Array, Array]:
     """Each ball's event rate in its sparse and dense states; equal where it has one segment."""
     sparse = (found.events - found.dense_events) / xp.maximum(n_rows - found.dense_rows, 1)
-    return sparse, xp.where(
-        found.dense_rows > 0, found.dense_events / xp.maximum(found.dense_rows, 1), sparse
-    )
+    return sparse, xp.where(found.dense_rows > 0, found.dense_events / xp.maximum(found.dense_rows, 1), sparse)
 
 
 def list_switches(xp: Any, found: Segmentation, n_rows: int) -> Switches:

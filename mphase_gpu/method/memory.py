@@ -9,8 +9,9 @@ from .settings import Settings
 _WORTH_CHECKING = 1 << 26
 
 
-def estimate_bytes(backend_name: str, n_rows: int, n_columns: int, settings: Settings) -> int:
+def estimate_bytes(backend_name: str, shape: tuple[int, int], settings: Settings) -> int:
     """Peak memory beyond the input. On a GPU, HFS takes what is left, in groups of balls."""
+    n_rows, n_columns = shape
     n_dims = n_columns * (settings.lags + 1)
     n_phases = MOST_PHASES if isinstance(settings.n_phases, str) else settings.n_phases
     n_balls = settings.n_balls if settings.centers is None else len(settings.centers)
@@ -24,8 +25,8 @@ def estimate_bytes(backend_name: str, n_rows: int, n_columns: int, settings: Set
     return int(n_rows * (held + max(searching, refining * settings.refine)) + curvature * settings.refine)
 
 
-def check_memory(backend: Backend, n_rows: int, n_columns: int, settings: Settings) -> None:
-    needed = estimate_bytes(backend.name, n_rows, n_columns, settings)
+def check_memory(backend: Backend, shape: tuple[int, int], settings: Settings) -> None:
+    (n_rows, n_columns), needed = shape, estimate_bytes(backend.name, shape, settings)
     if needed > _WORTH_CHECKING and needed > (free := backend.free_bytes()):
         raise MemoryError(
             f"Decoding {n_rows:,} rows of {n_columns} columns needs about {needed / 1e9:,.1f} GB of "

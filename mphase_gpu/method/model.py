@@ -30,9 +30,7 @@ class Model:
         chain = Chain(transition / transition.sum(axis=1, keepdims=True), initial / initial.sum())
         return Model(self.evidence.reordered(order), chain)
 
-    def _row_evidence(
-        self, backend: Backend, series: Series, dot: Dot, known: tuple[Array, Array] | None
-    ) -> Array:
+    def _row_evidence(self, backend: Backend, series: Series, dot: Dot, known: tuple[Array, Array] | None) -> Array:
         """(k, input rows). A row with a hole in it or in its lags speaks for no phase."""
         evidence = backend.xp.ones((self.n_phases, series.n_rows), np.float32)
         if series.n_points:

@@ -34,9 +34,7 @@ class _ArrayFilter:
             held, restart = 0, first_rows(xp, bounds)
         missing = missing_rows(xp, rows)
         series = embed(backend, scale_columns(xp, rows, self._scaler), missing, bounds, self._lags)
-        probabilities = backend.filter(
-            self._model.causal_evidence(backend, series)[:, held:], restart, chain
-        ).T
+        probabilities = backend.filter(self._model.causal_evidence(backend, series)[:, held:], restart, chain).T
         self._recent = rows[max(len(rows) - self._lags, int(bounds[-2])) :].copy()
         self._ahead = chain.after(backend.to_host(probabilities[-1]))
         return probabilities if missing is None else xp.where(missing[held:, None], np.nan, probabilities)
@@ -58,9 +56,7 @@ def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Fi
         balls=np.vstack([evidence.balls.centers.T, evidence.balls.radii]),
         ratios=evidence.ball_ratios,
         weights=np.hstack([evidence.weights, evidence.ball_weight * np.eye(n_phases)]),
-        maps=np.concatenate([dynamics.given_past, dynamics.alone, [dynamics.to_innovation]])
-        if dynamics
-        else no_maps,
+        maps=np.concatenate([dynamics.given_past, dynamics.alone, [dynamics.to_innovation]]) if dynamics else no_maps,
         log_volume=dynamics.log_volume if dynamics else np.zeros(n_phases),
         chain=model.chain,
         constants=(FARTHEST, FLOOR, PRIOR_BALLS, evidence.temper, dynamics.freedom if dynamics else 1.0),

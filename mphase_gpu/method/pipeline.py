@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -54,9 +55,7 @@ class Fit:
     scores: dict[int, float]
 
 
-def prepare(
-    backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool
-) -> tuple[Scaler, Series]:
+def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool) -> tuple[Scaler, Series]:
     xp = backend.xp
     missing = missing_rows(xp, rows)
     usable = len(rows) - (0 if missing is None else int(missing.sum()))
@@ -108,9 +107,7 @@ class Fitting:
             min_run = max(automatic_min_run(backend, bits, n_points), floor)
         else:
             min_run = settings.min_run
-        self.events = Events(
-            bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run)
-        )
+        self.events = Events(bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run))
 
     def _cluster(self, found: Segmentation, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
         rule, rate = self._settings.weighting, self._settings.learning_rate
@@ -118,7 +115,7 @@ class Fitting:
 
     def finish(self, found: Segmentation) -> Fit:
         backend, xp, series = self._backend, self._backend.xp, self._series
-        model, probabilities, scores = None, None, {}
+        model, probabilities, scores = None, None, dict[int, float]()
         if self._settings.refine:
             problem = self._problem()
             run, scores = self._refine(problem, found)
@@ -158,12 +155,13 @@ class Fitting:
         return Problem(backend, build_design(backend, points), innovations, balls, bits, restart)
 
     def _refine(self, problem: Problem, found: Segmentation) -> tuple[Run | None, dict[int, float]]:
-        asked, directions = self._settings.n_phases, slow_directions(problem)
+        asked, directions = self._settings.n_phases, cache(lambda: slow_directions(problem))
 
         def fit(n_phases: int) -> Run:
-            starts = [self._cluster(found, n_phases, clustering.ROUGH).labels]
-            starts += [slow.labels(n_phases, self._rng) for slow in directions]
-            return refine(problem, [start for start in starts if start is not None], n_phases)
+            def other_starts() -> list[Array]:
+                return [start for slow in directions() if (start := slow.labels(n_phases, self._rng)) is not None]
+
+            return refine(problem, self._cluster(found, n_phases, clustering.ROUGH).labels, n_phases, other_starts)
 
         if isinstance(asked, str):
             return selection.choose_count(problem, fit)

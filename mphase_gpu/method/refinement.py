@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ from .regression import Regression, contrasts
 from .sampling import spread_rows
 
 _TRIAL_STEPS = 2
+_FEW_COLUMNS = 3
+_CLEAR = 50.0  # log marginal likelihood
 _MOST_STEPS = 60
 _TOLERANCE = 2e-3  # mean change of a row's probabilities
 _STALE_BALLS = 0.05  # the same change, summed since the balls' rates were counted
@@ -90,9 +93,7 @@ class Run:
         sizes = counts.sum(axis=1, keepdims=True)
         shares = (xp.count_nonzero(own, axis=1) + 1) / (len(labels) + self.n_phases)
         self._ratios = ((counts / shares + 1) / (sizes + 1)).astype(xp.float32)
-        table = xp.concatenate([self._ratios, 1 / (sizes + 1), xp.ones(sizes.shape)], axis=1).astype(
-            xp.float32
-        )
+        table = xp.concatenate([self._ratios, 1 / (sizes + 1), xp.ones(sizes.shape)], axis=1).astype(xp.float32)
         sums = backend.sum_over_balls(self._problem.bits, table, len(labels))
         others = sums[:-2] - own * sums[-2] / shares.astype(xp.float32)[:, None]
         self._regression.use_balls(log_mean_ratios(xp, xp.maximum(others, 0, out=others), sums[-1]))
@@ -157,9 +158,7 @@ class Run:
         weights[:, :1] -= problem.backend.to_host(self._log_shares)
         ratios, ball_weight = problem.backend.to_host(self._ratios), self._regression.ball_weight
         basis, balls = problem.design.basis, problem.balls
-        return Evidence(
-            basis, balls, self._dynamics, weights.astype(np.float32), ratios, ball_weight, self.temper
-        )
+        return Evidence(basis, balls, self._dynamics, weights.astype(np.float32), ratios, ball_weight, self.temper)
 
 
 def _alike(backend: Backend, first: Array, second: Array, n_phases: int) -> bool:
@@ -171,17 +170,23 @@ def _alike(backend: Backend, first: Array, second: Array, n_phases: int) -> bool
     return bool(dice.max(axis=1).min() > _SAME_START)
 
 
-def refine(problem: Problem, starts: list[Array], n_phases: int) -> Run:
-    """Try each distinct start briefly, and take the best to convergence."""
+def refine(problem: Problem, labels: Array, n_phases: int, others: Callable[[], list[Array]] = list) -> Run:
+    """Try ``labels`` and each distinct one of the ``others`` briefly, and take the best to convergence."""
+    backend = problem.backend
 
-    def trial(labels: Array) -> Run:
-        run = Run(problem, labels, n_phases)
+    def trial(start: Array) -> Run:
+        run = Run(problem, start, n_phases)
         for _ in range(_TRIAL_STEPS):
             run.step()
         return run
 
-    others = [labels for labels in starts[1:] if not _alike(problem.backend, starts[0], labels, n_phases)]
-    best = max(map(trial, [starts[0], *others]), key=lambda run: run.score)
+    best = trial(labels)
+    # In a few columns the balls miss nothing, so two clear phases that refinement confirms need no rival.
+    plain = n_phases == 2 and len(problem.design.basis.center) <= _FEW_COLUMNS and not problem.innovations
+    if not (plain and best.score > _CLEAR and _alike(backend, labels, top_phase(backend.xp, best.probabilities), 2)):
+        for start in others():
+            if not _alike(backend, labels, start, n_phases):
+                best = max(best, trial(start), key=lambda run: run.score)
     while not best.converged and best.steps < _MOST_STEPS:
         best.step()
     return best

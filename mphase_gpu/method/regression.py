@@ -108,8 +108,7 @@ class Regression:
                 self._design_logits = xp.asarray(self.weights, dtype=np.float32) @ self._design.features
                 self._evaluate()
                 gain = float(
-                    xp.dot(wanted.ravel(), (self.logits - logits).ravel())
-                    + (log_total - self._log_total).sum()
+                    xp.dot(wanted.ravel(), (self.logits - logits).ravel()) + (log_total - self._log_total).sum()
                 )
                 if temper * gain > self._cost(self._parameters) - self._cost(old) - 0.1:
                     break
@@ -148,9 +147,7 @@ class Regression:
         for a in range(free):
             for b in range(a + 1):
                 first, second = slice(a * size, (a + 1) * size), slice(b * size, (b + 1) * size)
-                curvature[first, second] = curvature[second, first] = (
-                    design.sample * weights[a, b]
-                ) @ design.sample.T
+                curvature[first, second] = curvature[second, first] = (design.sample * weights[a, b]) @ design.sample.T
         weighted_balls = (weights * balls).sum(axis=1)
         curvature[-1, :-1] = curvature[:-1, -1] = (weighted_balls @ design.sample.T).ravel()
         curvature[-1, -1] = (weighted_balls * balls).sum()
@@ -171,13 +168,9 @@ class Regression:
 
     def _rethink(self, gradient: np.ndarray, temper: float) -> None:
         curvature = temper * self._curvature()
-        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(
-            curvature.diagonal()
-        ) + 1e-6  # float32 rounding
+        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(curvature.diagonal()) + 1e-6  # float32 rounding
         covariance = np.linalg.inv(curvature + np.diag(1 / self._prior))
         self._revise_prior(covariance @ (gradient + curvature @ self._parameters), covariance.diagonal())
         precision = curvature + np.diag(1 / self._prior)
         self._covariance = np.linalg.inv(precision)
-        self._log_volume = float(
-            np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1]
-        )
+        self._log_volume = float(np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1])

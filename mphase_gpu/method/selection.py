@@ -38,7 +38,7 @@ def _merged(problem: Problem, run: Run) -> Run | None:
         return None
     labels = top_phase(xp, run.probabilities)
     labels = xp.where(labels == spare, kept, labels - (labels > spare)).astype(xp.int16)
-    return _polished(refine(problem, [labels], run.n_phases - 1))
+    return _polished(refine(problem, labels, run.n_phases - 1))
 
 
 def choose_count(problem: Problem, fit: Callable[[int], Run]) -> tuple[Run | None, dict[int, float]]:

@@ -45,11 +45,7 @@ def check_search(penalty: Any, min_run: Any) -> None:
 def make_generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(1 << 31))
-    known = (
-        random_state is None
-        or isinstance(random_state, np.random.Generator)
-        or is_count(random_state, 0, math.inf)
-    )
+    known = random_state is None or isinstance(random_state, np.random.Generator) or is_count(random_state, 0, math.inf)
     require(known, "random_state", "None, a whole number of at least 0 or a NumPy generator", random_state)
     return np.random.default_rng(random_state)
 
@@ -82,13 +78,9 @@ class Settings:
         rules = ", ".join(map(repr, RULES))
         require(_is_one_of(self.weighting, *RULES), "weighting", f"one of {rules}", self.weighting)
         for name in ("refine", "standardize"):
-            require(
-                isinstance(getattr(self, name), bool | np.bool_), name, "True or False", getattr(self, name)
-            )
+            require(isinstance(getattr(self, name), bool | np.bool_), name, "True or False", getattr(self, name))
         if self.n_phases == "auto" and not self.refine:
-            raise ValueError(
-                "n_phases='auto' needs refine=True: the paper's method has no score for a count."
-            )
+            raise ValueError("n_phases='auto' needs refine=True: the paper's method has no score for a count.")
 
     def given_centers(self, n_dims: int) -> np.ndarray | None:
         if self.centers is None:

@@ -29,9 +29,7 @@ def permutation_test(
     observed = embed(backend, rows, None, series.bounds, series.lags)
     if observed.n_points < 2:
         raise ValueError(f"The sequences are too short to test with lags={series.lags}.")
-    balls, bits = grow_balls(
-        backend, observed.points, choose_centers(backend, observed.points, 100, rng), 0.1
-    )
+    balls, bits = grow_balls(backend, observed.points, choose_centers(backend, observed.points, 100, rng), 0.1)
     table = xlogx_table(xp, observed.n_points)
 
     def savings(batch: list[Array]) -> np.ndarray:

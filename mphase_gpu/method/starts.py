@@ -51,9 +51,7 @@ class SlowDirections:
             return
         sample = xp.take(lines, spread_rows(xp, self._n_rows, max(2048, 16 * len(lines))), axis=1)
         effects = xp.asarray(to_effects, dtype=xp.float32) @ sample
-        values, vectors = np.linalg.eigh(
-            backend.to_host(effects @ effects.T).astype(np.float64) / sample.shape[1]
-        )
+        values, vectors = np.linalg.eigh(backend.to_host(effects @ effects.T).astype(np.float64) / sample.shape[1])
         whitening = (vectors / np.sqrt(np.maximum(values, 0) + 0.05)) @ vectors.T
         blocks = lines[:, : n_blocks * _SMALLEST_BLOCK].reshape(-1, n_blocks, _SMALLEST_BLOCK)
         means = blocks @ xp.full(_SMALLEST_BLOCK, 1 / _SMALLEST_BLOCK, xp.float32)
@@ -80,9 +78,7 @@ class SlowDirections:
         windows = paths + 0.5 * (padded[:, 2:] + padded[:, :-2])
         sample = xp.take(windows, spread_rows(xp, windows.shape[1], _CLUSTERED_WINDOWS), axis=1)
         centers = xp.asarray(_kmeans(self._backend.to_host(sample).T.astype(np.float64), n_phases, rng))
-        nearest = xp.argmin((centers**2).sum(axis=1)[:, None] - 2 * centers @ windows, axis=0).astype(
-            xp.int16
-        )
+        nearest = xp.argmin((centers**2).sum(axis=1)[:, None] - 2 * centers @ windows, axis=0).astype(xp.int16)
         block = xp.arange(self._n_rows) // (_SMALLEST_BLOCK << level)
         return nearest[xp.minimum(block, len(nearest) - 1)]
 

@@ -42,10 +42,8 @@ def _name_axis(ax: Axes, name: object, values: np.ndarray, axis: Any = "x") -> N
     ax.locator_params(axis=axis, nbins=5)
 
 
-def _scatter(
-    ax: Axes, names: pd.Index, values: np.ndarray, pair: Sequence[int], paint: Any, alpha: float
-) -> None:
-    ax.scatter(*values[:, pair].T, c=paint, s=5, alpha=alpha, linewidths=0, rasterized=True)
+def _scatter(ax: Axes, names: pd.Index, values: np.ndarray, pair: Sequence[int], paint: Any, alpha: float) -> None:
+    ax.scatter(values[:, pair[0]], values[:, pair[1]], c=paint, s=5, alpha=alpha, linewidths=0, rasterized=True)
     for axis, column in zip("xy", pair, strict=True):
         _name_axis(ax, names[column], values[:, column], axis)
 
@@ -105,12 +103,8 @@ def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
             own = values[phases == phase]
             spread = np.ptp(np.nanquantile(own, [0.16, 0.84])) / 2
             density = np.histogram(own, edges)[0] / (len(own) * step)
-            smooth = gaussian_filter1d(
-                density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant"
-            )
-            ax.fill_between(
-                edges[1:] - step / 2, smooth, facecolor=(color(phase), 0.15), edgecolor=color(phase)
-            )
+            smooth = gaussian_filter1d(density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant")
+            ax.fill_between(edges[1:] - step / 2, smooth, facecolor=(color(phase), 0.15), edgecolor=color(phase))
         _name_axis(ax, name, values)
         ax.set(yticks=[], ylim=(0, None))
     axes[0].set_ylabel("density")

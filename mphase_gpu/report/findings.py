@@ -19,9 +19,9 @@ _MOST_COMPARED = 30
 
 
 def phase_name(phase: int, n_phases: int) -> str:
-    return f"phase {phase}" + (
-        " (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else ""
-    ) * (n_phases > 1)
+    return f"phase {phase}" + (" (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else "") * (
+        n_phases > 1
+    )
 
 
 def moment(time: object, index: pd.Index) -> str:
@@ -36,11 +36,7 @@ def duration(rows: float, index: pd.Index) -> str:
     minutes = bar_length(index) / pd.Timedelta(minutes=1)
     if not is_intraday(index):
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
-    return (
-        f"{rows * minutes:,.0f} minutes"
-        if rows * minutes < 120
-        else f"{rows * minutes / 60:,.1f} trading hours"
-    )
+    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} trading hours"
 
 
 def level_warnings(features: pd.DataFrame) -> list[str]:
@@ -50,9 +46,7 @@ def level_warnings(features: pd.DataFrame) -> list[str]:
         return []
     # A random walk's steps are small against its range, and the more so the longer it is.
     allowed = 2 * max(1 - _LEVEL_CORRELATION, min(10 / len(values), 0.1))
-    wandering = [
-        repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()
-    ]
+    wandering = [repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()]
     if not wandering:
         return []
     return [
@@ -82,9 +76,7 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
     if explained < _CLOCK_SHARE + 1.5 / n_days:
         return []
     advice = "" if deseasonalized else " Add --deseasonalize to see what is unusual for the hour."
-    return [
-        f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"
-    ]
+    return [f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"]
 
 
 def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
@@ -96,9 +88,7 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
         if not (low.std() > 0 or high.std() > 0):
             low_spread = high_spread = 1e-12
         else:
-            low_spread, high_spread = (
-                max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high)
-            )
+            low_spread, high_spread = (max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high))
         shift = (high.mean() - low.mean()) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
         if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and high.mean() > 1.2 * low.mean():
@@ -107,9 +97,7 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
             found.append((shift + stretch, f"{name} averages {high.mean():.3g} against {low.mean():.3g}"))
         else:
             found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
-    first, second = (
-        rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile)
-    )
+    first, second = (rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile))
     pairs = [
         (np.nan_to_num(np.arctanh(second[a, b]) - np.arctanh(first[a, b])) ** 2, a, b)
         for a, b in combinations(range(len(first)), 2)
@@ -123,16 +111,15 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
 
 
-def findings(
-    model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int
-) -> list[str]:
+def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
     labels, index, count, segments = model.labels_, features.index, model.n_phases_, model.segments_
     test = ""
     if pvalue is not None:
         beaten = round((1 - pvalue) * (permutations + 1))
         verdict = "so it is unlikely to be chance" if pvalue <= 0.05 else "so it may be chance"
-        test = f"The series has more structure than {beaten} of {permutations} shuffled copies (p = {pvalue:.2f}), {verdict}."
+        test = f"The series has more structure than {beaten} of {permutations} shuffled copies "
+        test += f"(p = {pvalue:.2f}), {verdict}."
     if count == 1:
         return ["One phase: the series does not switch between distinct regimes.", test][: 1 + bool(test)]
 
@@ -146,9 +133,7 @@ def findings(
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
     last, sure = segments.iloc[-1], model.probabilities_.max(axis=1).dropna()
     since = segments["first"][segments["phase"].ne(segments["phase"].shift())].iloc[-1]
-    now = (
-        f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
-    )
+    now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
     now += f", which began at {moment(since, index)}"
     if model.refine:
         now += f", with probability {min(sure.iloc[-1], 0.99):.2f}" + " or more" * bool(sure.iloc[-1] > 0.995)

@@ -42,9 +42,7 @@ class Markup(str):
 
 def tag(name: str, *content: object, **attributes: str) -> Markup:
     """A trailing underscore is dropped from an attribute's name, and any other becomes a hyphen."""
-    listed = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"' for key, value in attributes.items()
-    )
+    listed = "".join(f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"' for key, value in attributes.items())
     inner = "".join(part if isinstance(part, Markup) else escape(str(part)) for part in content)
     return Markup(f"<{name}{listed}>" + ("" if name == "img" else f"{inner}</{name}>"))
 
@@ -93,9 +91,10 @@ def page(title: str, *parts: Markup) -> str:
         f"Made by mphase_gpu {__version__}, after Wang and Hsieh, “Discovering Multiple Phases of Dynamics by "
         "Dissecting Multivariate Time Series”."
     )
+    scripts = [tag("script", Markup(_SORTING))] if any("<button>" in part for part in parts) else []
+    body = tag("body", tag("h1", title), *parts, tag("footer", credit), *scripts)
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"{tag('title', title)}<style>{_STYLE}</style></head>"
-        f"{tag('body', tag('h1', title), *parts, tag('footer', credit), *[tag('script', Markup(_SORTING))] * any('<button>' in part for part in parts))}</html>"
+        f"{tag('title', title)}<style>{_STYLE}</style></head>{body}</html>"
     )

@@ -33,14 +33,10 @@ def _heat_map(names: list[str], heat: np.ndarray, share: pd.Series) -> Markup:
     named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
     above.set_yticks(named + 0.5, [text(names[at]) for at in named], fontsize=8)
     starts = bin_starts(len(share))
-    below.fill_between(
-        starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post"
-    )
+    below.fill_between(starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post")
     below.set(ylim=(0, 1), ylabel="share volatile")
     time_axis(below, share.index)
-    return picture(
-        figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side."
-    )
+    return picture(figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side.")
 
 
 def _links(links: pd.DataFrame) -> Markup:
@@ -95,11 +91,7 @@ def index_page(
         parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(closest)]
 
     def name(row: dict[str, Any]) -> object:
-        return (
-            tag("a", row["name"], href=f"{quote(row['folder'])}/report.html")
-            if row.get("page")
-            else row["name"]
-        )
+        return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
 
     columns = ["group", "rows", "phases", "switches", "volatile_share", "last_phase", "last_time", "error"]
     columns = [column for column in columns if any(row.get(column) not in (None, "") for row in summary)]

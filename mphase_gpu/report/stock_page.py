@@ -43,11 +43,9 @@ def _timelines(model: PhaseDecoder, prepared: Prepared) -> Markup:
     figure = canvas(11, height + 1.4)
     above, below = figure.subplots(2, height_ratios=[height, 0.9])
     timelines.series(shown, model.labels_, ax=above)
-    timelines.probabilities(model, ax=below).get_legend().remove()
+    timelines.probabilities(model, ax=below).legend(handles=[], frameon=False)
     some = f"The first {lanes} columns" if lanes < shown.shape[1] else "The series"
-    return picture(
-        figure, f"{some}, shaded by phase, and each phase's probability. Times with no rows take no space."
-    )
+    return picture(figure, f"{some}, shaded by phase, and each phase's probability. Times with no rows take no space.")
 
 
 def _figures(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
@@ -100,9 +98,7 @@ def _tables(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
         *(f"chance that the next row is in phase {p}" for p in summary.index),
     ]
     titles += [f"{statistic} of {name}" for statistic in ("mean", "standard deviation") for name in features]
-    yield table(
-        ["", *names], ([title, *values] for title, values in zip(titles, summary.to_numpy().T, strict=False))
-    )
+    yield table(["", *names], ([title, *values] for title, values in zip(titles, summary.to_numpy().T, strict=False)))
     if 1 < features.shape[1] <= timelines.MOST_LANES:
         yield tag("h2", "Correlations")
         for phase, name in zip(summary.index, names, strict=True):
@@ -116,9 +112,7 @@ def _tables(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
     yield table(["", "z = 1", "z = 2", "z = 3"], tail_delta(features, model.labels_).round(4).itertuples())
 
 
-def stock_page(
-    name: str, model: PhaseDecoder, prepared: Prepared, notes: list[str], warnings: list[str]
-) -> str:
+def stock_page(name: str, model: PhaseDecoder, prepared: Prepared, notes: list[str], warnings: list[str]) -> str:
     features = prepared.features
     span = " to ".join(moment(time, features.index) for time in features.index[[0, -1]])
     zone = getattr(features.index, "tz", None)

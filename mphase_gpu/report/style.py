@@ -61,9 +61,7 @@ def many_axes(axes: Any, count: int) -> np.ndarray:
 
 def phase_legend(ax: Axes, phases: Any, alpha: float = 1.0) -> None:
     handles = [Patch(color=color(phase), alpha=alpha, label=f"phase {phase}") for phase in phases]
-    ax.legend(
-        handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=8, frameon=False, borderaxespad=0
-    )
+    ax.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=8, frameon=False, borderaxespad=0)
 
 
 def bin_starts(n_rows: int, bins: int = 2000) -> np.ndarray:

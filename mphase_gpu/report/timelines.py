@@ -49,9 +49,7 @@ def probabilities(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
     ax, starts = one_axes(ax, (11, 2)), bin_starts(len(frame))
     means = bin_means(np.nan_to_num(frame.to_numpy()), starts)
     heights = np.vstack([means, means[-1:]]).T[::-1]
-    ax.stackplot(
-        np.append(starts, len(frame)), heights, colors=colors(len(heights))[::-1], step="post", linewidth=0
-    )
+    ax.stackplot(np.append(starts, len(frame)), heights, colors=colors(len(heights))[::-1], step="post", linewidth=0)
     ax.set(ylim=(0, 1), ylabel="probability")
     time_axis(ax, frame.index)
     phase_legend(ax, range(len(heights)))

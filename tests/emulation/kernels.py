@@ -50,9 +50,7 @@ def _build(code, options, sanitize):
         plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             built = Path(scratch, "built.so")
-            subprocess.run(
-                ["g++", *flags, "-x", "c++", "-", "-o", built], input=text.encode(), check=True, env=plain
-            )
+            subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", built], input=text.encode(), check=True, env=plain)
             built.replace(library)
     return ctypes.CDLL(str(library))
 

@@ -37,9 +37,7 @@ class CudaBackend(ArrayBackend):
         from cuml.cluster import KMeans  # late, because importing cuML replaces CuPy's allocator
 
         # tol is absolute, so it is set too low to end the steps early.
-        means = KMeans(
-            n_clusters=len(seeds), init=seeds, n_init=1, max_iter=steps, tol=1e-12, output_type="cupy"
-        )
+        means = KMeans(n_clusters=len(seeds), init=seeds, n_init=1, max_iter=steps, tol=1e-12, output_type="cupy")
         return self.xp.ascontiguousarray(means.fit(self.xp.ascontiguousarray(points.T)).cluster_centers_)
 
     def grow_balls(self, points: Array, centers: Array, size: int) -> tuple[Array, Array]:
@@ -102,9 +100,7 @@ class CudaBackend(ArrayBackend):
         launch, width = self._scans[n_phases].over_threads, math.ceil(n_rows ** (1 / 3))
         n_chunks = -(-n_rows // width)
         n_groups = -(-n_chunks // width)
-        step, fresh = (
-            (chain.transition.T, np.ones(n_phases)) if backward else (chain.transition, chain.initial)
-        )
+        step, fresh = (chain.transition.T, np.ones(n_phases)) if backward else (chain.transition, chain.initial)
         step, fresh = xp.asarray(np.ascontiguousarray(step)), xp.asarray(fresh)
         rows = xp.ascontiguousarray(evidence), restart, step, fresh, n_rows, backward, width, n_chunks
 

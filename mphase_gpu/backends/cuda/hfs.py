@@ -33,9 +33,7 @@ class Search:
         xp = self._xp
         table = xlogx_table(xp, max(events.n_rows for events in series))
         firsts = np.cumsum([0] + [len(events.bits) for events in series]).tolist()
-        costs = [
-            _BYTES_PER_ROW * events.n_rows + 20_000 for events in series for _ in range(len(events.bits))
-        ]
+        costs = [_BYTES_PER_ROW * events.n_rows + 20_000 for events in series for _ in range(len(events.bits))]
 
         def work(first: int, last: int) -> tuple[Array, Array, Array]:
             parts = [
@@ -46,9 +44,7 @@ class Search:
             return self._search(parts, table)
 
         groups = in_groups(xp, "HFS", costs, work)
-        losses, optima, stretches = (
-            xp.concatenate(list(arrays), axis=-1) for arrays in zip(*groups, strict=True)
-        )
+        losses, optima, stretches = (xp.concatenate(list(arrays), axis=-1) for arrays in zip(*groups, strict=True))
         ends = prefix_sums(xp, optima[-1])[xp.asarray(firsts)].get().tolist()
         return [
             Segmentation(losses[first:last], *optima[:-1, first:last], *stretches[:, start:stop].copy())
@@ -78,9 +74,7 @@ class Search:
 
         most_thresholds = int(thresholds[2].max())
         first_word, n_words, n_sequences = jobs[0][:, 0], jobs[0][:, 1], jobs[0][:, 3]
-        most_gaps = int(
-            (events_before[first_word + n_words] - events_before[first_word] + 2 * n_sequences).max()
-        )
+        most_gaps = int((events_before[first_word + n_words] - events_before[first_word] + 2 * n_sequences).max())
         most_long_runs = 1 << (most_gaps // self._bins).bit_length()
         blocks = min(n_jobs * most_thresholds, _SEARCH_BLOCKS)
         scratch = most_long_runs, xp.empty((blocks, most_long_runs, _RUN_WORDS), xp.int32)

@@ -38,8 +38,7 @@ def _signatures(file: str) -> dict[str, list[tuple[Any, bool, str]]]:
     """For each kernel, each parameter's type, whether it is a pointer, and its name."""
     return {
         name: [
-            (_TYPES[kind], bool(star), label)
-            for kind, star, label in re.findall(r"(\w+)(\*?) (\w+)(?:,|$)", listed)
+            (_TYPES[kind], bool(star), label) for kind, star, label in re.findall(r"(\w+)(\*?) (\w+)(?:,|$)", listed)
         ]
         for name, listed in re.findall(r"^KERNEL (\w+)\(([^)]*)\)", source(file), flags=re.MULTILINE)
     }
@@ -60,11 +59,7 @@ class Module:
     def over_blocks(self, name: str, count: int, *arguments: Any) -> None:
         checked = []
         for value, (kind, is_pointer, label) in zip(arguments, self._signatures[name], strict=True):
-            if is_pointer and not (
-                isinstance(value, self._array) and value.dtype == kind and value.flags.c_contiguous
-            ):
-                raise TypeError(
-                    f"Kernel {name} needs {label} as a contiguous device array of {np.dtype(kind)}."
-                )
+            if is_pointer and not (isinstance(value, self._array) and value.dtype == kind and value.flags.c_contiguous):
+                raise TypeError(f"Kernel {name} needs {label} as a contiguous device array of {np.dtype(kind)}.")
             checked.append(value if is_pointer else kind(int(value)))  # NumPy refuses an int that would wrap
         self._kernels[name]((count,), (self.threads,), tuple(checked))

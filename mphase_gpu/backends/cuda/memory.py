@@ -19,9 +19,7 @@ def _ran_out(error: Exception) -> bool:
     return isinstance(error, MemoryError) or any(mark in str(error).lower() for mark in marks)
 
 
-def in_groups(
-    cupy: Any, stage: str, costs: Sequence[int], work: Callable[[int, int], _Result]
-) -> list[_Result]:
+def in_groups(cupy: Any, stage: str, costs: Sequence[int], work: Callable[[int, int], _Result]) -> list[_Result]:
     """``work(first, last)`` over balls that cost the given bytes. A group that does not fit is halved."""
     budget, first, results = _USABLE_SHARE * free_bytes(cupy), 0, []
     while first < len(costs):

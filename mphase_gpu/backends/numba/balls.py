@@ -61,7 +61,7 @@ def move_centers(points: Array, seeds: Array, steps: int) -> Array:
 
 
 @helper
-def _select(values: Array, count: int, rank: int, slack: int, low: float, high: float) -> float:
+def _select(values: Array, count: int, rank: int, slack: int, low: float32, high: float32) -> float32:
     """The ``rank``-th least value, give or take ``slack`` places; it lies in (low, high].
 
     Counting is branch-free and vectorised, so a dozen counting passes beat one partition.

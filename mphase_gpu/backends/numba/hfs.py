@@ -90,7 +90,7 @@ def _search(
             if until == done:
                 continue
             for place in range(done, until):
-                gap = int64(order[uint64(place)])
+                gap = int(order[uint64(place)])
                 left = gap - 1 - gaps[uint64(gap - 1), RUN]
                 right = gap + 1 + gaps[uint64(gap + 1), RUN]
                 run = right - left - 1
@@ -130,14 +130,14 @@ def _search(
                 occurs[index] &= occurs[index] - uint64(1)
                 tallies[line, ROWS] = tallies[line, SWITCHES] = tallies[line, RUNS] = 0
 
-        threshold, shortest_run, left, slot = best[0, ball], best[1, ball], 0, offsets[ball]
+        threshold, shortest_run, opening, slot = best[0, ball], best[1, ball], 0, offsets[ball]
         for gap in range(1, count if threshold else 0):
             long = (gaps[gap, STOP] - gaps[gap, START] >= threshold) | (gaps[gap, REAL] == 0)
-            if long & (gap - left > shortest_run):
-                stretches[0, slot], stretches[1, slot] = ball, gaps[left, STOP]
+            if long & (gap - opening > shortest_run):
+                stretches[0, slot], stretches[1, slot] = ball, gaps[opening, STOP]
                 stretches[2, slot] = gaps[gap, START]
                 slot += 1
-            left = gap if long else left
+            opening = gap if long else opening
 
 
 def segment_series(events: Events) -> Segmentation:

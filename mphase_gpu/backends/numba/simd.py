@@ -99,9 +99,7 @@ def keep_least(_: Any, scratch: Any, tag: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
         index = context.get_value_type(types.intp)
-        new, least, tags = (
-            _pointer(context, builder, scratch, args[0], index(line), index(0)) for line in range(3)
-        )
+        new, least, tags = (_pointer(context, builder, scratch, args[0], index(line), index(0)) for line in range(3))
         below = builder.fcmp_ordered("<", _load(builder, new), _load(builder, least))
         _store(builder, builder.select(below, _load(builder, new), _load(builder, least)), least)
         _store(builder, builder.select(below, _broadcast(builder, args[1]), _load(builder, tags)), tags)

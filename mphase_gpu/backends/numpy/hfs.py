@@ -72,7 +72,5 @@ def segment_series(rows_by_ball: Iterable[np.ndarray], events: Events) -> Segmen
         counts.append([*best, len(event_rows)])
         if best[0]:
             _, left, right = gaps.runs(np.flatnonzero(gaps.length >= best[0]), best[1])
-            stretches.append(
-                np.array([np.full(len(left), ball), gaps.stop[left], gaps.start[right]], np.int32)
-            )
+            stretches.append(np.array([np.full(len(left), ball), gaps.stop[left], gaps.start[right]], np.int32))
     return Segmentation(np.array(losses), *np.array(counts, np.int64).T, *np.concatenate(stretches, axis=1))

@@ -7,9 +7,7 @@ import math
 import numpy as np
 
 
-def chunked_scan(
-    evidence: np.ndarray, restart: np.ndarray, step: np.ndarray, fresh: np.ndarray
-) -> np.ndarray:
+def chunked_scan(evidence: np.ndarray, restart: np.ndarray, step: np.ndarray, fresh: np.ndarray) -> np.ndarray:
     """Normalised m[t] = (fresh if restart[t] else m[t - 1] @ step) * evidence[t], as (k, N)."""
     n_phases, n_rows = evidence.shape
     length = math.isqrt(n_rows // 4) + 1
@@ -18,7 +16,7 @@ def chunked_scan(
     padded = np.pad(evidence, ((0, 0), (0, padding)), constant_values=1)
     by_step = np.ascontiguousarray(padded.reshape(n_phases, n_chunks, length).transpose(2, 0, 1), np.float64)
     restarts = np.pad(restart, (0, padding)).reshape(n_chunks, length).T
-    any_restart = restarts.any(axis=1)
+    any_restart = np.asarray(restarts.any(axis=1))
 
     def advance(messages: np.ndarray, offset: int) -> np.ndarray:
         """``messages`` is (rows of a matrix, k, chunks)."""
