@@ -151,6 +151,7 @@ def find_links(panel: Panel) -> Links:
         adjusted,
     )
     pairs = pd.DataFrame(dict(zip(columns, values, strict=True)))
+    pairs["p_adjusted"] = [float(f"{value:.2g}") for value in adjusted]
     pairs = pairs.sort_values("correlation", key=abs, ascending=False, kind="stable")
     groups = _groups(n_stocks, first[linked & (best > 0)], second[linked & (best > 0)])
     return Links(pairs[linked[pairs.index]], pairs.head(5), order, groups, n_days)

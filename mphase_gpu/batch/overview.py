@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from .._files import atomic_write
 from .folder import VERSION, Folder
@@ -40,13 +41,15 @@ def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
     return [rows[name] for name in sorted(rows)]
 
 
-def write_overview(folder: Folder, failed: list[Outcome]) -> None:
+def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> None:
+    """``threads`` is for the matrix products, which may use the cores that the workers have left idle."""
     rows = _rows(folder, failed)
     try:
         for stale in (*_ALIGNED, "index.html"):
             (folder.path / stale).unlink(missing_ok=True)
         if len(rows) > 1:
-            _write_across_stocks(folder, rows)
+            with threadpool_limits(threads):
+                _write_across_stocks(folder, rows)
     finally:
         folder.write("summary.csv", table_csv(pd.DataFrame(rows, columns=_COLUMNS, dtype=object)))
 

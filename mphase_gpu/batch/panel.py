@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -51,18 +51,20 @@ class Panel:
 
 
 def align(names: list[str], models: Sequence[Path]) -> Panel:
-    """Raises ValueError for stocks that share no clock. Files are read twice, so that only one is held."""
-
-    def each() -> Iterator[pd.Series]:
-        return (labels[~labels.index.duplicated()] for labels in map(load_labels, models))
-
+    """Raises ValueError for stocks that share no clock."""
     stamps, kinds, zones = np.empty(0, np.int64), set(), set()
-    for labels in each():
+    # Times take eight times the room of labels, so only those that are all the times so far are remembered.
+    complete: dict[int, np.ndarray] = {}
+    for stock, labels in enumerate(map(load_labels, models)):
         timed = isinstance(labels.index, pd.DatetimeIndex)
         kinds.add("row numbers" if not timed else "times with a zone" if labels.index.tz else "times with no zone")
         zones.add(getattr(labels.index, "tz", None))
         if not np.array_equal(own := _stamps(labels.index), stamps):
-            stamps = np.union1d(stamps, own)
+            merged = np.sort(np.concatenate([stamps, own]), kind="stable")
+            if len(merged := merged[np.append(True, np.diff(merged) > 0)]) > len(stamps):
+                stamps, complete = merged, {}
+        if np.array_equal(own, stamps):
+            complete[stock] = _small(labels)
     if len(kinds) > 1:
         raise ValueError(
             f"The stocks cannot be aligned, because they mix {' and '.join(sorted(kinds))}. See --timezone."
@@ -73,10 +75,17 @@ def align(names: list[str], models: Sequence[Path]) -> Panel:
         if zones != {None}:
             times = times.tz_localize("UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
     phases = np.full((len(names), len(stamps)), -1, np.int8)
-    for line, labels in zip(phases, each(), strict=True):
-        own = _stamps(labels.index)
-        line[slice(None) if len(own) == len(stamps) else np.searchsorted(stamps, own)] = np.minimum(labels, 127)
+    for stock, model in enumerate(models):
+        if stock in complete:
+            phases[stock] = complete.pop(stock)
+        else:
+            labels = load_labels(model)
+            phases[stock, np.searchsorted(stamps, _stamps(labels.index))] = _small(labels)
     return Panel(names, times, phases, np.maximum(phases.max(axis=1), 1))
+
+
+def _small(labels: pd.Series) -> np.ndarray:
+    return np.minimum(labels.to_numpy(), 127).astype(np.int8)
 
 
 def _stamps(index: pd.Index) -> np.ndarray:

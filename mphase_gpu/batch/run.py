@@ -130,12 +130,13 @@ def run(
 
         outcomes.sort(key=lambda outcome: outcome.stock.folder)
         failed = [outcome for outcome in outcomes if outcome.error]
+        threads = 1 if scheduler else min(workers or core_count(), core_count())
         if pool.client:
-            ((_, result),) = as_finished(pool.client, write_overview, [folder], failed)
+            ((_, result),) = as_finished(pool.client, write_overview, [folder], failed, threads)
             if isinstance(result, Exception):
                 raise result
         else:
-            write_overview(folder, failed)
+            write_overview(folder, failed, threads)
     return [_describe(folder, outcome) for outcome in outcomes]
 
 

@@ -15,9 +15,11 @@ DAY = pd.Timedelta(days=1)
 
 
 def bar_length(times: pd.DatetimeIndex) -> pd.Timedelta:
-    steps = np.diff(times.values)
-    steps = steps[steps > np.timedelta64(0)]
-    return pd.Timedelta(np.partition(steps, len(steps) // 4)[len(steps) // 4]) if len(steps) else DAY
+    """The lower quartile of the steps, which gaps and nights do not reach; a few thousand of them settle it."""
+    steps = np.diff(times.asi8)
+    steps = steps[steps > 0]
+    steps = np.sort(steps[:: len(steps) // 2000 | 1])
+    return pd.Timedelta(steps[len(steps) // 4], times.unit) if len(steps) else DAY
 
 
 def is_intraday(times: pd.Index) -> bool:
@@ -26,8 +28,9 @@ def is_intraday(times: pd.Index) -> bool:
 
 def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """Each time's local day, counted from 1970, and minute of that day."""
-    days, rest = np.divmod(times.tz_localize(None).as_unit("ns").asi8, DAY.value)
-    return days, rest / 6e10
+    ticks, per_day = times.tz_localize(None).asi8, DAY // pd.Timedelta(1, times.unit)
+    days = ticks // per_day
+    return days, (ticks - days * per_day) / (per_day / 1440)
 
 
 def opens_session(times: pd.DatetimeIndex) -> np.ndarray:
@@ -84,10 +87,10 @@ def within_hours(times: pd.DatetimeIndex, hours: str) -> np.ndarray:
     days, minutes = wall_clock(times)
     kept = (start <= minutes) & (minutes < stop) if start < stop else (start <= minutes) | (minutes < stop)
     if hours == "us":
-        dates = pd.to_datetime(np.unique(days), unit="D")
+        dates = pd.to_datetime(pd.unique(days), unit="D")
         codes = 100 * dates.month + dates.day
         eves = codes.isin([703, 1224]) | ((dates.weekday == 4) & (codes >= 1123) & (codes <= 1129))
-        for day in np.unique(days)[eves]:
+        for day in pd.unique(days)[eves]:
             # Only where the afternoon has in fact thinned out, as after-hours trading does.
             afternoon = kept & (days == day) & (minutes >= 780)
             if afternoon.sum() < 0.98 * 180 / (bar_length(times) / pd.Timedelta(minutes=1)):

@@ -33,11 +33,12 @@ def tail_delta(X: Any, labels: Any, z: Sequence[float] = (1, 2, 3)) -> pd.DataFr
     x is centred, and sigma taken, over the whole series.
     """
     frame, phases = labelled_frame(X, labels)
-    frame, phases = frame[phases >= 0], phases[phases >= 0]
-    sizes, spread = (frame - frame.mean()).abs(), frame.std(ddof=0)
-    volatile, calm = sizes[phases == phases.max()], sizes[phases == phases.min()]
-    deltas = {level: (volatile > level * spread).mean() - (calm > level * spread).mean() for level in z}
-    return pd.DataFrame(deltas).rename_axis(index="column", columns="z")
+    columns, phases = frame.to_numpy().T[:, phases >= 0], phases[phases >= 0]
+    volatile, calm, deltas = phases == phases.max(), phases == phases.min(), []
+    for values in np.ascontiguousarray(columns):
+        sizes, spread = np.abs(values - np.nanmean(values)), np.nanstd(values)
+        deltas.append([np.mean(sizes[volatile] > t * spread) - np.mean(sizes[calm] > t * spread) for t in z])
+    return pd.DataFrame(deltas, frame.columns.rename("column"), pd.Index(z, name="z"))
 
 
 def phase_summary(X: Any, labels: Any) -> pd.DataFrame:

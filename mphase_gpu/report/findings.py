@@ -69,7 +69,7 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
     if not is_intraday(labels.index) or not labels.var():
         return []
     days, minutes = wall_clock(labels.index)
-    n_days, slots = len(np.unique(days)), (minutes // 30).astype(np.int64)
+    n_days, slots = len(pd.unique(days)), (minutes // 30).astype(np.int64)
     means = np.bincount(slots, labels) / np.maximum(np.bincount(slots), 1)
     explained = means[slots].var() / labels.var(ddof=0)
     # Chance alone explains 1 / days, and in a short series easily twice that.
@@ -81,7 +81,8 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
 
 def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
-    calm, volatile = features[labels == 0], features[labels == top]
+    features, phases = features.reset_index(drop=True), labels.to_numpy()
+    calm, volatile = features[phases == 0], features[phases == top]
     found: list[tuple[float, str]] = []
     for name in features:
         low, high = calm[name], volatile[name]
