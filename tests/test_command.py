@@ -100,6 +100,13 @@ def test_predict_prepares_new_bars_alike_and_can_be_causal():
     assert len(start) > 10_000 and whole.startswith(start)
 
 
+def test_predict_reads_a_few_utc_rows_on_the_models_clock():
+    decode("ACME.csv")
+    BARS[:50].tz_convert("UTC").to_csv("morning.csv")
+    times = json.loads(mphase("predict", "out/ACME", "morning.csv", "--json").stdout)["time"]
+    assert len(times) == 20 and times[0] == "2024-01-02 10:00:00-05:00"
+
+
 def test_predict_refuses_bars_of_another_length():
     decode("ACME.csv")
     BARS[::5].to_csv("coarse.csv")

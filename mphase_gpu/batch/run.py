@@ -11,6 +11,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from .. import datasets
 from ..backends.host import core_count, limit_threads
 from ..decoder import PhaseDecoder
 from ..market._preparation import SUFFIXES, Recipe, stem
@@ -64,6 +65,11 @@ def _decode_all(stocks: list[Stock], job: Job) -> list[Outcome]:
     return list(decode_stocks(stocks, job))
 
 
+def _compile_once(backend: str) -> None:
+    """Fill the kernels' cache here, where it is announced, so that the workers do not each compile."""
+    PhaseDecoder(backend=backend).fit(datasets.make("case2")[0])
+
+
 class _Workers:
     """This process for a small job or one GPU; else a cluster, which starts when it is first needed."""
 
@@ -85,6 +91,8 @@ class _Workers:
         sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
         seconds = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1)
         if not self.client and min(self._count, len(stocks)) > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
+            if not self._gpus:
+                _compile_once(job.model.backend)
             self.client = self._stack.enter_context(local_client(min(self._count, len(stocks)), bool(self._gpus)))
         if not self.client:
             with limit_threads(self._asked or 0):

@@ -25,7 +25,7 @@ from ._options import ReadOptions
 from ._sessions import bar_length, parse_hours
 from ._sheet import Sheet
 from ._tidying import MADE_BARS, floor, oldest_first, resample
-from ._times import NoDateError
+from ._times import NoDateError, localize
 
 _PACKING = (".gz", ".zip")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx")
@@ -51,6 +51,7 @@ class Recipe:
     features: list[str] | None = None
     profile: Profile | None = None
     bar_seconds: float | None = None
+    zone: str | None = None
 
     def __post_init__(self) -> None:
         if self.hours not in ("auto", "all", "us"):
@@ -136,6 +137,8 @@ def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -
 def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Prepared:
     notes = list(dict.fromkeys(note for source in sources for note in source.notes))
     frames, is_table = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table
+    if recipe.zone:
+        frames = {name: _in_zone(frame, recipe.zone, notes) for name, frame in frames.items()}
     first = next(iter(frames.values()))
     rows_read = sources[0].rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
     hours = "all" if is_table and recipe.hours == "auto" else choose_hours(recipe.hours, first)
@@ -171,9 +174,19 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
     if profile:
         features = divide_by_profile(features, profile)
         notes.append("Each column was divided by its typical size at that time of day.")
-    settled = replace(recipe, hours=hours, features=list(features), profile=profile, bar_seconds=bar_seconds)
+    zone = str(first.index.tz) if timed and first.index.tz else None
+    settled = replace(recipe, hours=hours, features=list(features), profile=profile, bar_seconds=bar_seconds, zone=zone)
     close = None if is_table or recipe.joint else first["close"].reindex(features.index)
     return Prepared(features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes)
+
+
+def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:
+    """A model's hours and daily shape are on its own clock, which a few new rows are too few to show."""
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        return frame
+    if frame.index.tz is None:
+        notes.append(f"The times have no zone, so they were taken to be in the model's, {zone}; see --timezone.")
+    return frame.set_axis(localize(frame.index, zone))
 
 
 def _as_fitted(frames: dict[str, pd.DataFrame], names: list[str] | None) -> dict[str, pd.DataFrame]:
