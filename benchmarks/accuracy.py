@@ -86,17 +86,18 @@ def jump_scores(seed, name):
 
 
 def default(options):
-    """The default decoder beside its peers. jumpmodels is slow: a tenth of the draws, the better of two penalties."""
-    yield "scenario", "mphase_gpu", "hmmlearn", "hmmlearn on ranks", "statsmodels", "jumpmodels"
+    """The default decoder on all draws; then it and its peers on the first fifth, jumpmodels on a twentieth."""
+    yield "scenario", "mphase_gpu", "on the peers' draws", "hmmlearn", "hmmlearn on ranks", "statsmodels", "jumpmodels"
     for name in SCENARIOS:
-        scores = over_draws(peer_scores, options.draws, name).mean(axis=0)
-        jump = over_draws(jump_scores, max(options.draws // 10, 1), name).mean(axis=0).max()
-        theirs = ("" if np.isnan(score) else f"{score:.4f}" for score in (*scores, jump))
-        yield name, spread(over_draws(decoded, options.draws, name, {})), *theirs
+        ours, fewer = over_draws(decoded, options.draws, name, {}), max(options.draws // 5, 1)
+        scores = over_draws(peer_scores, fewer, name).mean(axis=0)
+        jump = over_draws(jump_scores, max(options.draws // 20, 1), name).mean(axis=0).max()
+        cells = ("" if np.isnan(score) else f"{score:.3f}" for score in (ours[:fewer].mean(), *scores, jump))
+        yield name, spread(ours), *cells
 
 
 def other(options):
-    """Other kinds of series, on a fifth of the draws."""
+    """Other kinds of series, on a tenth of the draws."""
 
     def both(seed, name):
         X, truth = other_series.make(name, seed)
@@ -107,7 +108,7 @@ def other(options):
     for name in other_series.SERIES:
         yield (
             name,
-            *(f"{score:.3f}" for score in over_draws(both, max(options.draws // 5, 1), name).mean(axis=0)),
+            *(f"{score:.3f}" for score in over_draws(both, max(options.draws // 10, 1), name).mean(axis=0)),
         )
 
 
@@ -130,7 +131,7 @@ def significance(options):
     """The share of series on which phase_test rejects at 0.05; twice the draws where there are no phases."""
 
     def rejects(seed, series, lags):
-        return mp.phase_test(series(seed), lags=lags, random_state=seed).pvalue <= 0.05
+        return mp.phase_test(series(seed), lags=lags, n_permutations=99, random_state=seed).pvalue <= 0.05
 
     def autoregression(weight):
         return lambda rng: lfilter([1], [1, -weight], rng.standard_normal(3000))

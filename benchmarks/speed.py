@@ -30,7 +30,8 @@ def once(call):
 
 def medians(calls, budget=8.0):
     """Warm, and taken in turns, so that a machine's slow minutes fall on all calls alike."""
-    rounds = int(np.clip(budget / sum(map(once, calls)), 3, 21))
+    warm = sum(map(once, calls))
+    rounds = int(np.clip(budget / warm, 3, 21))
     return np.median([[once(call) for call in calls] for _ in range(rounds)], axis=0)
 
 
@@ -73,10 +74,9 @@ def single(options):
     yield "work", "hmmlearn", *ours, "jumpmodels", "ruptures"
     for name, X in work.items():
         yardstick, implementation = yardstick_call(X)
+        small = len(X) < YEAR or name == f"simulated {YEAR:,} × 3"  # elsewhere the slow peers take minutes
         base, *times = medians([yardstick, *(partial(decode, X, **settings) for settings in ours.values())])
-        times += (
-            [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))] if X.shape[1] < 9 else []
-        )
+        times += [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))] if small else []
         cells = [f"{seconds:.3g} ({base / seconds:.2g}×)" for seconds in times] + ["not run"] * 2
         yield name, f"{base:.3g}" + " (log)" * (implementation == "log"), *cells[: len(ours) + 2]
 
@@ -122,7 +122,8 @@ def scaling(_):
     sizes = (10**5, 10**6, 10**7)
     with tempfile.TemporaryDirectory() as folder:
         for refine in (True, False):
-            times = medians([partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes])
+            *smaller, largest = (partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes)
+            times = [*medians(smaller), once(largest)]
             for at, rows in enumerate(sizes):
                 np.save(f"{folder}/rows.npy", workloads.simulated(rows))
                 peak = int(subprocess.check_output([sys.executable, "-c", _PEAK, f"{folder}/rows.npy", str(refine)]))

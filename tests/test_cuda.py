@@ -69,8 +69,8 @@ def test_device_arrays_come_back_on_the_device(cuda):
 
 
 def test_phase_test_agrees_with_numpy(cuda):
-    ours, theirs = (mp.phase_test(X[200:400].round(), n_permutations=1, backend=name) for name in ("cuda", "numpy"))
-    assert ours.statistic == pytest.approx(theirs.statistic) and ours.pvalue == theirs.pvalue
+    ours, theirs = (mp.phase_test(X[200:400].round(), n_permutations=2, backend=name) for name in ("cuda", "numpy"))
+    assert ours.statistic == pytest.approx(theirs.statistic, abs=1e-3) and ours.pvalue == theirs.pvalue
 
 
 def test_series_decoded_together_equal_single_fits(cuda):

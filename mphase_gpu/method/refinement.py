@@ -186,7 +186,8 @@ def refine(problem: Problem, labels: Array, n_phases: int, others: Callable[[], 
     if not (plain and best.score > _CLEAR and _alike(backend, labels, top_phase(backend.xp, best.probabilities), 2)):
         for start in others():
             if not _alike(backend, labels, start, n_phases):
-                best = max(best, trial(start), key=lambda run: run.score)
+                # A jittery start is tempered less, which must not count in its favour.
+                best = max(best, trial(start), key=lambda run: run.score / run.temper)
     while not best.converged and best.steps < _MOST_STEPS:
         best.step()
     return best

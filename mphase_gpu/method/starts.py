@@ -11,6 +11,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.records import Array
+from .design import Design
 from .hfs import FEWEST_BLOCKS, LARGEST_BLOCK
 from .refinement import Problem
 from .sampling import spread_rows
@@ -42,21 +43,18 @@ def _kmeans(windows: np.ndarray, n_phases: int, rng: np.random.Generator) -> np.
 class SlowDirections:
     """Block means of the whitened effects at every scale, and how each block covaries with the next."""
 
-    def __init__(self, backend: Backend, lines: Array, to_effects: np.ndarray, trust: np.ndarray) -> None:
+    def __init__(self, backend: Backend, lines: Array, whitening: np.ndarray) -> None:
         xp = backend.xp
         self._backend, self._n_rows = backend, lines.shape[1]
         self._levels: list[Array] = []
+        self.strengths = np.empty((0, 1))  # (scales, directions), strongest first
         n_blocks = self._n_rows // _SMALLEST_BLOCK
-        if not len(to_effects) or n_blocks < 2 * FEWEST_BLOCKS:
+        if not len(whitening) or n_blocks < 2 * FEWEST_BLOCKS:
             return
-        sample = xp.take(lines, spread_rows(xp, self._n_rows, max(2048, 16 * len(lines))), axis=1)
-        effects = xp.asarray(to_effects, dtype=xp.float32) @ sample
-        values, vectors = np.linalg.eigh(backend.to_host(effects @ effects.T).astype(np.float64) / sample.shape[1])
-        whitening = (vectors / np.sqrt(np.maximum(values, 0) + 0.05)) @ vectors.T
         blocks = lines[:, : n_blocks * _SMALLEST_BLOCK].reshape(-1, n_blocks, _SMALLEST_BLOCK)
         means = blocks @ xp.full(_SMALLEST_BLOCK, 1 / _SMALLEST_BLOCK, xp.float32)
         means -= means.mean(axis=1, keepdims=True)
-        means = xp.asarray(trust[:, None] * whitening @ to_effects, dtype=xp.float32) @ means
+        means = xp.asarray(whitening, dtype=xp.float32) @ means
         covariances = []
         while means.shape[1] >= 2 * FEWEST_BLOCKS and _SMALLEST_BLOCK << len(self._levels) < LARGEST_BLOCK:
             self._levels.append(means)
@@ -64,14 +62,14 @@ class SlowDirections:
             covariances.append(means[:, 1:] @ means[:, :-1].T / math.sqrt(means.shape[1]))
         stacked = backend.to_host(xp.stack(covariances)).astype(np.float64)
         self._covariances = stacked + stacked.transpose(0, 2, 1)
-        self._strengths = np.linalg.eigvalsh(self._covariances)[:, ::-1]
+        self.strengths = np.linalg.eigvalsh(self._covariances)[:, ::-1]
 
     def labels(self, n_phases: int, rng: np.random.Generator) -> Array | None:
         """(N,) int16, or None for a series too short or too plain to have slow directions."""
         if not self._levels:
             return None
         xp = self._backend.xp
-        level = int(self._strengths[:, : n_phases - 1].sum(axis=1).argmax())
+        level = int(self.strengths[:, : n_phases - 1].sum(axis=1).argmax())
         directions = np.linalg.eigh(self._covariances[level])[1][:, ::-1][:, : n_phases - 1]
         paths = xp.asarray(directions.T, dtype=xp.float32) @ self._levels[level]
         padded = xp.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
@@ -83,11 +81,22 @@ class SlowDirections:
         return nearest[xp.minimum(block, len(nearest) - 1)]
 
 
+def _decorrelating(backend: Backend, sample: Array) -> np.ndarray:
+    values, vectors = np.linalg.eigh(backend.to_host(sample @ sample.T).astype(np.float64) / sample.shape[1])
+    return (vectors / np.sqrt(np.maximum(values, 0) + 0.05)) @ vectors.T
+
+
+def effect_whitening(backend: Backend, design: Design) -> np.ndarray:
+    """From features to nearly uncorrelated effects."""
+    trust = np.where(design.group[1:] > 4, 0.7, 1.0)  # in higher orders, noise is the likelier cause
+    return trust[:, None] * _decorrelating(backend, design.sample[1:]) @ design.to_effects[1:]
+
+
 def slow_directions(problem: Problem) -> list[SlowDirections]:
     backend, design = problem.backend, problem.design
-    trust = np.where(design.group[1:] > 4, 0.7, 1.0)  # in higher orders, noise is the likelier cause
-    found = [SlowDirections(backend, design.features, design.to_effects[1:], trust)]
+    found = [SlowDirections(backend, design.features, effect_whitening(backend, design))]
     if problem.innovations:
         products = problem.innovations.products()
-        found.append(SlowDirections(backend, products, np.eye(len(products)), np.ones(len(products))))
+        sample = backend.xp.take(products, spread_rows(backend.xp, products.shape[1], 2048), axis=1)
+        found.append(SlowDirections(backend, products, _decorrelating(backend, sample)))
     return found

@@ -36,7 +36,7 @@ def duration(rows: float, index: pd.Index) -> str:
     minutes = bar_length(index) / pd.Timedelta(minutes=1)
     if not is_intraday(index):
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
-    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} trading hours"
+    return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} hours of data"
 
 
 def level_warnings(features: pd.DataFrame) -> list[str]:
