@@ -30,7 +30,7 @@ from .hfs import automatic_min_run, penalty_value
 from .model import Model, labels_of
 from .refinement import Problem, Run, refine, top_phase
 from .settings import Settings, make_generator
-from .starts import slow_directions
+from .starts import slow_directions, spread_start
 
 FEWEST_ROWS = 20
 
@@ -166,6 +166,8 @@ class Fitting:
         if isinstance(asked, str):
             return selection.choose_count(problem, fit)
         run = selection.without_spare_phases(problem, fit(int(asked))) if asked > 1 else None
+        if run is None and asked > 1 and (start := spread_start(problem, int(asked), self._rng)) is not None:
+            run = selection.without_spare_phases(problem, refine(problem, start, int(asked)))
         return run, {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
 
     def _settle(self, problem: Problem, run: Run | None) -> tuple[Model, Array, Array]:

@@ -100,3 +100,10 @@ def slow_directions(problem: Problem) -> list[SlowDirections]:
         sample = backend.xp.take(products, spread_rows(backend.xp, products.shape[1], 2048), axis=1)
         found.append(SlowDirections(backend, products, _decorrelating(backend, sample)))
     return found
+
+
+def spread_start(problem: Problem, n_phases: int, rng: np.random.Generator) -> Array | None:
+    """A last resort from the overall spread alone, since many features can drown a faint change in it."""
+    return SlowDirections(problem.backend, problem.design.features, problem.design.to_effects[1:2]).labels(
+        n_phases, rng
+    )
