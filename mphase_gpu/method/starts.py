@@ -47,7 +47,7 @@ class SlowDirections:
         xp = backend.xp
         self._backend, self._n_rows = backend, lines.shape[1]
         self._levels: list[Array] = []
-        self.strengths = np.empty((0, 1))  # (scales, directions), strongest first
+        self.strengths: np.ndarray = np.empty((0, 1))  # (scales, directions), strongest first
         n_blocks = self._n_rows // _SMALLEST_BLOCK
         if not len(whitening) or n_blocks < 2 * FEWEST_BLOCKS:
             return
