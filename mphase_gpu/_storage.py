@@ -9,7 +9,9 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import fields, is_dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,7 @@ VERSION = 1
 _RECORDS = {
     record.__name__: record for record in (Balls, Basis, Chain, Dynamics, Evidence, Fit, Model, Scaler, Segmentation)
 }
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError, RuntimeError)
 
 
 def _encode(value: Any, key: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -119,12 +122,30 @@ def save(model: PhaseDecoder, path: str | os.PathLike[str]) -> None:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def load_labels(path: str | os.PathLike[str]) -> Any:
-    """Only ``labels_`` of a model that the command has just saved, for runs of many stocks."""
-    with np.load(path, allow_pickle=False) as arrays:
-        content = dict(json.loads(arrays["header"].tobytes())["content"]["items"])
-        index = _build_index(_decode(content["index"], arrays))
-        return Container(index).wrap(_decode(content["fit"]["fields"]["labels"], arrays))
+@dataclass(frozen=True)
+class SavedLabels:
+    """The labels and times of a model that the command saved, each read only on request."""
+
+    content: dict[str, Any]
+    arrays: Any
+
+    def times(self) -> tuple[np.ndarray, str | None]:
+        """Row numbers or times, and the zone if there is one; times with a zone are in UTC."""
+        level = _decode(self.content["index"], self.arrays)[0]
+        return level["values"], level["zone"]
+
+    def phases(self) -> np.ndarray:
+        return _decode(self.content["fit"]["fields"]["labels"], self.arrays)
+
+
+@contextmanager
+def open_labels(path: str | os.PathLike[str]) -> Iterator[SavedLabels]:
+    with open(path, "rb") as file:
+        try:
+            arrays = np.load(file, allow_pickle=False)
+            yield SavedLabels(dict(json.loads(arrays["header"].tobytes())["content"]["items"]), arrays)
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged. Delete it, and the same command will decode it again.") from error
 
 
 def load(path: str | os.PathLike[str]) -> PhaseDecoder:
@@ -140,16 +161,7 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
                 return _build(_decode(header["content"], arrays))
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
+        except _DAMAGE as error:
             raise ValueError(f"{path} is damaged, or is not a saved mphase_gpu model ({error}).") from error
     raise ValueError(
         f"{path} is in format version {header['version']}, newer than the version {VERSION} that this release "

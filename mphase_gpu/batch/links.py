@@ -1,165 +1,170 @@
 """Which stocks turn volatile together, and which of them first.
 
 A pair's association is judged against all circular shifts of one stock by whole days. Those keep each
-stock's persistence and its daily shape, so neither can pass for a link. One Fourier transform over the
-days gives the spread of all shifts for all pairs, in matrix products.
+stock's persistence and its daily shape, so neither can pass for a link.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import fft, special
+from scipy import special
 from scipy.cluster import hierarchy
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
-from ..market._sessions import bar_length, is_intraday, wall_clock
-from .panel import Panel
+from .days import Tile, by_day, correlations, filter_and_shift, slow_swing_gain, tiles
+from .panel import Mapper, Panel
 
 FEWEST_DAYS = 4
 _LEVEL = 0.05
 _LAGS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 45, 60)
-_MOST_CELLS = 1 << 27  # beyond this, only every few rows of a day are kept
 _BLOCKS = 48
-_SLOW_SWINGS = 30
 _RECURRENCE = 3.0  # t score over blocks of days
+_CLOSEST = 5
+# ``lead`` is the slots by which a leads b, or 0 where neither clearly does.
+_PAIR = np.dtype(
+    [("a", "i4"), ("b", "i4"), ("correlation", "f4"), ("lead", "i2"), ("p", "f8"), ("linked", "?"), ("positive", "?")]
+)
 
 
 @dataclass(frozen=True)
 class Links:
     edges: pd.DataFrame  # strongest first
     closest: pd.DataFrame  # the most correlated pairs, linked or not
-    order: np.ndarray  # of the stocks, with similar ones together
     groups: list[int | None]  # stocks joined by positive links share a number
-    days: int
 
 
-def _by_day(panel: Panel) -> tuple[np.ndarray, int]:
-    """(stocks, days, slots) of unit length, less each stock's mean at that time of day; and rows a slot."""
-    day, slot = np.arange(len(panel.times)), np.zeros(len(panel.times), np.int64)
-    if is_intraday(panel.times):
-        days, minutes = wall_clock(panel.times)
-        width = bar_length(panel.times) / pd.Timedelta(minutes=1)
-        day, slot = (np.unique(values, return_inverse=True)[1] for values in (days, (minutes / width + 1e-6) // 1))
-    stride = min(-(-len(panel.names) * (day[-1] + 1) * (slot.max() + 1) // _MOST_CELLS), slot.max() + 1)
-    kept = np.flatnonzero(slot % stride == 0)
-    grid = np.full((len(panel.names), day[-1] + 1, slot.max() // stride + 1), np.nan, np.float32)
-    cells = day[kept] * grid.shape[2] + slot[kept] // stride
-    for stock, days in enumerate(grid):
-        days.ravel()[cells] = panel.volatile(stock)[kept]
-        absent = np.isnan(days)
-        days[absent] = 0
-        days -= days.sum(axis=0) / np.maximum((~absent).sum(axis=0), 1)
-        days[absent] = 0
-        days /= max(np.linalg.norm(days), 1e-6)
-    return grid, int(stride)
+class Comparison:
+    """Of all the stocks of a panel. ``order`` puts similar stocks together, and is known before the links are."""
+
+    def __init__(self, panel: Panel, each: Mapper = map) -> None:
+        self._names, self._each = panel.names, each
+        self._grid, self._stride = by_day(panel, each)
+        self._correlation = correlations(self._grid, each)
+        n_stocks, self.days, n_slots = self._grid.shape
+        self._cuts = n_slots * np.cumsum([0, *map(len, np.array_split(range(self.days), min(self.days, _BLOCKS)))])
+        longest = max(n_slots // 4, 1) if n_slots > 1 else min(5, self.days // 20)
+        self._lags = [lag for lag in _LAGS if lag <= longest]
+        self.order = np.arange(n_stocks)
+        if n_stocks > 2:
+            distances = np.clip(1 - squareform(self._correlation, checks=False), 0, 2)
+            self.order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
+
+    def links(self) -> Links:
+        """Can be asked for once: it filters the days in place, and then lets them go."""
+        n_stocks, pairs = len(self._names), np.empty(0, _PAIR)
+        if self.days >= FEWEST_DAYS and n_stocks > 1:
+            spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), self._each)
+            work = zip(tiles(n_stocks), spreads, strict=True)
+            pairs = np.concatenate(list(self._each(lambda item: self._test(item[0], *item[1]), work)))
+        del self._grid
+        pairs = pairs[_strongest_first(pairs)]
+        edges = pairs[pairs["linked"]]
+        return Links(self._table(edges), self._table(pairs[:_CLOSEST]), _groups(n_stocks, edges[edges["positive"]]))
+
+    def _test(self, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:
+        """The tile's linked pairs, and its closest."""
+        n_stocks, n_lags = len(self._names), len(self._lags)
+        numbers = np.arange(n_stocks)
+        a, b = np.nonzero(numbers[tile[0], None] < numbers[tile[1]])
+        found = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts)
+        unshifted, best, lag, variance, skew_score, mean_square, effective = (
+            matrix[a, b].astype(np.float64) for matrix in (*found, mean_square, effective)
+        )
+        # The unshifted pair is itself one of the shifts, so the rest give its standard error, as for a correlation.
+        others = np.maximum(mean_square * effective - unshifted**2, 1e-3 * mean_square) / (effective - 1)
+        score = np.abs(best) / np.sqrt(others + 1e-30)
+        # One shared episode can beat every shift by luck, so the link must also recur across blocks of days.
+        recurrence = np.abs(best) / np.sqrt(np.maximum(variance, 1e-14))
+        tests = n_stocks * (n_stocks - 1) // 2 * (2 * n_lags - 1)
+        leads = skew_score > -special.stdtrit(len(self._cuts) - 2, _LEVEL / n_lags / 2)
+
+        pairs = np.empty(len(a), _PAIR)
+        pairs["a"], pairs["b"] = a + tile[0].start, b + tile[1].start
+        pairs["correlation"], pairs["lead"] = self._correlation[tile][a, b], lag * leads
+        pairs["p"] = np.minimum(1, 2 * special.stdtr(effective - 1, -score) * tests)
+        pairs["linked"], pairs["positive"] = (pairs["p"] < _LEVEL) & (recurrence > _RECURRENCE), best > 0
+        kept = pairs["linked"].copy()
+        kept[_strongest_first(pairs)[:_CLOSEST]] = True
+        return pairs[kept]
+
+    def _table(self, pairs: np.ndarray) -> pd.DataFrame:
+        """Names are categories, since in a real market nearly every pair is linked."""
+        names, lead = pd.CategoricalDtype(list(dict.fromkeys([*self._names, ""]))), pairs["lead"]
+        leader = np.select([lead > 0, lead < 0], [pairs["a"], pairs["b"]], names.categories.get_loc(""))
+        return pd.DataFrame(
+            {
+                "stock_a": pd.Categorical.from_codes(pairs["a"], dtype=names),
+                "stock_b": pd.Categorical.from_codes(pairs["b"], dtype=names),
+                "correlation": _rounded_correlation(pairs),
+                "leader": pd.Categorical.from_codes(leader, dtype=names),
+                "lag_rows": np.abs(lead).astype(np.int64) * self._stride,
+                "p_adjusted": _two_digits(pairs["p"]),
+            },
+            copy=False,
+        )
 
 
-def _damp_slow_swings(grid: np.ndarray) -> None:
-    """In place. Where phases last months, a few slow swings make up all of the variance and leave few
-    independent shifts. Filtering every stock alike keeps the test fair and turns it to the timing of switches.
+def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray) -> np.ndarray:
+    """For each pair: the association at no lag; the strongest at any lag; that lag, positive if the first stock is
+    earlier; its variance over blocks of days; and the t score of its excess over the opposite lag.
     """
-    n_days = grid.shape[1]
-    power = np.sum([(np.abs(fft.rfft(days, axis=0)) ** 2).sum(axis=1) for days in grid[:: -(-len(grid) // 50)]], axis=0)
-    ceiling = np.sort(power)[-min(_SLOW_SWINGS, len(power) // 3 + 1)]
-    gain = np.sqrt((ceiling + 1e-12) / (np.maximum(power, ceiling) + 1e-12))[:, None]
-    for days in grid:
-        days[:] = fft.irfft(gain * fft.rfft(days, axis=0), n_days, axis=0)
-
-
-def _shift_spread(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean square of a pair's correlation over all shifts, and how many shifts are in effect independent."""
-    n_stocks, n_days, _ = grid.shape
-    spectra = np.empty((n_days // 2, n_stocks, grid.shape[2]), np.complex64)
-    for stock, days in enumerate(grid):
-        spectra[:, stock] = fft.rfft(days, axis=0, norm="ortho")[1:]
-    sizes, squares = np.zeros((2, n_stocks, n_stocks), np.float32)
-    for frequency, lines in enumerate(spectra, start=1):
-        cross, copies = np.abs(lines @ lines.conj().T), 1 if 2 * frequency == n_days else 2
-        sizes += copies * cross
-        squares += copies * cross * cross
-    # 4 / pi is the ratio of mean square to squared mean for the size of a complex Gaussian.
-    effective = np.clip(4 / np.pi * sizes**2 / np.maximum(squares, 1e-30), 2, n_days - 1)
-    return squares, effective
-
-
-def _lagged(flat: np.ndarray, lag: int, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Stock a now times stock b ``lag`` later; and, from blocks of days, its variance and that of a-b less b-a."""
-    total, squares, skew_squares = np.zeros((3, len(flat), len(flat)), np.float32)
-    for start, stop in zip(cuts[:-1], np.minimum(cuts[1:], flat.shape[1] - lag), strict=True):
-        block = flat[:, start:stop] @ flat[:, start + lag : stop + lag].T
-        total += block
-        squares += block * block
-        skew_squares += (block - block.T) ** 2
-    count = len(cuts) - 1
-    unbiased = count / (count - 1)
-    return (
-        total,
-        unbiased * (squares - total**2 / count),
-        unbiased * (skew_squares - (total - total.T) ** 2 / count),
-    )
-
-
-def find_links(panel: Panel) -> Links:
-    grid, stride = _by_day(panel)
-    (n_stocks, n_days, n_slots), flat = grid.shape, grid.reshape(len(grid), -1)
-    order, correlation = np.arange(n_stocks), flat @ flat.T
-    if n_stocks > 2:
-        distances = squareform(np.clip(1 - correlation, 0, 2), checks=False)
-        order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
-    columns = ["stock_a", "stock_b", "correlation", "leader", "lag_rows", "p_adjusted"]
-    if n_days < FEWEST_DAYS or n_stocks < 2:
-        return Links(pd.DataFrame(columns=columns), pd.DataFrame(columns=columns), order, [None] * n_stocks, n_days)
-
-    _damp_slow_swings(grid)
-    first, second = np.triu_indices(n_stocks, 1)
-    mean_square, effective = (matrix[first, second].astype(np.float64) for matrix in _shift_spread(grid))
-    cuts = np.linspace(0, n_days, min(n_days, _BLOCKS) + 1).astype(np.int64) * n_slots
-    lags = [lag for lag in _LAGS if lag <= (max(n_slots // 4, 1) if n_slots > 1 else min(5, n_days // 20))]
-    best, variance, skew_score, best_lag = np.zeros((4, len(first)))
+    first, second = flat[tile[0]], flat[tile[1]]
+    found = np.zeros((5, len(first), len(second)), np.float32)
+    unshifted, best, best_lag, variance, skew_score = found
     for lag in lags:
-        total, spread, skew_spread = _lagged(flat, lag, cuts)
-        for a, b, sign in ((first, second, 1), (second, first, -1)):
-            better = np.abs(total[a, b]) > np.abs(best) * (1 + 1e-6)
-            a, b = a[better], b[better]
-            best[better], variance[better], best_lag[better] = total[a, b], spread[a, b], sign * lag
-            skew_score[better] = np.abs(total[a, b] - total[b, a]) / np.sqrt(np.maximum(skew_spread[a, b], 1e-14))
-
-    # The unshifted pair is itself one of the shifts, so the rest give its standard error, as for a correlation.
-    unshifted = (flat @ flat.T)[first, second]
-    others = np.maximum(mean_square * effective - unshifted**2, 1e-3 * mean_square) / (effective - 1)
-    score = np.abs(best) / np.sqrt(others + 1e-30)
-    # One shared episode can beat every shift by luck, so the link must also recur across blocks of days.
-    recurrence = np.abs(best) / np.sqrt(np.maximum(variance, 1e-14))
-    tests = len(first) * (2 * len(lags) - 1)
-    adjusted = np.minimum(1, 2 * special.stdtr(effective - 1, -score) * tests)
-    linked = (adjusted < _LEVEL) & (recurrence > _RECURRENCE)
-    leads = (best_lag != 0) & (2 * special.stdtr(len(cuts) - 2, -skew_score) * len(lags) < _LEVEL)
-
-    names = np.array(panel.names, object)
-    leader = np.where(leads, np.where(best_lag > 0, names[first], names[second]), "")
-    lag_rows = (np.abs(best_lag) * stride * leads).astype(np.int64)
-    values = (
-        names[first],
-        names[second],
-        correlation[first, second].astype(float).round(4),
-        leader,
-        lag_rows,
-        adjusted,
-    )
-    pairs = pd.DataFrame(dict(zip(columns, values, strict=True)))
-    pairs["p_adjusted"] = [float(f"{value:.2g}") for value in adjusted]
-    pairs = pairs.sort_values("correlation", key=abs, ascending=False, kind="stable")
-    groups = _groups(n_stocks, first[linked & (best > 0)], second[linked & (best > 0)])
-    return Links(pairs[linked[pairs.index]], pairs.head(5), order, groups, n_days)
+        forward = backward = _by_block(first, second, lag, cuts)
+        if lag:
+            backward = (forward if tile[0] == tile[1] else _by_block(second, first, lag, cuts)).swapaxes(1, 2)
+        else:
+            unshifted[:] = forward.sum(axis=0)
+        skew, skew_variance = _total_and_variance(forward - backward)
+        for blocks, signed_lag in ((forward, lag), (backward, -lag)):
+            total, spread = _total_and_variance(blocks)
+            better = np.abs(total) > np.abs(best) * (1 + 1e-6)
+            best[better], variance[better], best_lag[better] = total[better], spread[better], signed_lag
+            skew_score[better] = np.abs(skew[better]) / np.sqrt(np.maximum(skew_variance[better], 1e-14))
+    return found
 
 
-def _groups(n_stocks: int, first: np.ndarray, second: np.ndarray) -> list[int | None]:
-    adjacent = np.zeros((n_stocks, n_stocks), bool)
-    adjacent[first, second] = True
+def _by_block(earlier: np.ndarray, later: np.ndarray, lag: int, cuts: np.ndarray) -> np.ndarray:
+    """(blocks, stocks, stocks): one stock now times another ``lag`` later."""
+    blocks, ends = np.empty((len(cuts) - 1, len(earlier), len(later)), np.float32), np.minimum(cuts, cuts[-1] - lag)
+    # Blocks of one size go in one call, so that a thread seldom has to wait for the interpreter.
+    for first, last in pairwise(np.flatnonzero(np.diff(np.diff(ends), prepend=-1, append=-1))):
+        start, stop = ends[first], ends[last]
+        a = earlier[:, start:stop].reshape(len(earlier), last - first, -1)
+        b = later[:, start + lag : stop + lag].reshape(len(later), last - first, -1)
+        np.matmul(a.transpose(1, 0, 2), b.transpose(1, 2, 0), out=blocks[first:last])
+    return blocks
+
+
+def _total_and_variance(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    total, count = blocks.sum(axis=0), len(blocks)
+    return total, count / (count - 1) * (np.einsum("kab,kab->ab", blocks, blocks) - total**2 / count)
+
+
+def _rounded_correlation(pairs: np.ndarray) -> np.ndarray:
+    return pairs["correlation"].astype(np.float64).round(4)
+
+
+def _strongest_first(pairs: np.ndarray) -> np.ndarray:
+    return np.lexsort((pairs["b"], pairs["a"], -np.abs(_rounded_correlation(pairs))))
+
+
+def _two_digits(values: np.ndarray) -> np.ndarray:
+    unit = 10.0 ** np.floor(np.log10(np.maximum(values, 1e-300)) - 1)
+    codes, distinct = pd.factorize(np.round(values / unit) * unit)
+    return np.array([float(f"{value:.2g}") for value in distinct])[codes]
+
+
+def _groups(n_stocks: int, edges: np.ndarray) -> list[int | None]:
+    adjacent = coo_array((np.ones(len(edges), bool), (edges["a"].copy(), edges["b"].copy())), shape=(n_stocks,) * 2)
     component = connected_components(adjacent, directed=False)[1]
     sizes = np.bincount(component)
     numbers = np.cumsum(sizes > 1)

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from .._files import atomic_write
+from .._files import PARTIAL, atomic_write
+from ..backends.host import serial_blas
 from .folder import VERSION, Folder
+from .panel import Panel, align
 from .stocks import Outcome
-from .tables import table_csv, timed_csv
+from .tables import table_csv, timed_csv, write_table
+
+if TYPE_CHECKING:
+    from ..report.html import Markup
 
 _COLUMNS = [
     *("name", "status", "error", "rows", "rows_dropped", "columns", "phases", "switches", "volatile_share"),
@@ -41,49 +49,64 @@ def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
     return [rows[name] for name in sorted(rows)]
 
 
-def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> None:
-    """``threads`` is for the matrix products, which may use the cores that the workers have left idle."""
+@contextmanager
+def _thread_pool(threads: int) -> Iterator[Executor]:
+    pool = ThreadPoolExecutor(threads)
+    try:
+        with serial_blas():
+            yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> list[str]:
+    """Returns warnings. ``threads`` may take the cores that the workers have left idle."""
     rows = _rows(folder, failed)
     try:
         for stale in (*_ALIGNED, "index.html"):
             (folder.path / stale).unlink(missing_ok=True)
-        if len(rows) > 1:
-            with threadpool_limits(threads):
-                _write_across_stocks(folder, rows)
+        return _write_across_stocks(folder, rows, threads) if len(rows) > 1 else []
     finally:
         folder.write("summary.csv", table_csv(pd.DataFrame(rows, columns=_COLUMNS, dtype=object)))
 
 
-def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]]) -> None:
+def _write_aligned(folder: Folder, panel: Panel, share: pd.DataFrame) -> None:
+    with atomic_write(folder.path / "phases.parquet") as file:
+        panel.write_parquet(file, VERSION)
+    folder.write("volatile_share.csv", timed_csv(share.index, {name: share[name].to_numpy() for name in share}))
+
+
+def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: int) -> list[str]:
+    from .links import FEWEST_DAYS, Comparison
+
+    decoded = {row["name"]: row for row in rows if not row["error"]}
+    if len(decoded) < sum(not row["error"] for row in rows):
+        decoded = {row["folder"]: row for row in rows if not row["error"]}
+    models = {name: folder.path / row["folder"] / "model.npz" for name, row in decoded.items()}
+    with tempfile.TemporaryFile(prefix=PARTIAL, dir=folder.path) as scratch, _thread_pool(threads) as pool:
+        links, heat, warnings, remark = None, None, list[str](), "There is nothing to compare."
+        if models:
+            panel, warnings = align(models, scratch, pool.map)
+            share = panel.volatile_share()
+            written = pool.submit(_write_aligned, folder, panel, share)
+            comparison = Comparison(panel, pool.map)
+            # Drawing is all Python, so it costs least beside the matrix products.
+            drawn = pool.submit(_draw, panel, comparison.order, share)
+            links = comparison.links()
+            for name, group in zip(panel.names, links.groups, strict=True):
+                decoded[name]["group"] = group
+            with atomic_write(folder.path / "links.csv") as file:
+                write_table(file, links.edges)
+            written.result()
+            heat = drawn.result()
+            remark = f"Links need at least {FEWEST_DAYS} days of rows." if comparison.days < FEWEST_DAYS else ""
     from ..report.index_page import index_page
-    from ..report.style import bin_means, bin_starts
-    from .links import FEWEST_DAYS, find_links
-    from .panel import align
 
-    decoded = [row for row in rows if not row["error"]]
-    names = [row["name"] for row in decoded]
-    names = names if len(set(names)) == len(names) else [row["folder"] for row in decoded]
-    try:
-        if not decoded:
-            raise ValueError("There is nothing to compare.")
-        panel = align(names, [folder.path / row["folder"] / "model.npz" for row in decoded])
-    except ValueError as error:
-        page = index_page(rows, [], np.empty(0), pd.Series(), pd.DataFrame(), pd.DataFrame(), str(error))
-    else:
-        links, share = find_links(panel), panel.volatile_share()
-        for row, group in zip(decoded, links.groups, strict=True):
-            row["group"] = group
-        with atomic_write(folder.path / "phases.parquet") as file:
-            panel.write_parquet(file, VERSION)
-        folder.write("volatile_share.csv", timed_csv(share.index, {name: share[name].to_numpy() for name in share}))
-        folder.write("links.csv", table_csv(links.edges))
+    folder.write("index.html", index_page(rows, heat, links, remark, warnings).encode(errors="replace"))
+    return warnings
 
-        starts, heat = bin_starts(len(panel.times), 1000), []
-        for stock in links.order:
-            volatile = panel.volatile(stock)
-            present = bin_means(~np.isnan(volatile), starts)
-            heat.append(bin_means(np.nan_to_num(volatile), starts) / np.where(present > 0, present, np.nan))
-        remark = f"Links need at least {FEWEST_DAYS} days of rows." if links.days < FEWEST_DAYS else ""
-        ordered = [names[stock] for stock in links.order]
-        page = index_page(rows, ordered, np.array(heat), share["volatile_share"], links.edges, links.closest, remark)
-    folder.write("index.html", page.encode(errors="replace"))
+
+def _draw(panel: Panel, order: np.ndarray, share: pd.DataFrame) -> Markup:
+    from ..report.index_page import heat_map
+
+    return heat_map([panel.names[stock] for stock in order], map(panel.volatile, order), share["volatile_share"])

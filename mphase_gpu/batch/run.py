@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import warnings
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -144,7 +145,9 @@ def run(
             if isinstance(result, Exception):
                 raise result
         else:
-            write_overview(folder, failed, threads)
+            result = write_overview(folder, failed, threads)
+        for warning in result:
+            warnings.warn(warning, stacklevel=1)
     return [_describe(folder, outcome) for outcome in outcomes]
 
 

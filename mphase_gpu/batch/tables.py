@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import io
+from typing import IO
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -16,10 +19,21 @@ def _defused(value: object) -> object:
     return f"'{value}" if is_formula else value
 
 
+def write_table(file: IO[bytes], frame: pd.DataFrame) -> None:
+    """For any table that holds text from a user's file."""
+    safe = frame.rename(columns=_defused)
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):
+            safe.isetitem(position, frame.iloc[:, position].map(_defused))
+        elif dtype.kind == "O":
+            safe.isetitem(position, np.array([*map(_defused, frame.iloc[:, position])], object))
+    safe.to_csv(file, index=False, lineterminator="\n", errors="replace")
+
+
 def table_csv(frame: pd.DataFrame) -> bytes:
-    """For small tables, and any that hold text from a user's file."""
-    safe = frame.astype(object).map(_defused).rename(columns=_defused)
-    return safe.to_csv(index=False, lineterminator="\n").encode(errors="replace")
+    file = io.BytesIO()
+    write_table(file, frame)
+    return file.getvalue()
 
 
 def time_texts(index: pd.Index) -> pa.Array:

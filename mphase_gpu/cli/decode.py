@@ -99,8 +99,8 @@ def demo(
             target.write(content)
     decode([file], out, deseasonalize=True, backend=backend, overwrite=overwrite, as_json=as_json)
     if not as_json:
-        from .._storage import load_labels
+        from .._storage import load
 
-        labels = load_labels(out / "demo" / "model.npz")
+        labels = load(out / "demo" / "model.npz").labels_
         right = datasets.accuracy(bars["phase"][labels.index], labels)
         say(f"The bars in {file} are simulated, so their true phases are known: {right:.1%} of the labels are right.")

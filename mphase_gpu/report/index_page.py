@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import numpy as np
@@ -12,11 +13,21 @@ from matplotlib.colors import LinearSegmentedColormap
 from .html import Markup, canvas, page, picture, table, tag
 from .style import INK, bin_means, bin_starts, color, text, time_axis
 
+if TYPE_CHECKING:
+    from ..batch.links import Links
+
+_HEAT_BINS = 1000
 _MOST_NAMED = 60
 _MOST_LINKS = 25
 
 
-def _heat_map(names: list[str], heat: np.ndarray, share: pd.Series) -> Markup:
+def heat_map(names: list[str], lines: Iterable[tuple[np.ndarray, np.ndarray]], share: pd.Series) -> Markup:
+    """``lines`` says of each stock when it is volatile, and when it has a phase at all."""
+    starts = bin_starts(len(share), _HEAT_BINS)
+    heat = np.empty((len(names), len(starts)), np.float32)
+    for row, line in zip(heat, lines, strict=True):
+        volatile, present = (np.add.reduceat(flags, starts, dtype=np.int32) for flags in line)
+        row[:] = volatile / np.where(present > 0, present, np.nan)
     height = min(1.2 + 0.17 * len(names), 9)
     figure = canvas(11, height + 1.5)
     above, below = figure.subplots(2, height_ratios=[height, 1.1], sharex=True)
@@ -55,40 +66,35 @@ def _links(links: pd.DataFrame) -> Markup:
 
 
 def index_page(
-    summary: list[dict[str, Any]],
-    names: list[str],
-    heat: np.ndarray,
-    share: pd.Series,
-    links: pd.DataFrame,
-    closest: pd.DataFrame,
-    remark: str,
+    summary: list[dict[str, Any]], heat: Markup | None, links: Links | None, remark: str, warnings: list[str]
 ) -> str:
-    """``names`` and ``heat`` (stocks, bins) are in the order in which to draw them."""
-    decoded, pairs = [row for row in summary if not row["error"]], len(names) * (len(names) - 1) // 2
+    decoded, compared = [row for row in summary if not row["error"]], len(links.groups) if links else 0
+    pairs = compared * (compared - 1) // 2
     volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
     sentences = [
         f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."
     ]
     if remark:
         sentences.append(remark)
-    elif pairs:
-        led = int((links["leader"] != "").sum())
+    elif links and pairs:
+        led = int((links.edges["leader"] != "").sum())
         sentences.append(
-            f"{len(links):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain"
+            f"{len(links.edges):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain"
             + (f"; in {led:,} of them, one stock clearly leads." if led else ".")
         )
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
-    if names:
-        parts.append(_heat_map(names, heat, share))
-    if len(links):
+    parts += [tag("p", warning, class_="warning") for warning in warnings]
+    if heat:
+        parts.append(heat)
+    if links and len(links.edges):
         parts += [
             tag("h2", "Strongest links"),
-            _links(links),
+            _links(links.edges),
             tag("p", "links.csv has them all.", class_="quiet"),
         ]
-    elif len(closest):
+    elif links and len(links.closest):
         doubt = "None of these passes the test, so they may be chance. More days of data would settle it."
-        parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(closest)]
+        parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(links.closest)]
 
     def name(row: dict[str, Any]) -> object:
         return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
