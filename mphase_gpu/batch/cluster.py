@@ -8,16 +8,32 @@ import signal
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib import import_module
 from itertools import islice
 from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 from uuid import uuid4
 
+from .._startup import lasting_imports
 from ..backends import get_backend
 from ..backends.host import limit_threads
 
 _Item = TypeVar("_Item")
 _LOOPBACK = "127.0.0.1"
+_LEAN = {
+    # No dashboard reads these monitors, and with every core at work they cost a tenth of the time.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.client.scheduler-info-interval": "30s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    # By default glibc hands freed arrays back, and the next fit has to fault them in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TOP_PAD_": 1 << 26,
+}
 
 
 def gpu_count(backend_name: str) -> int:
@@ -37,6 +53,11 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _import_ahead() -> None:
+    with lasting_imports():
+        import_module(".stocks", __package__)
 
 
 @contextmanager
@@ -59,16 +80,15 @@ def local_client(workers: int, on_gpus: bool) -> Iterator[Any]:
     start = distributed.LocalCluster
     if on_gpus:
         from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
-    quiet = {
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.system-monitor.gil.enabled": False,
-    }
-    # Dask's default makes glibc hand freed arrays back at once, and each fit would fault them in again.
-    quiet_heap = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-    with dask.config.set(quiet | quiet_heap), ExitStack() as stack:
+    with dask.config.set(_LEAN), ExitStack() as stack:
         with _children_deaf_to_ctrl_c():
             cluster = stack.enter_context(start(**options))
-        yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        for worker in client.nthreads():
+            distributed.fire_and_forget(
+                client.submit(_import_ahead, workers=[worker], allow_other_workers=True, pure=False)
+            )
+        yield client
 
 
 def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:

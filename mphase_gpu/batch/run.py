@@ -92,9 +92,9 @@ class _Workers:
         sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
         seconds = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1)
         if not self.client and min(self._count, len(stocks)) > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
+            self.client = self._stack.enter_context(local_client(min(self._count, len(stocks)), bool(self._gpus)))
             if not self._gpus:
                 _compile_once(job.model.backend)
-            self.client = self._stack.enter_context(local_client(min(self._count, len(stocks)), bool(self._gpus)))
         if not self.client:
             with limit_threads(self._asked or 0):
                 yield from decode_stocks(stocks, job)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from .._startup import lasting_imports
 from . import options as flag
 from .terminal import conclude, plain_errors, progress_bar, say
 
@@ -47,10 +48,11 @@ def decode(
 ) -> None:
     """Decode each file, and write its labels, model and report. The same command resumes a run."""
     with plain_errors(as_json), progress_bar() as progress:
-        from ..batch.run import run
-        from ..decoder import PhaseDecoder
-        from ..market._options import ReadOptions
-        from ..market._preparation import Recipe
+        with lasting_imports():
+            from ..batch.run import run
+            from ..decoder import PhaseDecoder
+            from ..market._options import ReadOptions
+            from ..market._preparation import Recipe
 
         if joint and symbol:
             raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")

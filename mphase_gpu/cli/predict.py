@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from .._startup import lasting_imports
 from . import options as flag
 from .terminal import plain_errors, say
 
@@ -32,10 +33,11 @@ def predict(
 ) -> None:
     """Label new rows with a saved model, prepared as its own rows were."""
     with plain_errors(as_json):
-        from .._files import atomic_write
-        from .._storage import load
-        from ..batch.predicting import label_files
-        from ..batch.tables import labels_csv, time_texts
+        with lasting_imports():
+            from .._files import atomic_write
+            from .._storage import load
+            from ..batch.predicting import label_files
+            from ..batch.tables import labels_csv, time_texts
 
         if out and out.exists() and not overwrite:
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
