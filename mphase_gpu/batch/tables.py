@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import io
-from typing import IO
+from collections.abc import Callable
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..market._sessions import wall_clock
+_SECOND = 10**9
+_DAY = 86_400 * _SECOND
 
 
 def _defused(value: object) -> object:
@@ -40,22 +42,39 @@ def time_texts(index: pd.Index) -> pa.Array:
     """ISO 8601 on the local clock, with the UTC offset where there is a zone; a plain date for daily rows."""
     if not isinstance(index, pd.DatetimeIndex):
         return pa.array(np.asarray(index))
-    wall = index.tz_localize(None).as_unit("ns")
-    if not wall_clock(index)[1].any():
-        return pa.array(wall.to_numpy().astype("datetime64[D]")).cast(pa.string())
-    texts = pa.array((wall if (wall.asi8 % 10**9).any() else wall.as_unit("s")).to_numpy()).cast(pa.string())
-    if index.tz is None:
-        return texts
-    codes, minutes = pd.factorize((wall.asi8 - index.as_unit("ns").asi8) // (60 * 10**9))
-    offsets = pa.array([f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes])
-    return pc.binary_join_element_wise(texts, offsets.take(codes), "")
+    wall = index.tz_localize(None).as_unit("ns").asi8
+    days = wall // _DAY
+    clock = wall - days * _DAY
+    dates = _each_once(days, lambda distinct: distinct.astype("datetime64[D]"))
+    if not clock.any():
+        return dates
+    parts = [dates, _each_once(clock, _clock_texts)]
+    if index.tz is not None:
+        parts.append(_each_once((wall - index.as_unit("ns").asi8) // (60 * _SECOND), _offset_texts))
+    return pc.binary_join_element_wise(*parts, "")
+
+
+def _each_once(values: np.ndarray, to_texts: Callable[[np.ndarray], Any] = np.asarray) -> pa.Array:
+    """Formatting is slow, and dates, times of day and rounded shares repeat a great deal. NaN becomes blank."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return pa.array(to_texts(distinct), from_pandas=True).cast(pa.string()).take(codes)
+
+
+def _clock_texts(nanoseconds: np.ndarray) -> pa.Array:
+    times = nanoseconds.view("datetime64[ns]")
+    texts = pa.array(times if (nanoseconds % _SECOND).any() else times.astype("datetime64[s]")).cast(pa.string())
+    return pc.utf8_slice_codeunits(texts, len("1970-01-01"))
+
+
+def _offset_texts(minutes: np.ndarray) -> list[str]:
+    return [f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes]
 
 
 def timed_csv(index: pd.Index, columns: dict[str, np.ndarray]) -> bytes:
     """A ``time`` column, then numbers under names of our own."""
     from pyarrow import csv
 
-    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
+    arrays = {name: _each_once(values) for name, values in columns.items()}
     sink = pa.BufferOutputStream()
     sink.write(",".join(["time", *columns]).encode() + b"\n")
     csv.write_csv(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -9,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..market._sessions import bar_length, is_intraday, wall_clock
+from ..market._statistics import moments
 
 if TYPE_CHECKING:
     from ..decoder import PhaseDecoder
 
 _CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
 _LEVEL_CORRELATION = 0.98
-_MOST_COMPARED = 30
 
 
 def phase_name(phase: int, n_phases: int) -> str:
@@ -81,24 +82,23 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
 
 def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
-    features, phases = features.reset_index(drop=True), labels.to_numpy()
-    calm, volatile = features[phases == 0], features[phases == top]
+    phases = labels.to_numpy()
+    calm, volatile = moments(features, phases == 0), moments(features, phases == top)
     found: list[tuple[float, str]] = []
-    for name in features:
-        low, high = calm[name], volatile[name]
-        if not (low.std() > 0 or high.std() > 0):
-            low_spread = high_spread = 1e-12
-        else:
-            low_spread, high_spread = (max(np.nan_to_num(x.std()), 1e-3 * features[name].std()) for x in (low, high))
-        shift = (high.mean() - low.mean()) ** 2 / (low_spread**2 + high_spread**2)
+    for at, (name, values) in enumerate(zip(features, features.to_numpy().T, strict=True)):
+        low, high, low_spread, high_spread = calm.mean[at], volatile.mean[at], 1e-12, 1e-12
+        if calm.std[at] > 0 or volatile.std[at] > 0:
+            spreads = np.nan_to_num([calm.std[at], volatile.std[at]])
+            low_spread, high_spread = np.maximum(spreads, 1e-3 * spreads.max())
+        shift = (high - low) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
-        if low.min() >= 0 and high.min() >= 0 and low.mean() > 0 and high.mean() > 1.2 * low.mean():
-            found.append((shift + stretch, f"{name} averages {high.mean() / low.mean():.2f} times as much"))
+        if low > 0 and high > 1.2 * low and not (values < 0).any():
+            found.append((shift + stretch, f"{name} averages {high / low:.2f} times as much"))
         elif shift > stretch:
-            found.append((shift + stretch, f"{name} averages {high.mean():.3g} against {low.mean():.3g}"))
+            found.append((shift + stretch, f"{name} averages {high:.3g} against {low:.3g}"))
         else:
             found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
-    first, second = (rows.iloc[:, :_MOST_COMPARED].corr().clip(-0.99, 0.99).to_numpy() for rows in (calm, volatile))
+    first, second = calm.correlation.clip(-0.99, 0.99), volatile.correlation.clip(-0.99, 0.99)
     pairs = [
         (np.nan_to_num(np.arctanh(second[a, b]) - np.arctanh(first[a, b])) ** 2, a, b)
         for a, b in combinations(range(len(first)), 2)
@@ -132,12 +132,12 @@ def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, 
     ]
     switches = int((np.diff(segments["phase"]) != 0).sum())
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
-    last, sure = segments.iloc[-1], model.probabilities_.max(axis=1).dropna()
+    last, sure = segments.iloc[-1], reduce(np.maximum, model.probabilities_.to_numpy().T)[labels.to_numpy() >= 0]
     since = segments["first"][segments["phase"].ne(segments["phase"].shift())].iloc[-1]
     now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
     now += f", which began at {moment(since, index)}"
     if model.refine:
-        now += f", with probability {min(sure.iloc[-1], 0.99):.2f}" + " or more" * bool(sure.iloc[-1] > 0.995)
+        now += f", with probability {min(sure[-1], 0.99):.2f}" + " or more" * bool(sure[-1] > 0.995)
         test += f" {(sure >= 0.9).mean():.0%} of the rows get their phase with a probability of 0.9 or more."
     headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
     sentences = [
