@@ -1,12 +1,15 @@
 """The command on a simulated market in Parquet: python -m benchmarks.market [--stocks 500] [--workers 1 2]"""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from joblib import Parallel, delayed
@@ -16,68 +19,60 @@ import mphase_gpu as mp
 from .tables import print_table
 
 
-def write_stock(folder, seed):
+def write_stock(folder: Path, seed: int) -> None:
     mp.datasets.minute_bars(252, seed).drop(columns="phase").to_parquet(folder / f"S{seed:04}.parquet")
 
 
-def measure(folder, workers):
-    """Seconds, and the peak memory of the command and of its largest worker."""
+class Run(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    command_bytes: int
+    worker_bytes: int
+    links: int
+
+
+def measure(folder: str, workers: int) -> Run:
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-m",
-            "mphase_gpu",
-            "decode",
-            folder,
-            "--out",
-            out,
-            "--workers",
-            str(workers),
-        ]
-        began, peaks = time.perf_counter(), {}
+        command = [sys.executable, "-m", "mphase_gpu", "decode", folder, "--out", out, "--workers", str(workers)]
+        began, before, peaks = time.perf_counter(), os.times(), dict[int, int]()
         process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while process.poll() is None:
             with suppress(psutil.Error):
-                for member in (process, *process.children(recursive=True)):
+                for member in (process, *process.children()):
                     peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
             time.sleep(0.25)
-        seconds = time.perf_counter() - began
+        seconds, after = time.perf_counter() - began, os.times()
         if process.returncode:
             raise RuntimeError(f"The command ended with code {process.returncode}.")
         links = len(Path(out, "links.csv").read_text().splitlines()) - 1
-    return seconds, peaks.pop(process.pid), max(peaks.values(), default=0), links
+    cpu = after.children_user + after.children_system - before.children_user - before.children_system
+    return Run(seconds, cpu, peaks.pop(process.pid), max(peaks.values(), default=0), links)
 
 
-def rows(options, folder):
+def rows(options: argparse.Namespace, folder: str) -> Iterator[tuple[object, ...]]:
+    """The counts take turns, since a shared machine's speed drifts from one minute to the next."""
     yield (
-        "workers",
-        "seconds",
-        "stocks a second",
-        "against the first",
-        "command, MB",
-        "largest worker, MB",
-        "false links",
+        *("round", "workers", "seconds", "stocks a second", "against the first", "cores busy"),
+        *("command, MB", "largest worker, MB", "false links"),
     )
-    first = None
-    for workers in options.workers:
-        seconds, own, worker, links = measure(folder, workers)
-        first = first or seconds
-        memory = f"{own / 1e6:,.0f}", f"{worker / 1e6:,.0f}" if worker else "the command itself"
-        yield (
-            workers,
-            f"{seconds:.0f}",
-            f"{options.stocks / seconds:.1f}",
-            f"{first / seconds:.2f}×",
-            *memory,
-            links,
-        )
+    for number in range(1, options.rounds + 1):
+        runs = [measure(folder, workers) for workers in options.workers]
+        for workers, run in zip(options.workers, runs, strict=True):
+            yield (
+                *(number, workers, f"{run.seconds:.0f}", f"{options.stocks / run.seconds:.1f}"),
+                *(f"{runs[0].seconds / run.seconds:.2f}×", f"{run.cpu_seconds / run.seconds:.2f}"),
+                *(f"{size / 1e6:,.0f}" if size else "none" for size in (run.command_bytes, run.worker_bytes)),
+                run.links,
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stocks", type=int, default=500)
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         Parallel(-1)(delayed(write_stock)(Path(scratch), seed) for seed in range(arguments.stocks))
+        mp.PhaseDecoder().fit(mp.datasets.make("case2")[0])  # so that no run pays for compiling
         print_table(f"{arguments.stocks} independent stocks, a year of minutes each.", rows(arguments, scratch))
