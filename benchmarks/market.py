@@ -1,7 +1,6 @@
 """The command on a simulated market in Parquet: python -m benchmarks.market [--stocks 500] [--workers 1 2]"""
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -34,19 +33,19 @@ class Run(NamedTuple):
 def measure(folder: str, workers: int) -> Run:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "mphase_gpu", "decode", folder, "--out", out, "--workers", str(workers)]
-        began, before, peaks = time.perf_counter(), os.times(), dict[int, int]()
+        began, peaks, cpu = time.perf_counter(), dict[int, int](), dict[int, float]()
         process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while process.poll() is None:
             with suppress(psutil.Error):
                 for member in (process, *process.children()):
                     peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
+                    cpu[member.pid] = sum(member.cpu_times()[:2])
             time.sleep(0.25)
-        seconds, after = time.perf_counter() - began, os.times()
+        seconds = time.perf_counter() - began
         if process.returncode:
             raise RuntimeError(f"The command ended with code {process.returncode}.")
         links = len(Path(out, "links.csv").read_text().splitlines()) - 1
-    cpu = after.children_user + after.children_system - before.children_user - before.children_system
-    return Run(seconds, cpu, peaks.pop(process.pid), max(peaks.values(), default=0), links)
+    return Run(seconds, sum(cpu.values()), peaks.pop(process.pid), max(peaks.values(), default=0), links)
 
 
 def rows(options: argparse.Namespace, folder: str) -> Iterator[tuple[object, ...]]:

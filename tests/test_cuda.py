@@ -6,6 +6,7 @@ import sys
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mphase_gpu as mp
@@ -85,6 +86,18 @@ def test_series_decoded_together_equal_single_fits(cuda):
 def test_series_decoded_together_share_one_search(emulated):
     mp.decode_many({"a": X, "b": X[:700], "c": X[300:]}, decoder(refine=False))
     assert ledger.kernels.count("search") == 1
+
+
+def test_the_commands_stocks_share_one_search_and_agree_with_the_cpu(emulated, tmp_path):
+    for name, rows in {"a": X, "b": X[:700], "bad": X[:3]}.items():
+        pd.DataFrame(rows, columns=["x", "y"]).to_parquet(tmp_path / f"{name}.parquet")
+    tables = []
+    for name in ("cuda", "numpy"):
+        flags = "--columns", "x,y", "--balls", 12, "--no-pages", "--backend", name
+        assert mphase("decode", tmp_path, "--out", tmp_path / name, *flags).exit_code == 1
+        tables.append(pd.read_parquet(tmp_path / name / "phases.parquet").fillna(-1))
+    assert ledger.kernels.count("search") == 1
+    assert list(tables[0]) == ["a", "b"] and (tables[0] == tables[1]).mean().min() >= 0.995
 
 
 @pytest.mark.parametrize("refine", [True, False])

@@ -15,7 +15,9 @@ import psutil
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.batch.cluster import local_client
+from mphase_gpu.batch.cluster import in_groups, local_client
+from mphase_gpu.batch.stocks import Stock
+from mphase_gpu.batch.workers import tasks
 
 from .conftest import mphase
 
@@ -95,9 +97,43 @@ def assert_only_whole_stocks(out, undisturbed):
 def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
     process = started(market, tmp_path)
     next(child for child in process.children() if "spawn_main" in " ".join(child.cmdline())).kill()
-    _, errors = process.communicate(timeout=240)
+    output, errors = process.communicate(timeout=240)
     assert process.returncode == 0 and "Traceback" not in errors, errors
-    assert contents(tmp_path) == undisturbed
+    assert contents(tmp_path) == undisturbed and f"{STOCKS} decoded." in output
+
+
+def test_an_item_that_kills_every_worker_fails_alone():
+    def double(items):
+        return [os._exit(1) if item == 3 else 2 * item for item in items]
+
+    with local_client(1, on_gpus=False) as client:
+        results = list(in_groups(client, double, [[1], [2, 3, 4], [5], [6]]))
+    ((group, error),) = [(group, result) for group, result in results if isinstance(result, Exception)]
+    assert group == [3] and "worker died" in str(error)
+    assert sorted(value for group, result in results if result is not error for value in result) == [2, 4, 8, 10, 12]
+
+
+@pytest.mark.parametrize(("count", "workers"), [(1, 2), (7, 8), (500, 2), (500, 64)])
+def test_tasks_hold_each_stock_once_and_end_small(count, workers):
+    stocks = [Stock(str(number), str(number), (Path(str(number)),)) for number in range(count)]
+    for on_gpus in (True, False):
+        groups = list(tasks(stocks, workers, on_gpus))
+        assert [stock for group in groups for stock in group] == stocks and len(groups) > min(count, workers) / 2
+    assert {len(group) for group in groups[-workers:]} == {1}
+
+
+@pytest.mark.parametrize(
+    ("gpus", "flags", "cluster"),
+    [(1, [], None), (1, ["--workers", 3], (3, False)), (4, [], (4, True)), (2, ["--workers", 8], (2, True))],
+)
+def test_the_cluster_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, flags, cluster):
+    start = mock.Mock(side_effect=RuntimeError("not started"))
+    monkeypatch.setattr("mphase_gpu.batch.workers.gpu_count", lambda _: gpus)
+    monkeypatch.setattr("mphase_gpu.batch.workers.local_client", start)
+    monkeypatch.setattr("mphase_gpu.batch.workers._WORTH_A_CLUSTER", 0)
+    result = mphase("decode", *sorted(market.iterdir())[:5], "--out", tmp_path, "--no-pages", *flags)
+    assert start.call_args == (cluster and mock.call(cluster[0], on_gpus=cluster[1]))
+    assert result.exit_code == (2 if cluster else 0)
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])

@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib import import_module
 from itertools import islice
@@ -19,6 +19,7 @@ from ..backends import get_backend
 from ..backends.host import limit_threads
 
 _Item = TypeVar("_Item")
+SERIES_PER_GPU_TASK = 16
 _LOOPBACK = "127.0.0.1"
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work they cost a tenth of the time.
@@ -29,11 +30,17 @@ _LEAN = {
     "distributed.admin.tick.interval": "1s",
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.active-memory-manager.start": False,
+    # Each death costs a restart, and ``in_groups`` gives a series more chances.
+    "distributed.scheduler.allowed-failures": 1,
     # By default glibc hands freed arrays back, and the next fit has to fault them in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
     "distributed.nanny.pre-spawn-environ.MALLOC_TOP_PAD_": 1 << 26,
 }
+
+
+class WorkerDiedError(OSError):
+    pass
 
 
 def gpu_count(backend_name: str) -> int:
@@ -100,7 +107,7 @@ def as_finished(
     client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any
 ) -> Generator[tuple[_Item, Any], None, None]:
     """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
     running: dict[Any, _Item] = {}
     waiting, stream = iter(items), as_completed(loop=client.loop)
@@ -117,6 +124,8 @@ def as_finished(
         for future in stream:
             try:
                 outcome = future.result()
+            except KilledWorker:
+                outcome = WorkerDiedError("The worker died each time that it took this on, perhaps for lack of memory.")
             except Exception as error:
                 outcome = error
             item = running.pop(future)
@@ -124,3 +133,22 @@ def as_finished(
             yield item, outcome
     finally:
         client.cancel(list(running))
+
+
+def in_groups(
+    client: Any, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
+) -> Generator[tuple[list[_Item], Any], None, None]:
+    """As ``as_finished``, but an item that kills its worker fails alone.
+
+    Dask blames every task that a dead worker held, so the items of those are run again with no company.
+    """
+    suspects: list[_Item] = []
+    with closing(as_finished(client, task, groups, *shared)) as results:
+        for group, result in results:
+            if isinstance(result, WorkerDiedError):
+                suspects += group
+            else:
+                yield group, result
+    for suspect in suspects:
+        ((group, result),) = as_finished(client, task, [[suspect]], *shared)
+        yield group, result

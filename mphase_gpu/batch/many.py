@@ -10,10 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..backends.host import core_count, limit_threads
 from ..decoder import PhaseDecoder
-from .cluster import as_finished, gpu_count, local_client
+from .cluster import SERIES_PER_GPU_TASK, gpu_count, in_groups, local_client
 from .fitting import fit_together
 
-_SERIES_PER_GPU_TASK = 16
 _WORTH_PROCESSES = 50  # series; starting processes costs about as much as decoding that many stock-years
 
 _Outcomes = list[tuple[Any, PhaseDecoder | Exception]]
@@ -34,16 +33,16 @@ def _on_cluster(client: Any, series: Mapping[Any, Any], model: PhaseDecoder, siz
     names = list(series)
     groups = ([(name, series[name]) for name in names[first : first + size]] for first in range(0, len(names), size))
     outcomes: _Outcomes = []
-    for group, result in as_finished(client, _fit_all, groups, model):
+    for group, result in in_groups(client, _fit_all, groups, model):
         outcomes += [(name, result) for name, _ in group] if isinstance(result, Exception) else result
     return outcomes
 
 
 def _on_this_machine(series: Mapping[Any, Any], model: PhaseDecoder) -> _Outcomes:
     gpus = gpu_count(model.backend)
-    if gpus > 1 and len(series) > _SERIES_PER_GPU_TASK:
+    if gpus > 1 and len(series) > SERIES_PER_GPU_TASK:
         with local_client(gpus, on_gpus=True) as client:
-            return _on_cluster(client, series, model, _SERIES_PER_GPU_TASK)
+            return _on_cluster(client, series, model, SERIES_PER_GPU_TASK)
     if gpus or len(series) < 2:
         return list(fit_together(series.items(), model))
     # joblib's workers, unlike a local Dask cluster's, need no __main__ guard in the caller's script.
@@ -63,7 +62,7 @@ def decode_many(series: Mapping[Any, Any], model: PhaseDecoder | None = None, cl
     if not isinstance(series, Mapping) or not isinstance(model, PhaseDecoder):
         raise TypeError("decode_many takes a mapping of names to series, such as {'IBM': X}, and a PhaseDecoder.")
     model._settings()
-    size = _SERIES_PER_GPU_TASK if model.backend == "cuda" else 1
+    size = SERIES_PER_GPU_TASK if model.backend == "cuda" else 1
     outcomes = dict(_on_this_machine(series, model) if client is None else _on_cluster(client, series, model, size))
     decoded = Decoded()
     decoded.errors = {}

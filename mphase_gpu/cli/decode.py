@@ -74,11 +74,11 @@ def decode(
             backend=backend,
             random_state=seed,
         )
-        stocks = run(
+        stocks, warnings = run(
             inputs, out, recipe, model,
             symbol=symbol, pages=pages, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress,
         )  # fmt: skip
-    conclude(stocks, out, as_json)
+    conclude(stocks, warnings, out, as_json)
 
 
 def demo(

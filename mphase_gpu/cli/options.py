@@ -54,7 +54,10 @@ Backend = Annotated[str, _run("auto, cuda, numba or numpy.", metavar="NAME")]
 Pages = Annotated[bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)]
 Overwrite = Annotated[bool, _run("Replace existing output.", "--overwrite")]
 Workers = Annotated[
-    int | None, _run("Worker processes. By default, one for each core or GPU.", min=1, show_default=False)
+    int | None,
+    _run(
+        "Worker processes. By default, one for each core or GPU; several can share one GPU.", min=1, show_default=False
+    ),
 ]
 Scheduler = Annotated[str | None, _run("Run on this Dask cluster, which must see the same files.", metavar="ADDRESS")]
 Json = Annotated[bool, _run("Print the result as JSON.", "--json")]

@@ -111,12 +111,16 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
         say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")
 
 
-def conclude(stocks: list[dict[str, Any]], out: Path, as_json: bool) -> None:
+def conclude(stocks: list[dict[str, Any]], concerns: list[str], out: Path, as_json: bool) -> None:
     failed = [stock for stock in stocks if stock["error"]]
     for stock in failed[:_MOST_LISTED]:
         say(f"Error ({stock['name']}): {stock['error']}", err=True)
+    for concern in concerns:
+        say(f"Warning: {concern}", err=True)
     if as_json:
-        typer.echo(json.dumps({"out": str(out), "failed": len(failed), "stocks": stocks}, indent=1))
+        typer.echo(
+            json.dumps({"out": str(out), "failed": len(failed), "warnings": concerns, "stocks": stocks}, indent=1)
+        )
     else:
         summarize(stocks, out)
     if failed:
