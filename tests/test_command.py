@@ -7,6 +7,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.batch.tables import time_texts
+from mphase_gpu.cli.terminal import pace
 
 from .conftest import ROOT, mphase
 
@@ -204,3 +205,9 @@ def test_autumn_2008_is_volatile_and_2017_calm():
 )
 def test_times_are_written_on_their_own_clock(times, zone, texts):
     assert time_texts(pd.DatetimeIndex(times).tz_localize(zone)).to_pylist() == texts
+
+
+def test_the_time_left_forgets_stocks_that_were_skipped():
+    resumed = [(4.0, 0), (5.0, 400), *((5.0 + 2 * done, 400 + done) for done in range(1, 11))]
+    assert pace(resumed, 2410) == ", 2.0 s each, 1:06:40 left"
+    assert pace([(4.0, 0), (5.0, 3)], 9) == ", 3.0 a second, 0:00:02 left" and pace([(4.0, 0)], 9) == ""

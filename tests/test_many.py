@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -15,7 +16,9 @@ import psutil
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu._files import partial_path
 from mphase_gpu.batch.cluster import in_groups, local_client
+from mphase_gpu.batch.folder import Folder
 from mphase_gpu.batch.stocks import Stock
 from mphase_gpu.batch.workers import tasks
 
@@ -186,3 +189,18 @@ def test_bad_files_same_names_and_damaged_results(tmp_path):
     assert whole != second.read_bytes()
     first.write_bytes(whole[:100])
     assert "1 unchanged and skipped; 1 decoded again" in mphase(*command).stdout and first.read_bytes() == whole
+
+
+def test_a_worker_that_outlives_the_command_cannot_publish_a_gutted_draft(tmp_path, monkeypatch):
+    folder, draft = Folder(tmp_path, {}, False), partial_path(tmp_path)
+
+    def publish_midway(path, **_):
+        (path / "model.npz").unlink()
+        with suppress(FileNotFoundError):
+            folder.publish("late", draft, {})
+
+    with folder.opened():
+        draft.mkdir()
+        (draft / "model.npz").touch()
+        monkeypatch.setattr("shutil.rmtree", publish_midway)
+    assert not (tmp_path / "late").exists()

@@ -52,6 +52,13 @@ def _json(content: dict[str, Any]) -> bytes:
     return json.dumps({"format_version": VERSION, **content}, indent=1).encode()
 
 
+def _discard(partial: Path) -> None:
+    """A cluster's worker can outlive the command. Moved first, its draft cannot be published with files missing."""
+    with suppress(OSError):
+        moved = partial.rename(partial_path(partial.parent))
+        shutil.rmtree(moved, ignore_errors=True) if moved.is_dir() else moved.unlink()
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -79,8 +86,8 @@ class Folder:
             try:
                 yield
             finally:
-                for partial in self.path.glob(f"{PARTIAL}*"):
-                    shutil.rmtree(partial, ignore_errors=True) if partial.is_dir() else partial.unlink(missing_ok=True)
+                for partial in list(self.path.glob(f"{PARTIAL}*")):
+                    _discard(partial)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

@@ -7,9 +7,11 @@ import re
 import sys
 import time
 import warnings
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,17 @@ def plain_errors(as_json: bool) -> Iterator[None]:
         raise typer.Exit(CANNOT_RUN) from None
 
 
+def pace(history: list[tuple[float, int]], total: int) -> str:
+    """From (seconds, stocks done) so far. Only the later half counts, which forgets the start and what was skipped."""
+    now, done = history[-1]
+    then, before = history[max(bisect_right(history, (now / 2, total)) - 1, 0)]
+    if done == before or now == then:
+        return ""
+    rate = (done - before) / (now - then)
+    shown = f"{rate:,.1f} a second" if rate >= 1 else f"{1 / rate:,.1f} s each"
+    return f", {shown}, {timedelta(seconds=round((total - done) / rate))} left"
+
+
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
     """A live bar on a terminal; elsewhere, a line every few seconds."""
@@ -57,15 +70,15 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 
     began = printed = time.monotonic()
+    history: list[tuple[float, int]] = []
     columns = SpinnerColumn(), BarColumn(), TextColumn("{task.description}")
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task("Starting", total=None)
 
         def update(done: int, total: int) -> None:
             nonlocal printed
-            text, elapsed = f"Decoding {done:,}/{total:,}", time.monotonic() - began
-            if done:
-                text += f", {done / elapsed:.1f} a second, {(total - done) * elapsed / done:,.0f} s left"
+            history.append((time.monotonic() - began, done))
+            text = f"Decoding {done:,}/{total:,}{pace(history, total)}"
             bar.update(task, completed=done, total=total, description=text if done < total else "Writing the summary")
             if bar.disable and (not done or time.monotonic() > printed + 5 or done == total > 1):
                 printed = time.monotonic()
