@@ -101,6 +101,8 @@ def test_the_command_recovers_planted_sectors_and_their_leader(tmp_path):
     }
     assert {pair: (edge.leader, edge.lag_rows) for pair, edge in edges.iterrows()} == expected
     assert pd.read_csv(out / "summary.csv")["group"].fillna(0).tolist() == [1, 1, 1, 0, 2, 2, 2, 0]
+    page = (out / "index.html").read_text()
+    assert all(f"<td>{s}0, ahead of 2</td><td>{s}0, {s}1, {s}2</td>" in page for s in "AB")
 
     table = pd.read_parquet(out / "phases.parquet")
     assert (

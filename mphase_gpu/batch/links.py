@@ -34,6 +34,7 @@ _PAIR = np.dtype(
 
 @dataclass(frozen=True)
 class Links:
+    names: list[str]
     edges: pd.DataFrame  # strongest first
     closest: pd.DataFrame  # the most correlated pairs, linked or not
     groups: list[int | None]  # stocks joined by positive links share a number
@@ -65,7 +66,8 @@ class Comparison:
         del self._grid
         pairs = pairs[_strongest_first(pairs)]
         edges = pairs[pairs["linked"]]
-        return Links(self._table(edges), self._table(pairs[:_CLOSEST]), _groups(n_stocks, edges[edges["positive"]]))
+        groups = _groups(n_stocks, edges[edges["positive"]])
+        return Links(self._names, self._table(edges), self._table(pairs[:_CLOSEST]), groups)
 
     def _test(self, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:
         """The tile's linked pairs, and its closest."""

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import __version__
 
+_LONG_CELL = 40  # characters, beyond which a cell wraps
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2rem auto; padding: 0 1rem; }
 h1 { margin-bottom: .2rem; overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; font-size: 1.2rem; }
@@ -22,6 +23,7 @@ h1 { margin-bottom: .2rem; overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; f
 figure { margin: 1rem 0; } img { max-width: 100%; } figcaption, .quiet, footer { color: #555; font-size: .9rem; }
 .wide { overflow-x: auto; margin: 1rem 0; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd; text-align: left; } .number { text-align: right; }
+td { white-space: nowrap; } td.long { white-space: normal; min-width: 20rem; overflow-wrap: anywhere; }
 th button { all: unset; cursor: pointer; } th button::after { content: " ↕"; color: #999; }
 th button:focus-visible { outline: 2px solid #0072B2; } footer { margin: 3rem 0; }
 """
@@ -62,6 +64,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool =
                 class_="number",
                 data_value=str(value),
             )
+        if isinstance(value, str) and not isinstance(value, Markup) and len(value) > _LONG_CELL:
+            return tag("td", value, class_="long")
         return tag("td", "" if value is None else value)
 
     body = [list(row) for row in rows]

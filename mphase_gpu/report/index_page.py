@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 
 _HEAT_BINS = 1000
 _MOST_NAMED = 60
+_MOST_FAILURES = 3
 _MOST_LINKS = 25
+_MOST_MEMBERS = 10
 
 
 def heat_map(names: list[str], lines: Iterable[tuple[np.ndarray, np.ndarray]], share: pd.Series) -> Markup:
@@ -65,11 +68,25 @@ def _links(links: pd.DataFrame) -> Markup:
     return table(["stock", "stock", "correlation", "leader", "lag, rows", "adjusted p"], rows)
 
 
+def _groups(links: Links) -> Markup:
+    members = defaultdict[int, list[str]](list)
+    for name, group in zip(links.names, links.groups, strict=True):
+        if group:
+            members[group].append(name)
+    leading, rows = links.edges["leader"].value_counts(), []
+    for group, names in sorted(members.items(), key=lambda item: -len(item[1]))[:_MOST_LINKS]:
+        first = leading[names].idxmax()
+        leads = f"{first}, ahead of {leading[first]:,}" if leading[first] else "none"
+        more = f" and {len(names) - _MOST_MEMBERS:,} more" if len(names) > _MOST_MEMBERS else ""
+        rows.append([group, len(names), leads, ", ".join(names[:_MOST_MEMBERS]) + more])
+    return table(["group", "stocks", "leads the most", "members"], rows)
+
+
 def index_page(
     summary: list[dict[str, Any]], heat: Markup | None, links: Links | None, remark: str, warnings: list[str]
 ) -> str:
     decoded, compared = [row for row in summary if not row["error"]], len(links.groups) if links else 0
-    pairs = compared * (compared - 1) // 2
+    failed, pairs = [row for row in summary if row["error"]], compared * (compared - 1) // 2
     volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
     sentences = [
         f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."
@@ -84,8 +101,11 @@ def index_page(
         )
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
     parts += [tag("p", warning, class_="warning") for warning in warnings]
+    parts += [tag("p", f"{row['name']} failed: {row['error']}", class_="warning") for row in failed[:_MOST_FAILURES]]
     if heat:
         parts.append(heat)
+    if links and any(links.groups):
+        parts += [tag("h2", "Groups"), tag("p", "Stocks that positive links join, directly or not."), _groups(links)]
     if links and len(links.edges):
         parts += [
             tag("h2", "Strongest links"),
