@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,19 +26,27 @@ def write_stock(folder: Path, seed: int) -> None:
 class Run(NamedTuple):
     seconds: float
     cpu_seconds: float
+    stolen_seconds: float  # that a virtual machine waited for its host
     command_bytes: int
     worker_bytes: int
     links: int
+
+
+def stolen() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def measure(folder: str, workers: int) -> Run:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "mphase_gpu", "decode", folder, "--out", out, "--workers", str(workers)]
         began, peaks, cpu = time.perf_counter(), dict[int, int](), dict[int, float]()
+        stolen_before, polls, members = stolen(), count(), list[psutil.Process]()
         process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while process.poll() is None:
             with suppress(psutil.Error):
-                for member in (process, *process.children()):
+                # Finding the children costs more than the rest, and the watching must not slow the run.
+                members = members if next(polls) % 8 else [process, *process.children()]
+                for member in members:
                     peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
                     cpu[member.pid] = sum(member.cpu_times()[:2])
             time.sleep(0.25)
@@ -45,13 +54,20 @@ def measure(folder: str, workers: int) -> Run:
         if process.returncode:
             raise RuntimeError(f"The command ended with code {process.returncode}.")
         links = len(Path(out, "links.csv").read_text().splitlines()) - 1
-    return Run(seconds, sum(cpu.values()), peaks.pop(process.pid), max(peaks.values(), default=0), links)
+    return Run(
+        seconds,
+        sum(cpu.values()),
+        stolen() - stolen_before,
+        peaks.pop(process.pid),
+        max(peaks.values(), default=0),
+        links,
+    )
 
 
 def rows(options: argparse.Namespace, folder: str) -> Iterator[tuple[object, ...]]:
     """The counts take turns, since a shared machine's speed drifts from one minute to the next."""
     yield (
-        *("round", "workers", "seconds", "stocks a second", "against the first", "cores busy"),
+        *("round", "workers", "seconds", "stocks a second", "against the first", "cores busy", "cores stolen"),
         *("command, MB", "largest worker, MB", "false links"),
     )
     for number in range(1, options.rounds + 1):
@@ -59,7 +75,8 @@ def rows(options: argparse.Namespace, folder: str) -> Iterator[tuple[object, ...
         for workers, run in zip(options.workers, runs, strict=True):
             yield (
                 *(number, workers, f"{run.seconds:.0f}", f"{options.stocks / run.seconds:.1f}"),
-                *(f"{runs[0].seconds / run.seconds:.2f}×", f"{run.cpu_seconds / run.seconds:.2f}"),
+                f"{runs[0].seconds / run.seconds:.2f}×",
+                *(f"{spent / run.seconds:.2f}" for spent in (run.cpu_seconds, run.stolen_seconds)),
                 *(f"{size / 1e6:,.0f}" if size else "none" for size in (run.command_bytes, run.worker_bytes)),
                 run.links,
             )

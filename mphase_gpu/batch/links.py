@@ -55,18 +55,18 @@ class Comparison:
         if n_stocks > 2:
             distances = np.clip(1 - squareform(self._correlation, checks=False), 0, 2)
             self.order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
+        self._shifts: list[tuple[Tile, tuple[np.ndarray, np.ndarray]]] = []
+        if self.days >= FEWEST_DAYS and n_stocks > 1:
+            spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), each)
+            self._shifts = list(zip(tiles(n_stocks), spreads, strict=True))
 
     def links(self) -> Links:
-        """Can be asked for once: it filters the days in place, and then lets them go."""
-        n_stocks, pairs = len(self._names), np.empty(0, _PAIR)
-        if self.days >= FEWEST_DAYS and n_stocks > 1:
-            spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), self._each)
-            work = zip(tiles(n_stocks), spreads, strict=True)
-            pairs = np.concatenate(list(self._each(lambda item: self._test(item[0], *item[1]), work)))
-        del self._grid
+        """Can be asked for once, since it lets the days go to make room for the links."""
+        pairs = np.concatenate([np.empty(0, _PAIR), *self._each(lambda at: self._test(at[0], *at[1]), self._shifts)])
+        del self._grid, self._shifts, self._correlation
         pairs = pairs[_strongest_first(pairs)]
         edges = pairs[pairs["linked"]]
-        groups = _groups(n_stocks, edges[edges["positive"]])
+        groups = _groups(len(self._names), edges[edges["positive"]])
         return Links(self._names, self._table(edges), self._table(pairs[:_CLOSEST]), groups)
 
     def _test(self, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:

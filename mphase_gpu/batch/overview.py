@@ -90,7 +90,7 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: in
             share = panel.volatile_share()
             written = pool.submit(_write_aligned, folder, panel, share)
             comparison = Comparison(panel, pool.map)
-            # Drawing is all Python, so it costs least beside the matrix products.
+            # Drawing is all Python, so it costs least beside the long matrix products of the lags.
             drawn = pool.submit(_draw, panel, comparison.order, share)
             links = comparison.links()
             for name, group in zip(panel.names, links.groups, strict=True):
