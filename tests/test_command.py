@@ -8,6 +8,7 @@ import pytest
 import mphase_gpu as mp
 from mphase_gpu.batch.tables import time_texts
 from mphase_gpu.cli.terminal import pace
+from mphase_gpu.report.findings import _differences
 
 from .conftest import ROOT, mphase
 
@@ -211,3 +212,9 @@ def test_the_time_left_forgets_stocks_that_were_skipped():
     resumed = [(4.0, 0), (5.0, 400), *((5.0 + 2 * done, 400 + done) for done in range(1, 11))]
     assert pace(resumed, 2410) == ", 2.0 s each, 1:06:40 left"
     assert pace([(4.0, 0), (5.0, 3)], 9) == ", 3.0 a second, 0:00:02 left" and pace([(4.0, 0)], 9) == ""
+
+
+def test_a_contrast_looks_only_at_its_two_phases_and_is_capped_by_the_overall_spread():
+    labels = pd.Series([0, 0, 1, 1, 2, 2])
+    assert "averages 3.00 times as much" in _differences(pd.DataFrame({"a": [1.0, 3, -1, 0, 5, 7]}), labels, 2)
+    assert "has 2236.07 times the standard" in _differences(pd.DataFrame({"a": [0.0, 0, 0, 0, -1, 1]}), labels, 2)

@@ -84,15 +84,16 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
     phases = labels.to_numpy()
     calm, volatile = moments(features, phases == 0), moments(features, phases == top)
+    compared = (phases == 0) | (phases == top)
     found: list[tuple[float, str]] = []
     for at, (name, values) in enumerate(zip(features, features.to_numpy().T, strict=True)):
         low, high, low_spread, high_spread = calm.mean[at], volatile.mean[at], 1e-12, 1e-12
         if calm.std[at] > 0 or volatile.std[at] > 0:
             spreads = np.nan_to_num([calm.std[at], volatile.std[at]])
-            low_spread, high_spread = np.maximum(spreads, 1e-3 * spreads.max())
+            low_spread, high_spread = np.maximum(spreads, 1e-3 * np.nanstd(values, ddof=1))
         shift = (high - low) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
-        if low > 0 and high > 1.2 * low and not (values < 0).any():
+        if low > 0 and high > 1.2 * low and not (compared & (values < 0)).any():
             found.append((shift + stretch, f"{name} averages {high / low:.2f} times as much"))
         elif shift > stretch:
             found.append((shift + stretch, f"{name} averages {high:.3g} against {low:.3g}"))
