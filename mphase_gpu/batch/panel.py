@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._storage import open_labels
+from .._words import listed
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # ``map``, or a thread pool's
 
@@ -114,10 +115,6 @@ def _stamps(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[ns]", copy=False).view(np.int64) if times.dtype.kind == "M" else times
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
-
-
 def align(models: Mapping[str, Path], scratch: IO[bytes], each: Mapper = map) -> tuple[Panel, list[str]]:
     """The panel of the stocks that count time as most do, and a sentence on those that it leaves out."""
     clocks, spool, lock = defaultdict[str, _Clock](_Clock), Spool(scratch), threading.Lock()
@@ -144,8 +141,8 @@ def align(models: Mapping[str, Path], scratch: IO[bytes], each: Mapper = map) ->
     list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))
     panel = Panel([name for name in models if name in clock.rising], clock.index(kind), spool)
     return panel, [
-        f"Not aligned with the other stocks, for having {other} where they have {kind}: {_listed(sorted(left.rising))}."
-        + ("" if _NUMBERED in (kind, other) else " See --timezone.")
+        f"Not aligned with the other stocks, for having {other} where they have {kind}: "
+        f"{listed(sorted(left.rising), 5)}." + ("" if _NUMBERED in (kind, other) else " See --timezone.")
         for other, left in sorted(clocks.items())
         if left.rising
     ]

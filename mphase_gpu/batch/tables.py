@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..market._sessions import DAY
+
 _SECOND = 10**9
-_DAY = 86_400 * _SECOND
 
 
 def _defused(value: object) -> object:
@@ -43,8 +44,8 @@ def time_texts(index: pd.Index) -> pa.Array:
     if not isinstance(index, pd.DatetimeIndex):
         return pa.array(np.asarray(index))
     wall = index.tz_localize(None).as_unit("ns").asi8
-    days = wall // _DAY
-    clock = wall - days * _DAY
+    days = wall // DAY.value
+    clock = wall - days * DAY.value
     dates = _each_once(days, lambda distinct: distinct.astype("datetime64[D]"))
     if not clock.any():
         return dates

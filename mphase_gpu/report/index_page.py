@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap
 
+from .._words import listed
 from .html import Markup, canvas, page, picture, table, tag
 from .style import INK, bin_means, bin_starts, color, text, time_axis
 
@@ -77,8 +78,7 @@ def _groups(links: Links) -> Markup:
     for group, names in sorted(members.items(), key=lambda item: -len(item[1]))[:_MOST_LINKS]:
         first = leading[names].idxmax()
         leads = f"{first}, ahead of {leading[first]:,}" if leading[first] else "none"
-        more = f" and {len(names) - _MOST_MEMBERS:,} more" if len(names) > _MOST_MEMBERS else ""
-        rows.append([group, len(names), leads, ", ".join(names[:_MOST_MEMBERS]) + more])
+        rows.append([group, len(names), leads, listed(names, _MOST_MEMBERS)])
     return table(["group", "stocks", "leads the most", "members"], rows)
 
 
