@@ -22,7 +22,7 @@ _Item = TypeVar("_Item")
 SERIES_PER_GPU_TASK = 16
 _LOOPBACK = "127.0.0.1"
 _LEAN = {
-    # No dashboard reads these monitors, and with every core at work they cost a tenth of the time.
+    # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.disk": False,
