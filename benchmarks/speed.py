@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 import mphase_gpu as mp
 from mphase_gpu.backends import get_backend
-from mphase_gpu.backends.host import core_count, serial_blas
+from mphase_gpu.support.host import core_count, serial_blas
 
 from . import peers, workloads
 from .stages import stages

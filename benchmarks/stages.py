@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mphase_gpu import PhaseDecoder
-from mphase_gpu.method import clustering
-from mphase_gpu.method.balls import choose_centers, grow_balls
-from mphase_gpu.method.hfs import automatic_min_run
+from mphase_gpu.estimator.decoder import PhaseDecoder, settings_of
+from mphase_gpu.method.paper import clustering
+from mphase_gpu.method.paper.balls import choose_centers, grow_balls
+from mphase_gpu.method.paper.hfs import automatic_min_run
 from mphase_gpu.method.pipeline import Fitting, prepare
-from mphase_gpu.method.refinement import refine
+from mphase_gpu.method.refinement.run import refine
 
 NAMES = (
     "scaling",
@@ -24,7 +24,7 @@ NAMES = (
 
 def stages(backend, X):
     rows, bounds, rng = backend.xp.asarray(X), np.array([0, len(X)]), np.random.default_rng(0)
-    fitting = Fitting(backend, rows, bounds, PhaseDecoder()._settings())
+    fitting = Fitting(backend, rows, bounds, settings_of(PhaseDecoder()))
     points, events, centers = (
         fitting._series.points,
         fitting.events,

@@ -6,7 +6,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.backends import get_backend
-from mphase_gpu.backends.host import serial_blas
+from mphase_gpu.support.host import serial_blas
 
 from . import peers, stages, workloads
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .upgrades import paths as _old_paths
+
 if TYPE_CHECKING:
     from . import datasets, market, plot
-    from ._functions import excursions, hfs, phase_test
-    from ._storage import load
-    from .batch.many import decode_many
-    from .decoder import PhaseDecoder
+    from .estimator.decoder import PhaseDecoder, load
+    from .estimator.functions import excursions, hfs, phase_test
+    from .parallel.many import decode_many
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PhaseDecoder",
     "datasets",
@@ -27,13 +28,15 @@ __all__ = [
 
 # Each name is imported on first use, so that importing the package costs nothing.
 _HOMES = {
-    "PhaseDecoder": ".decoder",
-    "decode_many": ".batch.many",
-    "excursions": "._functions",
-    "hfs": "._functions",
-    "load": "._storage",
-    "phase_test": "._functions",
+    "PhaseDecoder": ".estimator.decoder",
+    "decode_many": ".parallel.many",
+    "excursions": ".estimator.functions",
+    "hfs": ".estimator.functions",
+    "load": ".estimator.decoder",
+    "phase_test": ".estimator.functions",
 }
+
+_old_paths.install()
 
 
 def __getattr__(name: str) -> Any:

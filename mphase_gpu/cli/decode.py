@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .._startup import lasting_imports
+from ..support.startup import lasting_imports
 from . import options as flag
 from .terminal import conclude, plain_errors, progress_bar, say
 
@@ -49,10 +49,10 @@ def decode(
     """Decode each file, and write its labels, model and report. The same command resumes a run."""
     with plain_errors(as_json), progress_bar() as progress:
         with lasting_imports():
-            from ..batch.run import run
-            from ..decoder import PhaseDecoder
-            from ..market._options import ReadOptions
-            from ..market._preparation import Recipe
+            from ..estimator.decoder import PhaseDecoder
+            from ..market.preparation import Recipe
+            from ..reading.options import ReadOptions
+            from ..runs.run import Plan, run
 
         if joint and symbol:
             raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")
@@ -74,10 +74,8 @@ def decode(
             backend=backend,
             random_state=seed,
         )
-        stocks, warnings = run(
-            inputs, out, recipe, model,
-            symbol=symbol, pages=pages, overwrite=overwrite, workers=workers, scheduler=scheduler, progress=progress,
-        )  # fmt: skip
+        plan = Plan(out, symbol, pages, overwrite, workers, scheduler)
+        stocks, warnings = run(inputs, recipe, model, plan, progress)
     conclude(stocks, warnings, out, as_json)
 
 
@@ -90,7 +88,7 @@ def demo(
     """Decode a month of simulated minute bars and write a report. Needs no file."""
     with plain_errors(as_json):
         from .. import datasets
-        from .._files import atomic_write
+        from ..support.files import atomic_write
 
         bars, file = datasets.minute_bars(), out / "demo.csv"
         content = bars.drop(columns="phase").to_csv().encode()
@@ -101,7 +99,7 @@ def demo(
             target.write(content)
     decode([file], out, deseasonalize=True, backend=backend, overwrite=overwrite, as_json=as_json)
     if not as_json:
-        from .._storage import load
+        from ..estimator.decoder import load
 
         labels = load(out / "demo" / "model.npz").labels_
         right = datasets.accuracy(bars["phase"][labels.index], labels)

@@ -44,7 +44,7 @@ def _devices() -> list[str]:
 def _examine(rows: int) -> dict[str, Any]:
     from ..backends import cpu_backend, get_backend
     from ..backends.comparison import compare_stages
-    from ..backends.host import core_count
+    from ..support.host import core_count
 
     backends, stages = {}, []
     for name in ("numpy", "numba", "cuda"):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .._startup import lasting_imports
+from ..support.startup import lasting_imports
 from . import options as flag
 from .terminal import plain_errors, say
 
@@ -34,10 +34,10 @@ def predict(
     """Label new rows with a saved model, prepared as its own rows were."""
     with plain_errors(as_json):
         with lasting_imports():
-            from .._files import atomic_write
-            from .._storage import load
-            from ..batch.predicting import label_files
-            from ..batch.tables import labels_csv, time_texts
+            from ..estimator.decoder import load
+            from ..runs.predicting import label_files
+            from ..runs.tables import labels_csv, time_texts
+            from ..support.files import atomic_write
 
         if out and out.exists() and not overwrite:
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")

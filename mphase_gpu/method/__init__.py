@@ -1,1 +1,1 @@
-"""The stages of the method, each written once for any array namespace."""
+"""The pipeline and its settings; knows nothing of pandas, files or stocks."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backends.protocol import Backend
-from .selection import MOST_PHASES
+from .refinement.selection import MOST_PHASES
 from .settings import Settings
 
 _WORTH_CHECKING = 1 << 26

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.records import Array, Chain, Events, Segmentation
-from . import clustering, selection
-from .balls import Balls, choose_centers, grow_balls
-from .design import build_design
-from .dynamics import Innovations, affine
-from .embedding import (
+from .fit import Fit
+from .paper import clustering
+from .paper.balls import choose_centers, grow_balls
+from .paper.hfs import automatic_min_run, penalty_value
+from .refinement import selection
+from .refinement.design import build_design
+from .refinement.dynamics import Innovations, affine
+from .refinement.evidence import Evidence
+from .refinement.model import Model, labels_of
+from .refinement.run import Problem, Run, refine, top_phase
+from .refinement.starts import slow_directions, spread_start
+from .rows.embedding import (
     FARTHEST,
     Scaler,
     Series,
@@ -25,34 +31,9 @@ from .embedding import (
     scale_columns,
     shuffle_windows,
 )
-from .evidence import Evidence
-from .hfs import automatic_min_run, penalty_value
-from .model import Model, labels_of
-from .refinement import Problem, Run, refine, top_phase
 from .settings import Settings, make_generator
-from .starts import slow_directions, spread_start
 
 FEWEST_ROWS = 20
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Everything that a fit found. Arrays of size N are on the backend's device."""
-
-    scaler: Scaler
-    lags: int
-    balls: Balls
-    ball_weights: np.ndarray
-    min_run: int
-    stretches: Segmentation  # in usable rows
-    usable: Array | None
-    bounds: np.ndarray
-    labels: Array  # (N,) int16
-    probabilities: Array | None  # (k, N) float32; None without refinement, as is the model
-    model: Model | None
-    n_phases: int
-    converged: bool
-    scores: dict[int, float]
 
 
 def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool) -> tuple[Scaler, Series]:
@@ -136,9 +117,21 @@ class Fitting:
                 labels[series.missing] = -1
             n_phases, converged, weights = len(order), clusters.converged, clusters.weights
         return Fit(
-            self._scaler, series.lags, self._balls, backend.to_host(weights), self.events.min_run, found,
-            series.usable, series.input_bounds, labels, probabilities, model, n_phases, converged, scores,
-        )  # fmt: skip
+            scaler=self._scaler,
+            lags=series.lags,
+            balls=self._balls,
+            ball_weights=backend.to_host(weights),
+            min_run=self.events.min_run,
+            stretches=found,
+            usable=series.usable,
+            bounds=series.input_bounds,
+            labels=labels,
+            probabilities=probabilities,
+            model=model,
+            n_phases=n_phases,
+            converged=converged,
+            scores=scores,
+        )
 
     def _of_points(self, labels: Array) -> Array:
         return labels if self._series.usable is None else labels[self._series.usable]

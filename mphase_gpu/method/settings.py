@@ -4,41 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .weighting import RULES
+from ..support.checks import is_count, is_number, is_one_of, require, require_count
+from .paper.weighting import RULES
 
 _MOST_PHASES = 1000
 
 
-def require(holds: bool, name: str, wanted: str, value: Any) -> None:
-    if not holds:
-        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
-
-
-def is_count(value: Any, least: int, most: float = 2**31 - 2) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _is_one_of(value: Any, *names: str) -> bool:
-    return isinstance(value, str) and value in names
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    require(is_count(value, least), name, f"a whole number of at least {least}", value)
-
-
 def check_search(penalty: Any, min_run: Any) -> None:
-    known = _is_one_of(penalty, "aic", "bic") or (is_number(penalty) and penalty >= 0)
+    known = is_one_of(penalty, "aic", "bic") or (is_number(penalty) and penalty >= 0)
     require(known, "penalty", "'aic', 'bic' or a number of at least 0", penalty)
-    known = _is_one_of(min_run, "auto") or is_count(min_run, 1)
+    known = is_one_of(min_run, "auto") or is_count(min_run, 1)
     require(known, "min_run", "'auto' or a whole number of at least 1", min_run)
 
 
@@ -67,7 +46,7 @@ class Settings:
     random_state: Any
 
     def __post_init__(self) -> None:
-        known = _is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
+        known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
         require(known, "n_phases", f"'auto' or a whole number from 1 to {_MOST_PHASES}", self.n_phases)
         for name, least in (("n_balls", 1), ("lags", 0), ("shuffle_window", 1)):
             require_count(name, getattr(self, name), least)
@@ -76,7 +55,7 @@ class Settings:
         require(is_number(rate) and 0 < rate <= 1, "learning_rate", "above 0 and at most 1", rate)
         check_search(self.penalty, self.min_run)
         rules = ", ".join(map(repr, RULES))
-        require(_is_one_of(self.weighting, *RULES), "weighting", f"one of {rules}", self.weighting)
+        require(is_one_of(self.weighting, *RULES), "weighting", f"one of {rules}", self.weighting)
         for name in ("refine", "standardize"):
             require(isinstance(getattr(self, name), bool | np.bool_), name, "True or False", getattr(self, name))
         if self.n_phases == "auto" and not self.refine:

@@ -7,12 +7,12 @@ import numpy as np
 from ..backends.loss import hfs_loss, xlogx_table
 from ..backends.protocol import Backend
 from ..backends.records import Array, Events
-from .balls import choose_centers, grow_balls
-from .design import build_design
-from .dynamics import Innovations, affine
-from .embedding import Series, embed
-from .sampling import shuffle_within
-from .starts import SlowDirections, effect_whitening
+from .paper.balls import choose_centers, grow_balls
+from .refinement.design import build_design
+from .refinement.dynamics import Innovations, affine
+from .refinement.starts import SlowDirections, effect_whitening
+from .rows.embedding import Series, embed
+from .rows.sampling import shuffle_within
 
 # Fixed, because a floor chosen from the order of the rows would favour the observed order.
 _MIN_RUN = 10

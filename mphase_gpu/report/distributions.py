@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
-from ..market import _statistics
-from ..market._statistics import labelled_frame
+from ..estimator.decoder import PhaseDecoder, record_of
+from ..market import statistics
+from ..market.statistics import labelled_frame
 from .style import INK, color, colors, many_axes, one_axes, phase_legend, text
-
-if TYPE_CHECKING:
-    from ..decoder import PhaseDecoder
 
 _MOST_POINTS = 5000
 MOST_PAIRED = 4
@@ -69,7 +67,7 @@ def balls(
     Balls are projected on two columns. For one column with lags, those are its last two lags.
     """
     frame, phases = labelled_frame(X, model.labels_)
-    fit = model._fit
+    fit = record_of(model).fit
     lagged = pd.concat([frame.shift(lag) for lag in range(fit.lags, -1, -1)], axis=1)
     if frame.shape[1] == 1 and fit.lags:
         lagged.columns = [f"{frame.columns[0]}, lag {lag}" for lag in range(fit.lags, -1, -1)]
@@ -114,7 +112,7 @@ def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
 
 def tail_delta(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     """Bars of ``market.tail_delta`` for z = 1, 2 and 3."""
-    deltas = _statistics.tail_delta(X, labels)
+    deltas = statistics.tail_delta(X, labels)
     ax, places = one_axes(ax, (max(4.5, 0.7 * min(len(deltas), 16)), 3.2)), np.arange(len(deltas))
     for offset, level, shade in zip((-0.27, 0, 0.27), deltas, ("#333333", "#888888", "#c4c4c4"), strict=True):
         ax.bar(places + offset, deltas[level], 0.27, color=shade, label=f"beyond {level}σ")

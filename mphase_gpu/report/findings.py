@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..market._sessions import bar_length, is_intraday, wall_clock
-from ..market._statistics import moments
+from ..market.statistics import moments
+from ..reading.sessions import bar_length, is_intraday, wall_clock
 
 if TYPE_CHECKING:
-    from ..decoder import PhaseDecoder
+    from ..estimator.decoder import PhaseDecoder
 
 _CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
 _LEVEL_CORRELATION = 0.98

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap
 
-from .._words import listed
+from ..support.words import listed
 from .html import Markup, canvas, page, picture, table, tag
 from .style import INK, bin_means, bin_starts, color, text, time_axis
 
 if TYPE_CHECKING:
-    from ..batch.links import Links
+    from ..links.comparison import Links
 
 _HEAT_BINS = 1000
 _MOST_NAMED = 60

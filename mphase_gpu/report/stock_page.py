@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._functions import excursions, phase_test
-from ..market._preparation import Prepared
-from ..market._statistics import phase_summary, tail_delta
+from ..estimator.functions import excursions, phase_test
+from ..market.preparation import Prepared
+from ..market.statistics import phase_summary, tail_delta
 from . import distributions, timelines
 from .findings import findings, moment, phase_name
 from .html import Markup, canvas, page, picture, table, tag
 from .style import grid_shape
 
 if TYPE_CHECKING:
-    from ..decoder import PhaseDecoder
+    from ..estimator.decoder import PhaseDecoder
 
 _PERMUTATIONS = 99
 _TESTED_ROWS = 50_000

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._inputs import to_host
-from .._results import emission_matrix
-from ..market._statistics import labelled_frame
+from ..estimator.decoder import PhaseDecoder, record_of
+from ..estimator.frames import to_host
+from ..estimator.results import emission_matrix
+from ..market.statistics import labelled_frame
 from .style import INK, bin_means, bin_starts, colors, one_axes, phase_legend, text, time_axis
-
-if TYPE_CHECKING:
-    from ..decoder import PhaseDecoder
 
 _SHADE = 0.32
 MOST_LANES = 12
@@ -60,7 +58,7 @@ def emission(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
     """A heat map of the emission matrix, with balls ordered by the phase in which they are dense."""
     labels = pd.Series(to_host(model.labels_))
     rows = bin_starts(len(labels), 1500)
-    rates, phases = to_host(emission_matrix(model._fit, rows)), labels.to_numpy()[rows]
+    rates, phases = to_host(emission_matrix(record_of(model).fit, rows)), labels.to_numpy()[rows]
     order = np.argsort((phases - phases.mean()) @ np.nan_to_num(rates - np.nanmean(rates, axis=0)))
     ax = one_axes(ax, (11, 3.2))
     extent, top = (0, len(labels), 0, len(order)), np.nanquantile(rates, 0.99)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float32, uint64
@@ -110,12 +111,27 @@ def _bracket(
                 low[ball] = edge * float32(1 - 1e-6) - float32(1e-30)
 
 
+class _Growth(NamedTuple):
+    """A few balls, each with a bracket around its radius."""
+
+    centers: Array
+    low: Array
+    high: Array
+    radii: Array
+    bits: Array
+
+
+class _Scratch(NamedTuple):
+    distances: Array
+    counts: Array
+    values: Array
+    rows: Array
+
+
 @kernel
-def _grow(
-    points: Array, tail: Array, centers: Array, size: int, low: Array, high: Array,
-    distances: Array, counts: Array, values: Array, rows: Array, radii: Array, bits: Array,
-) -> None:  # fmt: skip
+def _grow(points: Array, tail: Array, size: int, balls: _Growth, scratch: _Scratch) -> None:
     """Set the bits within ``low``, keep the rows up to ``high``, and settle those by exact selection."""
+    (centers, low, high, radii, bits), (distances, counts, values, rows) = balls, scratch
     for tile in range(0, bits.shape[1], _TILE):
         for ball in range(len(centers)):
             inside, kept = counts[ball, 0], uint64(counts[ball, 1])
@@ -167,8 +183,8 @@ def grow_balls(points: Array, centers: Array, size: int) -> tuple[Array, Array]:
 
         def grow(balls: slice) -> None:
             counts = np.zeros((_GROUP, 2), np.int64)
-            bracket, out = (low[balls], high[balls]), (radii[balls], bits[balls])
-            _grow(points, tail, centers[balls], size, *bracket, distances, counts, values, rows, *out)
+            growth = _Growth(centers[balls], low[balls], high[balls], radii[balls], bits[balls])
+            _grow(points, tail, size, growth, _Scratch(distances, counts, values, rows))
 
         mine = slice(first, last)
         ranks = int(expected - margin), int(expected + margin)

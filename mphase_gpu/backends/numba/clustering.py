@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import uint64
 
@@ -10,6 +12,19 @@ from ..records import WORD, Array, Assignment, Switches
 from .compiler import kernel
 from .simd import popcount
 from .threads import split
+
+
+class _Walked(NamedTuple):
+    rows: Array
+    balls: Array
+    signs: Array
+
+
+class _Tallies(NamedTuple):
+    labels: Array
+    masks: Array
+    sizes: Array
+    in_dense: Array
 
 
 @kernel
@@ -23,10 +38,8 @@ def _count_overlap(bits: Array, masks: Array, counts: Array) -> None:
 
 
 @kernel
-def _walk(
-    rows: Array, balls: Array, signs: Array, cost: Array, jump: Array,
-    labels: Array, masks: Array, sizes: Array, in_dense: Array,
-) -> None:  # fmt: skip
+def _walk(switches: _Walked, cost: Array, jump: Array, out: _Tallies) -> None:
+    (rows, balls, signs), (labels, masks, sizes, in_dense) = switches, out
     n_rows, n_phases = len(labels), len(cost)
     row, run_start, current = 0, 0, 0
     for switch in range(len(rows) + 2):
@@ -56,12 +69,12 @@ def _walk(
 def assign(switches: Switches, bits: Array, base: Array, jump: Array) -> Assignment:
     labels = np.empty((len(base), switches.n_rows), np.int16)
     sizes, in_dense, in_ball = np.zeros_like(base), np.zeros_like(jump), np.empty_like(jump)
-    walked = switches.row, switches.ball, switches.sign
+    walked = _Walked(switches.row, switches.ball, switches.sign)
 
     def task(first: int, last: int) -> None:
         for at in range(first, last):
             masks = np.zeros((base.shape[1], bits.shape[1]), np.uint64)
-            _walk(*walked, base[at].copy(), jump[at], labels[at], masks, sizes[at], in_dense[at])
+            _walk(walked, base[at].copy(), jump[at], _Tallies(labels[at], masks, sizes[at], in_dense[at]))
             _count_overlap(bits, masks, in_ball[at])
 
     split(task, len(base), base.size * (4 * len(switches.row) + bits.size / 2))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import int64, uint64
 
@@ -73,12 +75,33 @@ def _tally(tallies: Array, gaps: Array, left: int, right: int, min_run: int, sig
     tallies[line, RUNS] += sign
 
 
+class _Problem(NamedTuple):
+    bits: Array
+    bounds: Array
+    table: Array
+    penalty: float
+    min_run: int
+
+
+class _Scratch(NamedTuple):
+    gaps: Array
+    by_length: Array
+    order: Array
+    tallies: Array
+    occurs: Array
+
+
+class _Optima(NamedTuple):
+    losses: Array
+    best: Array
+    offsets: Array
+    stretches: Array
+
+
 @kernel
-def _search(
-    bits: Array, bounds: Array, table: Array, penalty: float, min_run: int, first: int, last: int,
-    gaps: Array, by_length: Array, order: Array, tallies: Array, occurs: Array,
-    losses: Array, best: Array, offsets: Array, stretches: Array,
-) -> None:  # fmt: skip
+def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima: _Optima) -> None:
+    bits, bounds, table, penalty, min_run = problem
+    (gaps, by_length, order, tallies, occurs), (losses, best, offsets, stretches) = scratch, optima
     n_rows, n_sequences = bounds[-1], len(bounds) - 1
     for ball in range(first, last):
         count, longest = _read_gaps(bits[ball], bounds, gaps, by_length, order)
@@ -147,14 +170,14 @@ def segment_series(events: Events) -> Segmentation:
     offsets = np.concatenate([[0], np.cumsum(n_gaps // (events.min_run + 1))])
     losses, best = np.empty(n_balls), np.zeros((4, n_balls), np.int64)
     stretches = np.zeros((3, offsets[-1]), np.int32)
-    problem = bits, events.bounds, xlogx_table(np, events.n_rows), events.penalty, events.min_run
+    problem = _Problem(bits, events.bounds, xlogx_table(np, events.n_rows), events.penalty, events.min_run)
 
     def task(first: int, last: int) -> None:
         most = int(n_gaps[first:last].max())
         gaps, order = np.empty((most, 4), np.int32), np.empty(most, np.int32)
         by_length, tallies = np.zeros(events.n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
-        scratch = gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64)
-        _search(*problem, first, last, *scratch, losses, best, offsets, stretches)
+        scratch = _Scratch(gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64))
+        _search(problem, first, last, scratch, _Optima(losses, best, offsets, stretches))
 
     split(task, n_balls, 20 * int(n_gaps.sum()))
     written = stretches.take(np.flatnonzero(stretches[2] > 0), axis=1)

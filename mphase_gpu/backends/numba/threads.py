@@ -14,7 +14,7 @@ from typing import Any
 
 from numba import config
 
-from ..host import thread_limit
+from ...support.host import thread_limit
 
 _WORK_PER_THREAD = 300_000  # about nanoseconds; waking a thread for less is a loss
 _MOST_THREADS: int = getattr(config, "NUMBA_NUM_THREADS")  # noqa: B009 (set at run time)

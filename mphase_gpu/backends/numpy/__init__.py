@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...support.host import available_memory
 from ..arrays import ArrayBackend
-from ..host import available_memory
 from ..records import Array, Chain, Events, Segmentation, words_for
 from .hfs import segment_series
 from .scan import chunked_scan

@@ -1,1 +1,0 @@
-"""Many series at once, and the links between them."""

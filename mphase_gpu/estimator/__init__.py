@@ -1,0 +1,1 @@
+"""PhaseDecoder and the public functions, with frames in and out."""

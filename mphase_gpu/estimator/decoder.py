@@ -1,0 +1,289 @@
+"""``PhaseDecoder``: checks the input, picks the backend once, and presents what the stages found."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from ..backends import get_backend
+from ..backends.protocol import Backend
+from ..backends.records import Array
+from ..method.memory import check_memory
+from ..method.pipeline import Fitting
+from ..method.refinement.model import labels_of
+from ..method.refinement.online import make_filter
+from ..method.rows.embedding import embed, missing_rows, scale_columns
+from ..method.settings import Settings
+from ..support.host import serial_blas
+from ..upgrades.models import upgraded_decoder_state
+from . import results
+from .frames import (
+    Table,
+    check_columns,
+    namespace,
+    read_table,
+    refuse_infinities,
+    sequence_bounds,
+)
+from .record import NOT_REFINED, Record
+from .saving.archive import NewerFormatError, read_archive, write_archive
+from .saving.records import index_entries, parameter_entries, read_index, read_parameters, read_record, record_entries
+from .saving.schema import VERSION
+from .stream import Stream
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CACHED = ("labels_", "probabilities_", "segments_")
+
+
+def _is_refined(model: PhaseDecoder) -> bool:
+    if not model.refine:
+        raise AttributeError(NOT_REFINED)
+    return True
+
+
+class PhaseDecoder(ClusterMixin, BaseEstimator):
+    """Finds the recurring phases of a multivariate time series, with no assumed distribution.
+
+    Parameters
+    ----------
+    n_phases : int or "auto"
+        Phases to look for; "auto" chooses from 1 to 8. They are numbered from calm to volatile.
+    n_balls, ball_fraction : int, float
+        How many balls cover the data, and the share of rows that each holds.
+    centers : array of shape (balls, columns * (lags + 1)), optional
+        Ball centres in the units of X, in place of k-means.
+    penalty : "aic", "bic" or float
+        What HFS pays for each segment.
+    min_run : int or "auto"
+        The fewest short gaps in a row that make a dense stretch.
+    weighting : "entropy", "delta", "nmi", "fwsa" or "none"
+        How clustering weighs the balls; ``learning_rate`` is how fast the weights follow.
+    lags : int
+        Earlier rows that each row may depend on. Without refinement, rows are then permuted within
+        windows of ``shuffle_window``.
+    refine : bool
+        False gives the paper's method and nothing else: labels for the fitted rows only.
+    standardize : bool
+        Scale each column to unit variance before the balls are drawn.
+    backend : "auto", "cuda", "numba" or "numpy"
+    random_state : int, NumPy generator or None
+
+    Attributes
+    ----------
+    labels_, probabilities_, segments_
+        The phases of the fitted rows; -1 and NaN for a row with a missing value.
+    n_phases_, phase_scores_, converged_, min_run_, backend_
+        What the fit found and used.
+    ball_centers_, ball_radii_, ball_weights_
+        Centres in the units of X, radii in scaled units, and weights that sum to one.
+    """
+
+    __module__ = "mphase_gpu"  # what a pickle names, so that this file is free to move
+    _record: Record
+
+    def __init__(
+        self,
+        n_phases: int | str = 2,
+        *,
+        n_balls: int = 100,
+        ball_fraction: float = 0.1,
+        centers: Any = None,
+        penalty: str | float = "aic",
+        min_run: int | str = "auto",
+        weighting: str = "entropy",
+        learning_rate: float = 0.5,
+        lags: int = 0,
+        shuffle_window: int = 30,
+        refine: bool = True,
+        standardize: bool = True,
+        backend: str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.n_phases = n_phases
+        self.n_balls = n_balls
+        self.ball_fraction = ball_fraction
+        self.centers = centers
+        self.penalty = penalty
+        self.min_run = min_run
+        self.weighting = weighting
+        self.learning_rate = learning_rate
+        self.lags = lags
+        self.shuffle_window = shuffle_window
+        self.refine = refine
+        self.standardize = standardize
+        self.backend = backend
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> Self:
+        """Decode X, of shape (rows, columns) or (rows,). ``lengths`` cuts it into separate sequences."""
+        if y is not None and lengths is None and np.ndim(y) > 0 and len(y) != np.shape(X)[0]:
+            raise ValueError("fit ignores its second argument. To give sequence lengths, write lengths=...")
+        settings, table, backend = settings_of(self), read_table(X), get_backend(self.backend)
+        with serial_blas():
+            fitting = begin_fit(backend, table, lengths, settings)
+            fit = fitting.finish(backend.segment([fitting.events])[0])
+        self._adopt(Record(fit, table.container, table.names, backend.name))
+        for concern in concerns_of(self):
+            warnings.warn(concern, ConvergenceWarning, stacklevel=2)
+        return self
+
+    @available_if(_is_refined)
+    def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+        """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
+        table, probabilities, missing = self._smooth(X, lengths)
+        return table.container.wrap(labels_of(namespace(probabilities), probabilities, missing).astype(np.int64))
+
+    @available_if(_is_refined)
+    def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+        """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
+        table, probabilities, missing = self._smooth(X, lengths)
+        return table.container.wrap(results.by_row(probabilities, missing))
+
+    @available_if(_is_refined)
+    def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+        """Labels in which row t uses the fitted model and the rows up to t only."""
+        model, (backend, table, rows, bounds) = record_of(self).model, self._new_rows(X, lengths)
+        probabilities = (
+            make_filter(backend, self._record.fit.scaler, self._record.fit.lags, model).update(rows, bounds).T
+        )
+        labels = labels_of(backend.xp, probabilities, backend.xp.isnan(probabilities[0]))
+        return table.container.wrap(labels.astype(np.int64))
+
+    @available_if(_is_refined)
+    def stream(self) -> Stream:
+        """A causal decoder whose ``update(rows)`` returns probabilities and keeps its state."""
+        record = record_of(self)
+        return Stream(record.fit.scaler, record.fit.lags, record.model, record.names, self.backend)
+
+    def emission_matrix(self) -> Any:
+        """The paper's P, of shape (rows, balls): each ball's event rate in the state that a row is in."""
+        return record_of(self).container.wrap(results.emission_matrix(self._record.fit), "ball")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one ``.npz`` file, atomically and with no pickle inside. ``mphase_gpu.load`` reads it."""
+        record = record_of(self)
+        entries = parameter_entries(self.get_params()) | record_entries(record) | index_entries(record.container.index)
+        write_archive(path, entries)
+
+    @cached_property
+    def labels_(self) -> Any:
+        return record_of(self).container.wrap(self._record.fit.labels.astype(np.int64))
+
+    @cached_property
+    def probabilities_(self) -> Any:
+        return record_of(self).container.wrap(results.fitted_probabilities(self._record.fit))
+
+    @cached_property
+    def segments_(self) -> pd.DataFrame:
+        index = record_of(self).container.index
+        return results.segments(self._record.fit.labels, self._record.fit.bounds, index)
+
+    def _adopt(self, record: Record) -> None:
+        for stale in (*_CACHED, "feature_names_in_"):
+            self.__dict__.pop(stale, None)
+        self._record, fit = record, record.fit
+        self.n_features_in_, self.backend_ = len(fit.scaler.mean), record.backend
+        if record.names is not None and all(isinstance(name, str) for name in record.names):
+            self.feature_names_in_ = np.array(record.names, dtype=object)
+        self.n_phases_, self.phase_scores_ = fit.n_phases, dict(fit.scores)
+        self.converged_, self.min_run_ = fit.converged, fit.min_run
+        self.ball_centers_ = fit.scaler.unscale(fit.balls.centers)
+        unit = 1.0 if self.standardize else fit.scaler.weight.max() or 1.0
+        self.ball_radii_ = np.sqrt(fit.balls.radii, dtype=np.float64) / unit
+        self.ball_weights_ = fit.ball_weights.copy()
+
+    def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Array, np.ndarray]:
+        backend, table = get_backend(self.backend), read_table(X)
+        check_columns(table, self.n_features_in_, getattr(self, "feature_names_in_", None))
+        if not len(table.rows):
+            raise ValueError("X has no rows.")
+        return backend, table, *_checked_rows(backend, table, lengths, settings_of(self))
+
+    def _smooth(self, X: Any, lengths: Sequence[int] | None) -> tuple[Table, Array, Array | None]:
+        model, (backend, table, rows, bounds) = record_of(self).model, self._new_rows(X, lengths)
+        missing = missing_rows(backend.xp, rows)
+        columns = scale_columns(backend.xp, rows, self._record.fit.scaler)
+        with serial_blas():
+            return (
+                table,
+                model.smooth(backend, embed(backend, columns, missing, bounds, self._record.fit.lags)),
+                missing,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # In the saved format's terms, so that a pickle names no inner class and opens where there is no GPU.
+        state = {name: value for name, value in super().__getstate__().items() if name not in _CACHED}
+        if record := state.pop("_record", None):
+            state["_saved"] = {"version": VERSION, "entries": record_entries(record), "index": record.container.index}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded_decoder_state(state)
+        state.pop("_sklearn_version", None)  # nothing of scikit-learn's is in the state
+        if saved := state.pop("_saved", None):
+            if saved["version"] > VERSION:
+                raise NewerFormatError("This pickle", saved["version"])
+            state["_record"] = read_record(saved["entries"], saved["index"])
+        self.__dict__.update(state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def record_of(model: PhaseDecoder) -> Record:
+    check_is_fitted(model)
+    return model._record  # noqa: SLF001
+
+
+def with_record(model: PhaseDecoder, record: Record) -> PhaseDecoder:
+    model._adopt(record)  # noqa: SLF001
+    return model
+
+
+def settings_of(model: PhaseDecoder) -> Settings:
+    """Checks the parameters too."""
+    return Settings(**{name: getattr(model, name) for name in Settings.__dataclass_fields__})
+
+
+def concerns_of(model: PhaseDecoder) -> list[str]:
+    concerns = []
+    if not isinstance(model.n_phases, str) and model.n_phases_ < model.n_phases:
+        found = f"{model.n_phases_} of the {model.n_phases} phases asked for"
+        concerns.append(f"The data supports only {found}; n_phases_ is {model.n_phases_}.")
+    if not model.converged_:
+        concerns.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
+    return concerns
+
+
+def load(path: str | os.PathLike[str]) -> PhaseDecoder:
+    """Open a model that ``PhaseDecoder.save`` wrote, on any machine."""
+    with read_archive(path) as entries:
+        model = PhaseDecoder(**read_parameters(entries))
+        if model.backend == "cuda":
+            model.backend = "auto"
+        return with_record(model, read_record(entries, read_index(entries)))
+
+
+def _checked_rows(backend: Backend, table: Table, lengths: Any, settings: Settings) -> tuple[Array, np.ndarray]:
+    bounds = sequence_bounds(lengths, len(table.rows))
+    check_memory(backend, table.rows.shape, settings)
+    rows = table.on(backend)
+    refuse_infinities(rows, table.names)
+    return rows, bounds
+
+
+def begin_fit(backend: Backend, table: Table, lengths: Any, settings: Settings) -> Fitting:
+    return Fitting(backend, *_checked_rows(backend, table, lengths, settings), settings)

@@ -1,0 +1,99 @@
+"""The public functions that need no fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backends import cpu_backend, get_backend
+from ..backends.numpy import pack
+from ..backends.records import Events
+from ..method.paper.hfs import automatic_min_run, dense_mask, penalty_value, state_rates
+from ..method.pipeline import prepare
+from ..method.settings import check_search, make_generator
+from ..method.significance import permutation_test
+from ..support.checks import is_number, require, require_count
+from ..support.host import serial_blas
+from .frames import Table, read_table, refuse_infinities, sequence_bounds, to_host
+
+
+@dataclass(frozen=True)
+class HfsResult:
+    dense: Any  # one bool a row
+    loss: float
+    rates: tuple[float, float]  # of events, in sparse and in dense rows
+    gap_threshold: int | None  # T; None where a single segment fits best, as is T*
+    run_threshold: int | None
+
+
+@dataclass(frozen=True)
+class PhaseTestResult:
+    statistic: float
+    pvalue: float
+
+
+def _one_series(values: Any, name: str) -> tuple[Table, np.ndarray]:
+    table = read_table(values, name)
+    if table.rows.shape[1] != 1 or not len(table.rows):
+        raise ValueError(f"{name} must be one series with at least one row; got shape {table.rows.shape}.")
+    return table, to_host(table.rows)[:, 0]
+
+
+def excursions(x: Any, lower: float = 0.05, upper: float = 0.95) -> Any:
+    """1 where x is at or below its ``lower`` quantile or at or above its ``upper`` one; else, or if missing, 0."""
+    ordered = is_number(lower) and is_number(upper) and 0 <= lower < upper <= 1
+    require(ordered, "(lower, upper)", "two shares with 0 <= lower < upper <= 1", (lower, upper))
+    table, values = _one_series(x, "x")
+    refuse_infinities(values[:, None], None, "x")
+    if np.isnan(values).all():
+        raise ValueError("x has only missing values.")
+    low, high = np.nanquantile(values.astype(np.float64), [lower, upper])
+    return table.container.wrap(((values <= low) | (values >= high)).astype(np.int64), "event")
+
+
+def hfs(events: Any, penalty: str | float = "aic", min_run: int | str = 10) -> HfsResult:
+    """Split a 0-1 series into dense and sparse stretches: the exact optimum of the paper's Algorithm 1."""
+    check_search(penalty, min_run)
+    table, values = _one_series(events, "events")
+    if not ((values == 0) | (values == 1)).all():
+        raise ValueError("events must hold only 0 and 1. Make them from a series with excursions(x).")
+    backend, bits, n_rows = cpu_backend(), pack(values[None] == 1), len(values)
+    floor = automatic_min_run(backend, bits, n_rows) if isinstance(min_run, str) else int(min_run)
+    (found,) = backend.segment([Events(bits, sequence_bounds(None, n_rows), penalty_value(penalty, n_rows), floor)])
+    sparse, dense = state_rates(np, found, n_rows)
+    return HfsResult(
+        table.container.wrap(dense_mask(np, found, np.arange(n_rows))[:, 0], "dense"),
+        float(found.loss[0]),
+        (float(sparse[0]), float(dense[0])),
+        int(found.gap_threshold[0]) or None,
+        int(found.run_threshold[0]) or None,
+    )
+
+
+def phase_test(
+    X: Any,
+    *,
+    lags: int = 0,
+    lengths: Sequence[int] | None = None,
+    n_permutations: int = 199,
+    block: int = 1,
+    backend: str = "auto",
+    random_state: Any = 0,
+) -> PhaseTestResult:
+    """Test "there are no phases" by permuting time.
+
+    With ``lags``, the null allows one unchanging linear dependence on that many earlier rows. ``block``
+    keeps that many neighbours together, for other short-range dependence.
+    """
+    for name, value, least in (("lags", lags, 0), ("n_permutations", n_permutations, 1), ("block", block, 1)):
+        require_count(name, value, least)
+    table, chosen, rng = read_table(X), get_backend(backend), make_generator(random_state)
+    rows = table.on(chosen)
+    refuse_infinities(rows, table.names)
+    with serial_blas():
+        _, series = prepare(chosen, rows, sequence_bounds(lengths, len(rows)), lags, standardize=True)
+        require(5 * block <= series.n_points, "block", "at most a fifth of the rows", block)
+        return PhaseTestResult(*permutation_test(chosen, series, n_permutations, block, rng))

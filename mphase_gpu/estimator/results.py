@@ -1,0 +1,59 @@
+"""A fit's arrays in the forms that callers see. Each is built on request, where the fit's arrays live."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..backends.records import Array
+from ..method.fit import Fit
+from ..method.paper.hfs import dense_mask, state_rates
+from ..support.host import available_memory
+from .frames import namespace, on_device, to_host
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def by_row(probabilities: Array, missing: Array | None) -> Array:
+    """(N, k) float64 from (k, N) float32."""
+    xp = namespace(probabilities)
+    values = probabilities.astype(xp.float64)
+    values /= values.sum(axis=0)
+    return xp.ascontiguousarray((values if missing is None else xp.where(missing, np.nan, values)).T)
+
+
+def fitted_probabilities(fit: Fit) -> Array:
+    if fit.probabilities is not None:
+        return by_row(fit.probabilities, fit.labels < 0)
+    xp = namespace(fit.labels)
+    return by_row(xp.maximum(fit.labels, 0) == xp.arange(fit.n_phases)[:, None], fit.labels < 0)
+
+
+def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
+    """Runs of one phase: rows ``start`` to ``stop`` (exclusive) and, for pandas, their first and last labels."""
+    import pandas as pd
+
+    xp = namespace(labels)
+    edges = np.union1d(to_host(xp.flatnonzero(labels[1:] != labels[:-1])) + 1, bounds)
+    phases = to_host(labels[xp.asarray(edges[:-1])]).astype(np.int64)
+    start, stop = edges[:-1][phases >= 0], edges[1:][phases >= 0]
+    table = pd.DataFrame({"start": start, "stop": stop, "phase": phases[phases >= 0], "rows": stop - start})
+    return table if index is None else table.assign(first=index[start], last=index[stop - 1])
+
+
+def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:
+    """(N, V), or only its given ``rows``; NaN for a row that no ball saw."""
+    xp, found = namespace(fit.labels), fit.stretches
+    n_points = len(fit.labels) if fit.usable is None else len(fit.usable)
+    wanted = xp.arange(len(fit.labels)) if rows is None else xp.asarray(rows)
+    needed = 10 * len(wanted) * len(found.loss)
+    if not on_device(wanted) and needed > available_memory():
+        raise MemoryError(f"The emission matrix needs about {needed / 1e9:,.1f} GB, more than is free.")
+    points = wanted if fit.usable is None else xp.searchsorted(fit.usable, wanted)
+    sparse, dense = state_rates(xp, found, n_points)
+    matrix = xp.where(dense_mask(xp, found, points), dense, sparse)
+    if fit.usable is not None:
+        matrix[fit.usable[xp.minimum(points, n_points - 1)] != wanted] = np.nan
+    return matrix

@@ -1,0 +1,1 @@
+"""The saved model: its schema, and the archive that holds it."""

@@ -1,0 +1,79 @@
+"""One ``.npz`` file of named entries: arrays as members, and everything else in a JSON header."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...support.files import atomic_write
+from ...upgrades.models import upgraded_entries
+from .schema import VERSION, Entries
+
+FORMAT = "mphase_gpu model"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError, RuntimeError)
+
+
+class NewerFormatError(ValueError):
+    def __init__(self, what: object, version: int) -> None:
+        newer = f"newer than the version {VERSION} that this release reads"
+        super().__init__(f"{what} is in format version {version}, {newer}. Upgrade mphase_gpu.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+def write_archive(path: str | os.PathLike[str], entries: Entries) -> None:
+    arrays: Entries = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "values": {name: value for name, value in entries.items() if name not in arrays},
+        "arrays": {name: [array.dtype.str, array.shape] for name, array in arrays.items()},
+    }
+    text = json.dumps(header, default=lambda value: value.item())
+    with atomic_write(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+@contextmanager
+def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) -> Iterator[Entries]:
+    """The entries of the current version, with the arrays whose names start as one of ``only``.
+
+    What goes wrong within the block is reported as damage too, since it shows that the entries do not fit.
+    """
+    with open(path, "rb") as file:
+        try:
+            if file.read(2) != b"PK":
+                raise ValueError("it is not an .npz archive")
+            file.seek(0)
+            members = np.load(file, allow_pickle=False)
+            header = json.loads(members["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError("its header names another format")
+            if header["version"] > VERSION:
+                raise NewerFormatError(path, header["version"])
+
+            def array(name: str, dtype: str, shape: list[int]) -> np.ndarray:
+                found = members[name]
+                if [found.dtype.str, list(found.shape)] != [dtype, shape]:
+                    raise ValueError(f"{name} has the wrong shape or type")
+                return found
+
+            if header["version"] < VERSION:
+                yield upgraded_entries(header, array)
+            else:
+                listed = header["arrays"].items()
+                yield header["values"] | {name: array(name, *kind) for name, kind in listed if name.startswith(only)}
+        except NewerFormatError:
+            raise
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged, or is not a saved mphase_gpu model ({error}).") from error

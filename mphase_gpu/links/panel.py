@@ -1,0 +1,154 @@
+"""The phases of all stocks, aligned on time. They wait in a scratch file, so memory does not grow with them."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..estimator.saving.records import read_labels
+from ..support.words import listed
+from ..support.zones import zone_of
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # ``map``, or a thread pool's
+
+_ROWS_PER_GROUP = 1 << 16
+_CELLS_PER_GROUP = 1 << 27
+_NUMBERED, _ZONED, _NAIVE = "row numbers", "times with a zone", "times with no zone"
+
+
+class Spool:
+    """Lines of phases in a scratch file, a byte for each row. Threads may share it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._lock = file, threading.Lock()
+        self._starts: dict[str, int] = {}
+
+    def put(self, name: str, phases: np.ndarray) -> None:
+        line = np.minimum(phases, 127).astype(np.int8).tobytes()
+        with self._lock:
+            self._starts[name] = self._file.seek(0, os.SEEK_END)
+            self._file.write(line)
+
+    def get(self, name: str, start: int, stop: int) -> np.ndarray:
+        with self._lock:
+            self._file.seek(self._starts[name] + start)
+            return np.frombuffer(self._file.read(stop - start), np.int8)
+
+
+@dataclass(frozen=True)
+class Panel:
+    names: list[str]
+    times: pd.Index
+    spool: Spool
+
+    def phases(self, stock: int, rows: slice = slice(None)) -> np.ndarray:
+        """-1 where the stock has no phase."""
+        return self.spool.get(self.names[stock], *rows.indices(len(self.times))[:2])
+
+    def volatile(self, stock: int) -> tuple[np.ndarray, np.ndarray]:
+        """When a stock is in its highest phase, which is never if it has only one; and when it has any phase."""
+        phases = self.phases(stock)
+        return phases == max(phases.max(), 1), phases >= 0
+
+    def volatile_share(self) -> pd.DataFrame:
+        counts = np.zeros((2, len(self.times)), np.int32)
+        for stock in range(len(self.names)):
+            counts += self.volatile(stock)
+        volatile, present = counts
+        share = np.where(present > 0, volatile / np.maximum(present, 1), np.nan).round(6)
+        return pd.DataFrame({"volatile_share": share, "stocks": present}, index=self.times)
+
+    def write_parquet(self, file: IO[bytes], version: int) -> None:
+        from pyarrow import parquet
+
+        time = "time"
+        while time in self.names:
+            time += "_"
+        empty = pd.DataFrame(columns=self.names, index=self.times[:0].rename(time), dtype="Int8")
+        schema = pa.Schema.from_pandas(empty, preserve_index=True)
+        schema = schema.with_metadata(schema.metadata | {b"format_version": str(version).encode()})
+        size = min(_ROWS_PER_GROUP, _CELLS_PER_GROUP // len(self.names))
+        with parquet.ParquetWriter(file, schema) as writer:
+            for first in range(0, len(self.times), size):
+                rows = slice(first, first + size)
+                columns = [_nullable(self.phases(stock, rows)) for stock in range(len(self.names))]
+                writer.write_table(pa.table([*columns, pa.array(self.times[rows])], schema=schema))
+
+
+def _nullable(phases: np.ndarray) -> pa.Array:
+    present = np.packbits(phases >= 0, bitorder="little")
+    return pa.Array.from_buffers(pa.int8(), len(phases), [pa.py_buffer(present), pa.py_buffer(phases)])
+
+
+@dataclass
+class _Clock:
+    """Every time of the stocks that count time in one way."""
+
+    stamps: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    zones: set[str | None] = field(default_factory=set)
+    rising: dict[str, int] = field(default_factory=dict)  # each stock's rows; 0 if it repeats a time
+
+    def add(self, name: str, stamps: np.ndarray, zone: str | None) -> None:
+        self.zones.add(zone)
+        self.rising[name] = len(stamps) if (stamps[1:] > stamps[:-1]).all() else 0
+        if not np.array_equal(stamps, self.stamps):
+            merged = np.sort(np.concatenate([self.stamps, stamps]), kind="stable")
+            self.stamps = merged[np.append(True, merged[1:] > merged[:-1])]
+
+    def index(self, kind: str) -> pd.Index:
+        if kind == _NUMBERED:
+            return pd.Index(self.stamps, name="time")
+        times = pd.DatetimeIndex(self.stamps.view("datetime64[ns]"), name="time")
+        zone = next(iter(self.zones)) if len(self.zones) == 1 else "UTC"
+        return times.tz_localize("UTC").tz_convert(zone_of(zone)) if zone else times
+
+
+def _stamps(times: np.ndarray) -> np.ndarray:
+    return times.astype("datetime64[ns]", copy=False).view(np.int64) if times.dtype.kind == "M" else times
+
+
+def _saved_labels(path: Path) -> tuple[np.ndarray, str | None, np.ndarray]:
+    try:
+        return read_labels(path)
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged. Delete it, and the same command will decode it again.") from error
+
+
+def align(models: Mapping[str, Path], scratch: IO[bytes], each: Mapper = map) -> tuple[Panel, list[str]]:
+    """The panel of the stocks that count time as most do, and a sentence on those that it leaves out."""
+    clocks, spool, lock = defaultdict[str, _Clock](_Clock), Spool(scratch), threading.Lock()
+
+    def read(name: str) -> None:
+        times, zone, phases = _saved_labels(models[name])
+        spool.put(name, phases)
+        with lock:
+            kind = _NUMBERED if times.dtype.kind != "M" else _ZONED if zone else _NAIVE
+            clocks[kind].add(name, _stamps(times), zone)
+
+    list(each(read, models))
+    kind = max((_ZONED, _NAIVE, _NUMBERED), key=lambda kind: len(clocks[kind].rising))
+    clock = clocks.pop(kind)
+
+    def spread_out(name: str) -> None:
+        stamps = _stamps(_saved_labels(models[name])[0])
+        phases = np.full(len(clock.stamps), -1, np.int8)
+        phases[np.searchsorted(clock.stamps, stamps)] = spool.get(name, 0, len(stamps))
+        spool.put(name, phases)
+
+    list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))
+    panel = Panel([name for name in models if name in clock.rising], clock.index(kind), spool)
+    return panel, [
+        f"Not aligned with the other stocks, for having {other} where they have {kind}: "
+        f"{listed(sorted(left.rising), 5)}." + ("" if _NUMBERED in (kind, other) else " See --timezone.")
+        for other, left in sorted(clocks.items())
+        if left.rising
+    ]

@@ -1,0 +1,149 @@
+"""From bars to the columns that are decoded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..reading.sessions import (
+    PAPER_HOURS,
+    bar_length,
+    follows_us_session,
+    is_intraday,
+    opens_session,
+    wall_clock,
+    within_hours,
+)
+
+Profile = dict[str, list[float]]  # typical size of each column, at the minutes of the day under ""
+
+
+def check_bars(bars: pd.DataFrame) -> None:
+    if not isinstance(bars, pd.DataFrame) or not isinstance(bars.index, pd.DatetimeIndex) or "close" not in bars:
+        raise ValueError("bars must be a DataFrame on a DatetimeIndex with a 'close' column, as read_bars gives.")
+    if bars.columns.nlevels > 1:
+        raise ValueError(
+            "These bars hold several symbols. Pick one with read_bars(path, symbol=...), or use returns()."
+        )
+    if not (bars.index.is_monotonic_increasing and bars.index.is_unique):
+        raise ValueError("The times of the bars must rise strictly. Sort them and drop the repeats.")
+    if (bars["close"] <= 0).any():
+        raise ValueError(f"The close at {bars.index[bars['close'] <= 0][0]} is not positive, so it has no log return.")
+
+
+def log_returns(bars: pd.DataFrame) -> pd.Series:
+    """A session's first bar runs from its own open, or has no return, so that none spans a night."""
+    close = np.log(bars["close"].to_numpy(float))
+    previous, first = np.roll(close, 1), opens_session(bars.index)
+    previous[first] = np.nan
+    if "open" in bars and is_intraday(bars.index):
+        opening = bars["open"].to_numpy(float)[first]
+        previous[first] = np.log(np.where(opening > 0, opening, np.nan))
+    return pd.Series(close - previous, index=bars.index)
+
+
+def bar_features(bars: pd.DataFrame, notes: list[str], wanted: list[str] | None = None) -> pd.DataFrame:
+    """The return with whichever of volume and trades the bars have, unless ``wanted`` says which."""
+    check_bars(bars)
+    bars = bars[bars["close"].notna()]
+    features = pd.DataFrame({"return": log_returns(bars)})
+    for name in [name for name in ("volume", "trades") if name in bars]:
+        if wanted or (bars[name].notna().mean() > 0.8 and bars[name].max() > bars[name].min()):
+            features[name] = bars[name].astype(float)
+        else:
+            notes.append(f"The {name} column is constant or has too many blanks, so it was left out.")
+    if absent := [name for name in wanted or [] if name not in features]:
+        raise ValueError(f"The bars have no {absent[0]!r}; they give {', '.join(features)}.")
+    return features.loc[features["return"].notna(), wanted or features.columns]
+
+
+def joint_returns(stocks: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Prices are aligned before they are differenced, so that a row's returns all cover the same span."""
+    for bars in stocks.values():
+        check_bars(bars)
+    if len({bars.index.tz is None for bars in stocks.values()}) > 1:
+        raise ValueError(
+            "Some of the files have a time zone and some do not. Give the zone with --timezone (timezone=)."
+        )
+    if len({is_intraday(bars.index) for bars in stocks.values()}) > 1:
+        raise ValueError("Some of the files are daily and some intraday. Use --resample 1D, or decode them apart.")
+    shared = pd.concat([bars["close"] for bars in stocks.values()], axis=1, join="inner").dropna().index.sort_values()
+    if len(shared) < 2:
+        raise ValueError("The stocks have no times in common. Check their dates and time zones.")
+    if shared.tz is not None:
+        shared = shared.tz_convert(next(iter(stocks.values())).index.tz)
+    columns = {name: log_returns(bars.reindex(shared)) for name, bars in stocks.items()}
+    return pd.DataFrame(columns).dropna()
+
+
+def choose_hours(hours: str | None, bars: pd.DataFrame) -> str:
+    """``"auto"`` as ``"us"`` or ``"all"``."""
+    if hours == "auto":
+        return "us" if follows_us_session(bars.index, bars.get("volume")) else "all"
+    return hours or "all"
+
+
+def keep_hours(features: pd.DataFrame, hours: str, notes: list[str]) -> pd.DataFrame:
+    if hours == "all":
+        return features
+    if not is_intraday(features.index):
+        raise ValueError("Hours can only be chosen from rows that have times of day. Leave the option out.")
+    kept = features[within_hours(features.index, hours)]
+    if not len(kept):
+        raise ValueError(f"No row lies within the hours {hours} ({features.index.tz or 'as the file gives them'}).")
+    if hours == "us":
+        notes.append(f"These look like US stock minutes, so {PAPER_HOURS} was kept; --hours all keeps every row.")
+    return kept
+
+
+def daily_profile(features: pd.DataFrame) -> Profile:
+    """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
+    if not is_intraday(features.index) or len(np.unique(wall_clock(features.index)[0])) < 2:
+        raise ValueError("Taking out the time of day needs at least two days of intraday rows.")
+    sizes = features.abs()
+    # A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out.
+    sizes = sizes.clip(upper=sizes.quantile(0.999), axis=1).groupby(wall_clock(features.index)[1]).mean()
+    window = max(1, int(pd.Timedelta(minutes=15) / bar_length(features.index))) | 1
+    sizes = sizes.rolling(window, center=True, min_periods=1).mean()
+    sizes = sizes.where(sizes > 0, sizes.mean().where(sizes.mean() > 0, 1.0), axis=1)
+    return {"": sizes.index.tolist()} | {str(name): sizes[name].tolist() for name in sizes}
+
+
+def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
+    minutes = wall_clock(features.index)[1]
+    return features / np.column_stack([np.interp(minutes, profile[""], profile[str(name)]) for name in features])
+
+
+def _finish(features: pd.DataFrame, hours: str, deseasonalize: bool) -> pd.DataFrame:
+    features = keep_hours(features, hours, [])
+    return divide_by_profile(features, daily_profile(features)) if deseasonalize else features
+
+
+def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bool = False) -> pd.DataFrame:
+    """The columns ``return``, ``volume`` and ``trades``, or those of them that the bars have.
+
+    ``hours`` is "auto" (10:00-16:00 for US stock minutes, else every row), "all", or a span such as
+    "09:30-16:00". ``deseasonalize`` divides each column by its typical size at that time of day, which
+    it learns from all the rows given.
+    """
+    return _finish(bar_features(bars, []), choose_hours(hours, bars), deseasonalize)
+
+
+def returns(
+    bars: pd.DataFrame | Mapping[str, pd.DataFrame],
+    *,
+    hours: str | None = "auto",
+    deseasonalize: bool = False,
+) -> pd.DataFrame:
+    """Log returns, one column a stock, at the times that all share.
+
+    ``bars`` maps names to bars, or is what ``read_bars`` gives. The options are those of ``triplet``.
+    """
+    if isinstance(bars, pd.DataFrame) and bars.columns.nlevels > 1:
+        bars = {name: bars.xs(name, axis=1, level=1) for name in bars.columns.unique(1)}
+    stocks = bars if isinstance(bars, Mapping) else {"return": bars}
+    if not stocks:
+        raise ValueError("bars holds no stock.")
+    return _finish(joint_returns(stocks), choose_hours(hours, next(iter(stocks.values()))), deseasonalize)

@@ -1,0 +1,1 @@
+"""Wang and Hsieh's stages: balls, HFS, weighting and clustering."""

@@ -1,0 +1,1 @@
+"""From the caller's rows to the points that every stage sees."""

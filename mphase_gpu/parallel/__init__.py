@@ -1,0 +1,1 @@
+"""Where groups of series run: cores, GPUs and Dask."""

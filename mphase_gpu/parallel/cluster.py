@@ -1,0 +1,154 @@
+"""Dask clusters: starting one on this machine, and feeding any."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from importlib import import_module
+from itertools import islice
+from multiprocessing import resource_tracker
+from typing import Any, TypeVar
+from uuid import uuid4
+
+from ..backends import get_backend
+from ..support.host import limit_threads
+from ..support.startup import lasting_imports
+
+_Item = TypeVar("_Item")
+SERIES_PER_GPU_TASK = 16
+_LOOPBACK = "127.0.0.1"
+_LEAN = {
+    # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.client.scheduler-info-interval": "30s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    # Each death costs a restart, and ``in_groups`` gives a series more chances.
+    "distributed.scheduler.allowed-failures": 1,
+    # By default glibc hands freed arrays back, and the next fit has to fault them in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TOP_PAD_": 1 << 26,
+}
+
+
+class WorkerDiedError(OSError):
+    pass
+
+
+def gpu_count(backend_name: str) -> int:
+    backend = get_backend(backend_name)
+    return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and each worker would print a traceback. The parent stops them."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _import_ahead(module: str) -> None:
+    with lasting_imports():
+        import_module(module)
+
+
+@contextmanager
+def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator[Any]:
+    """One single-threaded worker process for each core or GPU, listening on loopback only. Each imports ``ahead``."""
+    import dask
+    import distributed
+
+    options: dict[str, Any] = {
+        "n_workers": workers,
+        "threads_per_worker": 1,
+        "host": _LOOPBACK,
+        # Even with no dashboard the scheduler serves HTTP, and by default on every interface.
+        "dashboard_address": f"{_LOOPBACK}:0",
+        "worker_dashboard_address": f"{_LOOPBACK}:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "silence_logs": logging.CRITICAL,
+        "memory_limit": 0,  # a fit checks its own size first, and Dask's per-worker share would kill a large one
+    }
+    start = distributed.LocalCluster
+    if on_gpus:
+        from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
+    with dask.config.set(_LEAN), ExitStack() as stack:
+        with _children_deaf_to_ctrl_c():
+            cluster = stack.enter_context(start(**options))
+        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        for worker in client.nthreads():
+            distributed.fire_and_forget(
+                client.submit(_import_ahead, ahead, workers=[worker], allow_other_workers=True, pure=False)
+            )
+        yield client
+
+
+def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
+    with limit_threads(1):
+        return task(*arguments)
+
+
+def as_finished(
+    client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any
+) -> Generator[tuple[_Item, Any], None, None]:
+    """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
+    from distributed import KilledWorker, as_completed
+
+    running: dict[Any, _Item] = {}
+    waiting, stream = iter(items), as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
+        for item in islice(waiting, max(wanted, 0)):
+            future = client.submit(partial(_on_one_thread, task, item, *shared), key=f"mphase-{uuid4().hex}")
+            running[future] = item
+            stream.add(future)
+
+    try:
+        top_up()
+        for future in stream:
+            try:
+                outcome = future.result()
+            except KilledWorker:
+                outcome = WorkerDiedError("The worker died each time that it took this on, perhaps for lack of memory.")
+            except Exception as error:
+                outcome = error
+            item = running.pop(future)
+            top_up()
+            yield item, outcome
+    finally:
+        client.cancel(list(running))
+
+
+def in_groups(
+    client: Any, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
+) -> Generator[tuple[list[_Item], Any], None, None]:
+    """As ``as_finished``, but an item that kills its worker fails alone.
+
+    Dask blames every task that a dead worker held, so the items of those are run again with no company.
+    """
+    suspects: list[_Item] = []
+    with closing(as_finished(client, task, groups, *shared)) as results:
+        for group, result in results:
+            if isinstance(result, WorkerDiedError):
+                suspects += group
+            else:
+                yield group, result
+    for suspect in suspects:
+        ((group, result),) = as_finished(client, task, [[suspect]], *shared)
+        yield group, result

@@ -1,0 +1,1 @@
+"""From files to bars; knows nothing of phases."""

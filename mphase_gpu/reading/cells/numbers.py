@@ -1,0 +1,122 @@
+"""Numbers as people and vendors write them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..grid import Grid
+from ..options import option
+
+_MISSING = [
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "\\n",
+    "<na>",
+    "n.a.",
+    "k.a.",
+]
+_DECORATION = "R\\$|US\\$|[$€£¥₹]|USD|EUR|GBP|CHF|[\\s\u00a0\u202f'’]"
+_SUFFIXES = {"k": 3, "m": 6, "b": 9, "t": 12, "mio": 6, "mrd": 9, "md": 9, "%": -2}
+_SUFFIX = "(?i)(mio\\.?|mrd\\.?|md|[kmbt%])$"
+_SAMPLE = 2000
+
+
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufM"
+
+
+def _bare(cells: pd.Series) -> pd.Series:
+    cells = cells.str.replace(_DECORATION, "", regex=True).str.replace("−", "-")
+    return cells.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+
+
+def _pattern(decimal: str) -> str:
+    point, group = ("\\.", ",") if decimal == "." else (",", "\\.")
+    whole = f"(?:\\d+|[1-9]\\d{{0,2}}(?:(?:{group}\\d{{2}})*|(?:{group}\\d{{3}})*){group}\\d{{3}})"
+    return f"[-+]?(?:{whole}(?:{point}\\d*)?|{point}\\d+)(?:[eE][-+]?\\d+)?"
+
+
+def _readings(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells are a number with a decimal point, and which with a decimal comma."""
+    digits = _bare(cells).str.replace(_SUFFIX, "", regex=True)
+    point, comma = (digits.str.fullmatch(_pattern(mark)).to_numpy(bool) for mark in ".,")
+    return point, comma
+
+
+def looks_numeric(column: pd.Series) -> bool:
+    if not is_text(column):
+        return column.dtype.kind != "M"
+    cells = column[~column.str.lower().isin(_MISSING)].head(200)
+    return len(cells) > 0 and bool(np.logical_or(*_readings(cells)).mean() > 0.5)
+
+
+def decimal_mark(grid: Grid, wanted: Iterable[int], others: Iterable[int]) -> str:
+    """What the wanted columns show the mark to be; failing that, what the other columns show."""
+    wanted = [position for position in wanted if is_text(grid.columns[position])]
+    others = [position for position in others if is_text(grid.columns[position])]
+    for positions, rows in ((wanted, _SAMPLE), (wanted, None), (others, _SAMPLE)):
+        votes = 0
+        for position in positions:
+            point, comma = _readings(grid.columns[position][:rows])
+            votes += int(point.sum()) - int(comma.sum())
+        if votes:
+            return "." if votes > 0 else ","
+    for position in wanted:
+        unclear = grid.columns[position].str.contains("\\d,\\d" if grid.point_is_usual else "\\d[.,]\\d")
+        if unclear.any():
+            fix = f"Say which mark is the decimal one: {option('decimal', '.')} or {option('decimal', ',')}."
+            grid.refuse(position, unclear, f"is ambiguous: its mark may set off decimals or thousands. {fix}")
+    return "."
+
+
+def _floats(cells: pd.Series) -> np.ndarray:
+    return np.array(pa.array(cells.mask(cells == "")).cast(pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _spelled_out(grid: Grid, position: int, decimal: str) -> np.ndarray:
+    cells = grid.columns[position]
+    missing = cells.str.lower().isin(_MISSING).to_numpy(bool)
+    bare = _bare(cells.mask(missing, ""))
+    digits = bare.str.replace(_SUFFIX, "", regex=True)
+    if (wrong := ~digits.str.fullmatch(_pattern(decimal)).to_numpy(bool) & ~missing).any():
+        grid.refuse(position, wrong, f"is not a number (with {decimal!r} as the decimal mark). Correct or clear it.")
+    plain = digits.str.replace("," if decimal == "." else ".", "").str.replace(",", ".").str.lstrip("+")
+    if (bare != digits).any():
+        # As an exponent, so that 14.19B is exactly the number that 14190000000 is.
+        powers = bare.str.extract(_SUFFIX)[0].str.lower().str.rstrip(".").map(_SUFFIXES)
+        pairs = zip(plain, powers, strict=True)
+        plain = pd.Series([text if pd.isna(power) else str(Decimal(text).scaleb(int(power))) for text, power in pairs])
+    return _floats(plain)
+
+
+def parse_numbers(grid: Grid, position: int, decimal: str) -> np.ndarray:
+    """float64, with NaN for a blank cell."""
+    column, values = grid.columns[position], None
+    if column.dtype.kind == "M":
+        grid.refuse(position, np.ones(1), "is a time, not a number.")
+    if not is_text(column):
+        values = column.to_numpy(np.float64, na_value=np.nan)
+    elif decimal == ".":
+        with suppress(pa.ArrowInvalid):
+            values = _floats(column)
+    if values is None:
+        values = _spelled_out(grid, position, decimal)
+    if (infinite := np.isinf(values)).any():
+        grid.refuse(position, infinite, "is infinite. Correct or clear it.")
+    return values

@@ -1,0 +1,45 @@
+"""What a user can say about a file that it does not say itself."""
+
+from __future__ import annotations
+
+import codecs
+import datetime
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..support.checks import require
+
+
+def option(name: str, value: str) -> str:
+    """An option as both the command and Python spell it."""
+    return f"--{name.replace('_', '-')} {value} (in Python, {name}={value!r})"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    names: Sequence[str] | str | None = None
+    date: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    timezone: str | None = None
+
+    def __post_init__(self) -> None:
+        require(self.date_order in (None, "dmy", "mdy", "ymd"), "date_order", "dmy, mdy or ymd", self.date_order)
+        require(self.decimal in (None, ".", ","), "decimal", "'.' or ','", self.decimal)
+        for name, check, wanted in (
+            ("date", datetime.date.fromisoformat, "a day such as 2024-03-15"),
+            ("encoding", codecs.lookup, "a known encoding, such as utf-8 or cp1252"),
+            ("timezone", zoneinfo.ZoneInfo, "a zone name, such as America/New_York or UTC"),
+        ):
+            try:
+                if getattr(self, name) is not None:
+                    check(getattr(self, name))
+            except (ValueError, LookupError, OSError, TypeError):
+                require(False, name, wanted, getattr(self, name))
+
+    @property
+    def column_names(self) -> list[str] | None:
+        names = self.names.split(",") if isinstance(self.names, str) else self.names
+        return None if names is None else [name.strip() for name in names]

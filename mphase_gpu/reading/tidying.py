@@ -1,0 +1,74 @@
+"""From rows as a file has them to bars: sorted, one for each time, and of one length."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .grid import Grid
+from .names import FIELDS
+from .options import option
+from .sessions import is_intraday
+
+MADE_BARS = "The rows are single trades, so they were made into one-minute bars."
+_COMBINE = {"open": "first", "high": "max", "low": "min", "close": "last", "volume": "sum", "trades": "sum"}
+
+
+def resample(bars: pd.DataFrame, length: str | pd.Timedelta) -> pd.DataFrame:
+    """Longer bars, stamped at their start. Spans with no bar stay absent."""
+    groups = bars.groupby(floor(bars.index, length))
+    combined = {name: groups[name].agg(_COMBINE.get(name, "last")) for name in bars}
+    for name in {"volume", "trades"} & set(combined):
+        combined[name] = combined[name].where(groups[name].count() > 0)
+    return pd.DataFrame(combined)
+
+
+def floor(times: pd.DatetimeIndex, length: str | pd.Timedelta) -> pd.DatetimeIndex:
+    """On the local clock, through changes of daylight saving."""
+    wall = times.tz_localize(None)
+    if pd.Timedelta(length) < pd.Timedelta(days=1):
+        return times - (wall - wall.floor(pd.Timedelta(length)))
+    return wall.floor(pd.Timedelta(length)).tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
+
+
+def oldest_first(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame.index.is_monotonic_increasing:
+        return frame
+    return (frame[::-1] if frame.index[0] > frame.index[-1] else frame).sort_index(kind="stable")
+
+
+def _are_trades(rows: pd.DataFrame) -> bool:
+    """Bars come on a grid; trades come when they come, and often several at once."""
+    if len(rows) < 3 or {"open", "high", "low", "trades"} & set(rows) or not is_intraday(rows.index):
+        return False
+    steps = np.diff(rows.index.asi8)
+    off_grid = (rows.index.asi8 % (60 * 10**9) != 0).mean() > 0.5
+    usual, counts = np.unique(steps, return_counts=True)
+    return bool(
+        off_grid and np.median(steps) < 60e9 and (counts.max() < 0.8 * len(steps) or not usual[counts.argmax()])
+    )
+
+
+def tidy(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    rows = oldest_first(rows[rows["close"].notna()])
+    if _are_trades(rows):
+        grid.notes.append(MADE_BARS)
+        price = rows["close"]
+        bars = resample(rows.assign(open=price, high=price, low=price, trades=1.0), "1min")
+        return bars[[name for name in FIELDS if name in bars]]
+    return _without_repeats(rows, grid) if rows.index.has_duplicates else rows
+
+
+def _without_repeats(bars: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    distinct = bars[~bars.reset_index().duplicated().to_numpy()]
+    clashes = distinct.index.duplicated(keep="last")
+    if clashes.any():
+        first = distinct.index[clashes][0]
+        found = f"{clashes.sum():,} rows share their time with a different row, the first at {first}"
+        if clashes.mean() > 0.1:
+            advice = f"If a column holds symbols or times of day, name it with {option('names', 'date,symbol,...')}"
+            raise ValueError(f"{grid.path}: {found}. {advice}.")
+        grid.warn(f"{found}; the last of each was kept.")
+    if len(distinct) < len(bars):
+        grid.notes.append(f"Dropped {len(bars) - len(distinct):,} repeated rows.")
+    return distinct[~clashes]

@@ -1,0 +1,1 @@
+"""The output folder: records, tables, resuming and predicting."""

@@ -1,0 +1,47 @@
+"""Labels for new files, prepared as a saved model's own were."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..estimator.decoder import PhaseDecoder, record_of
+from ..estimator.record import NOT_REFINED
+from ..market.preparation import Recipe, Source, prepare
+from .run import list_files
+
+
+def _recipe(model: PhaseDecoder) -> Recipe:
+    if preparation := record_of(model).preparation:
+        return Recipe.from_dict(preparation)
+    if not hasattr(model, "feature_names_in_"):
+        raise ValueError(
+            "This model was fitted on unnamed columns, so they cannot be found in a file. Fit on a DataFrame."
+        )
+    return Recipe(columns=list(model.feature_names_in_))
+
+
+def label_files(
+    model: PhaseDecoder, inputs: Sequence[Path], symbol: str | None, reading: dict[str, Any], online: bool
+) -> tuple[pd.Series, pd.DataFrame, list[str]]:
+    if not model.refine:
+        raise ValueError(NOT_REFINED)
+    recipe, files = _recipe(model), list_files(inputs)
+    if len(files) > 1 and not recipe.joint:
+        raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
+    # The fitted file's day is the one thing that a new file cannot share with it.
+    given = {name: value for name, value in reading.items() if value is not None or name == "date"}
+    recipe = replace(recipe, reading=replace(recipe.reading, **given))
+    prepared = prepare([Source(path, recipe) for path in files], symbol, recipe)
+    probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
+    if not len(probabilities):
+        raise ValueError("No row is left to label.")
+    labels = probabilities.fillna(0).idxmax(axis=1).where(probabilities[0].notna(), -1).astype(int)
+    notes = [*prepared.notes, prepared.row_count()]
+    if not record_of(model).preparation:
+        notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
+    return labels, probabilities, notes

@@ -1,0 +1,112 @@
+"""One run of the command: from inputs to stocks, and from stocks to a finished folder."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..estimator.decoder import PhaseDecoder, settings_of
+from ..market.preparation import SUFFIXES, Recipe, stem
+from .folder import RUN_FILES, Folder, folder_names
+from .stocks import Job, Outcome, Stock
+from .workers import Workers
+
+MOST_PAGES = 20
+
+
+def list_files(inputs: Sequence[Path], out: Path | None = None) -> list[Path]:
+    files = []
+    for given in inputs:
+        path = Path(os.path.abspath(given))
+        if not path.exists():
+            raise FileNotFoundError(errno.ENOENT, "No such file or folder", str(given))
+        found = [path]
+        if path.is_dir():
+            found = [each for each in sorted(path.iterdir()) if each.suffix.lower() in SUFFIXES and not each.is_dir()]
+            ours = RUN_FILES if out and path.resolve() == out.resolve() else ()
+            if not (
+                found := [each for each in found if not each.name.startswith((".", "~$")) and each.name not in ours]
+            ):
+                raise ValueError(f"{given} holds no file ending in {', '.join(SUFFIXES)}. Subfolders are not searched.")
+        files += found
+    return list(dict.fromkeys(files))
+
+
+def _stocks(files: list[Path], joint: bool, symbol: str | None) -> list[Stock]:
+    if joint:
+        return [Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
+    names = [symbol if symbol and len(files) == 1 else stem(path) for path in files]
+    folders = folder_names(names, list(map(str, files)))
+    clash = {name for name, count in Counter(names).items() if count > 1}
+    shown = [folder if name in clash else name for name, folder in zip(names, folders, strict=True)]
+    return [Stock(name, folder, (path,), symbol) for name, folder, path in zip(shown, folders, files, strict=True)]
+
+
+def _split(outcome: Outcome, only_file: bool) -> list[Stock]:
+    """No plain name holds a "+", so a file's symbols cannot collide with other files."""
+    stock, symbols = outcome.stock, outcome.symbols
+    name, folder = ("", "") if only_file else (f"{stock.name}+", f"{stock.folder}+")
+    own = zip(symbols, folder_names(symbols, symbols), strict=True)
+    return [Stock(name + symbol, folder + safe, stock.paths, symbol) for symbol, safe in own]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a run goes, as against what it computes."""
+
+    out: Path
+    symbol: str | None = None
+    pages: bool | None = None
+    overwrite: bool = False
+    workers: int | None = None
+    scheduler: str | None = None
+
+
+def run(
+    inputs: Sequence[Path], recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], None]
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Decode every input. Returns a record for each stock of this run, and warnings on the whole."""
+    settings_of(model)
+    files = list_files(inputs, plan.out)
+    # Backends agree, so a run may be resumed on another.
+    settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
+    folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
+    outcomes: list[Outcome] = []
+    with folder.opened(), ExitStack() as stack:
+        pool, waiting = (
+            Workers(stack, model.backend, plan.workers, plan.scheduler),
+            _stocks(files, recipe.joint, plan.symbol),
+        )
+        job, earlier = Job(folder, recipe, model, False), set(os.listdir(folder.path))
+        while waiting:
+            stocks, waiting, total = waiting, [], len(outcomes) + len(waiting)
+            job = replace(job, pages=total <= MOST_PAGES if plan.pages is None else plan.pages)
+            progress(len(outcomes), total)
+            for outcome in stack.enter_context(closing(pool.decode(stocks, job))):
+                if outcome.symbols:
+                    waiting += _split(outcome, len(files) == 1)
+                    total -= 1
+                elif outcome.status == "skipped" and outcome.stock.folder not in earlier:
+                    outcomes.append(replace(outcome, status="decoded"))  # by a worker that then died
+                else:
+                    outcomes.append(outcome)
+                progress(len(outcomes), total + len(waiting))
+
+        outcomes.sort(key=lambda outcome: outcome.stock.folder)
+        warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
+    return [_describe(folder, outcome) for outcome in outcomes], warnings
+
+
+def _describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:
+    stock = outcome.stock
+    described: dict[str, Any] = {"name": stock.name, "status": outcome.status, "error": outcome.error}
+    if record := not outcome.error and folder.record(stock.folder):
+        described |= {"folder": stock.folder, **record["summary"], "files": list(record["files"])}
+        described |= {part: record[part] for part in ("findings", "notes", "warnings")}
+    return described

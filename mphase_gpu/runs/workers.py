@@ -1,0 +1,84 @@
+"""Where the command's work runs: in this process, or on a cluster that starts when it is first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from itertools import groupby
+from typing import Any
+
+from .. import datasets
+from ..estimator.decoder import PhaseDecoder
+from ..parallel.cluster import SERIES_PER_GPU_TASK, as_finished, gpu_count, in_groups, local_client
+from ..support.host import core_count, limit_threads
+from .folder import Folder
+from .overview import write_overview
+from .stocks import Job, Outcome, Stock, decode_stocks, failure
+
+_WORTH_A_CLUSTER = 15  # estimated seconds of work
+_STOCKS_PER_CPU_TASK = 6
+_TASKS_LEFT_PER_WORKER = 6
+
+
+def _decode_all(stocks: list[Stock], job: Job) -> list[Outcome]:
+    return list(decode_stocks(stocks, job))
+
+
+def _compile_once(backend: str) -> None:
+    """Fill the kernels' cache here, where it is announced, so that the workers do not each compile."""
+    PhaseDecoder(backend=backend).fit(datasets.make("case2")[0])
+
+
+def tasks(stocks: list[Stock], workers: int, on_gpus: bool) -> Iterator[list[Stock]]:
+    """Each task costs the scheduler time, so they start large. They shrink so that the workers end together."""
+    # Each task reads its file anew, so the symbols of one file go in few tasks.
+    least = -(-max(len(list(same)) for _, same in groupby(stocks, lambda stock: stock.paths)) // (4 * workers))
+    first = 0
+    while (left := len(stocks) - first) > 0:
+        if on_gpus:
+            size = min(SERIES_PER_GPU_TASK, -(-len(stocks) // workers))
+        else:
+            size = min(_STOCKS_PER_CPU_TASK, left // (_TASKS_LEFT_PER_WORKER * workers))
+        yield stocks[first : (first := first + max(size, least))]
+
+
+class Workers:
+    def __init__(self, stack: ExitStack, backend: str, count: int | None, scheduler: str | None) -> None:
+        self._stack, self._asked, self._remote = stack, count, bool(scheduler)
+        self._gpus = 0 if scheduler else gpu_count(backend)
+        # Processes can share a single GPU, but dask-cuda has one for each of several.
+        self._count = min(count or self._gpus, self._gpus) if self._gpus > 1 else count or self._gpus or core_count()
+        self._on_gpus = bool(self._gpus) or backend == "cuda"
+        self._client: Any = None
+        if scheduler:
+            from distributed import Client
+
+            try:
+                self._client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
+            except OSError as error:
+                raise ConnectionError(f"No Dask scheduler answers at {scheduler}.") from error
+
+    def decode(self, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
+        sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
+        seconds, count = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1), min(self._count, len(stocks))
+        if not self._client and count > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
+            self._client = self._stack.enter_context(local_client(count, on_gpus=self._gpus > 1, ahead=__name__))
+            if not self._gpus:
+                _compile_once(job.model.backend)
+        if not self._client:
+            with limit_threads(self._asked or 0):
+                yield from decode_stocks(stocks, job)
+            return
+        groups = tasks(stocks, max(len(self._client.nthreads()), 1), self._on_gpus)
+        with closing(in_groups(self._client, _decode_all, groups, job)) as results:
+            for group, result in results:
+                yield from ([failure(stock, result) for stock in group] if isinstance(result, Exception) else result)
+
+    def write_overview(self, folder: Folder, failed: list[Outcome]) -> list[str]:
+        threads = 1 if self._remote else core_count() if self._gpus else min(self._count, core_count())
+        if not self._client:
+            return write_overview(folder, failed, threads)
+        ((_, result),) = as_finished(self._client, write_overview, [folder], failed, threads)
+        if isinstance(result, Exception):
+            raise result
+        return result

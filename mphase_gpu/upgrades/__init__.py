@@ -1,0 +1,1 @@
+"""All that it takes to open what earlier releases wrote."""

@@ -1,0 +1,53 @@
+"""The CPU backends: threads, and the compiled kernels."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import mphase_gpu as mp
+from mphase_gpu.datasets import make
+from tests.conftest import ROOT, python
+
+X, TRUTH = make("case4")
+
+
+def test_labels_are_the_same_in_any_process_at_any_thread_count():
+    code = (
+        "import hashlib, mphase_gpu as mp; X = mp.market.triplet(mp.datasets.minute_bars(120))\n"
+        "fits = [mp.PhaseDecoder(refine=refine, backend='numba').fit(X) for refine in (True, False)]\n"
+        "print([hashlib.sha256(fit.probabilities_.to_numpy().tobytes()).hexdigest() for fit in fits])"
+    )
+    outputs = {python(code, NUMBA_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n, OMP_NUM_THREADS=n).stdout for n in "13"}
+    assert len(outputs) == 1 and len(outputs.pop()) > 128
+
+
+def test_fits_may_run_in_threads():
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda _: mp.PhaseDecoder().fit(X).probabilities_, range(6)))
+    assert all(np.array_equal(result, results[0]) for result in results)
+
+
+def test_it_works_with_numba_absent():
+    code = "import sys; sys.modules['numba'] = sys.modules['cupy'] = None; import mphase_gpu as mp\n"
+    code += "X = mp.datasets.make('case2')[0]; model = mp.PhaseDecoder().fit(X)\n"
+    code += "print(model.backend_, model.stream().update(X).shape[1])"
+    assert python(code).stdout.split() == ["numpy", "2"]
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
+    shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the way stops even root from making the folder.
+    (blocked := tmp_path / "mphase_gpu/backends/numba/__pycache__").touch()
+    code = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
+        "from mphase_gpu.backends import get_backend; from mphase_gpu.cli.terminal import plain_errors\n"
+        "bits, labels = np.ones((1, 1), 'u8'), np.zeros((1, 9), 'i2')\n"
+        "with plain_errors(False): print(get_backend('numba').count_in_balls(bits, labels, 1))"
+    )
+    cache = str(tmp_path / "cache" if home_is_writable else blocked)
+    first, second = (python(code, tmp_path, XDG_CACHE_HOME=cache, NUMBA_CACHE_DIR="") for _ in range(2))
+    assert first.stdout == second.stdout == "[[[1]]]\n" and "Compiling" in first.stderr
+    assert ("Compiling" in second.stderr) != home_is_writable
