@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import datasets, market, plot
     from .estimator.decoder import PhaseDecoder, load
     from .estimator.functions import excursions, hfs, phase_test
+    from .estimator.walking import walk_forward
     from .parallel.many import decode_many
 
 __version__ = "0.2.0"
@@ -24,6 +25,7 @@ __all__ = [
     "market",
     "phase_test",
     "plot",
+    "walk_forward",
 ]
 
 # Each name is imported on first use, so that importing the package costs nothing.
@@ -34,6 +36,7 @@ _HOMES = {
     "hfs": ".estimator.functions",
     "load": ".estimator.decoder",
     "phase_test": ".estimator.functions",
+    "walk_forward": ".estimator.walking",
 }
 
 _old_paths.install()

@@ -77,6 +77,13 @@ class Chain:
         """The probabilities one row later."""
         return (probabilities[:, None] * self.transition).sum(axis=0)
 
+    def forecast(self, first: np.ndarray, steps: int) -> np.ndarray:
+        """(steps, k): ``first``, and the probabilities of each row after it."""
+        rows = np.empty((steps, len(first)))
+        for step in range(steps):
+            rows[step] = self.after(rows[step - 1]) if step else first
+        return rows / rows.sum(axis=1, keepdims=True)
+
 
 @dataclass(frozen=True)
 class Smoothed:

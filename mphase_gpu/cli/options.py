@@ -29,7 +29,10 @@ Encoding = Annotated[str | None, _reading("The text encoding, where it is not de
 Timezone = Annotated[str | None, _reading("The exchange's zone. Times with no offset are taken to be in it.", "ZONE")]
 Symbol = Annotated[str | None, _reading("One symbol of a file that holds several.", "NAME")]
 
-Columns = Annotated[str | None, _features("Decode these columns of any table, as they are.", metavar="A,B,...")]
+Columns = Annotated[
+    str | None,
+    _features("Any of return, range, volume and trades; or columns of any table, as they are.", metavar="A,B,..."),
+]
 Joint = Annotated[bool, _features("Decode the returns of all inputs as one series.", "--joint")]
 Hours = Annotated[
     str, _features("Such as 09:30-16:00, or all. auto: 10:00-16:00 for US stock minutes.", metavar="SPAN")
@@ -44,6 +47,7 @@ Balls = Annotated[int, _decoder("How many balls.", "--balls", "--n-balls")]
 BallFraction = Annotated[float, _decoder("The share of rows in each ball.")]
 Penalty = Annotated[str, _decoder("What HFS pays for a segment.", metavar="aic|bic|X")]
 MinRun = Annotated[str, _decoder("The fewest short gaps in a dense stretch.", metavar="N|auto")]
+MinDuration = Annotated[int, _decoder("The fewest rows of a segment, the first and the last apart.", metavar="ROWS")]
 Weighting = Annotated[str, _decoder("entropy, delta, nmi, fwsa or none.", metavar="RULE")]
 LearningRate = Annotated[float, _decoder("How fast the weights follow their rule.")]
 ShuffleWindow = Annotated[int, _decoder("Rows permuted together, with --lags and --no-refine.")]

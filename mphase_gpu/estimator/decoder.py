@@ -17,19 +17,20 @@ from sklearn.utils.validation import check_is_fitted
 from ..backends import get_backend
 from ..backends.protocol import Backend
 from ..backends.records import Array
+from ..method.fit import Fit
+from ..method.labelling import online_labels, smoothed_labels
 from ..method.memory import check_memory
 from ..method.pipeline import Fitting
-from ..method.refinement.model import labels_of
 from ..method.refinement.online import make_filter
-from ..method.rows.embedding import embed, missing_rows, scale_columns
+from ..method.rows.embedding import Series, embed, missing_rows, scale_columns
 from ..method.settings import Settings
+from ..support.checks import require_count
 from ..support.host import serial_blas
 from ..upgrades.models import upgraded_decoder_state
 from . import results
 from .frames import (
     Table,
     check_columns,
-    namespace,
     read_table,
     refuse_infinities,
     sequence_bounds,
@@ -78,11 +79,17 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         Scale each column to unit variance before the balls are drawn.
     backend : "auto", "cuda", "numba" or "numpy"
     random_state : int, NumPy generator or None
+    min_duration : int
+        The fewest rows of a segment, the first and the last of a sequence apart.
+    warm_start : bool
+        A further ``fit`` starts from the last one, and keeps its phases and their numbers.
 
     Attributes
     ----------
     labels_, probabilities_, segments_
         The phases of the fitted rows; -1 and NaN for a row with a missing value.
+    transition_matrix_
+        The chance of each phase (column) in the row after one in each phase (row).
     n_phases_, phase_scores_, converged_, min_run_, backend_
         What the fit found and used.
     ball_centers_, ball_radii_, ball_weights_
@@ -109,6 +116,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         standardize: bool = True,
         backend: str = "auto",
         random_state: Any = 0,
+        min_duration: int = 1,
+        warm_start: bool = False,
     ) -> None:
         self.n_phases = n_phases
         self.n_balls = n_balls
@@ -124,14 +133,19 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.standardize = standardize
         self.backend = backend
         self.random_state = random_state
+        self.min_duration = min_duration
+        self.warm_start = warm_start
 
     def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> Self:
         """Decode X, of shape (rows, columns) or (rows,). ``lengths`` cuts it into separate sequences."""
         if y is not None and lengths is None and np.ndim(y) > 0 and len(y) != np.shape(X)[0]:
             raise ValueError("fit ignores its second argument. To give sequence lengths, write lengths=...")
-        settings, table, backend = settings_of(self), read_table(X), get_backend(self.backend)
+        settings, backend, earlier = settings_of(self), get_backend(self.backend), earlier_record(self)
+        table = read_table(X, wanted=earlier.names if earlier else None)
+        if earlier:
+            check_columns(table, self.n_features_in_)
         with serial_blas():
-            fitting = begin_fit(backend, table, lengths, settings)
+            fitting = begin_fit(backend, table, lengths, settings, earlier.fit if earlier else None)
             fit = fitting.finish(backend.segment([fitting.events])[0])
         self._adopt(Record(fit, table.container, table.names, backend.name))
         for concern in concerns_of(self):
@@ -141,24 +155,41 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     @available_if(_is_refined)
     def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
-        table, probabilities, missing = self._smooth(X, lengths)
-        return table.container.wrap(labels_of(namespace(probabilities), probabilities, missing).astype(np.int64))
+        backend, table, series = self._new_series(X, lengths)
+        with serial_blas():
+            probabilities = record_of(self).model.smooth(backend, series)
+        return table.container.wrap(smoothed_labels(backend, probabilities, series, self.min_duration).astype(np.int64))
 
     @available_if(_is_refined)
     def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
-        table, probabilities, missing = self._smooth(X, lengths)
-        return table.container.wrap(results.by_row(probabilities, missing))
+        backend, table, series = self._new_series(X, lengths)
+        with serial_blas():
+            return table.container.wrap(results.by_row(record_of(self).model.smooth(backend, series), series.missing))
 
     @available_if(_is_refined)
     def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels in which row t uses the fitted model and the rows up to t only."""
-        model, (backend, table, rows, bounds) = record_of(self).model, self._new_rows(X, lengths)
-        probabilities = (
-            make_filter(backend, self._record.fit.scaler, self._record.fit.lags, model).update(rows, bounds).T
-        )
-        labels = labels_of(backend.xp, probabilities, backend.xp.isnan(probabilities[0]))
-        return table.container.wrap(labels.astype(np.int64))
+        record, (backend, table, rows, bounds) = record_of(self), self._new_rows(X, lengths)
+        probabilities = make_filter(backend, record.fit.scaler, record.fit.lags, record.model).update(rows, bounds).T
+        return table.container.wrap(online_labels(backend, probabilities, bounds, self.min_duration).astype(np.int64))
+
+    @available_if(_is_refined)
+    def score(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> float:
+        """How much better the phases predict X than a single phase does, as a mean log likelihood ratio a row."""
+        backend, _, series = self._new_series(X, lengths)
+        if not series.n_points:
+            raise ValueError("X has no row that is complete and has its lags.")
+        with serial_blas():
+            return record_of(self).model.score(backend, series)
+
+    @available_if(_is_refined)
+    def forecast(self, steps: int = 1) -> np.ndarray:
+        """Probabilities of shape (steps, n_phases_) for the rows after the last fitted one."""
+        require_count("steps", steps, 1)
+        record = record_of(self)
+        chain, last = record.model.chain, results.last_probabilities(record.fit)
+        return chain.forecast(chain.after(last), steps)
 
     @available_if(_is_refined)
     def stream(self) -> Stream:
@@ -176,6 +207,10 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         entries = parameter_entries(self.get_params()) | record_entries(record) | index_entries(record.container.index)
         write_archive(path, entries)
 
+    @property
+    def transition_matrix_(self) -> np.ndarray:
+        return results.transition_matrix(record_of(self).fit)
+
     @cached_property
     def labels_(self) -> Any:
         return record_of(self).container.wrap(self._record.fit.labels.astype(np.int64))
@@ -192,7 +227,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     def _adopt(self, record: Record) -> None:
         for stale in (*_CACHED, "feature_names_in_"):
             self.__dict__.pop(stale, None)
-        self._record, fit = record, record.fit
+        self._record, self._asked, fit = record, self.n_phases, record.fit
         self.n_features_in_, self.backend_ = len(fit.scaler.mean), record.backend
         if record.names is not None and all(isinstance(name, str) for name in record.names):
             self.feature_names_in_ = np.array(record.names, dtype=object)
@@ -204,22 +239,16 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.ball_weights_ = fit.ball_weights.copy()
 
     def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Array, np.ndarray]:
-        backend, table = get_backend(self.backend), read_table(X)
-        check_columns(table, self.n_features_in_, getattr(self, "feature_names_in_", None))
+        backend, table = get_backend(self.backend), read_table(X, wanted=record_of(self).names)
+        check_columns(table, self.n_features_in_)
         if not len(table.rows):
             raise ValueError("X has no rows.")
         return backend, table, *_checked_rows(backend, table, lengths, settings_of(self))
 
-    def _smooth(self, X: Any, lengths: Sequence[int] | None) -> tuple[Table, Array, Array | None]:
-        model, (backend, table, rows, bounds) = record_of(self).model, self._new_rows(X, lengths)
-        missing = missing_rows(backend.xp, rows)
-        columns = scale_columns(backend.xp, rows, self._record.fit.scaler)
-        with serial_blas():
-            return (
-                table,
-                model.smooth(backend, embed(backend, columns, missing, bounds, self._record.fit.lags)),
-                missing,
-            )
+    def _new_series(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Series]:
+        fit, (backend, table, rows, bounds) = record_of(self).fit, self._new_rows(X, lengths)
+        columns, missing = scale_columns(backend.xp, rows, fit.scaler), missing_rows(backend.xp, rows)
+        return backend, table, embed(backend, columns, missing, bounds, fit.lags)
 
     def __getstate__(self) -> dict[str, Any]:
         # In the saved format's terms, so that a pickle names no inner class and opens where there is no GPU.
@@ -258,6 +287,13 @@ def settings_of(model: PhaseDecoder) -> Settings:
     return Settings(**{name: getattr(model, name) for name in Settings.__dataclass_fields__})
 
 
+def earlier_record(model: PhaseDecoder) -> Record | None:
+    """The fit that a warm start goes on from. Other counts or lags, or a single phase, mean a fresh start."""
+    same_count = vars(model).get("_asked") == model.n_phases
+    record = record_of(model) if model.warm_start and same_count else None
+    return record if record and record.fit.model and record.fit.n_phases > 1 and record.fit.lags == model.lags else None
+
+
 def concerns_of(model: PhaseDecoder) -> list[str]:
     concerns = []
     if not isinstance(model.n_phases, str) and model.n_phases_ < model.n_phases:
@@ -265,6 +301,11 @@ def concerns_of(model: PhaseDecoder) -> list[str]:
         concerns.append(f"The data supports only {found}; n_phases_ is {model.n_phases_}.")
     if not model.converged_:
         concerns.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
+    if record_of(model).fit.echoes:
+        concerns.append(
+            "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
+            "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
+        )
     return concerns
 
 
@@ -285,5 +326,5 @@ def _checked_rows(backend: Backend, table: Table, lengths: Any, settings: Settin
     return rows, bounds
 
 
-def begin_fit(backend: Backend, table: Table, lengths: Any, settings: Settings) -> Fitting:
-    return Fitting(backend, *_checked_rows(backend, table, lengths, settings), settings)
+def begin_fit(backend: Backend, table: Table, lengths: Any, settings: Settings, earlier: Fit | None = None) -> Fitting:
+    return Fitting(backend, *_checked_rows(backend, table, lengths, settings), settings, earlier)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -54,18 +55,73 @@ class Container:
 class Table:
     rows: Array  # (N, columns), real numbers; may be the caller's own memory, so it is only read
     container: Container
-    names: list[str] | None
+    names: list[Any] | None
 
     def on(self, backend: Backend) -> Array:
         return backend.xp.asarray(self.rows) if backend.name == "cuda" else to_host(self.rows)
 
 
-def _from_pandas(frame: Any, name: str) -> np.ndarray:
+def _refuse_column(column: Any, dtype: Any, is_time: bool, name: str, pandas: bool) -> NoReturn:
+    advice = (
+        ("Make it the index, or drop it" if pandas else "Drop it") if is_time else "Convert it to numbers, or drop it"
+    )
+    raise ValueError(f"Column {column!r} of {name} holds {dtype}, not real numbers. {advice}.")
+
+
+def _plain_name(column: Any) -> Any:
+    """In a form that a saved model can hold."""
+    if isinstance(column, tuple):
+        return tuple(map(_plain_name, column))
+    return int(column) if isinstance(column, Integral) else str(column)
+
+
+def positions_of(names: list[Any], wanted: list[Any] | None) -> list[int]:
+    """Where the fitted columns are. Columns that are merely numbered fall back on their order."""
+    if wanted is None or names == wanted:
+        return list(range(len(names)))
+    absent = [name for name in wanted if name not in names]
+    if not absent and all(names.count(name) == wanted.count(name) == 1 for name in wanted):
+        return [names.index(name) for name in wanted]
+    if absent and any(isinstance(name, int) for name in names + wanted):
+        return list(range(len(names)))
+    problem = f"{absent[0]!r} is missing" if absent else "Repeated names can only be passed in the same order"
+    raise ValueError(f"X has the columns {names}, but the fit had {wanted}. {problem}.")
+
+
+def _from_pandas(values: Any, name: str, wanted: list[Any] | None) -> Table:
+    frame, names = values.to_frame() if values.ndim == 1 else values, None
+    if values.ndim == 2:
+        names = list(map(_plain_name, frame.columns))
+        if (positions := positions_of(names, wanted)) != list(range(len(names))):
+            frame, names = frame.iloc[:, positions], wanted
     for column, dtype in frame.infer_objects().dtypes.items():
         if dtype.kind not in "biuf":
-            advice = "Make it the index" if dtype.kind == "M" else "Convert it with pandas.to_numeric"
-            raise ValueError(f"Column {column!r} of {name} holds {dtype}, not real numbers. {advice}, or drop it.")
-    return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+            _refuse_column(column, dtype, dtype.kind == "M", name, pandas=True)
+    return Table(frame.to_numpy(dtype=np.float64, na_value=np.nan), Container(index=values.index), names)
+
+
+def _from_other_frame(values: Any, name: str, wanted: list[Any] | None) -> Table | None:
+    """Polars, Arrow and whatever else Narwhals knows; None for what it does not."""
+    import narwhals as nw
+
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(values, arrow.RecordBatch):
+        values = arrow.Table.from_batches([values])
+    frame = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Collect it first.")
+    if isinstance(frame, nw.Series):
+        columns, names = [frame], None
+    elif isinstance(frame, nw.DataFrame):
+        names = [frame.columns[position] for position in positions_of(frame.columns, wanted)]
+        columns = [frame[column] for column in names]
+    else:
+        return None
+    rows = np.empty((len(frame), len(columns)), order="F")
+    for position, column in enumerate(columns):
+        if not (column.dtype.is_numeric() or column.dtype == nw.Boolean):
+            _refuse_column(column.name, column.dtype, column.dtype.is_temporal(), name, pandas=False)
+        rows[:, position] = column.cast(nw.Float64).to_numpy()
+    return Table(rows, Container(), names)
 
 
 def _from_host(values: Any, name: str) -> np.ndarray:
@@ -84,18 +140,19 @@ def _from_host(values: Any, name: str) -> np.ndarray:
     return rows
 
 
-def read_table(values: Any, name: str = "X") -> Table:
-    pandas, names = sys.modules.get("pandas"), None
-    if pandas and isinstance(values, pandas.Series | pandas.DataFrame):
-        frame = values.to_frame() if values.ndim == 1 else values
-        if values.ndim == 2 and all(isinstance(column, str) for column in frame.columns):
-            names = list(frame.columns)
-        rows, container = _from_pandas(frame, name), Container(index=values.index)
-    elif on_device(values):
-        rows, container = namespace(values).asarray(values), Container(device=True)
-    else:
-        rows, container = _from_host(values, name), Container()
+def _as_table(values: Any, name: str, wanted: list[Any] | None) -> Table:
+    if (pandas := sys.modules.get("pandas")) and isinstance(values, pandas.Series | pandas.DataFrame):
+        return _from_pandas(values, name, wanted)
+    if on_device(values):
+        return Table(namespace(values).asarray(values), Container(device=True), None)
+    table = None if isinstance(values, np.ndarray | list | tuple) else _from_other_frame(values, name, wanted)
+    return table or Table(_from_host(values, name), Container(), None)
 
+
+def read_table(values: Any, name: str = "X", wanted: list[Any] | None = None) -> Table:
+    """``wanted`` names the columns to take from a frame."""
+    table = _as_table(values, name, wanted)
+    rows = table.rows
     if rows.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
     if rows.dtype.kind not in "biuf":
@@ -106,10 +163,10 @@ def read_table(values: Any, name: str = "X") -> Table:
     rows = rows[:, None] if rows.ndim == 1 else rows
     if not rows.shape[1]:
         raise ValueError(f"{name} has 0 feature(s) (shape={rows.shape}) while a minimum of 1 is required.")
-    return Table(rows, container, names)
+    return replace(table, rows=rows)
 
 
-def refuse_infinities(rows: Array, names: list[str] | None, name: str = "X") -> None:
+def refuse_infinities(rows: Array, names: list[Any] | None, name: str = "X") -> None:
     xp = namespace(rows)
     infinite = xp.isinf(rows)
     if infinite.any():
@@ -120,12 +177,10 @@ def refuse_infinities(rows: Array, names: list[str] | None, name: str = "X") -> 
         )
 
 
-def check_columns(table: Table, n_columns: int, names: Any) -> None:
+def check_columns(table: Table, n_columns: int) -> None:
     if table.rows.shape[1] != n_columns:
         found = table.rows.shape[1]
         raise ValueError(f"X has {found} features, but PhaseDecoder is expecting {n_columns} features as input.")
-    if names is not None and table.names is not None and table.names != list(names):
-        raise ValueError(f"X has the columns {table.names}, but the fit had {list(names)}. Pass them in that order.")
 
 
 def sequence_bounds(lengths: Any, n_rows: int) -> np.ndarray:

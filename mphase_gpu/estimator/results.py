@@ -31,6 +31,23 @@ def fitted_probabilities(fit: Fit) -> Array:
     return by_row(xp.maximum(fit.labels, 0) == xp.arange(fit.n_phases)[:, None], fit.labels < 0)
 
 
+def last_probabilities(fit: Fit) -> np.ndarray:
+    assert fit.probabilities is not None
+    return to_host(fit.probabilities[:, -1]).astype(np.float64)
+
+
+def transition_matrix(fit: Fit) -> np.ndarray:
+    """The chain's own. The paper's method has none, so there it is counted from the labels."""
+    if fit.model:
+        return fit.model.chain.transition.copy()
+    runs = segments(fit.labels, fit.bounds, None)
+    phase, start, stop = (runs[name].to_numpy() for name in ("phase", "start", "stop"))
+    joined = (start[1:] == stop[:-1]) & ~np.isin(start[1:], fit.bounds)
+    moves = np.diag(np.bincount(phase, stop - start - 1, fit.n_phases) + 1e-9)
+    np.add.at(moves, (phase[:-1][joined], phase[1:][joined]), 1)
+    return moves / moves.sum(axis=1, keepdims=True)
+
+
 def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
     """Runs of one phase: rows ``start`` to ``stop`` (exclusive) and, for pandas, their first and last labels."""
     import pandas as pd

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from ..backends import cpu_backend, get_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
+from ..support.checks import require_count
 from ..upgrades.streams import upgraded_stream_state
-from .frames import Container, Table, check_columns, read_table, refuse_infinities, to_host
+from .frames import Table, check_columns, read_table, refuse_infinities, to_host
 from .saving.archive import NewerFormatError
 from .saving.schema import MODEL, SCALER, VERSION
 
@@ -37,17 +40,24 @@ class Stream:
             values = rows.reshape(1, -1)
             if math.isfinite(sum(values[0].tolist())):  # for one row, far quicker than any array call
                 return self._filter.update(values)
-        table = read_table([rows] if np.isscalar(rows) else rows, "rows")
-        if self._n_columns > 1 and np.ndim(rows) == 1:
-            container, names = table.container, None
-            if container.index is not None:
-                labelled = all(isinstance(name, str) for name in container.index)
-                container, names = Container([rows.name]), list(container.index) if labelled else None
-            table = Table(table.rows.T, container, names)
-        check_columns(table, self._n_columns, self._names)
+        table = self._read([rows] if np.isscalar(rows) else rows)
+        check_columns(table, self._n_columns)
         values = to_host(table.rows)
         refuse_infinities(values, table.names, "rows")
         return table.container.wrap(self._filter.update(values) if len(values) else np.empty((0, self._n_phases)))
+
+    def forecast(self, steps: int = 1) -> np.ndarray:
+        """Probabilities of shape (steps, phases) for the rows after the last one given."""
+        require_count("steps", steps, 1)
+        return self._model.chain.forecast(self._filter.ahead, steps)
+
+    def _read(self, rows: Any) -> Table:
+        if (pandas := sys.modules.get("pandas")) and isinstance(rows, pandas.Series):
+            named = self._names is not None and self._names[0] in rows.index and isinstance(self._names[0], str)
+            if named or self._n_columns > 1:
+                return read_table(rows.to_frame().T.set_axis([rows.name]), "rows", self._names)
+        table = read_table(rows, "rows", self._names)
+        return replace(table, rows=table.rows.T) if self._n_columns > 1 and np.ndim(rows) == 1 else table
 
     def __getstate__(self) -> dict[str, Any]:
         entries = SCALER.write(self._scaler) | MODEL.write(self._model)

@@ -1,7 +1,7 @@
-"""From market data files to bars, from bars to features, and statistics by phase."""
+"""From bars to the columns that are decoded, and statistics by phase."""
 
 from ..reading.bars import read_bars
-from .columns import returns, triplet
+from .columns import features, returns, triplet
 from .statistics import phase_summary, tail_delta
 
-__all__ = ["phase_summary", "read_bars", "returns", "tail_delta", "triplet"]
+__all__ = ["features", "phase_summary", "read_bars", "returns", "tail_delta", "triplet"]

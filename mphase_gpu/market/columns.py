@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,10 @@ from ..reading.sessions import (
     wall_clock,
     within_hours,
 )
+from ..support.checks import require
+from .ranges import is_thin, with_every_range
 
+ACTIVITY = ("volume", "trades")
 Profile = dict[str, list[float]]  # typical size of each column, at the minutes of the day under ""
 
 
@@ -44,19 +48,29 @@ def log_returns(bars: pd.DataFrame) -> pd.Series:
     return pd.Series(close - previous, index=bars.index)
 
 
-def bar_features(bars: pd.DataFrame, notes: list[str], wanted: list[str] | None = None) -> pd.DataFrame:
-    """The return with whichever of volume and trades the bars have, unless ``wanted`` says which."""
+def bar_features(bars: pd.DataFrame, notes: list[str], wanted: Sequence[str] = ()) -> pd.DataFrame:
+    """The return, all that is ``wanted``, and whichever of volume and trades the bars have."""
     check_bars(bars)
-    bars = bars[bars["close"].notna()]
-    features = pd.DataFrame({"return": log_returns(bars)})
-    for name in [name for name in ("volume", "trades") if name in bars]:
-        if wanted or (bars[name].notna().mean() > 0.8 and bars[name].max() > bars[name].min()):
-            features[name] = bars[name].astype(float)
-        else:
+    if not np.isfinite(bars["close"].to_numpy(float).sum()):
+        bars = bars[bars["close"].notna()]
+    columns = {"return": log_returns(bars).to_numpy()}
+    if "range" in wanted and "high" in bars and "low" in bars:
+        high, low = bars["high"].to_numpy(float), bars["low"].to_numpy(float)
+        columns["range"] = np.log(np.divide(high, low, out=np.ones(len(bars)), where=(high > low) & (low > 0)))
+    for name in [name for name in ACTIVITY if name in bars]:
+        if name in wanted or (bars[name].count() > 0.8 * len(bars) and bars[name].max() > bars[name].min()):
+            columns[name] = bars[name].to_numpy(float)
+        elif not wanted:
             notes.append(f"The {name} column is constant or has too many blanks, so it was left out.")
-    if absent := [name for name in wanted or [] if name not in features]:
-        raise ValueError(f"The bars have no {absent[0]!r}; they give {', '.join(features)}.")
-    return features.loc[features["return"].notna(), wanted or features.columns]
+    if absent := [name for name in wanted if name not in columns]:
+        offered = [
+            "return",
+            *["range"] * ("high" in bars and "low" in bars),
+            *(each for each in ACTIVITY if each in bars),
+        ]
+        raise ValueError(f"The bars have no {absent[0]!r}; they give {', '.join(offered)}.")
+    known = ~np.isnan(columns["return"])
+    return pd.DataFrame({name: values[known] for name, values in columns.items()}, index=bars.index[known])
 
 
 def joint_returns(stocks: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -113,7 +127,8 @@ def daily_profile(features: pd.DataFrame) -> Profile:
 
 def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
     minutes = wall_clock(features.index)[1]
-    return features / np.column_stack([np.interp(minutes, profile[""], profile[str(name)]) for name in features])
+    sizes = [np.interp(minutes, profile[""], profile.get(str(name), np.ones(len(profile[""])))) for name in features]
+    return features / np.column_stack(sizes)
 
 
 def _finish(features: pd.DataFrame, hours: str, deseasonalize: bool) -> pd.DataFrame:
@@ -129,6 +144,31 @@ def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bo
     it learns from all the rows given.
     """
     return _finish(bar_features(bars, []), choose_hours(hours, bars), deseasonalize)
+
+
+def features(
+    bars: pd.DataFrame,
+    columns: Sequence[str] | str = ("return", "range"),
+    *,
+    hours: str | None = "auto",
+    deseasonalize: bool = False,
+) -> pd.DataFrame:
+    """Any of ``return``, ``range``, ``volume`` and ``trades``, in that order. The options are those of ``triplet``.
+
+    The range is log(high / low). ``attrs["notes"]`` says what was done about thin bars, which have none.
+    """
+    wanted, notes = columns.split(",") if isinstance(columns, str) else list(columns), list[str]()
+    require(
+        0 < len(wanted) == len(set(wanted)), "columns", "some of return, range, volume and trades, each once", columns
+    )
+    found = keep_hours(bar_features(bars, notes, wanted), choose_hours(hours, bars), [])
+    if "range" in wanted:
+        found = with_every_range(found, thin := is_thin(found), notes)
+        if thin:
+            warnings.warn(notes[-1], stacklevel=2)
+    found = _finish(found[wanted], "all", deseasonalize)
+    found.attrs["notes"] = notes
+    return found
 
 
 def returns(

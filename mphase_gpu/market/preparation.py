@@ -27,6 +27,8 @@ from .columns import (
     joint_returns,
     keep_hours,
 )
+from .drift import default_columns
+from .ranges import is_thin, with_every_range
 
 _PACKING = (".gz", ".zip")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx")
@@ -53,6 +55,7 @@ class Recipe:
     profile: Profile | None = None
     bar_seconds: float | None = None
     zone: str | None = None
+    thin: bool | None = None  # whether the bars had too few ranges to use
 
     def __post_init__(self) -> None:
         if self.hours not in ("auto", "all", "us"):
@@ -73,6 +76,7 @@ class Recipe:
 @dataclass(frozen=True)
 class Prepared:
     features: pd.DataFrame
+    described: pd.DataFrame  # the features, and the volume and trades whether or not they are decoded
     close: pd.Series | None  # for a report's first figure
     recipe: Recipe
     rows_read: int
@@ -95,9 +99,8 @@ class Source:
     def __init__(self, path: Path, recipe: Recipe) -> None:
         sheet = Sheet(path, recipe.reading)
         self.path, self.rows = path, len(sheet.grid.lines)
-        self.is_table = bool(recipe.columns) and (
-            "return" not in (recipe.columns or []) or sheet.find("return") is not None
-        )
+        derived = [name for name in ("return", "range") if name in (recipe.columns or [])]
+        self.is_table = bool(recipe.columns) and all(sheet.find(name) is not None for name in derived[:1])
         self.frames = _tables(sheet, recipe.columns or []) if self.is_table else sheet.bars()
         self.notes = sheet.grid.notes
 
@@ -163,9 +166,15 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
         features = joint_returns(_as_fitted(frames, recipe.features))
         notes.append(f"Returns of {features.shape[1]} stocks were taken at the times that all of them share.")
     else:
-        features = bar_features(first, notes, recipe.features or recipe.columns)
+        features = bar_features(first, notes, recipe.features or recipe.columns or ())
     if not (length and pd.Timedelta(length) >= pd.Timedelta(days=1)):
         features = keep_hours(features, hours, notes)
+    decoded, thin = list(features), recipe.thin
+    if not is_table and not recipe.joint:
+        decoded = recipe.features or recipe.columns or default_columns(features, notes)
+        if "range" in decoded:
+            thin = is_thin(features) if thin is None else thin
+            features = with_every_range(features, thin, notes)
 
     bar_seconds = bar_length(first.index).total_seconds() if timed and len(first) > 5 else recipe.bar_seconds
     if recipe.bar_seconds and bar_seconds and not 2 / 3 < bar_seconds / recipe.bar_seconds < 3 / 2:
@@ -176,9 +185,11 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
         features = divide_by_profile(features, profile)
         notes.append("Each column was divided by its typical size at that time of day.")
     zone = zone_text(first.index.tz) if timed and first.index.tz else None
-    settled = replace(recipe, hours=hours, features=list(features), profile=profile, bar_seconds=bar_seconds, zone=zone)
+    settled = replace(
+        recipe, hours=hours, features=decoded, thin=thin, profile=profile, bar_seconds=bar_seconds, zone=zone
+    )
     close = None if is_table or recipe.joint else first["close"].reindex(features.index)
-    return Prepared(features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes)
+    return Prepared(features[decoded], features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes)
 
 
 def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:

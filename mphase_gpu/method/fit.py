@@ -30,3 +30,4 @@ class Fit:
     n_phases: int
     converged: bool
     scores: dict[int, float]
+    echoes: bool = False  # whether the rows are a waveform or wandering levels; not saved

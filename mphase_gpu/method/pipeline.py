@@ -8,7 +8,11 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.records import Array, Chain, Events, Segmentation
+from .durations import likeliest_lasting
+from .echoes import Echoes
 from .fit import Fit
+from .labelling import smoothed_labels, without_missing
+from .numbering import calm_first
 from .paper import clustering
 from .paper.balls import choose_centers, grow_balls
 from .paper.hfs import automatic_min_run, penalty_value
@@ -16,7 +20,7 @@ from .refinement import selection
 from .refinement.design import build_design
 from .refinement.dynamics import Innovations, affine
 from .refinement.evidence import Evidence
-from .refinement.model import Model, labels_of
+from .refinement.model import Model
 from .refinement.run import Problem, Run, refine, top_phase
 from .refinement.starts import slow_directions, spread_start
 from .rows.embedding import (
@@ -54,24 +58,17 @@ def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standa
     )
 
 
-def _calm_first(backend: Backend, series: Series, labels: Array, n_phases: int) -> np.ndarray:
-    """The phases that hold a row, by rising spread about the overall centre; ``labels`` are of the points."""
-    xp = backend.xp
-    squared = sum(line * line for line in series.points[-series.n_columns :])
-    member = labels == xp.arange(n_phases, dtype=xp.int16)[:, None]
-    sizes = backend.to_host(xp.count_nonzero(member, axis=1))
-    order = np.argsort(backend.to_host((member * squared).sum(axis=1)) / np.maximum(sizes, 1), kind="stable")
-    return order[sizes[order] > 0]
-
-
 class Fitting:
     """A fit whose balls are grown. Search ``events``, and pass the result to ``finish``."""
 
-    def __init__(self, backend: Backend, rows: Array, bounds: np.ndarray, settings: Settings) -> None:
+    def __init__(
+        self, backend: Backend, rows: Array, bounds: np.ndarray, settings: Settings, earlier: Fit | None = None
+    ) -> None:
         xp = backend.xp
         self._backend, self._settings, self._rng = backend, settings, make_generator(settings.random_state)
         given = settings.given_centers(rows.shape[1] * (settings.lags + 1))
         self._scaler, self._series = prepare(backend, rows, bounds, int(settings.lags), settings.standardize)
+        self._echoes, self._earlier, self._rows = Echoes(backend, self._series), earlier, rows if earlier else None
         points, n_points = self._series.points, self._series.n_points
         shuffled = settings.lags and not settings.refine
         if shuffled:
@@ -99,7 +96,9 @@ class Fitting:
         model, probabilities, scores = None, None, dict[int, float]()
         if self._settings.refine:
             problem = self._problem()
-            run, scores = self._refine(problem, found)
+            run, scores = self._resume(problem, self._earlier) if self._earlier else self._refine(problem, found)
+            if run and run.n_phases > 2 and not self._earlier:
+                run.discount_drift()
             model, probabilities, labels = self._settle(problem, run)
             n_phases, converged = model.n_phases, run is None or run.converged
             rule, of_points = self._settings.weighting, self._of_points(labels)
@@ -107,14 +106,16 @@ class Fitting:
         else:
             asked = int(self._settings.n_phases)
             clusters = self._cluster(found, asked, clustering.THOROUGH)
-            order = _calm_first(backend, series, clusters.labels, asked)
+            order = calm_first(backend, series, self._scaler, clusters.labels, asked)
             numbers = np.zeros(asked, np.int16)
             numbers[order] = np.arange(len(order))
             labels = xp.asarray(numbers)[clusters.labels]
             if series.usable is not None:
                 labels = labels[nearest_points(xp, series)]
-            if series.missing is not None:
-                labels[series.missing] = -1
+            if (least := self._settings.min_duration) > 1:
+                certain = labels == xp.arange(len(order))[:, None]
+                labels = likeliest_lasting(backend, labels, certain, series.input_bounds, least)
+            labels = without_missing(backend, labels, series.missing)
             n_phases, converged, weights = len(order), clusters.converged, clusters.weights
         return Fit(
             scaler=self._scaler,
@@ -131,6 +132,7 @@ class Fitting:
             n_phases=n_phases,
             converged=converged,
             scores=scores,
+            echoes=not series.lags and self._echoes.within(self._of_points(labels), n_phases),
         )
 
     def _of_points(self, labels: Array) -> Array:
@@ -154,7 +156,9 @@ class Fitting:
             def other_starts() -> list[Array]:
                 return [start for slow in directions() if (start := slow.labels(n_phases, self._rng)) is not None]
 
-            return refine(problem, self._cluster(found, n_phases, clustering.ROUGH).labels, n_phases, other_starts)
+            graded = directions()[0].grades(n_phases) if n_phases > 2 and not self._echoes.everywhere else None
+            start = self._cluster(found, n_phases, clustering.ROUGH).labels
+            return refine(problem, start, n_phases, other_starts, graded)
 
         if isinstance(asked, str):
             return selection.choose_count(problem, fit)
@@ -163,19 +167,33 @@ class Fitting:
             run = selection.without_spare_phases(problem, refine(problem, start, int(asked)))
         return run, {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
 
+    def _resume(self, problem: Problem, earlier: Fit) -> tuple[Run | None, dict[int, float]]:
+        backend, series, model = self._backend, self._series, earlier.model
+        assert model
+        columns = scale_columns(backend.xp, self._rows, earlier.scaler)
+        as_before = embed(backend, columns, series.missing, series.input_bounds, series.lags)
+        known = model.smooth(backend, as_before)
+        known = known if series.usable is None else backend.xp.take(known, series.usable, axis=1)
+        run = Run(problem, top_phase(backend.xp, known), model.n_phases, graded=not model.evidence.ball_weight)
+        run.resume(known, model.alone(backend, as_before), model.chain, model.evidence.temper)
+        return run, {1: 0.0, run.n_phases: selection.score(run)}
+
     def _settle(self, problem: Problem, run: Run | None) -> tuple[Model, Array, Array]:
         """Number the phases, and label the rows by the very path that ``predict`` takes."""
         backend, series = self._backend, self._series
-        if run is None:
-            model, order = _single_phase(problem), np.zeros(1, np.int64)
-        else:
-            model = Model(run.evidence(), run.chain)
-            order = _calm_first(backend, series, top_phase(backend.xp, run.probabilities), run.n_phases)
+        model = Model(run.evidence(), run.chain) if run else _single_phase(problem)
+
+        def numbering(labels: Array) -> np.ndarray:
+            if self._earlier:
+                return np.arange(model.n_phases)
+            return calm_first(backend, series, self._scaler, labels, model.n_phases)
+
+        order = numbering(top_phase(backend.xp, run.probabilities)) if run else np.zeros(1, np.int64)
         for _ in range(model.n_phases + 1):
             model = model.reordered(order)
             probabilities = model.smooth(backend, series, (problem.design.features, problem.bits))
-            labels = labels_of(backend.xp, probabilities, series.missing)
-            order = _calm_first(backend, series, self._of_points(labels), model.n_phases)
+            labels = smoothed_labels(backend, probabilities, series, self._settings.min_duration)
+            order = numbering(self._of_points(labels))
             if np.array_equal(order, np.arange(model.n_phases)):
                 break
         return model, probabilities, labels

@@ -44,11 +44,13 @@ class Settings:
     refine: bool
     standardize: bool
     random_state: Any
+    min_duration: int
+    warm_start: bool
 
     def __post_init__(self) -> None:
         known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
         require(known, "n_phases", f"'auto' or a whole number from 1 to {_MOST_PHASES}", self.n_phases)
-        for name, least in (("n_balls", 1), ("lags", 0), ("shuffle_window", 1)):
+        for name, least in (("n_balls", 1), ("lags", 0), ("shuffle_window", 1), ("min_duration", 1)):
             require_count(name, getattr(self, name), least)
         fraction, rate = self.ball_fraction, self.learning_rate
         require(is_number(fraction) and 0 < fraction < 1, "ball_fraction", "above 0 and below 1", fraction)
@@ -56,10 +58,12 @@ class Settings:
         check_search(self.penalty, self.min_run)
         rules = ", ".join(map(repr, RULES))
         require(is_one_of(self.weighting, *RULES), "weighting", f"one of {rules}", self.weighting)
-        for name in ("refine", "standardize"):
+        for name in ("refine", "standardize", "warm_start"):
             require(isinstance(getattr(self, name), bool | np.bool_), name, "True or False", getattr(self, name))
         if self.n_phases == "auto" and not self.refine:
             raise ValueError("n_phases='auto' needs refine=True: the paper's method has no score for a count.")
+        if self.warm_start and not self.refine:
+            raise ValueError("warm_start=True needs refine=True: the paper's method leaves no model to start from.")
 
     def given_centers(self, n_dims: int) -> np.ndarray | None:
         if self.centers is None:

@@ -119,7 +119,7 @@ def stock_page(name: str, model: PhaseDecoder, prepared: Prepared, notes: list[s
     sentences = findings(model, features, _pvalue(model, features), _PERMUTATIONS)
     method = [
         "Each label uses the whole series, later rows included. For a backtest, use mphase predict --online.",
-        "Phases are numbered by how far their rows lie from the overall centre: calm is nearest, volatile furthest.",
+        "Phases are numbered by the variance within them, from calm to volatile.",
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
     if len(features) > _TESTED_ROWS:
@@ -134,7 +134,7 @@ def stock_page(name: str, model: PhaseDecoder, prepared: Prepared, notes: list[s
             tag("h2", "What tells the phases apart"),
             *_figures(model, features),
             tag("h2", "By phase"),
-            *_tables(model, features),
+            *_tables(model, prepared.described),
             tag("h2", "What was assumed"),
             tag("ul", *(tag("li", note) for note in notes + method)),
         )

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..support.files import PARTIAL, atomic_write, partial_path
+from ..upgrades.folders import upgraded_settings
 
 VERSION = 1
 RECORD = "result.json"
@@ -45,6 +46,8 @@ def _read_json(path: Path) -> dict[str, Any] | None:
         return None
     if version > VERSION:
         raise ValueError(f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu.")
+    if isinstance(content.get("settings"), dict):
+        content["settings"] = upgraded_settings(content["settings"])
     return content
 
 

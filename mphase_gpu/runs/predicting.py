@@ -40,7 +40,7 @@ def label_files(
     probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
     if not len(probabilities):
         raise ValueError("No row is left to label.")
-    labels = probabilities.fillna(0).idxmax(axis=1).where(probabilities[0].notna(), -1).astype(int)
+    labels = (model.predict_online if online else model.predict)(prepared.features)
     notes = [*prepared.notes, prepared.row_count()]
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")

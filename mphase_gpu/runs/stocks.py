@@ -137,15 +137,16 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
     notes = [*prepared.notes, prepared.row_count()]
     warnings = concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
-    warnings += level_warnings(features) if job.recipe.columns else drift_warnings(features, len(model.segments_) - 1)
+    warnings += level_warnings(features) if job.recipe.columns else []
+    warnings += drift_warnings(features, len(model.segments_) - 1)
     segments = model.segments_.assign(
         **{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")}
     )
     contents = {
         "labels.csv": labels_csv(labels, model.probabilities_),
         "segments.csv": table_csv(segments),
-        "by_phase.csv": table_csv(phase_summary(features, labels).reset_index()),
-        "tail_delta.csv": table_csv(tail_delta(features, labels).add_prefix("z").reset_index()),
+        "by_phase.csv": table_csv(phase_summary(prepared.described, labels).reset_index()),
+        "tail_delta.csv": table_csv(tail_delta(prepared.described, labels).add_prefix("z").reset_index()),
     }
     if job.pages:
         from ..report.stock_page import stock_page

@@ -35,6 +35,7 @@ def upgraded_decoder_state(state: dict[str, Any]) -> dict[str, Any]:
         names = state.get("feature_names_in_")
         entries = _fit_entries(state.pop("_fit")) | {"backend": state["backend_"]}
         entries |= {"columns": None if names is None else list(names), "preparation": state.pop("_preparation")}
+        state["_asked"] = state["n_phases"]
         state["_saved"] = {"version": 2, "entries": entries, "index": state.pop("_container").index}
     return state
 

@@ -66,8 +66,7 @@ def test_pandas_in_pandas_out():
     segments = model.segments_
     assert np.array_equal(np.repeat(segments["phase"], segments["rows"]), model.labels_)
     assert segments["last"].iloc[-1] == frame.index[-1]
-    with pytest.raises(ValueError, match="in that order"):
-        model.predict(frame[["b", "a"]])
+    assert model.predict(frame[["b", "a"]]).equals(model.labels_)
 
 
 @both_methods

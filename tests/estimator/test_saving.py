@@ -1,9 +1,14 @@
 import json
+from datetime import timedelta, timezone
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import pytz
+from dateutil import tz
+from hypothesis import given
+from hypothesis import strategies as st
 
 import mphase_gpu as mp
 
@@ -83,3 +88,33 @@ def test_a_failed_save_leaves_the_old_file(saved):
     with mock.patch("os.fsync", side_effect=OSError("disk full")), pytest.raises(OSError, match="disk full"):
         mp.PhaseDecoder().fit(X[:700]).save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+OFFSETS = st.integers(-14 * 60, 14 * 60)
+NAMES = st.sampled_from(["Europe/Berlin", "America/New_York", "Asia/Kolkata", "Australia/Lord_Howe", "UTC"])
+ZONES = st.one_of(
+    *(NAMES.map(kind) for kind in (str, tz.gettz, pytz.timezone)),
+    OFFSETS.map(pytz.FixedOffset),
+    st.builds(lambda name, minutes: tz.tzoffset(name, 60 * minutes), st.text(max_size=5), OFFSETS),
+    st.builds(
+        lambda name, minutes: timezone(timedelta(minutes=minutes), name), st.sampled_from(["EST", "a/b", ""]), OFFSETS
+    ),
+    st.sampled_from([tz.tzlocal(), tz.tzutc(), tz.tzstr("EST5EDT,M3.2.0,M11.1.0")]),
+)
+
+
+@given(ZONES, st.sampled_from(["s", "ms", "us", "ns"]), st.sampled_from(["plain", "levels", "objects", "categories"]))
+def test_whatever_is_saved_opens_with_the_same_instants(tmp_path, zone, unit, form):
+    times = pd.date_range("2024-10-26", periods=30, freq="5h", tz="UTC", unit=unit).tz_convert(zone)
+    index = times
+    # With dateutil 4, pandas itself cannot take single times out of an index in a zone from a file.
+    if form != "plain" and not isinstance(zone, tz.tzfile):
+        forms = {"levels": pd.MultiIndex.from_arrays([times, range(30)]), "objects": times.astype(object)}
+        index = forms.get(form, pd.CategoricalIndex(times))
+    mp.PhaseDecoder(1, n_balls=2).fit(pd.DataFrame(X[:30], index)).save(tmp_path / "model.npz")
+    assert (
+        mp.load(tmp_path / "model.npz")
+        .labels_.index.get_level_values(0)
+        .tz_convert("UTC")
+        .equals(times.tz_convert("UTC"))
+    )

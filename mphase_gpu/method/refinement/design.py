@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backends.protocol import Backend
 from ...backends.records import Array
-from ..rows.sampling import spread_rows
+from ..rows.sampling import steady_rows
 from .basis import Basis, fit_basis
 
 _SAMPLE = 1024  # rows that stand in for all where only curvature or scale is wanted
@@ -47,7 +47,7 @@ def _effects(gram: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np
 
 def build_design(backend: Backend, points: Array) -> Design:
     xp = backend.xp
-    rows = spread_rows(xp, points.shape[1], min(max(_SAMPLE, 256 * len(points)), 8 * _SAMPLE))
+    rows = steady_rows(xp, points.shape[1], min(max(_SAMPLE, 256 * len(points)), 8 * _SAMPLE))
     basis, groups = fit_basis(backend, points, rows)
     features = basis.features(xp, points, xp.matmul)
     sample = xp.take(features, rows, axis=1).astype(xp.float64)

@@ -38,6 +38,9 @@ class Evidence:
 
     def of(self, backend: Backend, points: Array, features: Array, bits: Array, dot: Dot) -> Array:
         """(k, N) float32 in (0, 1]."""
+        return from_logits(backend.xp, self.logits(backend, points, features, bits, dot))[0]
+
+    def logits(self, backend: Backend, points: Array, features: Array, bits: Array, dot: Dot) -> Array:
         xp = backend.xp
         table = np.hstack([self.ball_ratios, np.ones((len(bits), 1), np.float32)])
         sums = backend.sum_over_balls(bits, xp.asarray(table), features.shape[1])
@@ -46,7 +49,7 @@ class Evidence:
         if self.dynamics:
             logits += self.dynamics.log_factors(xp, points, dot)[0]
         logits *= self.temper
-        return from_logits(xp, logits)[0]
+        return logits
 
     def reordered(self, order: np.ndarray) -> Evidence:
         return replace(

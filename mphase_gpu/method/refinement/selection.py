@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .run import Problem, Run, refine, top_phase
+from .run import Problem, Run, top_phase
 
 MOST_PHASES = 8
+# What varies by degrees fits better with every further grade, so many phases must be unmistakable at each visit.
+_FREE_PHASES, _SWITCH_COST = 5, 10.0
 _POLISHING_STEPS = 10
 _LEAST_GAIN = 1.0  # log marginal likelihood
 _PATIENCE = 2  # larger counts tried after the best so far
@@ -16,7 +18,8 @@ _CLEARLY_DISTINCT = 40.0  # log likelihood; a pair further apart than this is no
 
 def score(run: Run) -> float:
     """Log marginal likelihood against a single phase, with BIC's charge for two numbers a phase."""
-    return run.score - (run.n_phases - 1) * math.log(run.probabilities.shape[1])
+    charge = _SWITCH_COST * run.switches if run.n_phases > _FREE_PHASES else 0
+    return run.score - (run.n_phases - 1) * math.log(run.probabilities.shape[1]) - charge
 
 
 def _polished(run: Run) -> Run:
@@ -38,7 +41,9 @@ def _merged(problem: Problem, run: Run) -> Run | None:
         return None
     labels = top_phase(xp, run.probabilities)
     labels = xp.where(labels == spare, kept, labels - (labels > spare)).astype(xp.int16)
-    return _polished(refine(problem, labels, run.n_phases - 1))
+    merged = Run(problem, labels, run.n_phases - 1, run.graded)
+    merged.converge()
+    return _polished(merged)
 
 
 def choose_count(problem: Problem, fit: Callable[[int], Run]) -> tuple[Run | None, dict[int, float]]:

@@ -70,15 +70,29 @@ class SlowDirections:
             return None
         xp = self._backend.xp
         level = int(self.strengths[:, : n_phases - 1].sum(axis=1).argmax())
-        directions = np.linalg.eigh(self._covariances[level])[1][:, ::-1][:, : n_phases - 1]
-        paths = xp.asarray(directions.T, dtype=xp.float32) @ self._levels[level]
-        padded = xp.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
-        windows = paths + 0.5 * (padded[:, 2:] + padded[:, :-2])
+        windows = self._windows(level, n_phases - 1)
         sample = xp.take(windows, spread_rows(xp, windows.shape[1], _CLUSTERED_WINDOWS), axis=1)
         centers = xp.asarray(_kmeans(self._backend.to_host(sample).T.astype(np.float64), n_phases, rng))
         nearest = xp.argmin((centers**2).sum(axis=1)[:, None] - 2 * centers @ windows, axis=0).astype(xp.int16)
-        block = xp.arange(self._n_rows) // (_SMALLEST_BLOCK << level)
-        return nearest[xp.minimum(block, len(nearest) - 1)]
+        return self._of_rows(nearest, level)
+
+    def grades(self, n_phases: int) -> Array | None:
+        """Equal shares of the rows, from low to high along the slowest direction."""
+        if not self._levels:
+            return None
+        xp, (path,) = self._backend.xp, self._windows(0, 1)
+        cuts = xp.sort(path)[xp.arange(1, n_phases) * len(path) // n_phases]
+        return self._of_rows(xp.searchsorted(cuts, path).astype(xp.int16), 0)
+
+    def _windows(self, level: int, n_directions: int) -> Array:
+        xp, directions = self._backend.xp, np.linalg.eigh(self._covariances[level])[1][:, ::-1][:, :n_directions]
+        paths = xp.asarray(directions.T, dtype=xp.float32) @ self._levels[level]
+        padded = xp.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
+        return paths + 0.5 * (padded[:, 2:] + padded[:, :-2])
+
+    def _of_rows(self, labels: Array, level: int) -> Array:
+        xp = self._backend.xp
+        return labels[xp.minimum(xp.arange(self._n_rows) // (_SMALLEST_BLOCK << level), len(labels) - 1)]
 
 
 def _decorrelating(backend: Backend, sample: Array) -> np.ndarray:

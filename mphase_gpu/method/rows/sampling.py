@@ -20,6 +20,13 @@ def spread_rows(xp: Any, n_rows: int, count: int, shift: float = 0.0) -> Array:
     return xp.minimum(rows.astype(xp.int64), n_rows - 1)
 
 
+def steady_rows(xp: Any, n_rows: int, count: int) -> Array:
+    """From ``count`` to twice as many rows, or all. Appending a row nearly always leaves the others as they were."""
+    width = max(n_rows // count, 1)
+    spans = xp.arange(n_rows // width, dtype=xp.float64)
+    return ((spans + spans * _GOLDEN % 1.0) * width).astype(xp.int64)
+
+
 def shuffle_within(xp: Any, groups: Array, rng: np.random.Generator) -> Array:
     """A random order of the rows that keeps each inside its group; ``groups`` never falls."""
     keys = xp.arange(len(groups), dtype=xp.uint64) + np.uint64(rng.integers(1 << 62))

@@ -1,0 +1,66 @@
+"""``walk_forward``: each row judged by a model that has seen only its past."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ..backends import get_backend
+from ..method.numbering import Numbering, log_variances
+from ..method.pipeline import FEWEST_ROWS
+from ..method.refinement.online import make_filter
+from ..support.checks import require, require_count
+from .decoder import PhaseDecoder, record_of, settings_of
+from .frames import read_table, refuse_infinities, to_host
+from .groups import fit_together
+from .record import NOT_REFINED
+
+
+def walk_forward(X: Any, model: PhaseDecoder | None = None, *, window: int, step: int | None = None) -> Any:
+    """Online probabilities of shape (rows, phases), from a copy of ``model`` fitted on the last ``window`` rows.
+
+    It is fitted again every ``step`` rows, by default a quarter of the window. The first window is NaN. A phase keeps
+    its number from fit to fit, and one that a fit does not find has probability 0.
+    """
+    model = PhaseDecoder() if model is None else model
+    if not isinstance(model, PhaseDecoder):
+        raise TypeError("walk_forward takes X and then a PhaseDecoder.")
+    if not settings_of(model).refine:
+        raise ValueError(NOT_REFINED)
+    table, backend = read_table(X), get_backend(model.backend)
+    require_count("window", window, FEWEST_ROWS)
+    require(window < len(table.rows), "window", f"less than the {len(table.rows):,} rows of X", window)
+    step = window // 4 if step is None else step
+    require_count("step", step, 1)
+    xp, rows = backend.xp, table.on(backend)
+    refuse_infinities(rows, table.names)
+    model = clone(model)
+    if model.n_phases == "auto":
+        model.n_phases = clone(model).fit(rows[:window]).n_phases_
+    result, numbering = xp.full((len(rows), int(model.n_phases)), np.nan), Numbering(int(model.n_phases))
+    earlier = None
+    for today, fitted in _fits(rows, model, window, range(window, len(rows), step)):
+        fit, seen = record_of(fitted).fit, rows[today - window : today + step]
+        online = make_filter(backend, fit.scaler, fit.lags, record_of(fitted).model)
+        probabilities = online.update(seen, np.array([0, len(seen)]))
+        # The last model's view of the rows that both have seen shows which phases are the same.
+        known = xp.where(xp.isnan(probabilities), 0, probabilities)
+        overlap = None if earlier is None else to_host(earlier.T @ known[: len(earlier)]) / max(len(earlier), 1)
+        numbers = numbering.of(log_variances(backend, seen[:window], fit.scaler, fit.labels, fit.n_phases), overlap)
+        renumber = xp.asarray(np.eye(result.shape[1])[numbers])
+        result[today : today + step], earlier = probabilities[window:] @ renumber, known[step:] @ renumber
+    return table.container.wrap(result)
+
+
+def _fits(rows: Any, model: PhaseDecoder, window: int, days: range) -> Iterator[tuple[int, PhaseDecoder]]:
+    if model.warm_start:
+        yield from ((today, model.fit(rows[today - window : today])) for today in days)
+        return
+    for today, outcome in fit_together(((today, rows[today - window : today]) for today in days), model):
+        if isinstance(outcome, Exception):
+            outcome.add_note(f"In the window of rows {today - window:,} to {today:,}.")
+            raise outcome
+        yield today, outcome

@@ -1,0 +1,21 @@
+"""Made-up daily bars that behave as real ones do: volatility varies by degrees, and volume drifts."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+
+def daily_bars(days=2500, seed=0, drift=3.0):
+    rng = np.random.default_rng(seed)
+    volatility = 0.01 * np.exp(lfilter([0.07], [1, -0.99], rng.standard_normal(days)))
+    paths = np.cumsum(volatility[:, None] * rng.standard_t(6, (days, 12)) / 4.2, axis=1)
+    opening = np.log(50) + np.cumsum(paths[:, -1]) - paths[:, -1]
+    moves = {
+        "open": 0,
+        "high": paths.max(axis=1).clip(0),
+        "low": paths.min(axis=1).clip(None, 0),
+        "close": paths[:, -1],
+    }
+    bars = pd.DataFrame({name: np.exp(opening + move) for name, move in moves.items()})
+    bars["volume"] = np.exp(12 + np.linspace(0, drift, days) + 0.1 * rng.standard_normal(days)).round()
+    return bars.set_axis(pd.bdate_range("2005-01-03", periods=days, name="time"))

@@ -1,0 +1,41 @@
+"""``min_duration``."""
+
+from itertools import groupby, product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mphase_gpu as mp
+from mphase_gpu.backends import get_backend
+from mphase_gpu.method.durations import held, likeliest_lasting
+
+NUMPY = get_backend("numpy")
+
+
+def shortest_inner(labels):
+    return min([len(list(run)) for _, run in groupby(labels)][1:-1], default=np.inf)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 4))
+def test_the_labels_are_the_best_that_last(seed, least):
+    probabilities = np.random.default_rng(seed).dirichlet([1, 1], 9).T
+    found = likeliest_lasting(NUMPY, probabilities.argmax(axis=0), probabilities, np.array([0, 9]), least)
+    allowed = [labels for labels in product((0, 1), repeat=9) if shortest_inner(labels) >= least]
+    assert tuple(found) == max(allowed, key=lambda labels: probabilities[labels, range(9)].sum())
+
+
+def test_an_online_label_is_held_and_never_crosses_a_sequence():
+    labels = np.array([0, 1, 0, 0, 0, 1, 1, 0, 1, 0])
+    assert held(NUMPY, labels, np.array([0, 10]), 3).tolist() == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
+    assert held(NUMPY, labels, np.array([0, 2, 10]), 3).tolist() == [0, 1, 0, 0, 0, 1, 1, 1, 1, 0]
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_no_inner_segment_is_shorter(backend, refine):
+    X, truth = (part[:1500] for part in mp.datasets.make("short"))
+    model = mp.PhaseDecoder(n_balls=12, refine=refine, min_duration=70, backend=backend.name).fit(X)
+    assert 70 <= shortest_inner(model.labels_) < 200 and mp.datasets.accuracy(truth, model.labels_) > 0.65
+    if refine:
+        assert np.array_equal(model.predict(X), model.labels_) and 70 <= shortest_inner(model.predict_online(X)) < 200
