@@ -1,5 +1,6 @@
 """``mphase decode`` and ``mphase demo``."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -90,12 +91,15 @@ def demo(
     """Decode a month of simulated minute bars and write a report. Needs no file."""
     with plain_errors(as_json):
         from .. import datasets
+        from ..runs.ownership import set_aside
         from ..support.files import atomic_write
 
         bars, file = datasets.minute_bars(), out / "demo.csv"
         content = bars.drop(columns="phase").to_csv().encode()
-        if file.exists() and file.read_bytes() != content and not overwrite:
-            raise FileExistsError(f"{file} exists and is not the demo's. Choose another --out, or add --overwrite.")
+        if os.path.lexists(file) and not (file.is_file() and file.read_bytes() == content):
+            if not overwrite:
+                raise FileExistsError(f"{file} exists and is not the demo's. Choose another --out, or add --overwrite.")
+            say(f"Warning: {set_aside(file, out)}", err=True)
         out.mkdir(parents=True, exist_ok=True)
         with atomic_write(file) as target:
             target.write(content)

@@ -44,14 +44,18 @@ def _devices() -> list[str]:
 def _examine(rows: int) -> dict[str, Any]:
     from ..backends import cpu_backend, get_backend
     from ..backends.comparison import compare_stages
+    from ..datasets import make
+    from ..estimator.decoder import PhaseDecoder
     from ..support.host import core_count
 
     backends, stages = {}, []
     for name in ("numpy", "numba", "cuda"):
         try:
             get_backend(name)
+            if name != "cuda":  # its probe has run a fit already
+                PhaseDecoder(n_balls=10, backend=name).fit(make("case2")[0][:900])
             backends[name] = "works"
-        except (ImportError, RuntimeError) as error:
+        except Exception as error:  # whatever stops a fit is the finding
             backends[name] = str(error)
     # A GPU that disagrees with the CPU is the one whose stages are most worth seeing.
     if backends["cuda"] == "works" or "disagrees" in backends["cuda"]:

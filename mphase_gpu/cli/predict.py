@@ -1,6 +1,7 @@
 """``mphase predict``."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -35,10 +36,13 @@ def predict(
     with plain_errors(as_json):
         with lasting_imports():
             from ..estimator.decoder import load
-            from ..runs.predicting import label_files
+            from ..runs.ownership import set_aside
+            from ..runs.predicting import is_prediction, label_files
             from ..runs.tables import labels_csv, time_texts
             from ..support.files import atomic_write
 
+        if out and out.is_dir():
+            raise IsADirectoryError(f"{out} is a folder. Give --out a file.")
         if out and out.exists() and not overwrite:
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
         fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
@@ -46,6 +50,8 @@ def predict(
         reading |= {"encoding": encoding, "timezone": timezone}
         labels, probabilities, notes = label_files(fitted, files, symbol, reading, online)
         if out:
+            if os.path.lexists(out) and not is_prediction(out):
+                say(f"Warning: {set_aside(out, out.parent)}", err=True)
             with atomic_write(out) as file:
                 file.write(labels_csv(labels, probabilities))
     if as_json:

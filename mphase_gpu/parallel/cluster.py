@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib import import_module
@@ -14,13 +15,22 @@ from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 from uuid import uuid4
 
+from .. import __version__
 from ..backends import get_backend
 from ..support.host import limit_threads
 from ..support.startup import lasting_imports
+from .watch import watching
 
 _Item = TypeVar("_Item")
 SERIES_PER_GPU_TASK = 16
+DIED = "The worker died each time that it took this on, perhaps for lack of memory."
 _LOOPBACK = "127.0.0.1"
+# By default glibc hands freed arrays back, and the next fit has to fault them in again.
+MALLOC_SETTINGS = {
+    "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
+    "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
+    "MALLOC_TOP_PAD_": str(1 << 26),
+}
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
     "distributed.worker.profile.enabled": False,
@@ -32,10 +42,7 @@ _LEAN = {
     "distributed.scheduler.active-memory-manager.start": False,
     # Each death costs a restart, and ``in_groups`` gives a series more chances.
     "distributed.scheduler.allowed-failures": 1,
-    # By default glibc hands freed arrays back, and the next fit has to fault them in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TOP_PAD_": 1 << 26,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": int(value) for name, value in MALLOC_SETTINGS.items()},
 }
 
 
@@ -95,10 +102,13 @@ def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator
             distributed.fire_and_forget(
                 client.submit(_import_ahead, ahead, workers=[worker], allow_other_workers=True, pure=False)
             )
+        stack.enter_context(watching(client))
         yield client
 
 
-def _on_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
+def _on_one_thread(version: str, task: Callable[..., Any], *arguments: Any) -> Any:
+    if version != __version__:  # a worker that joined after the others were checked
+        raise OSError(f"A Dask worker has mphase_gpu {__version__}, and this is {version}. Install the same version.")
     with limit_threads(1):
         return task(*arguments)
 
@@ -115,7 +125,9 @@ def as_finished(
     def top_up() -> None:
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
         for item in islice(waiting, max(wanted, 0)):
-            future = client.submit(partial(_on_one_thread, task, item, *shared), key=f"mphase-{uuid4().hex}")
+            future = client.submit(
+                partial(_on_one_thread, __version__, task, item, *shared), key=f"mphase-{uuid4().hex}"
+            )
             running[future] = item
             stream.add(future)
 
@@ -125,7 +137,9 @@ def as_finished(
             try:
                 outcome = future.result()
             except KilledWorker:
-                outcome = WorkerDiedError("The worker died each time that it took this on, perhaps for lack of memory.")
+                outcome = WorkerDiedError(DIED)
+            except CancelledError as error:
+                raise ConnectionError("The Dask scheduler was lost, or it cancelled the work.") from error
             except Exception as error:
                 outcome = error
             item = running.pop(future)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
@@ -12,6 +14,8 @@ from ..estimator.decoder import PhaseDecoder, concerns_of, settings_of
 from ..estimator.groups import fit_together
 from ..support.host import core_count, limit_threads
 from .cluster import SERIES_PER_GPU_TASK, gpu_count, in_groups, local_client
+from .processes import in_processes
+from .watch import check_cluster, watching
 
 _WORTH_PROCESSES = 50  # series; starting processes costs about as much as decoding that many stock-years
 
@@ -29,28 +33,35 @@ def _fit_all(series: Iterable[tuple[Any, Any]], model: PhaseDecoder) -> _Outcome
         return list(fit_together(series, model))
 
 
-def _on_cluster(client: Any, series: Mapping[Any, Any], model: PhaseDecoder, size: int) -> _Outcomes:
+def _in_groups(run: Callable[..., Any], series: Mapping[Any, Any], model: PhaseDecoder, size: int) -> _Outcomes:
     names = list(series)
     groups = ([(name, series[name]) for name in names[first : first + size]] for first in range(0, len(names), size))
     outcomes: _Outcomes = []
-    for group, result in in_groups(client, _fit_all, groups, model):
+    for group, result in run(_fit_all, groups, model):
         outcomes += [(name, result) for name, _ in group] if isinstance(result, Exception) else result
     return outcomes
+
+
+def _on_cluster(client: Any, series: Mapping[Any, Any], model: PhaseDecoder) -> _Outcomes:
+    with watching(client):
+        check_cluster(client)
+        return _in_groups(
+            partial(in_groups, client), series, model, SERIES_PER_GPU_TASK if model.backend == "cuda" else 1
+        )
 
 
 def _on_this_machine(series: Mapping[Any, Any], model: PhaseDecoder) -> _Outcomes:
     gpus = gpu_count(model.backend)
     if gpus > 1 and len(series) > SERIES_PER_GPU_TASK:
         with local_client(gpus, on_gpus=True) as client:
-            return _on_cluster(client, series, model, SERIES_PER_GPU_TASK)
+            return _in_groups(partial(in_groups, client), series, model, SERIES_PER_GPU_TASK)
     if gpus or len(series) < 2:
         return list(fit_together(series.items(), model))
-    # joblib's workers, unlike a local Dask cluster's, need no __main__ guard in the caller's script.
-    from joblib import Parallel, delayed
-
-    kind = "loky" if len(series) >= _WORTH_PROCESSES else "threading"
-    jobs = (delayed(_fit_all)([item], model) for item in series.items())
-    return [outcome for (outcome,) in Parallel(min(core_count(), len(series)), backend=kind, max_nbytes=None)(jobs)]
+    workers = min(core_count(), len(series))
+    if len(series) >= _WORTH_PROCESSES:
+        return _in_groups(partial(in_processes, workers), series, model, 1)
+    with ThreadPoolExecutor(workers) as pool:
+        return [outcome for (outcome,) in pool.map(lambda item: _fit_all([item], model), series.items())]
 
 
 def decode_many(series: Mapping[Any, Any], model: PhaseDecoder | None = None, client: Any = None) -> Decoded:
@@ -62,8 +73,7 @@ def decode_many(series: Mapping[Any, Any], model: PhaseDecoder | None = None, cl
     if not isinstance(series, Mapping) or not isinstance(model, PhaseDecoder):
         raise TypeError("decode_many takes a mapping of names to series, such as {'IBM': X}, and a PhaseDecoder.")
     settings_of(model)
-    size = SERIES_PER_GPU_TASK if model.backend == "cuda" else 1
-    outcomes = dict(_on_this_machine(series, model) if client is None else _on_cluster(client, series, model, size))
+    outcomes = dict(_on_this_machine(series, model) if client is None else _on_cluster(client, series, model))
     decoded = Decoded()
     decoded.errors = {}
     for name in series:

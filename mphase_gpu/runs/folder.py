@@ -7,21 +7,26 @@ import json
 import os
 import re
 import shutil
+import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
+from .. import __version__
 from ..support.files import PARTIAL, atomic_write, partial_path
-from ..upgrades.folders import upgraded_settings
+from ..upgrades.folders import looks_written_by_us, upgraded_settings
+from .lock import locked
+from .ownership import SET_ASIDE, checksum, is_as_written, set_aside
 
 VERSION = 1
 RECORD = "result.json"
 REPLACED = "replaced"
 _RUN = "run.json"
 RUN_FILES = (_RUN, "summary.csv", "index.html", "links.csv", "phases.parquet", "volatile_share.csv")
+_RUN_LOCK = threading.Lock()
 _DEVICES = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"  # no folder can have these names on Windows
 
 
@@ -31,7 +36,7 @@ def folder_names(names: Sequence[str], identities: Sequence[str]) -> list[str]:
     folders = []
     for name, identity in zip(names, identities, strict=True):
         safe = re.sub(r"[^\w.^= -]", "_", name).strip(". ").encode()[:80].decode(errors="ignore")
-        reserved = safe.casefold() in (*RUN_FILES, REPLACED, "") or re.fullmatch(_DEVICES, safe)
+        reserved = safe.casefold() in (*RUN_FILES, REPLACED, SET_ASIDE, "") or re.fullmatch(_DEVICES, safe)
         if safe != name or reserved or counts[name.casefold()] > 1:
             safe += "~" + hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:10]
         folders.append(safe)
@@ -39,6 +44,7 @@ def folder_names(names: Sequence[str], identities: Sequence[str]) -> list[str]:
 
 
 def _read_json(path: Path) -> dict[str, Any] | None:
+    """None for anything that is not a record of ours."""
     try:
         content = json.loads(path.read_bytes())
         version = int(content["format_version"])
@@ -46,9 +52,8 @@ def _read_json(path: Path) -> dict[str, Any] | None:
         return None
     if version > VERSION:
         raise ValueError(f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu.")
-    if isinstance(content.get("settings"), dict):
-        content["settings"] = upgraded_settings(content["settings"])
-    return content
+    known = isinstance(content.get("settings"), dict)
+    return content | {"settings": upgraded_settings(content["settings"])} if known else None
 
 
 def _json(content: dict[str, Any]) -> bytes:
@@ -62,58 +67,79 @@ def _discard(partial: Path) -> None:
         shutil.rmtree(moved, ignore_errors=True) if moved.is_dir() else moved.unlink()
 
 
+class Published(NamedTuple):
+    replaced: bool
+    set_aside: list[str]  # sentences
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
     settings: dict[str, Any]  # all that a result depends on, besides its input
     overwrite: bool
 
+    @classmethod
+    def existing(cls, path: Path) -> Folder:
+        """With the settings that it was made with."""
+        if (run := _read_json(path / _RUN)) is None:
+            raise FileNotFoundError(f"{path} is not an output folder of mphase. Make one with mphase decode.")
+        return cls(Path(os.path.abspath(path)), run["settings"], False)
+
     @contextmanager
-    def opened(self) -> Iterator[None]:
-        """Hold the folder for one run, if that run would overwrite nothing unasked."""
+    def opened(self) -> Iterator[list[str]]:
+        """Hold the folder for one run, if that run would replace nothing unasked. Gives what was set aside."""
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(f"{self.path} is a file. Give --out a folder.")
         self.path.mkdir(parents=True, exist_ok=True)
-        with self._locked():
+        with locked(self.path):
             earlier, advice = _read_json(self.path / _RUN), "Choose another --out, or add --overwrite."
+            taken = [self.path / name for name in RUN_FILES if os.path.lexists(self.path / name)]
             if not self.overwrite:
-                if earlier is None and (taken := [name for name in RUN_FILES if (self.path / name).exists()]):
-                    raise FileExistsError(f"{self.path / taken[0]} exists and is not from mphase. {advice}")
+                if earlier is None and taken:
+                    raise FileExistsError(f"{taken[0]} exists and is not from mphase. {advice}")
                 before = (earlier or {}).get("settings", self.settings)
                 changed = [name for name, value in self.settings.items() if before.get(name) != value]
                 if changed and any(self.path.glob(f"*/{RECORD}")):
                     raise FileExistsError(
                         f"{self.path} holds results of other settings ({', '.join(changed)}). {advice}"
                     )
-            self.write(_RUN, _json({"settings": self.settings}))
+            moved = [set_aside(path, self.path) for path in taken] if earlier is None else []
+            if earlier and "checksums" not in earlier:
+                ours = [path for path in taken if path.name != _RUN and looks_written_by_us(path)]
+                earlier["checksums"] = {path.name: [checksum(path)] for path in ours}
+            self._write_run(earlier["checksums"] if earlier else {})
             try:
-                yield
+                yield moved
             finally:
-                for partial in list(self.path.glob(f"{PARTIAL}*")):
+                for partial in list(self.path.glob(PARTIAL + "[0-9a-f]" * 16)):
                     _discard(partial)
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        if os.name != "posix":
-            yield
-            return
-        import fcntl
+    def _write_run(self, checksums: dict[str, list[int | None]]) -> None:
+        with atomic_write(self.path / _RUN) as file:
+            file.write(_json({"settings": self.settings, "checksums": dict(sorted(checksums.items()))}))
 
-        handle = os.open(self.path, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise FileExistsError(f"Another run is writing to {self.path}. Wait for it to end.") from None
-            except OSError:
-                pass  # some network file systems have no locks
-            yield
-        finally:
-            os.close(handle)
+    def put(self, name: str, draft: Path | None) -> list[str]:
+        """Make ``draft`` one of the files that describe the whole folder; None removes that file."""
+        target = self.path / name
+        with _RUN_LOCK:
+            checksums = (_read_json(self.path / _RUN) or {}).get("checksums", {})
+            known = checksums.pop(name, [])
+            foreign = os.path.lexists(target) and checksum(target) not in known
+            moved = [set_aside(target, self.path)] if foreign else []
+            if draft:
+                # Both versions are listed meanwhile, so that a kill leaves neither looking like a user's.
+                self._write_run(checksums | {name: [*known, new := checksum(draft)]})
+                draft.replace(target)
+                self._write_run(checksums | {name: [new]})
+            elif known:
+                target.unlink(missing_ok=True)
+                self._write_run(checksums)
+        return moved
 
-    def write(self, name: str, content: bytes) -> None:
-        with atomic_write(self.path / name) as file:
-            file.write(content)
+    def write(self, name: str, content: bytes | Callable[[BinaryIO], object]) -> list[str]:
+        with atomic_write(draft := partial_path(self.path)) as file:
+            content(file) if callable(content) else file.write(content)
+        return self.put(name, draft)
 
     def record(self, name: str) -> dict[str, Any] | None:
         """A stock's record, if its folder is whole and was made with these settings."""
@@ -133,16 +159,35 @@ class Folder:
         if os.path.lexists(target) and not (self.overwrite or (target / RECORD).exists()):
             raise FileExistsError(f"{target} exists and is not a result of mphase. Move it, or add --overwrite.")
 
-    def publish(self, name: str, draft: Path, record: dict[str, Any]) -> bool:
-        """Put a finished folder in place. Returns whether an earlier one was moved to ``replaced``."""
-        files = {file.name: file.stat().st_size for file in sorted(draft.iterdir())}
+    def publish(self, name: str, draft: Path, record: dict[str, Any]) -> Published:
+        """Put a finished folder in place, and the result that was there in ``replaced``."""
+        files = sorted(draft.iterdir())
+        sizes, checksums = (
+            {file.name: file.stat().st_size for file in files},
+            {file.name: checksum(file) for file in files},
+        )
+        made = {"written_by": __version__, "settings": self.settings, "files": sizes, "checksums": checksums}
         with atomic_write(draft / RECORD) as file:
-            file.write(_json({**record, "settings": self.settings, "files": files}))
+            file.write(_json(record | made))
         target, kept = self.path / name, self.path / REPLACED / name
-        if replaces := os.path.lexists(target):
+        moved = self._clear(target, lambda path, old: path.name in old["files"])
+        if replaces := target.exists():
+            if os.path.lexists(kept.parent) and (kept.parent.is_symlink() or not kept.parent.is_dir()):
+                moved.append(set_aside(kept.parent, self.path))
             kept.parent.mkdir(exist_ok=True)
-            if os.path.lexists(kept):
+            moved += self._clear(kept, is_as_written)
+            if kept.exists():
                 kept.rename(partial_path(self.path))
             target.rename(kept)
         draft.rename(target)
-        return replaces
+        return Published(replaces, moved)
+
+    def _clear(self, folder: Path, is_ours: Callable[[Path, dict[str, Any]], bool]) -> list[str]:
+        """Set aside all in a stock's folder that is not ours, or the whole of it."""
+        if not os.path.lexists(folder):
+            return []
+        record = None if folder.is_symlink() else _read_json(folder / RECORD)
+        if record is None or "files" not in record:
+            return [set_aside(folder, self.path)]
+        foreign = [path for path in sorted(folder.iterdir()) if path.name != RECORD and not is_ours(path, record)]
+        return [set_aside(path, self.path, folder.name) for path in foreign]

@@ -6,13 +6,14 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..links.panel import Panel, align
-from ..support.files import PARTIAL, atomic_write
+from ..support.files import PARTIAL
 from ..support.host import serial_blas
 from .folder import VERSION, Folder
 from .stocks import Outcome
@@ -62,17 +63,16 @@ def _thread_pool(threads: int) -> Iterator[Executor]:
 def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> list[str]:
     """Returns warnings. ``threads`` may take the cores that the workers have left idle."""
     rows = _rows(folder, failed)
+    moved = [sentence for stale in (*_ALIGNED, "index.html") for sentence in folder.put(stale, None)]
     try:
-        for stale in (*_ALIGNED, "index.html"):
-            (folder.path / stale).unlink(missing_ok=True)
-        return _write_across_stocks(folder, rows, threads) if len(rows) > 1 else []
+        warnings = _write_across_stocks(folder, rows, threads) if len(rows) > 1 else []
     finally:
-        folder.write("summary.csv", table_csv(pd.DataFrame(rows, columns=_COLUMNS, dtype=object)))
+        moved += folder.write("summary.csv", table_csv(pd.DataFrame(rows, columns=_COLUMNS, dtype=object)))
+    return moved + warnings
 
 
 def _write_aligned(folder: Folder, panel: Panel, share: pd.DataFrame) -> None:
-    with atomic_write(folder.path / "phases.parquet") as file:
-        panel.write_parquet(file, VERSION)
+    folder.write("phases.parquet", lambda file: panel.write_parquet(file, VERSION))
     folder.write("volatile_share.csv", timed_csv(share.index, {name: share[name].to_numpy() for name in share}))
 
 
@@ -95,8 +95,7 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: in
             links = comparison.links()
             for name, group in zip(panel.names, links.groups, strict=True):
                 decoded[name]["group"] = group
-            with atomic_write(folder.path / "links.csv") as file:
-                write_table(file, links.edges)
+            folder.write("links.csv", partial(write_table, frame=links.edges))
             written.result()
             heat = drawn.result()
             remark = f"Links need at least {FEWEST_DAYS} days of rows." if comparison.days < FEWEST_DAYS else ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -45,3 +46,11 @@ def label_files(
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
     return labels, probabilities, notes
+
+
+def is_prediction(path: Path) -> bool:
+    """Whether a file has the very columns that predicting writes."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return re.fullmatch(rb"time,phase(,probability_\d+)+\n", file.readline(1 << 16)) is not None

@@ -78,11 +78,12 @@ def run(
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
     outcomes: list[Outcome] = []
-    with folder.opened(), ExitStack() as stack:
+    with folder.opened() as moved, ExitStack() as stack:
         pool, waiting = (
             Workers(stack, model.backend, plan.workers, plan.scheduler),
             _stocks(files, recipe.joint, plan.symbol),
         )
+        pool.check(files, folder.path)
         job, earlier = Job(folder, recipe, model, False), set(os.listdir(folder.path))
         while waiting:
             stocks, waiting, total = waiting, [], len(outcomes) + len(waiting)
@@ -98,9 +99,10 @@ def run(
                     outcomes.append(outcome)
                 progress(len(outcomes), total + len(waiting))
 
+        moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         outcomes.sort(key=lambda outcome: outcome.stock.folder)
         warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
-    return [_describe(folder, outcome) for outcome in outcomes], warnings
+    return [_describe(folder, outcome) for outcome in outcomes], moved + warnings
 
 
 def _describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from ..market.statistics import phase_summary, tail_delta
 from ..reading.containers.source import check_size
 from ..report.findings import clock_warnings, drift_warnings, findings, level_warnings
 from ..support.files import atomic_write, partial_path
-from .folder import Folder
+from .folder import Folder, Published
 from .tables import labels_csv, table_csv, time_texts
 
 
@@ -46,6 +46,7 @@ class Outcome:
     status: str  # decoded, replaced, skipped, failed, or split
     error: str = ""
     symbols: list[str] = field(default_factory=list)  # of a file that must be split
+    set_aside: list[str] = field(default_factory=list)
 
 
 def failure(stock: Stock, error: BaseException) -> Outcome:
@@ -108,7 +109,8 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
         try:
             if isinstance(model, Exception):
                 raise model
-            outcome = Outcome(stock, "replaced" if _write(stock, origin, prepared, model, job) else "decoded")
+            replaced, moved = _write(stock, origin, prepared, model, job)
+            outcome = Outcome(stock, "replaced" if replaced else "decoded", set_aside=moved)
         except Exception as error:
             outcome = failure(stock, error)
         yield outcome
@@ -132,7 +134,7 @@ def _summary(model: PhaseDecoder, prepared: Prepared) -> dict[str, Any]:
     }
 
 
-def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> bool:
+def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> Published:
     features, labels = prepared.features, model.labels_
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
     notes = [*prepared.notes, prepared.row_count()]

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from .. import datasets
 from ..estimator.decoder import PhaseDecoder
 from ..parallel.cluster import SERIES_PER_GPU_TASK, as_finished, gpu_count, in_groups, local_client
+from ..parallel.watch import check_cluster, watching
 from ..support.host import core_count, limit_threads
 from .folder import Folder
 from .overview import write_overview
@@ -57,6 +59,11 @@ class Workers:
                 self._client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
             except OSError as error:
                 raise ConnectionError(f"No Dask scheduler answers at {scheduler}.") from error
+            stack.enter_context(watching(self._client))
+
+    def check(self, inputs: list[Path], out: Path) -> None:
+        if self._remote:
+            check_cluster(self._client, inputs, out)
 
     def decode(self, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
         sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})

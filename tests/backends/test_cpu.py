@@ -51,3 +51,31 @@ def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
     first, second = (python(code, tmp_path, XDG_CACHE_HOME=cache, NUMBA_CACHE_DIR="") for _ in range(2))
     assert first.stdout == second.stdout == "[[[1]]]\n" and "Compiling" in first.stderr
     assert ("Compiling" in second.stderr) != home_is_writable
+
+
+def test_the_cache_follows_the_helpers_and_survives_damage(tmp_path):
+    shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
+    code = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np; from mphase_gpu.backends import get_backend\n"
+        "print(get_backend('numba').count_in_balls(np.full((1, 1), 6, 'u8'), np.zeros((1, 9), 'i2'), 1).item())"
+    )
+    assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "2\n"
+    helpers = tmp_path / "mphase_gpu/backends/numba/simd.py"
+    helpers.write_text(helpers.read_text().replace("builder.ctpop(args[0])", "args[0]"))
+    assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n"
+    for suffix in ("nbi", "nbc"):
+        (cached,) = tmp_path.rglob(f"*.{suffix}")
+        cached.write_bytes(b"")
+        assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n" and cached.stat().st_size
+
+
+@pytest.mark.parametrize("first", ["", "mp.PhaseDecoder().fit(X)"], ids=["cold", "warm"])
+def test_a_fit_may_outlive_the_main_thread(first):
+    code = (
+        f"import threading, mphase_gpu as mp; X = mp.datasets.make('case2')[0].repeat(9, axis=0)\n"
+        f"mp.PhaseDecoder; {first}\n"
+        "def late(): threading.main_thread().join(); print(mp.PhaseDecoder().fit(X).n_phases_)\n"
+        "threading.Thread(target=late).start()"
+    )
+    result = python(code, NUMBA_NUM_THREADS="2")
+    assert result.stdout == "2\n", result.stderr

@@ -107,8 +107,8 @@ ZONES = st.one_of(
 def test_whatever_is_saved_opens_with_the_same_instants(tmp_path, zone, unit, form):
     times = pd.date_range("2024-10-26", periods=30, freq="5h", tz="UTC", unit=unit).tz_convert(zone)
     index = times
-    # With dateutil 4, pandas itself cannot take single times out of an index in a zone from a file.
-    if form != "plain" and not isinstance(zone, tz.tzfile):
+    # With dateutil 4, pandas itself cannot take single times out of an index in these zones.
+    if form != "plain" and not isinstance(zone, tz.tzfile | tz.tzstr):
         forms = {"levels": pd.MultiIndex.from_arrays([times, range(30)]), "objects": times.astype(object)}
         index = forms.get(form, pd.CategoricalIndex(times))
     mp.PhaseDecoder(1, n_balls=2).fit(pd.DataFrame(X[:30], index)).save(tmp_path / "model.npz")

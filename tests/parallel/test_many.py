@@ -7,6 +7,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.parallel.cluster import in_groups, local_client
+from tests.conftest import python
 
 SERIES = {name: mp.datasets.make(name)[0] for name in ("case1", "vol9", "rare", "ring")}
 
@@ -32,3 +33,35 @@ def test_an_item_that_kills_every_worker_fails_alone():
     ((group, error),) = [(group, result) for group, result in results if isinstance(result, Exception)]
     assert group == [3] and "worker died" in str(error)
     assert sorted(value for group, result in results if result is not error for value in result) == [2, 4, 8, 10, 12]
+
+
+class Deadly:
+    """Kills the process that reads it: every time, or only until ``mark`` exists."""
+
+    def __init__(self, mark=None):
+        self.mark = mark
+
+    def __array__(self, *_, **__):
+        if self.mark and self.mark.exists():
+            return SERIES["ring"]
+        if self.mark:
+            self.mark.touch()
+        return os._exit(1)
+
+
+def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path):
+    monkeypatch.setattr("mphase_gpu.parallel.many._WORTH_PROCESSES", 2)
+    unlucky = mp.decode_many({"once": Deadly(tmp_path / "died"), **SERIES})
+    assert list(unlucky) == ["once", *SERIES] and not unlucky.errors and (tmp_path / "died").exists()
+    decoded = mp.decode_many({"always": Deadly(), **SERIES})
+    assert list(decoded) == list(SERIES) and "worker died" in str(decoded.errors["always"])
+
+
+def test_a_containers_quota_limits_the_cores():
+    code = (
+        "import io, os, builtins; from mphase_gpu.support.host import core_count; import loky\n"
+        "real, exists, quota = open, os.path.exists, '/sys/fs/cgroup/cpu.max'\n"
+        "builtins.open = lambda path, *a, **k: io.StringIO('100000 100000') if path == quota else real(path, *a, **k)\n"
+        "os.path.exists = lambda path: path == quota or exists(path); print(core_count())"
+    )
+    assert python(code).stdout == "1\n"

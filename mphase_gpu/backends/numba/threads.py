@@ -10,14 +10,15 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 from numba import config
 
-from ...support.host import thread_limit
+from ...support.host import core_count, thread_limit
 
 _WORK_PER_THREAD = 300_000  # about nanoseconds; waking a thread for less is a loss
-_MOST_THREADS: int = getattr(config, "NUMBA_NUM_THREADS")  # noqa: B009 (set at run time)
+_MOST_THREADS: int = vars(config)["NUMBA_NUM_THREADS"] if "NUMBA_NUM_THREADS" in os.environ else core_count()
 
 
 @cache
@@ -30,7 +31,12 @@ def split(task: Callable[[int, int], Any], items: int, work: float) -> None:
     """Run ``task(first, last)`` over ``range(items)``. No result may depend on where the range is cut."""
     parts = max(1, min(thread_limit() or _MOST_THREADS, items, int(work // _WORK_PER_THREAD)))
     cuts = [items * part // parts for part in range(parts + 1)]
-    others = [_pool(os.getpid()).submit(task, cuts[part], cuts[part + 1]) for part in range(1, parts)]
+    others = []
+    for first, last in pairwise(cuts[1:]):
+        try:
+            others.append(_pool(os.getpid()).submit(task, first, last))
+        except RuntimeError:  # the main thread has ended, and Python starts no more work in pools
+            task(first, last)
     task(cuts[0], cuts[1])
     for other in others:
         other.result()

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from ..grid import TEXT, Grid, find_header, is_value
 from ..options import ReadOptions
-from .source import check_size, decode, unpack
+from .source import TooLargeError, check_size, decode, size_limit, unpack
 
 _HEAD = 200  # lines that decide the layout
 _SEPARATORS = "\t;|,~^ "  # where two fit equally, the earlier is the less likely to be part of a value
@@ -107,12 +107,16 @@ def _from_excel(data: bytes, path: Path) -> Grid:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
+            sheets, size = dict[str, list[list[str]]](), 0
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
-                sheets[sheet.title] = [
-                    ["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values
-                ]
+                sheets[sheet.title] = []
+                for row in sheet.values:
+                    sheets[sheet.title].append(cells := ["" if cell is None else str(cell).strip() for cell in row])
+                    # A string is stored once however many cells hold it, and an empty cell not at all.
+                    check_size(size := size + 8 * (len(cells) + 1) + sum(map(len, cells)), path)
+    except TooLargeError:
+        raise
     except Exception as error:  # openpyxl lets its parsers' own errors through
         raise ValueError(f"{path} is a damaged workbook ({error}).") from error
     title = max(sheets, key=lambda name: sum(map(any, sheets[name])))
@@ -129,15 +133,39 @@ def _from_excel(data: bytes, path: Path) -> Grid:
     return grid
 
 
+def _within_limit(file: Any, path: Path) -> pa.Table:
+    """A string is stored once however many rows hold it, so rows are unpacked a few at a time, and counted."""
+    facts = file.metadata
+    chunks = [
+        facts.row_group(group).column(at) for group in range(facts.num_row_groups) for at in range(facts.num_columns)
+    ]
+    check_size(
+        max(sum(chunk.total_uncompressed_size for chunk in chunks), 8 * facts.num_rows * facts.num_columns), path
+    )
+    # A list is never a price, and a single one could be past any limit.
+    flat = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
+    longest_row = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
+    if longest_row * facts.num_rows <= size_limit():
+        return file.read(flat, use_threads=False, use_pandas_metadata=True)
+    batches, size = [], 0
+    for batch in file.iter_batches(max(size_limit() // longest_row, 1), columns=flat, use_threads=False):
+        batches.append(batch)
+        check_size(size := size + sum(map(_unpacked_bytes, batch.columns)), path)
+    return pa.Table.from_batches(batches).combine_chunks().replace_schema_metadata(file.schema_arrow.metadata)
+
+
+def _unpacked_bytes(column: pa.Array) -> int:
+    if not pa.types.is_dictionary(column.type):
+        return column.nbytes
+    return column.dictionary_decode().nbytes + column.dictionary.nbytes // 100
+
+
 def _from_parquet(data: bytes, path: Path) -> Grid:
     from pyarrow import parquet
 
     try:
         file = parquet.ParquetFile(pa.BufferReader(data))
-        facts = file.metadata
-        stored = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
-        check_size(max(stored, 8 * facts.num_rows * facts.num_columns), path)
-        frame = file.read(use_threads=False).to_pandas(use_threads=False)
+        frame = _within_limit(file, path).to_pandas(use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file ({error}).") from error
     if not isinstance(frame.index, pd.RangeIndex):

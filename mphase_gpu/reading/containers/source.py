@@ -22,13 +22,17 @@ _MARKS = (
 )
 
 
+class TooLargeError(ValueError):
+    pass
+
+
 def size_limit() -> int:
     return int(float(os.environ.get(_LIMIT_VARIABLE, 1000)) * 1e6)
 
 
 def check_size(size: int, path: Path) -> None:
     if size > size_limit():
-        raise ValueError(
+        raise TooLargeError(
             f"{path} holds more than the limit of {size_limit() / 1e6:,g} MB, unpacked. "
             f"Split it, or raise the limit with the environment variable {_LIMIT_VARIABLE}."
         )
