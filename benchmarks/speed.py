@@ -13,7 +13,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import mphase_gpu as mp
-from mphase_gpu.backends import get_backend
+from mphase_gpu.method.hardware.choice import get_backend
 from mphase_gpu.support.host import core_count, serial_blas
 
 from . import peers, workloads

@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.backends import get_backend
+from mphase_gpu.method.hardware.choice import get_backend
 from mphase_gpu.support.host import serial_blas
 
 from . import peers, stages, workloads

@@ -1,59 +1,130 @@
 // Ball membership as bits, and sums over them. Row t is bit t % 32 of 32-bit word t / 32.
 #include "block.cuh"
+#include "jobs.cuh"
 
 constexpr int BALLS_PER_THREAD = 8;
 
+struct RadiusJob {
+    const float* points; i64 n_dims; i64 n_rows;
+    const float* centers; const i64* neighbours; i64 n_neighbours; i64 size;
+    float* distances;
+    float* found;  // for each ball: its centre, and then its squared radius
+};
+
+// One block for each ball. Non-negative floats order as their bits do, so the radius is found bit by bit.
+KERNEL select_radius(const i64* table, int n_jobs) {
+    TAKE(RadiusJob);
+    const float* center = job.centers + work.block * job.n_dims;
+    float* distances = job.distances + work.block * job.n_neighbours;
+    for (i64 at = threadIdx.x; at < job.n_neighbours; at += blockDim.x) {
+        const i64 row = job.neighbours[work.block * job.n_neighbours + at];
+        float distance = 0.0f;
+        for (i64 dim = 0; dim < job.n_dims; ++dim) {
+            const float difference = job.points[dim * job.n_rows + row] - center[dim];
+            distance += difference * difference;
+        }
+        distances[at] = distance;
+    }
+    int radius = 0;
+    for (int bit = 1 << 30; bit; bit >>= 1) {
+        int below = 0;
+        for (i64 at = threadIdx.x; at < job.n_neighbours; at += blockDim.x) below += __float_as_int(distances[at]) < (radius | bit);
+        if (block_total(below) < job.size) radius |= bit;
+    }
+    for (i64 dim = threadIdx.x; dim <= job.n_dims; dim += blockDim.x)
+        job.found[work.block * (job.n_dims + 1) + dim] = dim < job.n_dims ? center[dim] : __int_as_float(radius);
+}
+
+struct MembershipJob {
+    const float* points; i64 n_dims; i64 n_rows;
+    const float* centers; const float* radii; i64 n_balls;
+    i64 n_words; unsigned* bits;
+};
+
 // One thread for each row and each eight balls, so a row is read once for the eight. Built with
 // --fmad=false, the distance has the same bits as on the CPU.
-KERNEL membership(const float* points, int n_dims, i64 n_rows, const float* centers, const float* radii,
-                  int n_balls, i64 n_words, unsigned* bits) {
-    const i64 row = thread_in_grid() % (32 * n_words), first = thread_in_grid() / (32 * n_words) * BALLS_PER_THREAD;
-    if (first >= n_balls) return;
+KERNEL membership(const i64* table, int n_jobs) {
+    TAKE(MembershipJob);
+    const i64 row = work.thread % (32 * job.n_words), first = work.thread / (32 * job.n_words) * BALLS_PER_THREAD;
+    if (first >= job.n_balls) return;
     float distance[BALLS_PER_THREAD] = {};
-    for (int dim = 0; dim < n_dims; ++dim) {
-        const float value = row < n_rows ? points[dim * n_rows + row] : 0.0f;
+    for (i64 dim = 0; dim < job.n_dims; ++dim) {
+        const float value = row < job.n_rows ? job.points[dim * job.n_rows + row] : 0.0f;
 #pragma unroll
         for (int i = 0; i < BALLS_PER_THREAD; ++i) {
-            const float difference = first + i < n_balls ? value - centers[(first + i) * n_dims + dim] : 0.0f;
+            const float difference = first + i < job.n_balls ? value - job.centers[(first + i) * job.n_dims + dim] : 0.0f;
             distance[i] += difference * difference;
         }
     }
 #pragma unroll
     for (int i = 0; i < BALLS_PER_THREAD; ++i) {
-        if (first + i >= n_balls) break;
-        const unsigned word = __ballot_sync(WHOLE_WARP, row < n_rows && distance[i] <= radii[first + i]);
-        if (row % 32 == 0) bits[(first + i) * n_words + row / 32] = word;
+        if (first + i >= job.n_balls) break;
+        const unsigned word = __ballot_sync(WHOLE_WARP, row < job.n_rows && distance[i] <= job.radii[first + i]);
+        if (row % 32 == 0) job.bits[(first + i) * job.n_words + row / 32] = word;
     }
 }
 
-// masks[start, phase] gets the rows with that label.
-KERNEL pack_labels(const short* labels, int n_starts, i64 n_rows, int n_phases, i64 n_words, unsigned* masks) {
-    const i64 row = thread_in_grid() % (32 * n_words), start = thread_in_grid() / (32 * n_words);
-    if (start >= n_starts) return;
-    const int label = row < n_rows ? labels[start * n_rows + row] : -1;
-    for (int phase = 0; phase < n_phases; ++phase) {
-        const unsigned word = __ballot_sync(WHOLE_WARP, label == phase);
-        if (row % 32 == 0) masks[(start * n_phases + phase) * n_words + row / 32] = word;
+struct BlocksJob {
+    const u64* bits; i64 stride; i64 n_words;
+    const i64* sampled; i64 n_sampled; i64 n_levels;
+    i64* sums;
+};
+
+struct Sums {
+    i64 products, pairs, events, squares;
+
+    __device__ Sums operator+(Sums other) const {
+        return {products + other.products, pairs + other.pairs, events + other.events, squares + other.squares};
+    }
+};
+
+// The events in a block of 8 << level rows.
+__device__ inline i64 events_in(const BlocksJob& job, const u64* bits, i64 level, i64 block) {
+    if (level < 3) {
+        const int size = 8 << level, per_word = 8 >> level;
+        return __popcll(bits[job.sampled[block / per_word]] >> (block % per_word * size) & ((1ull << size) - 1));
+    }
+    i64 events = 0;
+    for (i64 word = block << (level - 3); word < (block + 1) << (level - 3); ++word) events += __popcll(bits[word]);
+    return events;
+}
+
+// One block for each ball.
+KERNEL count_blocks(const i64* table, int n_jobs) {
+    TAKE(BlocksJob);
+    const u64* bits = job.bits + work.block * job.stride;
+    for (i64 level = 0; level < job.n_levels; ++level) {
+        const i64 span = level < 3 ? 8 >> level : job.n_words >> (level - 3);
+        Sums mine = {};
+        for (i64 block = threadIdx.x; block < (level < 3 ? job.n_sampled * span : span); block += blockDim.x) {
+            const i64 own = events_in(job, bits, level, block), has_next = (block + 1) % span != 0;
+            const i64 next = has_next ? events_in(job, bits, level, block + 1) : 0;
+            mine = mine + Sums{own * next, has_next * (own + next), own, own * own};
+        }
+        mine = block_total(mine);
+        if (threadIdx.x == 0) ((Sums*)job.sums)[work.block * job.n_levels + level] = mine;
     }
 }
 
-// One block for each mask and ball.
-KERNEL count_overlap(const u64* bits, int n_balls, i64 n_words, const u64* masks, i64* counts) {
-    const u64* ball = bits + blockIdx.x % n_balls * n_words;
-    const u64* mask = masks + blockIdx.x / n_balls * n_words;
-    int mine = 0, total = 0;
-    for (i64 word = threadIdx.x; word < n_words; word += blockDim.x) mine += __popcll(ball[word] & mask[word]);
-    block_scan(mine, total, Add());
-    if (threadIdx.x == 0) counts[blockIdx.x] = total;
-}
+struct EvidenceJob {
+    const u64* bits; i64 n_balls; i64 n_words; i64 n_rows;
+    const float* ratios; i64 n_phases; double prior;
+    const short* labels; const float* own_by_ball; const float* own_by_phase;
+    float* lines;
+};
 
-// One thread for each line of the table and each row. A warp shares every word that it reads.
-KERNEL sum_over_balls(const u64* bits, int n_balls, i64 n_words, const float* table, int n_lines, i64 n_rows,
-                      float* sums) {
-    const i64 row = thread_in_grid() % n_rows, line = thread_in_grid() / n_rows;
-    if (line >= n_lines) return;
-    float sum = 0.0f;
-    for (i64 ball = 0; ball < n_balls; ++ball)
-        if (bits[ball * n_words + row / 64] >> (row % 64) & 1) sum += table[ball * n_lines + line];
-    sums[line * n_rows + row] = sum;
+// One thread for each phase and row. A warp shares every word that it reads.
+KERNEL ball_evidence(const i64* table, int n_jobs) {
+    TAKE(EvidenceJob);
+    const i64 row = work.thread % job.n_rows, phase = work.thread / job.n_rows;
+    if (phase >= job.n_phases) return;
+    const bool is_own = job.labels && job.labels[row] == phase;
+    float sum = 0.0f, own = 0.0f, count = 0.0f;
+    for (i64 ball = 0; ball < job.n_balls; ++ball) {
+        if (!(job.bits[ball * job.n_words + row / 64] >> (row % 64) & 1)) continue;
+        sum += job.ratios[ball * job.n_phases + phase], count += 1.0f;
+        if (is_own) own += job.own_by_ball[ball];
+    }
+    if (is_own) sum = fmaxf(sum - own * job.own_by_phase[phase], 0.0f);
+    job.lines[work.thread] = logf((sum + (float)job.prior) / (count + (float)job.prior));
 }

@@ -1,6 +1,37 @@
 // From membership bits to what the search reads: the gaps, their levels, and the thresholds that differ.
 #include "block.cuh"
 #include "gaps.cuh"
+#include "jobs.cuh"
+
+// Some balls of one series, on their way into the flat arrays.
+struct PartJob {
+    const u64* bits; i64 n_words;
+    const i64* earlier_events; i64 first_word;
+    i64* events; u64* all_bits; i64* events_before;
+};
+
+// One block for each ball.
+KERNEL count_events(const i64* table, int n_jobs) {
+    TAKE(PartJob);
+    i64 events = 0;
+    for (i64 word = threadIdx.x; word < job.n_words; word += blockDim.x) events += __popcll(job.bits[work.block * job.n_words + word]);
+    events = block_total(events);
+    if (threadIdx.x == 0) job.events[work.block] = events;
+}
+
+// One block for each ball. It writes the count after each of its words, and the very first the zero before all.
+KERNEL rank_events(const i64* table, int n_jobs) {
+    TAKE(PartJob);
+    const i64 place = job.first_word + work.block * job.n_words;
+    i64 events = job.earlier_events[work.block];
+    if (!place && !threadIdx.x) job.events_before[0] = 0;
+    for (i64 first = 0; first < job.n_words; first += blockDim.x) {
+        const i64 at = first + threadIdx.x;
+        const u64 word = at < job.n_words ? job.bits[work.block * job.n_words + at] : 0;
+        const i64 before = block_scan((i64)__popcll(word), events, Add());
+        if (at < job.n_words) job.all_bits[place + at] = word, job.events_before[place + at + 1] = before + __popcll(word);
+    }
+}
 
 // `tiles` blocks for each job. Every event knows its rank, so it writes its two gap ends directly.
 KERNEL write_gaps(const i64* jobs, const int* bounds, const i64* events_before, const u64* bits, int tiles,

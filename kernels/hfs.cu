@@ -34,6 +34,18 @@ struct Better {
 
 __device__ inline Candidate no_candidate() { return {1e300, 0, 0, 0, 0, 0, 0}; }
 
+// x log x, by the operations of backends/loss.py in the same order. One thread for each x.
+KERNEL tabulate(i64 size, double* xlogx) {
+    const i64 x = thread_in_grid();
+    if (x >= size) return;
+    int exponent;
+    double mantissa = frexp(x ? (double)x : 1.0, &exponent), series = 0.0;
+    if (mantissa < 0.7071067811865476) mantissa *= 2.0, --exponent;
+    const double ratio = (mantissa - 1.0) / (mantissa + 1.0), square = ratio * ratio;
+    for (int odd = 23; odd > 0; odd -= 2) series = series * square + 2.0 / odd;
+    xlogx[x] = (series * ratio + exponent * 0.6931471805599453) * (double)x;
+}
+
 // The operations of backends/loss.py, in the same order.
 __device__ inline double loss_of(const double* xlogx, const Job& job, Tally tally, double penalty) {
     const int rows = job.n_rows - tally.rows, events = job.n_events - tally.events;

@@ -9,9 +9,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
-from mphase_gpu.backends import get_backend
-from mphase_gpu.backends.cuda import CudaBackend, probe
+from mphase_gpu.backends.cuda import CudaBackend
 from mphase_gpu.cli import app
+from mphase_gpu.method.hardware import probe
+from mphase_gpu.method.hardware.choice import get_backend
 
 from .emulation import emulated_gpu
 

@@ -34,7 +34,7 @@ def loss(sequences, states, penalty):
     """By the definition, with ordinary logarithms; and again from the shared table, which settles ties."""
     pairs = [pair for events, dense in zip(sequences, states, strict=True) for pair in zip(events, dense, strict=True)]
     segments = sum(len(list(groupby(dense))) for dense in states)
-    table, plain, tabled = xlogx_table(np, len(pairs)), 0.0, 0.0
+    table, plain, tabled = xlogx_table(len(pairs)), 0.0, 0.0
     for state in (True, False):
         n, m = (
             sum(dense == state for _, dense in pairs),

@@ -14,32 +14,30 @@ _ROOT_HALF = 0.7071067811865476
 _LARGEST_CACHED = 1 << 21
 
 
-def xlogx_table(xp: Any, n: int) -> Array:
-    """x log x for x = 0 ... n at least."""
-    if xp is np and n < _LARGEST_CACHED:
-        return _cached_table(1 << n.bit_length())
-    return _table(xp, n + 1)
+def xlogx_table(n: int) -> np.ndarray:
+    """x log x for x = 0 ... n at least. The kernel ``tabulate`` in kernels/hfs.cu keeps this order of operations."""
+    return _cached_table(1 << n.bit_length()) if n < _LARGEST_CACHED else _table(n + 1)
 
 
 @lru_cache(maxsize=8)
 def _cached_table(size: int) -> np.ndarray:
-    return _table(np, size)
+    return _table(size)
 
 
-def _table(xp: Any, size: int) -> Array:
+def _table(size: int) -> np.ndarray:
     # Libraries round log differently, which would break ties differently; + - * / round alike everywhere.
-    x = xp.arange(size, dtype=xp.float64)
-    mantissa, exponent = xp.frexp(xp.maximum(x, 1.0))
+    x = np.arange(size, dtype=np.float64)
+    mantissa, exponent = np.frexp(np.maximum(x, 1.0))
     low = mantissa < _ROOT_HALF
     mantissa *= 1.0 + low
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     square = ratio * ratio
-    series = xp.zeros(size)
+    series = np.zeros(size)
     for odd in range(23, 0, -2):
         series *= square
         series += 2.0 / odd
     series *= ratio
-    series += (exponent - low.astype(xp.int32)) * _LOG_2
+    series += (exponent - low.astype(np.int32)) * _LOG_2
     series *= x
     return series
 

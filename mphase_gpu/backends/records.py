@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 
 WORD = 64  # rows in one word of a bit matrix
+FARTHEST = 1e9  # scaled rows are clipped here, so that squared distances stay finite in float32
+FLOOR = 1e-4  # no row counts for more than this against a phase, so one outlier never makes a segment
+PRIOR_BALLS = 0.3  # a row in no ball, or in few, leans on the overall shares by this many balls
 
 
 def words_for(n_rows: int) -> int:
@@ -34,36 +38,62 @@ class Events:
 class Segmentation:
     """The HFS optimum of every ball. Both thresholds are zero where the single segment won."""
 
-    loss: Array  # (V,) float64
-    gap_threshold: Array  # (V,) int64, as are the next four
-    run_threshold: Array
-    dense_rows: Array
-    dense_events: Array
-    events: Array
-    ball: Array  # (stretches,) int32, as are the next two; sorted by ball, then by time
+    loss: np.ndarray  # (V,) float64
+    gap_threshold: np.ndarray  # (V,) int64, as are the next four
+    run_threshold: np.ndarray
+    dense_rows: np.ndarray
+    dense_events: np.ndarray
+    events: np.ndarray
+    ball: Array  # (stretches,) int32 on the device, as are the next two; sorted by ball, then by time
     start: Array
     stop: Array
 
 
 @dataclass(frozen=True)
-class Switches:
-    """The edges of all dense stretches in time order: the emission matrix, without its N x V cells."""
+class Emissions:
+    """The emission matrix, without its N x V cells."""
 
-    row: Array  # (S,) int32, rising; may equal N
-    ball: Array  # (S,) int32
-    sign: Array  # (S,) int64: +1 into a dense stretch, -1 out of it
-    stretches: Segmentation
+    found: Segmentation
+    bits: Array
     n_rows: int
+
+    @cached_property
+    def switches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the CPU: the edges of all dense stretches in time order, as row, ball, and +1 into one or -1 out."""
+        rows = np.concatenate([self.found.start, self.found.stop])
+        order = np.argsort(rows)
+        return rows[order], np.tile(self.found.ball, 2)[order], np.where(order < len(rows) // 2, 1, -1)
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """One k-means step of R starts."""
+    """R labellings, and their counts on the host."""
 
     labels: Array  # (R, N) int16
-    sizes: Array  # (R, k) int64
-    in_dense: Array  # (R, k, V) int64: rows of the phase inside the ball's dense stretches
-    in_ball: Array  # (R, k, V) int64: rows of the phase that the ball holds
+    sizes: np.ndarray  # (R, k) int64
+    in_dense: np.ndarray  # (R, k, V) int64: rows of the phase inside the ball's dense stretches
+    in_ball: np.ndarray  # (R, k, V) int64: rows of the phase that the ball holds
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    first_infinite: int  # its place among the cells, row by row; -1 if there is none
+    missing: Array | None  # (N,) bool; None when nothing is missing
+    n_missing: int
+    mean: np.ndarray  # (columns,) of the complete rows, as is the standard deviation
+    spread: np.ndarray
+
+
+@dataclass(frozen=True)
+class Regressed:
+    """Sums run over all rows, and are on the host."""
+
+    log_fitted: Array  # (k, N) float32
+    sizes: np.ndarray  # (k,) sums of the fitted probabilities
+    cross: np.ndarray  # (k, k) sums of one phase's log fitted probability times another's target
+    gradient: np.ndarray | None  # (k - 1, F) sums of each later phase's error times each feature
+    ball_gradient: float
+    sample: tuple[np.ndarray, np.ndarray | None] | None  # the log fitted probabilities and the balls' evidence
 
 
 @dataclass(frozen=True)
@@ -90,3 +120,5 @@ class Smoothed:
     probabilities: Array  # (k, N) float32
     pairs: np.ndarray  # (k, k) expected transitions, on the host
     log_likelihood: float
+    sizes: np.ndarray  # (k,) sums of the probabilities
+    change: float  # their summed distance from the earlier ones

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,26 +15,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..backends import get_backend
+from ..backends.driver import Steps, alone
 from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.fit import Fit
+from ..method.hardware.choice import get_backend
+from ..method.hardware.memory import check_memory
 from ..method.labelling import online_labels, smoothed_labels
-from ..method.memory import check_memory
-from ..method.pipeline import Fitting
+from ..method.pipeline import fit_series
 from ..method.refinement.online import make_filter
-from ..method.rows.embedding import Series, embed, missing_rows, scale_columns
+from ..method.rows.embedding import Rows, Series, prepare_new, surveyed
 from ..method.settings import Settings
 from ..support.checks import require_count
-from ..support.host import serial_blas
 from ..upgrades.models import upgraded_decoder_state
 from . import results
+from .devices import beside
 from .frames import (
+    Container,
     Table,
     check_columns,
     read_table,
-    refuse_infinities,
-    sequence_bounds,
 )
 from .record import NOT_REFINED, Record
 from .saving.archive import NewerFormatError, read_archive, write_archive
@@ -144,9 +145,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         table = read_table(X, wanted=earlier.names if earlier else None)
         if earlier:
             check_columns(table, self.n_features_in_)
-        with serial_blas():
-            fitting = begin_fit(backend, table, lengths, settings, earlier.fit if earlier else None)
-            fit = fitting.finish(backend.segment([fitting.events])[0])
+        with backend.session(table.rows):
+            fit = alone(backend, begin_fit(backend, table, lengths, settings, earlier.fit if earlier else None))
         self._adopt(Record(fit, table.container, table.names, backend.name))
         for concern in concerns_of(self):
             warnings.warn(concern, ConvergenceWarning, stacklevel=2)
@@ -155,33 +155,35 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     @available_if(_is_refined)
     def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
-        backend, table, series = self._new_series(X, lengths)
-        with serial_blas():
-            probabilities = record_of(self).model.smooth(backend, series)
-        return table.container.wrap(smoothed_labels(backend, probabilities, series, self.min_duration).astype(np.int64))
+        with self._new_series(X, lengths) as (backend, container, series):
+            probabilities = alone(backend, self._record.model.smooth(backend.xp, series))
+            labels = alone(backend, smoothed_labels(backend, probabilities, series, self.min_duration))
+            return container.wrap(container.placed(labels).astype(np.int64))
 
     @available_if(_is_refined)
     def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
-        backend, table, series = self._new_series(X, lengths)
-        with serial_blas():
-            return table.container.wrap(results.by_row(record_of(self).model.smooth(backend, series), series.missing))
+        with self._new_series(X, lengths) as (backend, container, series):
+            probabilities = alone(backend, self._record.model.smooth(backend.xp, series))
+            return container.wrap(results.by_row(container.placed(probabilities), container.placed(series.missing)))
 
     @available_if(_is_refined)
     def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
         """Labels in which row t uses the fitted model and the rows up to t only."""
-        record, (backend, table, rows, bounds) = record_of(self), self._new_rows(X, lengths)
-        probabilities = make_filter(backend, record.fit.scaler, record.fit.lags, record.model).update(rows, bounds).T
-        return table.container.wrap(online_labels(backend, probabilities, bounds, self.min_duration).astype(np.int64))
+        with self._new_rows(X, lengths) as (backend, container, rows):
+            fit, (values, _) = self._record.fit, alone(backend, surveyed(rows, moments=False))
+            probabilities = make_filter(backend, fit.scaler, fit.lags, self._record.model).update(values, rows.bounds)
+            return container.wrap(
+                online_labels(backend, probabilities, rows.bounds, self.min_duration).astype(np.int64)
+            )
 
     @available_if(_is_refined)
     def score(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> float:
         """How much better the phases predict X than a single phase does, as a mean log likelihood ratio a row."""
-        backend, _, series = self._new_series(X, lengths)
-        if not series.n_points:
-            raise ValueError("X has no row that is complete and has its lags.")
-        with serial_blas():
-            return record_of(self).model.score(backend, series)
+        with self._new_series(X, lengths) as (backend, _, series):
+            if not series.n_points:
+                raise ValueError("X has no row that is complete and has its lags.")
+            return alone(backend, self._record.model.score(backend.xp, series))
 
     @available_if(_is_refined)
     def forecast(self, steps: int = 1) -> np.ndarray:
@@ -199,12 +201,14 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     def emission_matrix(self) -> Any:
         """The paper's P, of shape (rows, balls): each ball's event rate in the state that a row is in."""
-        return record_of(self).container.wrap(results.emission_matrix(self._record.fit), "ball")
+        return self._result(lambda fit, _: results.emission_matrix(fit), "ball")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file, atomically and with no pickle inside. ``mphase_gpu.load`` reads it."""
         record = record_of(self)
-        entries = parameter_entries(self.get_params()) | record_entries(record) | index_entries(record.container.index)
+        entries = (
+            parameter_entries(self.get_params()) | record_entries(record) | index_entries(record.container.host_index)
+        )
         write_archive(path, entries)
 
     @property
@@ -213,15 +217,15 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     @cached_property
     def labels_(self) -> Any:
-        return record_of(self).container.wrap(self._record.fit.labels.astype(np.int64))
+        return self._result(lambda fit, container: container.placed(fit.labels).astype(np.int64))
 
     @cached_property
     def probabilities_(self) -> Any:
-        return record_of(self).container.wrap(results.fitted_probabilities(self._record.fit))
+        return self._result(results.fitted_probabilities)
 
     @cached_property
     def segments_(self) -> pd.DataFrame:
-        index = record_of(self).container.index
+        index = record_of(self).container.host_index
         return results.segments(self._record.fit.labels, self._record.fit.bounds, index)
 
     def _adopt(self, record: Record) -> None:
@@ -238,23 +242,36 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.ball_radii_ = np.sqrt(fit.balls.radii, dtype=np.float64) / unit
         self.ball_weights_ = fit.ball_weights.copy()
 
-    def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Array, np.ndarray]:
+    @contextmanager
+    def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> Iterator[tuple[Backend, Container, Rows]]:
         backend, table = get_backend(self.backend), read_table(X, wanted=record_of(self).names)
         check_columns(table, self.n_features_in_)
         if not len(table.rows):
             raise ValueError("X has no rows.")
-        return backend, table, *_checked_rows(backend, table, lengths, settings_of(self))
+        with backend.session(table.rows), beside(table.rows):
+            check_memory(backend, table.rows.shape, settings_of(self))
+            yield backend, table.container, table.cut(lengths)
 
-    def _new_series(self, X: Any, lengths: Sequence[int] | None) -> tuple[Backend, Table, Series]:
-        fit, (backend, table, rows, bounds) = record_of(self).fit, self._new_rows(X, lengths)
-        columns, missing = scale_columns(backend.xp, rows, fit.scaler), missing_rows(backend.xp, rows)
-        return backend, table, embed(backend, columns, missing, bounds, fit.lags)
+    @contextmanager
+    def _new_series(self, X: Any, lengths: Sequence[int] | None) -> Iterator[tuple[Backend, Container, Series]]:
+        with self._new_rows(X, lengths) as (backend, container, rows):
+            fit = self._record.fit
+            yield backend, container, alone(backend, prepare_new(backend, rows, fit.scaler, fit.lags))
+
+    def _result(self, build: Callable[[Fit, Container], Array], name: str = "phase") -> Any:
+        record = record_of(self)
+        with beside(record.fit.labels):
+            return record.container.wrap(build(record.fit, record.container), name)
 
     def __getstate__(self) -> dict[str, Any]:
         # In the saved format's terms, so that a pickle names no inner class and opens where there is no GPU.
         state = {name: value for name, value in super().__getstate__().items() if name not in _CACHED}
         if record := state.pop("_record", None):
-            state["_saved"] = {"version": VERSION, "entries": record_entries(record), "index": record.container.index}
+            state["_saved"] = {
+                "version": VERSION,
+                "entries": record_entries(record),
+                "index": record.container.host_index,
+            }
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -273,7 +290,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
 
 def record_of(model: PhaseDecoder) -> Record:
-    check_is_fitted(model)
+    if "_record" not in vars(model):
+        check_is_fitted(model)
     return model._record  # noqa: SLF001
 
 
@@ -318,13 +336,8 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
         return with_record(model, read_record(entries, read_index(entries)))
 
 
-def _checked_rows(backend: Backend, table: Table, lengths: Any, settings: Settings) -> tuple[Array, np.ndarray]:
-    bounds = sequence_bounds(lengths, len(table.rows))
+def begin_fit(
+    backend: Backend, table: Table, lengths: Any, settings: Settings, earlier: Fit | None = None
+) -> Steps[Fit]:
     check_memory(backend, table.rows.shape, settings)
-    rows = table.on(backend)
-    refuse_infinities(rows, table.names)
-    return rows, bounds
-
-
-def begin_fit(backend: Backend, table: Table, lengths: Any, settings: Settings, earlier: Fit | None = None) -> Fitting:
-    return Fitting(backend, *_checked_rows(backend, table, lengths, settings), settings, earlier)
+    return fit_series(backend, table.cut(lengths), settings, earlier)

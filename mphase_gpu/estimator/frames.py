@@ -9,15 +9,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..backends.protocol import Backend
 from ..backends.records import Array
+from ..method.rows.embedding import Rows, infinite_value
+from . import devices
 
 
 def on_device(array: Any) -> bool:
-    return hasattr(array, "__cuda_array_interface__")
+    return type(array) is not np.ndarray and hasattr(array, "__cuda_array_interface__")
 
 
 def to_host(array: Array) -> np.ndarray:
+    if devices.is_cudf(array):
+        return array.to_numpy()
+    if devices.is_cuda_tensor(array):
+        return array.detach().cpu().numpy()
     return array.get() if on_device(array) else array
 
 
@@ -33,14 +38,20 @@ def namespace(array: Array) -> Any:
 class Container:
     """The kind of array that came in."""
 
-    index: Any = None  # of a pandas input
-    device: bool = False
+    index: Any = None  # of a pandas or cuDF input
+    library: str = ""  # "cupy", "cudf" or "torch", for input that was on a GPU
+
+    @property
+    def host_index(self) -> Any:
+        return self.index.to_pandas() if self.library == "cudf" else self.index
+
+    def placed(self, array: Array) -> Array:
+        """Where the result is wanted, so that a GPU compiles nothing for one that is going to the host."""
+        return array if self.library else to_host(array)
 
     def wrap(self, values: Array, name: str = "phase") -> Any:
-        if self.device:
-            import cupy
-
-            return cupy.asarray(values)
+        if self.library:
+            return devices.wrap(values, self.library, self.index, name)
         values = to_host(values)
         if self.index is None:
             return values
@@ -57,8 +68,8 @@ class Table:
     container: Container
     names: list[Any] | None
 
-    def on(self, backend: Backend) -> Array:
-        return backend.xp.asarray(self.rows) if backend.name == "cuda" else to_host(self.rows)
+    def cut(self, lengths: Any = None) -> Rows:
+        return Rows(self.rows, sequence_bounds(lengths, len(self.rows)), self.names)
 
 
 def _refuse_column(column: Any, dtype: Any, is_time: bool, name: str, pandas: bool) -> NoReturn:
@@ -66,6 +77,12 @@ def _refuse_column(column: Any, dtype: Any, is_time: bool, name: str, pandas: bo
         ("Make it the index, or drop it" if pandas else "Drop it") if is_time else "Convert it to numbers, or drop it"
     )
     raise ValueError(f"Column {column!r} of {name} holds {dtype}, not real numbers. {advice}.")
+
+
+def _check_dtypes(frame: Any, name: str) -> None:
+    for column, dtype in frame.dtypes.items():
+        if (kind := getattr(dtype, "kind", "O")) not in "biuf":
+            _refuse_column(column, dtype, kind == "M", name, pandas=True)
 
 
 def _plain_name(column: Any) -> Any:
@@ -94,9 +111,7 @@ def _from_pandas(values: Any, name: str, wanted: list[Any] | None) -> Table:
         names = list(map(_plain_name, frame.columns))
         if (positions := positions_of(names, wanted)) != list(range(len(names))):
             frame, names = frame.iloc[:, positions], wanted
-    for column, dtype in frame.infer_objects().dtypes.items():
-        if dtype.kind not in "biuf":
-            _refuse_column(column, dtype, dtype.kind == "M", name, pandas=True)
+    _check_dtypes(frame.infer_objects(), name)
     return Table(frame.to_numpy(dtype=np.float64, na_value=np.nan), Container(index=values.index), names)
 
 
@@ -143,8 +158,16 @@ def _from_host(values: Any, name: str) -> np.ndarray:
 def _as_table(values: Any, name: str, wanted: list[Any] | None) -> Table:
     if (pandas := sys.modules.get("pandas")) and isinstance(values, pandas.Series | pandas.DataFrame):
         return _from_pandas(values, name, wanted)
+    if devices.is_cudf(values):
+        names = list(map(_plain_name, values.columns)) if values.ndim == 2 else None
+        frame = values.to_frame() if names is None else values.iloc[:, positions_of(names, wanted)]
+        _check_dtypes(frame, name)
+        names = names and list(map(_plain_name, frame.columns))
+        return Table(devices.from_cudf(frame), Container(values.index, "cudf"), names)
+    if devices.is_cuda_tensor(values):
+        return Table(devices.from_tensor(values), Container(library="torch"), None)
     if on_device(values):
-        return Table(namespace(values).asarray(values), Container(device=True), None)
+        return Table(devices.from_interface(values), Container(library="cupy"), None)
     table = None if isinstance(values, np.ndarray | list | tuple) else _from_other_frame(values, name, wanted)
     return table or Table(_from_host(values, name), Container(), None)
 
@@ -166,15 +189,9 @@ def read_table(values: Any, name: str = "X", wanted: list[Any] | None = None) ->
     return replace(table, rows=rows)
 
 
-def refuse_infinities(rows: Array, names: list[Any] | None, name: str = "X") -> None:
-    xp = namespace(rows)
-    infinite = xp.isinf(rows)
-    if infinite.any():
-        row, column = divmod(int(xp.argmax(infinite.ravel())), rows.shape[1])
-        raise ValueError(
-            f"{name} has an infinite value at row {row}, column {names[column] if names else column!r}. "
-            "Replace it with NaN to leave that row unlabelled."
-        )
+def refuse_infinities(rows: np.ndarray, names: list[Any] | None, name: str = "X") -> None:
+    if (infinite := np.isinf(rows)).any():
+        raise infinite_value(int(infinite.argmax()), rows.shape[1], names, name)
 
 
 def check_columns(table: Table, n_columns: int) -> None:

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import cpu_backend, get_backend
-from ..backends.numpy import pack
+from ..backends.driver import alone
+from ..backends.numpy.bits import pack
 from ..backends.records import Events
+from ..backends.requests import Segment
+from ..method.hardware.choice import cpu_backend, get_backend
 from ..method.paper.hfs import automatic_min_run, dense_mask, penalty_value, state_rates
-from ..method.pipeline import prepare
+from ..method.rows.embedding import prepare
 from ..method.settings import check_search, make_generator
 from ..method.significance import permutation_test
 from ..support.checks import is_number, require, require_count
-from ..support.host import serial_blas
-from .frames import Table, read_table, refuse_infinities, sequence_bounds, to_host
+from .frames import Table, read_table, refuse_infinities, to_host
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,9 @@ def hfs(events: Any, penalty: str | float = "aic", min_run: int | str = 10) -> H
     if not ((values == 0) | (values == 1)).all():
         raise ValueError("events must hold only 0 and 1. Make them from a series with excursions(x).")
     backend, bits, n_rows = cpu_backend(), pack(values[None] == 1), len(values)
-    floor = automatic_min_run(backend, bits, n_rows) if isinstance(min_run, str) else int(min_run)
-    (found,) = backend.segment([Events(bits, sequence_bounds(None, n_rows), penalty_value(penalty, n_rows), floor)])
-    sparse, dense = state_rates(np, found, n_rows)
+    floor = alone(backend, automatic_min_run(bits, n_rows)) if isinstance(min_run, str) else int(min_run)
+    (found,) = backend.serve([Segment(Events(bits, np.array([0, n_rows]), penalty_value(penalty, n_rows), floor))])
+    sparse, dense = state_rates(found, n_rows)
     return HfsResult(
         table.container.wrap(dense_mask(np, found, np.arange(n_rows))[:, 0], "dense"),
         float(found.loss[0]),
@@ -91,9 +92,7 @@ def phase_test(
     for name, value, least in (("lags", lags, 0), ("n_permutations", n_permutations, 1), ("block", block, 1)):
         require_count(name, value, least)
     table, chosen, rng = read_table(X), get_backend(backend), make_generator(random_state)
-    rows = table.on(chosen)
-    refuse_infinities(rows, table.names)
-    with serial_blas():
-        _, series = prepare(chosen, rows, sequence_bounds(lengths, len(rows)), lags, standardize=True)
+    with chosen.session(table.rows):
+        _, series = alone(chosen, prepare(chosen, table.cut(lengths), lags, standardize=True))
         require(5 * block <= series.n_points, "block", "at most a fifth of the rows", block)
-        return PhaseTestResult(*permutation_test(chosen, series, n_permutations, block, rng))
+        return PhaseTestResult(*alone(chosen, permutation_test(chosen, series, n_permutations, block, rng)))

@@ -10,7 +10,7 @@ from ..backends.records import Array
 from ..method.fit import Fit
 from ..method.paper.hfs import dense_mask, state_rates
 from ..support.host import available_memory
-from .frames import namespace, on_device, to_host
+from .frames import Container, namespace, on_device, to_host
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,16 +24,17 @@ def by_row(probabilities: Array, missing: Array | None) -> Array:
     return xp.ascontiguousarray((values if missing is None else xp.where(missing, np.nan, values)).T)
 
 
-def fitted_probabilities(fit: Fit) -> Array:
+def fitted_probabilities(fit: Fit, container: Container) -> Array:
+    labels = container.placed(fit.labels)
     if fit.probabilities is not None:
-        return by_row(fit.probabilities, fit.labels < 0)
-    xp = namespace(fit.labels)
-    return by_row(xp.maximum(fit.labels, 0) == xp.arange(fit.n_phases)[:, None], fit.labels < 0)
+        return by_row(container.placed(fit.probabilities), None if fit.usable is None else labels < 0)
+    xp = namespace(labels)
+    return by_row(xp.maximum(labels, 0) == xp.arange(fit.n_phases)[:, None], labels < 0)
 
 
 def last_probabilities(fit: Fit) -> np.ndarray:
     assert fit.probabilities is not None
-    return to_host(fit.probabilities[:, -1]).astype(np.float64)
+    return to_host(fit.probabilities)[:, -1].astype(np.float64)
 
 
 def transition_matrix(fit: Fit) -> np.ndarray:
@@ -52,12 +53,12 @@ def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
     """Runs of one phase: rows ``start`` to ``stop`` (exclusive) and, for pandas, their first and last labels."""
     import pandas as pd
 
-    xp = namespace(labels)
-    edges = np.union1d(to_host(xp.flatnonzero(labels[1:] != labels[:-1])) + 1, bounds)
-    phases = to_host(labels[xp.asarray(edges[:-1])]).astype(np.int64)
+    labels = to_host(labels)
+    edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
+    phases = labels[edges[:-1]].astype(np.int64)
     start, stop = edges[:-1][phases >= 0], edges[1:][phases >= 0]
-    table = pd.DataFrame({"start": start, "stop": stop, "phase": phases[phases >= 0], "rows": stop - start})
-    return table if index is None else table.assign(first=index[start], last=index[stop - 1])
+    columns = {"start": start, "stop": stop, "phase": phases[phases >= 0], "rows": stop - start}
+    return pd.DataFrame(columns | ({} if index is None else {"first": index[start], "last": index[stop - 1]}))
 
 
 def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:
@@ -69,7 +70,7 @@ def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:
     if not on_device(wanted) and needed > available_memory():
         raise MemoryError(f"The emission matrix needs about {needed / 1e9:,.1f} GB, more than is free.")
     points = wanted if fit.usable is None else xp.searchsorted(fit.usable, wanted)
-    sparse, dense = state_rates(xp, found, n_points)
+    sparse, dense = map(xp.asarray, state_rates(found, n_points))
     matrix = xp.where(dense_mask(xp, found, points), dense, sparse)
     if fit.usable is not None:
         matrix[fit.usable[xp.minimum(points, n_points - 1)] != wanted] = np.nan

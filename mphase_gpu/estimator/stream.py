@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import cpu_backend, get_backend
+from ..method.hardware.choice import cpu_backend, get_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler

@@ -8,22 +8,30 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from ..backends import get_backend
-from ..method.numbering import Numbering, log_variances
-from ..method.pipeline import FEWEST_ROWS
+from ..backends.driver import alone
+from ..backends.protocol import Backend
+from ..backends.records import Array
+from ..method.hardware.choice import get_backend
+from ..method.numbering import Numbering
 from ..method.refinement.online import make_filter
+from ..method.rows.embedding import FEWEST_ROWS, surveyed
 from ..support.checks import require, require_count
+from ..support.progress import Progress, counted
 from .decoder import PhaseDecoder, record_of, settings_of
-from .frames import read_table, refuse_infinities, to_host
+from .devices import beside
+from .frames import read_table, to_host
 from .groups import fit_together
 from .record import NOT_REFINED
 
 
-def walk_forward(X: Any, model: PhaseDecoder | None = None, *, window: int, step: int | None = None) -> Any:
+def walk_forward(
+    X: Any, model: PhaseDecoder | None = None, *, window: int, step: int | None = None, progress: Progress = False
+) -> Any:
     """Online probabilities of shape (rows, phases), from a copy of ``model`` fitted on the last ``window`` rows.
 
     It is fitted again every ``step`` rows, by default a quarter of the window. The first window is NaN. A phase keeps
     its number from fit to fit, and one that a fit does not find has probability 0.
+    ``progress`` is as for ``decode_many``.
     """
     model = PhaseDecoder() if model is None else model
     if not isinstance(model, PhaseDecoder):
@@ -35,24 +43,30 @@ def walk_forward(X: Any, model: PhaseDecoder | None = None, *, window: int, step
     require(window < len(table.rows), "window", f"less than the {len(table.rows):,} rows of X", window)
     step = window // 4 if step is None else step
     require_count("step", step, 1)
-    xp, rows = backend.xp, table.on(backend)
-    refuse_infinities(rows, table.names)
+    with backend.session(table.rows), beside(table.rows):
+        rows, _ = alone(backend, surveyed(table.cut(), moments=False))
+        return table.container.wrap(_walk(backend, rows, model, window, step, progress))
+
+
+def _walk(backend: Backend, rows: Array, model: PhaseDecoder, window: int, step: int, progress: Progress) -> Array:
+    xp = backend.xp
     model = clone(model)
     if model.n_phases == "auto":
         model.n_phases = clone(model).fit(rows[:window]).n_phases_
     result, numbering = xp.full((len(rows), int(model.n_phases)), np.nan), Numbering(int(model.n_phases))
     earlier = None
-    for today, fitted in _fits(rows, model, window, range(window, len(rows), step)):
+    days = range(window, len(rows), step)
+    for today, fitted in counted(_fits(rows, model, window, days), len(days), progress, "Walking forward"):
         fit, seen = record_of(fitted).fit, rows[today - window : today + step]
         online = make_filter(backend, fit.scaler, fit.lags, record_of(fitted).model)
         probabilities = online.update(seen, np.array([0, len(seen)]))
         # The last model's view of the rows that both have seen shows which phases are the same.
         known = xp.where(xp.isnan(probabilities), 0, probabilities)
         overlap = None if earlier is None else to_host(earlier.T @ known[: len(earlier)]) / max(len(earlier), 1)
-        numbers = numbering.of(log_variances(backend, seen[:window], fit.scaler, fit.labels, fit.n_phases), overlap)
+        numbers = numbering.of(np.asarray(fit.levels), overlap)
         renumber = xp.asarray(np.eye(result.shape[1])[numbers])
         result[today : today + step], earlier = probabilities[window:] @ renumber, known[step:] @ renumber
-    return table.container.wrap(result)
+    return result
 
 
 def _fits(rows: Any, model: PhaseDecoder, window: int, days: range) -> Iterator[tuple[int, PhaseDecoder]]:

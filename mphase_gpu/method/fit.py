@@ -30,4 +30,6 @@ class Fit:
     n_phases: int
     converged: bool
     scores: dict[int, float]
-    echoes: bool = False  # whether the rows are a waveform or wandering levels; not saved
+    # Not saved:
+    echoes: bool = False  # whether the rows are a waveform or wandering levels
+    levels: np.ndarray | None = None  # each phase's log variance

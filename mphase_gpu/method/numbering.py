@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.protocol import Backend
+from ..backends.driver import Steps
 from ..backends.records import Array
-from .rows.embedding import Scaler, Series, scale_columns
+from ..backends.requests import Moments
+from .rows.embedding import Scaler, Series
 
 _AROUND_ZERO = 0.25  # standard deviations
 
@@ -17,28 +18,24 @@ def _swinging(scaler: Scaler) -> np.ndarray:
     return swinging | ~swinging.any()
 
 
-def _variances(backend: Backend, lines: Array, labels: Array, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
+def _variances(series: Series, labels: Array, n_phases: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
     """(columns, k) within each phase, and the rows of each."""
-    xp = backend.xp
-    member = (labels == xp.arange(n_phases, dtype=xp.int16)[:, None]).astype(lines.dtype)
-    sizes = backend.to_host(member.sum(axis=1, dtype=xp.float64))
-    means, squares = (backend.to_host(each @ member.T) / np.maximum(sizes, 1) for each in (lines, lines * lines))
-    return squares - means**2, sizes
+    sizes, sums, squares = yield Moments(series.points[-series.n_columns :], labels, n_phases)
+    return squares / np.maximum(sizes, 1) - (sums / np.maximum(sizes, 1)) ** 2, sizes
 
 
-def calm_first(backend: Backend, series: Series, scaler: Scaler, labels: Array, n_phases: int) -> np.ndarray:
-    """The phases that hold a row, by the rising variance within them; ``labels`` are of the points."""
-    variances, sizes = _variances(backend, series.points[-series.n_columns :], labels, n_phases)
-    order = np.argsort(variances[_swinging(scaler)].sum(axis=0), kind="stable")
-    return order[sizes[order] > 0]
+def calm_first(series: Series, scaler: Scaler, labels: Array, n_phases: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
+    """The phases that hold a row, by the rising variance within them; ``labels`` are of the points.
 
-
-def log_variances(backend: Backend, rows: Array, scaler: Scaler, labels: Array, n_phases: int) -> np.ndarray:
-    """What ``calm_first`` ranks by, in the units of the rows, so that it can be compared between fits."""
-    xp, counted = backend.xp, _swinging(scaler) & (scaler.weight > 0)
-    variances = _variances(backend, xp.where(labels < 0, 0, scale_columns(xp, rows, scaler)), labels, n_phases)[0]
-    unit = np.log(scaler.weight[counted]).mean() if counted.any() else 0.0
-    return np.log(np.maximum(variances[counted].sum(axis=0), 1e-6)) - 2 * unit
+    Also each phase's log variance in the units of the rows, which can be compared between fits.
+    """
+    (variances, sizes), counted = (
+        (yield from _variances(series, labels, n_phases)),
+        _swinging(scaler) & (scaler.weight > 0),
+    )
+    variances, unit = variances[counted].sum(axis=0), np.log(scaler.weight[counted]).sum() / max(counted.sum(), 1)
+    order = np.argsort(variances, kind="stable")
+    return order[sizes[order] > 0], np.log(np.maximum(variances, 1e-6)) - 2 * unit
 
 
 class Numbering:

@@ -1,202 +1,190 @@
-"""The stages in order. A fit is cut in two at HFS, so that many series can share that launch."""
+"""The stages in order, for one series. ``backends.driver`` advances any number of these together."""
 
 from __future__ import annotations
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.driver import Steps
 from ..backends.protocol import Backend
-from ..backends.records import Array, Chain, Events, Segmentation
+from ..backends.records import FARTHEST, Array, Chain, Emissions, Events
+from ..backends.requests import Relabel, Segment, Top
 from .durations import likeliest_lasting
-from .echoes import Echoes
+from .echoes import Echoes, echo_rows
 from .fit import Fit
 from .labelling import smoothed_labels, without_missing
 from .numbering import calm_first
 from .paper import clustering
-from .paper.balls import choose_centers, grow_balls
+from .paper.balls import center_rows, grow_around, grow_balls
 from .paper.hfs import automatic_min_run, penalty_value
 from .refinement import selection
-from .refinement.design import build_design
+from .refinement.design import build_design, design_rows
 from .refinement.dynamics import Innovations, affine
 from .refinement.evidence import Evidence
 from .refinement.model import Model
-from .refinement.run import Problem, Run, refine, top_phase
-from .refinement.starts import slow_directions, spread_start
-from .rows.embedding import (
-    FARTHEST,
-    Scaler,
-    Series,
-    embed,
-    first_rows,
-    fit_scaler,
-    missing_rows,
-    nearest_points,
-    scale_columns,
-    shuffle_windows,
-)
+from .refinement.run import Problem, Run, start_run
+from .refinement.trials import Trials
+from .rows.embedding import Rows, nearest_points, prepare, prepare_new, shuffle_windows
+from .rows.sampling import gathered
 from .settings import Settings, make_generator
 
-FEWEST_ROWS = 20
+
+class _Phases(NamedTuple):
+    labels: Array
+    probabilities: Array | None
+    model: Model | None
+    ball_weights: np.ndarray
+    levels: np.ndarray
+    converged: bool
+    scores: dict[int, float]
 
 
-def prepare(backend: Backend, rows: Array, bounds: np.ndarray, lags: int, standardize: bool) -> tuple[Scaler, Series]:
-    xp = backend.xp
-    missing = missing_rows(xp, rows)
-    usable = len(rows) - (0 if missing is None else int(missing.sum()))
-    if usable >= FEWEST_ROWS + lags:
-        scaler = fit_scaler(backend, rows, missing, standardize)
-        series = embed(backend, scale_columns(xp, rows, scaler), missing, bounds, lags)
-        if (usable := series.n_points) >= FEWEST_ROWS:
-            return scaler, series
-    with_lags = f", each after {lags} others in its sequence" if lags else ""
-    empty = [] if missing is None else np.flatnonzero(backend.to_host(xp.isnan(rows).all(axis=0))).tolist()
-    raise ValueError(
-        f"Too few rows: decoding needs at least {FEWEST_ROWS} with no missing value{with_lags}, and X has "
-        f"{usable} (n_samples={len(rows)}). "
-        + (f"Drop the empty columns, at positions {empty}." if empty else "Pass a longer series.")
-    )
+def fit_series(backend: Backend, rows: Rows, settings: Settings, earlier: Fit | None = None) -> Steps[Fit]:
+    """``earlier`` is the fit that a warm start goes on from."""
+    return _Fitting(backend, rows, settings, earlier).steps()
 
 
-class Fitting:
-    """A fit whose balls are grown. Search ``events``, and pass the result to ``finish``."""
+class _Fitting:
+    def __init__(self, backend: Backend, rows: Rows, settings: Settings, earlier: Fit | None) -> None:
+        self._backend, self._rows, self._settings, self._earlier = backend, rows, settings, earlier
+        self._rng = make_generator(settings.random_state)
 
-    def __init__(
-        self, backend: Backend, rows: Array, bounds: np.ndarray, settings: Settings, earlier: Fit | None = None
-    ) -> None:
-        xp = backend.xp
-        self._backend, self._settings, self._rng = backend, settings, make_generator(settings.random_state)
-        given = settings.given_centers(rows.shape[1] * (settings.lags + 1))
-        self._scaler, self._series = prepare(backend, rows, bounds, int(settings.lags), settings.standardize)
-        self._echoes, self._earlier, self._rows = Echoes(backend, self._series), earlier, rows if earlier else None
-        points, n_points = self._series.points, self._series.n_points
-        shuffled = settings.lags and not settings.refine
-        if shuffled:
-            points = shuffle_windows(xp, self._series, settings.shuffle_window, self._rng)
-        if given is None:
-            centers = choose_centers(backend, points, settings.n_balls, self._rng)
-        else:
-            scaled = np.clip(self._scaler.scale(given), -FARTHEST, FARTHEST)
-            centers = xp.asarray(np.ascontiguousarray(scaled, np.float32))
-        self._balls, bits = grow_balls(backend, points, centers, settings.ball_fraction)
-        if isinstance(settings.min_run, str):
-            # Shuffling leaves each window looking like a short phase, so the floor must reach past one.
-            floor = min(2 * settings.shuffle_window // 3, 20) if shuffled else 1
-            min_run = max(automatic_min_run(backend, bits, n_points), floor)
-        else:
-            min_run = settings.min_run
-        self.events = Events(bits, self._series.bounds, penalty_value(settings.penalty, n_points), int(min_run))
-
-    def _cluster(self, found: Segmentation, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
-        rule, rate = self._settings.weighting, self._settings.learning_rate
-        return clustering.cluster(self._backend, found, self.events, n_phases, rule, rate, effort, self._rng)
-
-    def finish(self, found: Segmentation) -> Fit:
-        backend, xp, series = self._backend, self._backend.xp, self._series
-        model, probabilities, scores = None, None, dict[int, float]()
-        if self._settings.refine:
-            problem = self._problem()
-            run, scores = self._resume(problem, self._earlier) if self._earlier else self._refine(problem, found)
-            if run and run.n_phases > 2 and not self._earlier:
-                run.discount_drift()
-            model, probabilities, labels = self._settle(problem, run)
-            n_phases, converged = model.n_phases, run is None or run.converged
-            rule, of_points = self._settings.weighting, self._of_points(labels)
-            weights = clustering.weights_for(backend, found, self.events.bits, of_points, n_phases, rule)
-        else:
-            asked = int(self._settings.n_phases)
-            clusters = self._cluster(found, asked, clustering.THOROUGH)
-            order = calm_first(backend, series, self._scaler, clusters.labels, asked)
-            numbers = np.zeros(asked, np.int16)
-            numbers[order] = np.arange(len(order))
-            labels = xp.asarray(numbers)[clusters.labels]
-            if series.usable is not None:
-                labels = labels[nearest_points(xp, series)]
-            if (least := self._settings.min_duration) > 1:
-                certain = labels == xp.arange(len(order))[:, None]
-                labels = likeliest_lasting(backend, labels, certain, series.input_bounds, least)
-            labels = without_missing(backend, labels, series.missing)
-            n_phases, converged, weights = len(order), clusters.converged, clusters.weights
+    def steps(self) -> Steps[Fit]:
+        settings = self._settings
+        self._scaler, self._series = yield from prepare(
+            self._backend, self._rows, int(settings.lags), settings.standardize
+        )
+        series, bits = self._series, (yield from self._grow())
+        min_run = yield from self._min_run(bits)
+        found = yield Segment(Events(bits, series.bounds, penalty_value(settings.penalty, series.n_points), min_run))
+        self._emissions = Emissions(found, bits, series.n_points)
+        phases = yield from (self._refined() if settings.refine else self._clustered())
+        echoes = not series.lags and (
+            yield from self._echoes.within(series.of_points(phases.labels), len(phases.levels))
+        )
         return Fit(
             scaler=self._scaler,
             lags=series.lags,
             balls=self._balls,
-            ball_weights=backend.to_host(weights),
-            min_run=self.events.min_run,
+            min_run=min_run,
             stretches=found,
             usable=series.usable,
             bounds=series.input_bounds,
-            labels=labels,
-            probabilities=probabilities,
-            model=model,
-            n_phases=n_phases,
-            converged=converged,
-            scores=scores,
-            echoes=not series.lags and self._echoes.within(self._of_points(labels), n_phases),
+            n_phases=len(phases.levels),
+            echoes=echoes,
+            **phases._asdict(),
         )
 
-    def _of_points(self, labels: Array) -> Array:
-        return labels if self._series.usable is None else labels[self._series.usable]
+    def _grow(self) -> Steps[Array]:
+        settings, series, points = self._settings, self._series, self._series.points
+        given, n_points = settings.given_centers(len(points)), series.n_points
+        if settings.lags and not settings.refine:
+            points = shuffle_windows(self._backend.xp, series, settings.shuffle_window, self._rng)
+        self._design_rows, windows = design_rows(len(points), n_points), echo_rows(n_points)
+        drawn = center_rows(n_points, settings.n_balls, self._rng) if given is None else np.arange(0)
+        sample, self._design_sample, echoes = yield from gathered(points, drawn, self._design_rows, windows)
+        self._echoes = Echoes(windows, echoes[-series.n_columns :])
+        if given is None:
+            self._balls, bits = yield from grow_balls(
+                points, sample, settings.n_balls, settings.ball_fraction, self._rng
+            )
+        else:
+            centers = np.ascontiguousarray(np.clip(self._scaler.scale(given), -FARTHEST, FARTHEST), np.float32)
+            self._balls, bits = yield from grow_around(points, centers, settings.ball_fraction)
+        return bits
 
-    def _problem(self) -> Problem:
-        backend, series, settings = self._backend, self._series, self._settings
-        points, balls, bits, innovations = series.points, self._balls, self.events.bits, None
-        if series.lags:
-            innovations = Innovations(backend, points, series.n_columns)
-            points = affine(backend.xp, innovations.to_innovation, points, backend.xp.matmul)
-            centers = choose_centers(backend, points, len(balls.radii), self._rng)
-            balls, bits = grow_balls(backend, points, centers, settings.ball_fraction)
-        restart = first_rows(backend.xp, series.bounds)
-        return Problem(backend, build_design(backend, points), innovations, balls, bits, restart)
+    def _min_run(self, bits: Array) -> Steps[int]:
+        settings = self._settings
+        if not isinstance(settings.min_run, str):
+            return int(settings.min_run)
+        # Shuffling leaves each window looking like a short phase, so the floor must reach past one.
+        floor = min(2 * int(settings.shuffle_window) // 3, 20) if settings.lags and not settings.refine else 1
+        return max((yield from automatic_min_run(bits, self._series.n_points)), floor)
 
-    def _refine(self, problem: Problem, found: Segmentation) -> tuple[Run | None, dict[int, float]]:
-        asked, directions = self._settings.n_phases, cache(lambda: slow_directions(problem))
+    def _cluster(
+        self, n_phases: int, effort: clustering.Effort, rng: np.random.Generator
+    ) -> Steps[clustering.Clusters]:
+        return clustering.cluster(
+            self._emissions, n_phases, self._settings.weighting, self._settings.learning_rate, effort, rng
+        )
 
-        def fit(n_phases: int) -> Run:
-            def other_starts() -> list[Array]:
-                return [start for slow in directions() if (start := slow.labels(n_phases, self._rng)) is not None]
+    def _clustered(self) -> Steps[_Phases]:
+        """The paper's method."""
+        backend, series, asked = self._backend, self._series, int(self._settings.n_phases)
+        clusters = yield from self._cluster(asked, clustering.THOROUGH, self._rng)
+        order, levels = yield from calm_first(series, self._scaler, clusters.labels, asked)
+        numbers = np.zeros(asked, np.int16)
+        numbers[order] = np.arange(len(order))
+        labels = yield Relabel(clusters.labels, numbers)
+        if series.usable is not None:
+            labels = labels[nearest_points(backend.xp, series)]
+        if (least := self._settings.min_duration) > 1:
+            certain = labels == backend.xp.arange(len(order))[:, None]
+            labels = likeliest_lasting(backend, labels, certain, series.input_bounds, least)
+        labels = without_missing(backend, labels, series.missing)
+        return _Phases(labels, None, None, clusters.weights, levels[order], clusters.converged, {})
 
-            graded = directions()[0].grades(n_phases) if n_phases > 2 and not self._echoes.everywhere else None
-            start = self._cluster(found, n_phases, clustering.ROUGH).labels
-            return refine(problem, start, n_phases, other_starts, graded)
-
-        if isinstance(asked, str):
-            return selection.choose_count(problem, fit)
-        run = selection.without_spare_phases(problem, fit(int(asked))) if asked > 1 else None
-        if run is None and asked > 1 and (start := spread_start(problem, int(asked), self._rng)) is not None:
-            run = selection.without_spare_phases(problem, refine(problem, start, int(asked)))
-        return run, {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
-
-    def _resume(self, problem: Problem, earlier: Fit) -> tuple[Run | None, dict[int, float]]:
-        backend, series, model = self._backend, self._series, earlier.model
-        assert model
-        columns = scale_columns(backend.xp, self._rows, earlier.scaler)
-        as_before = embed(backend, columns, series.missing, series.input_bounds, series.lags)
-        known = model.smooth(backend, as_before)
-        known = known if series.usable is None else backend.xp.take(known, series.usable, axis=1)
-        run = Run(problem, top_phase(backend.xp, known), model.n_phases, graded=not model.evidence.ball_weight)
-        run.resume(known, model.alone(backend, as_before), model.chain, model.evidence.temper)
-        return run, {1: 0.0, run.n_phases: selection.score(run)}
-
-    def _settle(self, problem: Problem, run: Run | None) -> tuple[Model, Array, Array]:
-        """Number the phases, and label the rows by the very path that ``predict`` takes."""
-        backend, series = self._backend, self._series
-        model = Model(run.evidence(), run.chain) if run else _single_phase(problem)
-
-        def numbering(labels: Array) -> np.ndarray:
-            if self._earlier:
-                return np.arange(model.n_phases)
-            return calm_first(backend, series, self._scaler, labels, model.n_phases)
-
-        order = numbering(top_phase(backend.xp, run.probabilities)) if run else np.zeros(1, np.int64)
+    def _refined(self) -> Steps[_Phases]:
+        problem, series = (yield from self._problem()), self._series
+        run, scores = yield from (self._resume(problem, self._earlier) if self._earlier else self._search(problem))
+        model, order = Model(run.evidence(), run.chain) if run else _single_phase(problem), None
+        converged = run is None or run.converged
+        if run and not self._earlier:
+            order, _ = yield from calm_first(series, self._scaler, (yield Top(run.probabilities)), run.n_phases)
+        del run
+        # The rows are labelled by the very path that ``predict`` takes, which may reorder two close phases.
         for _ in range(model.n_phases + 1):
-            model = model.reordered(order)
-            probabilities = model.smooth(backend, series, (problem.design.features, problem.bits))
-            labels = smoothed_labels(backend, probabilities, series, self._settings.min_duration)
-            order = numbering(self._of_points(labels))
-            if np.array_equal(order, np.arange(model.n_phases)):
+            model = model if order is None else model.reordered(order)
+            probabilities = yield from model.smooth(problem.xp, series, (problem.design.features, problem.bits))
+            labels = yield from smoothed_labels(self._backend, probabilities, series, self._settings.min_duration)
+            order, levels = yield from calm_first(series, self._scaler, series.of_points(labels), model.n_phases)
+            if self._earlier or np.array_equal(order, np.arange(model.n_phases)):
                 break
-        return model, probabilities, labels
+        rule = self._settings.weighting
+        weights = yield from clustering.weights_for(self._emissions, series.of_points(labels), model.n_phases, rule)
+        return _Phases(labels, probabilities, model, weights, levels, converged, scores)
+
+    def _problem(self) -> Steps[Problem]:
+        xp, series, rng = self._backend.xp, self._series, self._rng
+        points, sample, balls, bits, innovations = (
+            series.points,
+            self._design_sample,
+            self._balls,
+            self._emissions.bits,
+            None,
+        )
+        if series.lags:
+            innovations, n_balls = Innovations(self._backend, points, series.n_columns), len(balls.radii)
+            points = affine(xp, innovations.to_innovation, points, xp.matmul)
+            drawn, sample = yield from gathered(points, center_rows(series.n_points, n_balls, rng), self._design_rows)
+            balls, bits = yield from grow_balls(points, drawn, n_balls, self._settings.ball_fraction, rng)
+        design = yield from build_design(points, self._design_rows, sample)
+        return Problem(xp, design, innovations, balls, bits, series.bounds)
+
+    def _search(self, problem: Problem) -> Steps[tuple[Run | None, dict[int, float]]]:
+        def paper_start(n_phases: int, rng: np.random.Generator) -> Steps[Array]:
+            return (yield from self._cluster(n_phases, clustering.ROUGH, rng)).labels
+
+        asked, trials = self._settings.n_phases, Trials(problem, paper_start, not self._echoes.everywhere)
+        if isinstance(asked, str):
+            run, scores = yield from selection.choose_count(trials, self._rng)
+        else:
+            run = yield from selection.with_count(trials, int(asked), self._rng)
+            scores = {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
+        if run and run.n_phases > 2:
+            yield from run.discount_drift()
+        return run, scores
+
+    def _resume(self, problem: Problem, earlier: Fit) -> Steps[tuple[Run | None, dict[int, float]]]:
+        xp, model = problem.xp, earlier.model
+        assert model
+        series = yield from prepare_new(self._backend, self._rows, earlier.scaler, earlier.lags)
+        known = yield from model.smooth(xp, series)
+        known = known if series.usable is None else xp.take(known, series.usable, axis=1)
+        run = yield from start_run(problem, (yield Top(known)), model.n_phases, graded=not model.evidence.ball_weight)
+        yield from run.resume(known, (yield from model.alone(xp, series)), model.chain, model.evidence.temper)
+        return run, {1: 0.0, run.n_phases: selection.score(run)}
 
 
 def _single_phase(problem: Problem) -> Model:

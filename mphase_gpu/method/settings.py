@@ -31,21 +31,21 @@ def make_generator(random_state: Any) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Settings:
-    n_phases: int | str
-    n_balls: int
-    ball_fraction: float
-    centers: Any
-    penalty: str | float
-    min_run: int | str
-    weighting: str
-    learning_rate: float
-    lags: int
-    shuffle_window: int
-    refine: bool
-    standardize: bool
-    random_state: Any
-    min_duration: int
-    warm_start: bool
+    n_phases: int | str = 2
+    n_balls: int = 100
+    ball_fraction: float = 0.1
+    centers: Any = None
+    penalty: str | float = "aic"
+    min_run: int | str = "auto"
+    weighting: str = "entropy"
+    learning_rate: float = 0.5
+    lags: int = 0
+    shuffle_window: int = 30
+    refine: bool = True
+    standardize: bool = True
+    random_state: Any = 0
+    min_duration: int = 1
+    warm_start: bool = False
 
     def __post_init__(self) -> None:
         known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backends.driver import Steps
 from ..backends.loss import hfs_loss, xlogx_table
 from ..backends.protocol import Backend
 from ..backends.records import Array, Events
-from .paper.balls import choose_centers, grow_balls
-from .refinement.design import build_design
+from ..backends.requests import Membership, Segment
+from .paper.balls import center_rows, grow_balls
+from .refinement.design import build_design, design_rows
 from .refinement.dynamics import Innovations, affine
-from .refinement.starts import SlowDirections, effect_whitening
+from .refinement.starts import effect_whitening, find_slow
 from .rows.embedding import Series, embed
-from .rows.sampling import shuffle_within
+from .rows.sampling import gathered, shuffle_within
 
 # Fixed, because a floor chosen from the order of the rows would favour the observed order.
 _MIN_RUN = 10
@@ -21,7 +23,7 @@ _BATCH_BYTES = 1 << 25
 
 def permutation_test(
     backend: Backend, series: Series, permutations: int, block: int, rng: np.random.Generator
-) -> tuple[float, float]:
+) -> Steps[tuple[float, float]]:
     """The largest z-score among the HFS savings and the drift of the features at each scale, and its p-value."""
     xp, rows = backend.xp, series.points
     if series.lags:
@@ -39,24 +41,24 @@ def permutation_test(
 
     # Balls and features are chosen on a shuffled copy, so that they favour no order.
     neutral = shuffled()
-    balls, bits = grow_balls(backend, neutral, choose_centers(backend, neutral, 100, rng), 0.1)
-    design, table = build_design(backend, neutral), xlogx_table(xp, observed.n_points)
-    whitening = effect_whitening(backend, design)
+    n_points, sampled = observed.n_points, design_rows(*neutral.shape)
+    drawn, sample = yield from gathered(neutral, center_rows(n_points, 100, rng), sampled)
+    balls, bits = yield from grow_balls(neutral, drawn, 100, 0.1, rng)
+    design, table = (yield from build_design(neutral, sampled, sample)), xlogx_table(n_points)
+    whitening = effect_whitening(design)
 
-    def measure(batch: list[Array]) -> np.ndarray:
-        found = backend.segment(
-            [Events(balls.membership(backend, points), observed.bounds, 2.0, _MIN_RUN) for points in batch]
+    def measure(points: Array) -> Steps[list[float]]:
+        found = yield Segment(
+            Events((yield Membership(points, balls.centers, balls.radii)), observed.bounds, 2.0, _MIN_RUN)
         )
-        events, loss = xp.stack([each.events for each in found]), xp.stack([each.loss for each in found])
-        single = hfs_loss(table, 0, 0, observed.n_points, events, len(observed.bounds) - 1, 2.0)
-        features = (design.basis.features(xp, points, xp.matmul) for points in batch)
-        drifts = [SlowDirections(backend, lines, whitening).strengths[:, 0] for lines in features]
-        return np.column_stack([backend.to_host((single - loss).mean(axis=1)), drifts])
+        single = hfs_loss(table, 0, 0, n_points, found.events, len(observed.bounds) - 1, 2.0)
+        slow = yield from find_slow((yield design.basis.features(points)), whitening)
+        return [(single - found.loss).mean(), *(slow.strengths[:, 0] if slow else ())]
 
-    measures, size = [measure([observed.points])], max(1, _BATCH_BYTES // (bits.nbytes + neutral.nbytes))
+    measures, size = [(yield from measure(observed.points))], max(1, _BATCH_BYTES // (bits.nbytes + neutral.nbytes))
     for done in range(0, permutations, size):
-        measures.append(measure([shuffled() for _ in range(min(size, permutations - done))]))
+        measures += yield [measure(shuffled()) for _ in range(min(size, permutations - done))]
     # The observed order is scored as one of the copies, which keeps the test exact.
-    values = np.concatenate(measures)
+    values = np.array(measures)
     scores = ((values - values.mean(axis=0)) / (values.std(axis=0) + 1e-9)).max(axis=1)
     return float(scores[0]), float((scores >= scores[0] - 1e-9).mean())

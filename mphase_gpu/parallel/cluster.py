@@ -16,13 +16,13 @@ from typing import Any, TypeVar
 from uuid import uuid4
 
 from .. import __version__
-from ..backends import get_backend
+from ..method.hardware.choice import get_backend
 from ..support.host import limit_threads
 from ..support.startup import lasting_imports
 from .watch import watching
 
 _Item = TypeVar("_Item")
-SERIES_PER_GPU_TASK = 16
+SERIES_PER_GPU_TASK = 32
 DIED = "The worker died each time that it took this on, perhaps for lack of memory."
 _LOOPBACK = "127.0.0.1"
 # By default glibc hands freed arrays back, and the next fit has to fault them in again.

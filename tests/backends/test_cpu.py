@@ -43,9 +43,11 @@ def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
     (blocked := tmp_path / "mphase_gpu/backends/numba/__pycache__").touch()
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
-        "from mphase_gpu.backends import get_backend; from mphase_gpu.cli.terminal import plain_errors\n"
+        "from mphase_gpu.method.hardware.choice import get_backend\n"
+        "from mphase_gpu.cli.terminal import plain_errors\n"
+        "from mphase_gpu.backends.requests import Tally\n"
         "bits, labels = np.ones((1, 1), 'u8'), np.zeros((1, 9), 'i2')\n"
-        "with plain_errors(False): print(get_backend('numba').count_in_balls(bits, labels, 1))"
+        "with plain_errors(False): print(get_backend('numba').serve([Tally(bits, labels[0], 1)])[0].in_ball)"
     )
     cache = str(tmp_path / "cache" if home_is_writable else blocked)
     first, second = (python(code, tmp_path, XDG_CACHE_HOME=cache, NUMBA_CACHE_DIR="") for _ in range(2))
@@ -56,8 +58,10 @@ def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
 def test_the_cache_follows_the_helpers_and_survives_damage(tmp_path):
     shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
     code = (
-        "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np; from mphase_gpu.backends import get_backend\n"
-        "print(get_backend('numba').count_in_balls(np.full((1, 1), 6, 'u8'), np.zeros((1, 9), 'i2'), 1).item())"
+        "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
+        "from mphase_gpu.method.hardware.choice import get_backend\n"
+        "from mphase_gpu.backends.requests import Tally\n"
+        "print(get_backend('numba').serve([Tally(np.full((1, 1), 6, 'u8'), np.zeros(9, 'i2'), 1)])[0].in_ball.item())"
     )
     assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "2\n"
     helpers = tmp_path / "mphase_gpu/backends/numba/simd.py"

@@ -1,15 +1,18 @@
 """Every backend, the emulated and the real GPU included, against the literal reference."""
 
 import numpy as np
-import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from scipy.special import log_softmax
 
-from mphase_gpu.backends import get_backend
+from mphase_gpu.backends import requests as asks
+from mphase_gpu.backends.comparison import Recording
 from mphase_gpu.backends.loss import xlogx_table
-from mphase_gpu.backends.numpy import pack
-from mphase_gpu.backends.records import Chain, Events
-from mphase_gpu.method.paper.hfs import dense_mask, list_switches
+from mphase_gpu.backends.numpy.bits import pack
+from mphase_gpu.backends.records import FLOOR, PRIOR_BALLS, Chain, Emissions, Events
+from mphase_gpu.backends.requests import Segment
+from mphase_gpu.method.hardware.choice import get_backend
+from mphase_gpu.method.paper.hfs import dense_mask
 from tests import reference
 
 stretches = st.lists(st.tuples(st.booleans(), st.integers(1, 7)), min_size=1, max_size=10)
@@ -30,11 +33,17 @@ def bursts(rng, n_balls, n_rows, length=60):
     return rng.random((n_balls, n_rows)) < rates[:, :n_rows]
 
 
+def served(backend, *requests):
+    """Each answer as a flat list of host arrays, from requests that are written with host arrays."""
+    recording = Recording(get_backend("numpy"))
+    answers = backend.serve([recording.placed(request, backend) for request in requests])
+    if backend.name == "numba":
+        recording = Recording(backend)
+    return [list(recording.arrays(answer)) for answer in answers]
+
+
 def assert_same_search(backend, series):
-    placed = [Events(backend.xp.asarray(each.bits), each.bounds, each.penalty, each.min_run) for each in series]
-    for ours, theirs in zip(backend.segment(placed), get_backend("numpy").segment(series), strict=True):
-        for name, expected in vars(theirs).items():
-            np.testing.assert_array_equal(backend.to_host(getattr(ours, name)), expected, name)
+    np.testing.assert_equal(*(served(each, *map(Segment, series)) for each in (backend, get_backend("numpy"))))
 
 
 @given(st.lists(sequence, min_size=1, max_size=3), st.sampled_from([0.0, 0.5, 2.0, 5.0]), st.integers(1, 5))
@@ -45,7 +54,7 @@ def assert_same_search(backend, series):
 @example([[True, True, False, False] * 6], 0.0, 1)
 def test_hfs_finds_the_exhaustive_optimum(backend, sequences, penalty, min_run):
     events = as_events(backend, sequences, penalty, min_run)
-    (found,) = backend.segment([events])
+    (found,) = backend.serve([Segment(events)])
     dense = backend.to_host(dense_mask(backend.xp, found, backend.xp.arange(events.n_rows)))[:, 0]
     ours = float(found.loss[0]), int(found.gap_threshold[0]), int(found.run_threshold[0]), dense.tolist()
     assert ours == reference.hfs(sequences, penalty, min_run)
@@ -66,32 +75,31 @@ def test_hfs_agrees_on_several_long_series_of_unequal_length(backend):
     assert_same_search(backend, [Events(pack(bursts(rng, v, b[-1])), np.array(b), *rest) for v, b, *rest in shapes])
 
 
-def test_the_table_is_x_log_x_and_the_same_everywhere(backend):
-    table, x = backend.to_host(xlogx_table(backend.xp, 5000))[:5001], np.arange(5001)
-    np.testing.assert_allclose(table, x * np.log(np.maximum(x, 1)), rtol=1e-15)
-    np.testing.assert_array_equal(table, xlogx_table(np, 5000)[:5001])
+def test_the_table_is_x_log_x_with_the_same_bits_on_a_gpu(cuda):
+    table, x = cuda.xp.empty(5001), np.arange(5001)
+    cuda._device.hfs.over_threads("tabulate", 5001, 5001, table)
+    np.testing.assert_allclose(table.get(), x * np.log(np.maximum(x, 1)), rtol=1e-15)
+    np.testing.assert_array_equal(table.get(), xlogx_table(5000)[:5001])
 
 
 @given(seeds, st.integers(1, 400), st.integers(1, 4), st.floats(0.001, 0.999), st.sampled_from([0, 1, 6]))
 def test_a_ball_is_every_row_within_its_radius(backend, seed, n_rows, n_dims, fraction, digits):
-    rng, xp = np.random.default_rng(seed), backend.xp
+    rng = np.random.default_rng(seed)
     points = rng.standard_normal((n_dims, n_rows)).round(digits).astype(np.float32)
     centers = np.vstack([points[:, 0], rng.standard_normal((10, n_dims))]).astype(np.float32)
     size = max(1, int(fraction * n_rows))
     expected_radii, expected = reference.balls(points, centers, size)
-    radii, bits = backend.grow_balls(xp.asarray(points), xp.asarray(centers), size)
-    np.testing.assert_array_equal(backend.to_host(radii), expected_radii)
-    np.testing.assert_array_equal(backend.to_host(bits), pack(expected))
-    np.testing.assert_array_equal(
-        backend.to_host(backend.membership(xp.asarray(points), xp.asarray(centers), radii)), pack(expected)
-    )
+    ((_, radii, bits),) = served(backend, asks.GrowBalls(points, centers, size))
+    np.testing.assert_array_equal(radii, expected_radii)
+    np.testing.assert_array_equal(bits, pack(expected))
+    np.testing.assert_array_equal(served(backend, asks.Membership(points, centers, radii))[0][0], pack(expected))
 
 
 def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
     monkeypatch.setattr("mphase_gpu.backends.numba.balls._SIGMAS", 0.0)
     points = np.random.default_rng(0).standard_t(2, (2, 20_000)).astype(np.float32)
     centers = points[:, :25].T.copy()
-    radii, bits = get_backend("numba").grow_balls(points, centers, 2000)
+    ((_, radii, bits),) = served(get_backend("numba"), asks.GrowBalls(points, centers, 2000))
     expected_radii, expected = reference.balls(points, centers, 2000)
     assert np.array_equal(radii, expected_radii) and np.array_equal(bits, pack(expected))
 
@@ -99,51 +107,106 @@ def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
 def test_centres_move_to_the_means_of_their_rows(backend):
     corners = np.array([[0, 0], [9, 0], [0, 9]], np.float32)
     clouds = corners[:, None] + np.random.default_rng(0).standard_normal((3, 50, 2)).astype(np.float32)
-    moved = backend.move_centers(backend.xp.asarray(clouds.reshape(-1, 2).T.copy()), backend.xp.asarray(corners + 1), 3)
-    np.testing.assert_allclose(backend.to_host(moved), clouds.mean(axis=1), atol=1e-5)
+    points = clouds.reshape(-1, 2).T.copy()
+    moved = served(backend, asks.GrowBalls(points, corners + 1, 9, points, 3))[0][0]
+    np.testing.assert_allclose(moved, clouds.mean(axis=1), atol=1e-5)
 
 
 @given(seeds, st.integers(1, 300), st.integers(1, 4))
 def test_a_kmeans_step_matches_the_full_matrix(backend, seed, n_rows, n_phases):
-    rng, xp = np.random.default_rng(seed), backend.xp
+    rng = np.random.default_rng(seed)
     held = bursts(rng, 4, n_rows, 20)
-    (found,) = get_backend("numpy").segment([Events(pack(held), np.unique([0, n_rows // 2, n_rows]), 1.0, 2)])
+    (found,) = get_backend("numpy").serve([Segment(Events(pack(held), np.unique([0, n_rows // 2, n_rows]), 1.0, 2))])
     dense = dense_mask(np, found, np.arange(n_rows))
     base, jump = rng.integers(-3, 4, (2, n_phases)), rng.integers(-3, 4, (2, n_phases, 4))
-    placed = type(found)(*map(xp.asarray, vars(found).values()))
-    step = backend.assign(list_switches(xp, placed, n_rows), *map(xp.asarray, (pack(held), base, jump)))
-    labels = (base[:, :, None] + jump @ dense.T).argmin(axis=1)
+    labels = (base[:, :, None] + jump @ dense.T).argmin(axis=1).astype(np.int16)
     member = (labels[:, None] == np.arange(n_phases)[:, None]).astype(int)
-    for ours, expected in zip(
-        vars(step).values(), (labels, member.sum(axis=2), member @ dense, member @ held.T), strict=True
-    ):
-        np.testing.assert_array_equal(backend.to_host(ours), expected)
-    np.testing.assert_array_equal(
-        backend.to_host(backend.count_in_balls(xp.asarray(pack(held)), step.labels, n_phases)),
-        member @ held.T,
+    expected = [labels, member.sum(axis=2), member @ dense, member @ held.T]
+    np.testing.assert_equal(served(backend, asks.Assign(Emissions(found, pack(held), n_rows), base, jump)), [expected])
+    np.testing.assert_equal(
+        served(backend, asks.Tally(pack(held), labels[1], n_phases, found)), [[each[1:] for each in expected]]
+    )
+    np.testing.assert_equal(served(backend, asks.DenseAt(found, np.arange(n_rows))), [[dense]])
+
+
+def test_ball_evidence_matches_the_full_matrix(backend):
+    rng = np.random.default_rng(0)
+    held, ratios, labels = (
+        bursts(rng, 13, 333),
+        rng.random((13, 3), np.float32),
+        rng.integers(3, size=333, dtype=np.int16),
+    )
+    by_ball, by_phase = rng.random(13), rng.random(3)
+    own = (labels == np.arange(3)[:, None]) * by_phase[:, None] * (by_ball @ held)
+    for leaving_out, less in (((), 0), ((labels, by_ball, by_phase), own)):
+        expected = np.log((np.maximum(ratios.T @ held - less, 0) + PRIOR_BALLS) / (held.sum(axis=0) + PRIOR_BALLS))
+        np.testing.assert_allclose(
+            served(backend, asks.BallEvidence(pack(held), 333, ratios, *leaving_out))[0][0], expected, atol=1e-5
+        )
+
+
+def test_counts_of_blocks_match_plain_sums(backend):
+    held, sampled = bursts(np.random.default_rng(0), 3, 64 * 13 + 9), np.array([0, 5, 12])
+    words, expected = held[:, : 64 * 13].reshape(3, 13, 64), []
+    for size in (8, 16, 32, 64, 128, 256):
+        spans = words[:, sampled] if size < 64 else held[:, None, : 64 * 13 // size * size]
+        counts = spans.reshape(*spans.shape[:2], -1, size).sum(axis=3)
+        a, b = counts[..., :-1], counts[..., 1:]
+        expected.append([each.sum(axis=(1, 2)) for each in (a * b, a + b, counts, counts**2)])
+    np.testing.assert_equal(
+        served(backend, asks.CountBlocks(pack(held), 13, sampled, 3)), [[np.transpose(expected, (2, 0, 1))]]
     )
 
 
-def test_sums_over_balls_match_the_full_matrix(backend):
-    rng = np.random.default_rng(0)
-    held, table = bursts(rng, 13, 333), rng.random((13, 3), np.float32)
-    sums = backend.sum_over_balls(backend.xp.asarray(pack(held)), backend.xp.asarray(table), 333)
-    np.testing.assert_allclose(backend.to_host(sums), table.T @ held, rtol=1e-6)
+@given(seeds, st.integers(1, 300), st.integers(2, 5), st.booleans())
+def test_the_regressions_sums_match_plain_ones(backend, seed, n_rows, n_phases, with_balls):
+    rng = np.random.default_rng(seed)
+    points, balls = (rng.standard_normal((count, n_rows), np.float32) for count in (2, n_phases))
+    center, axes = rng.random(2, np.float32), rng.standard_normal((3, 2), np.float32)
+    coordinates = axes @ (points - center[:, None])
+    pull = 1 / np.sqrt(1 + (coordinates[:2] ** 2).sum(axis=0))
+    lines = np.vstack([np.ones(n_rows), pull, coordinates * pull, coordinates[0] * pull * pull])
+    weights, targets = (
+        np.vstack([np.zeros(6), 3 * rng.standard_normal((n_phases - 1, 6))]),
+        rng.dirichlet(np.ones(n_phases), n_rows).T,
+    )
+    logits = weights @ lines + 0.7 * balls * with_balls
+    log_fitted, xp = log_softmax(logits, axis=0), backend.xp
+    errors = targets - np.exp(log_fitted)
+    (features,) = backend.serve([asks.Features(xp.asarray(points), center, axes, np.array([[1, 2]]))])
+    model = asks.Logits(features, weights, xp.asarray(balls) if with_balls else None, 0.7)
+    (found,) = backend.serve(
+        [asks.Regress(model, xp.asarray(np.array(targets, np.float32, order="C")), True, np.array([0]))]
+    )
+    for ours, expected in (
+        (backend.serve([asks.Gather(features, np.arange(n_rows))])[0], lines),
+        (backend.to_host(backend.serve([model])[0]), logits),
+        (backend.to_host(found.log_fitted), log_fitted),
+        (found.sample[0], log_fitted[:, :1]),
+        (found.sizes, np.exp(log_fitted).sum(axis=1)),
+        (found.cross, log_fitted @ targets.T),
+        (found.gradient, errors[1:] @ lines.T),
+        (found.ball_gradient, (errors * balls).sum() * with_balls),
+    ):
+        np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=3e-4)
 
 
-@given(seeds, st.integers(1, 300), st.integers(1, 3), st.sampled_from([0, 0.02, 0.5]))
+@given(seeds, st.integers(1, 300), st.sampled_from([1, 2, 2, 3, 3, 5]), st.sampled_from([0, 0.02, 0.5]))
 @example(0, 3000, 2, 0)
-@example(0, 3000, 3, 0.001)
+@example(0, 5000, 3, 0.001)
 def test_the_scan_matches_the_plain_recursion(backend, seed, n_rows, n_phases, restarts):
     rng = np.random.default_rng(seed)
-    evidence = (10 ** rng.uniform(-4, 0, (n_phases, n_rows))).astype(np.float32)
+    logits, offsets = rng.uniform(-24, 0, (n_phases, n_rows)).astype(np.float32), rng.random(n_phases)
+    tempered = 0.5 * (logits - offsets[:, None])
+    evidence = np.maximum(np.exp(tempered - tempered.max(axis=0)), FLOOR)
     restart = (rng.random(n_rows) < restarts) | (np.arange(n_rows) == 0)
     transition = np.eye(n_phases) + 10 ** rng.uniform(-7, 0, (n_phases, n_phases))
     chain = Chain(transition / transition.sum(axis=1, keepdims=True), rng.dirichlet(np.ones(n_phases)))
     filtered, smoothed, pairs, log_likelihood = reference.forward_backward(evidence, restart, chain)
-    given_rows = backend.xp.asarray(evidence), backend.xp.asarray(restart), chain
-    ours = backend.smooth(*given_rows)
-    np.testing.assert_allclose(backend.to_host(backend.filter(*given_rows)), filtered, atol=1e-10)
-    np.testing.assert_allclose(backend.to_host(ours.probabilities), smoothed, atol=1e-6)
-    np.testing.assert_allclose(ours.pairs, pairs, atol=1e-4)
-    assert ours.log_likelihood == pytest.approx(log_likelihood, abs=1e-6)
+    request = asks.Smooth(logits, offsets, 0.5, np.append(np.flatnonzero(restart), n_rows), chain, np.ones_like(logits))
+    (ours,) = served(backend, request)
+    np.testing.assert_allclose(served(backend, asks.Filter(request))[0][0], filtered, atol=1e-5)
+    np.testing.assert_allclose(ours[0], smoothed, atol=1e-5)
+    sums = pairs, log_likelihood + tempered.max(axis=0).sum(), smoothed.sum(axis=1), n_rows * (n_phases - 1)
+    for found, expected in zip(ours[1:], sums, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-4)

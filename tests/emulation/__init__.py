@@ -4,48 +4,60 @@ They offer only what is listed here, and test_cuda_packages.py holds that list t
 """
 
 import ctypes
+import mmap
 import sys
 from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
+from typing import ClassVar
 from unittest import mock
 
 import numpy as np
 
-from mphase_gpu import backends
-from mphase_gpu.backends.cuda import probe
+from mphase_gpu.method.hardware import choice, probe
 
+from . import cuda
 from .array import DeviceArray, ledger, on_device, unwrap
 from .kernels import RawKernel, Schedule, schedule
 
-UFUNCS = ["abs", "bitwise_count", "divide", "exp", "frexp", "isinf", "isnan", "log", "log1p"]
-UFUNCS += ["maximum", "minimum", "multiply", "sqrt"]
+UFUNCS = ["abs", "exp", "isnan", "log", "log1p"]
+UFUNCS += ["maximum", "minimum", "sqrt"]
 FUNCTIONS = {
     "arange": "dtype",
     "argmax": "axis",
-    "argmin": "axis",
     "argsort": "kind",
     "ascontiguousarray": "",
-    "clip": "out",
     "concatenate": "axis",
-    "count_nonzero": "axis",
     "cumsum": "axis dtype",
-    "diff": "axis",
-    "dot": "",
     "flatnonzero": "",
     "full": "",
     "matmul": "",
-    "nonzero": "",
     "ones": "",
     "searchsorted": "side",
-    "sort": "axis",
     "stack": "axis",
     "take": "axis",
-    "unique": "return_index",
     "where": "",
     "zeros": "dtype",
 }
 DTYPES = ["float32", "float64", "int8", "int16", "int32", "int64", "uint8", "uint32", "uint64"]
+
+
+def _made(function, result, *args):
+    ledger.observe(function, args, {}, result)
+    return result
+
+
+def _from_dlpack(tensor):
+    assert cuda.state.device == tensor.device.index, "torch exports a tensor only to its own device"
+    cuda.state.waits.append("producer")
+    return tensor.array
+
+
+def lazy_zeros(shape, dtype):
+    """They take memory only where they are touched."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000)  # MAP_NORESERVE
+    return DeviceArray(np.frombuffer(pages, dtype).reshape(shape))
 
 
 def _asarray(a, dtype=None):
@@ -55,14 +67,16 @@ def _asarray(a, dtype=None):
         return DeviceArray(np.asarray(SimpleNamespace(__array_interface__=interface, owner=a), dtype))
     uploaded = np.array(a, dtype)
     ledger.uploads.append(uploaded.size)
-    return DeviceArray(uploaded)
+    return _made(np.asarray, DeviceArray(uploaded), uploaded)
 
 
 def _empty(shape, dtype=float):
     """Filled with junk, as recycled device memory is."""
+    if schedule.last_block_only:
+        return lazy_zeros(shape, dtype)
     array = np.empty(shape, dtype)
     ctypes.memset(array.ctypes.data, 0x7F, array.nbytes)
-    return DeviceArray(array)
+    return _made(np.empty, DeviceArray(array), shape, dtype)
 
 
 def _expanded_distances(a, b):
@@ -86,6 +100,7 @@ class KMeans:
 
     def fit(self, X):
         rows, centers = unwrap(X), self._centers
+        ledger.cuml_calls += 1
         assert len(rows) >= len(centers) and rows.dtype == np.float32
         for _ in range(self._steps):
             nearest, before = _expanded_distances(rows, centers).argmin(axis=1), centers.copy()
@@ -98,6 +113,8 @@ class KMeans:
 
 
 class NearestNeighbors:
+    searches: ClassVar = []  # the rows and neighbours of each
+
     def __init__(self, *, n_neighbors=5, algorithm="auto", output_type=None):
         assert algorithm == "brute" and output_type == "cupy"
         self._count = n_neighbors
@@ -108,6 +125,8 @@ class NearestNeighbors:
 
     def kneighbors(self, X=None, n_neighbors=None, return_distance=True):
         assert n_neighbors is None and not return_distance and 0 < self._count <= len(self._rows)
+        ledger.cuml_calls += 1
+        self.searches.append((len(self._rows), self._count))
         distances = DeviceArray(_expanded_distances(unwrap(X), self._rows)).host
         ties = np.random.default_rng(0).random(distances.shape)
         return DeviceArray(np.lexsort((ties, distances))[:, : self._count].copy())
@@ -129,6 +148,7 @@ def _modules():
             "major": 8,
             "minor": 0,
         },
+        pointerGetAttributes=lambda _: SimpleNamespace(device=0),
         driverGetVersion=lambda: 13000,
         runtimeGetVersion=lambda: 13000,
     )
@@ -139,22 +159,34 @@ def _modules():
         **{name: getattr(np, name) for name in DTYPES},
         asarray=_asarray,
         empty=_empty,
-        empty_like=lambda a: _empty(a.shape, a.dtype),
         ndarray=DeviceArray,
         RawKernel=RawKernel,
-        cuda=SimpleNamespace(runtime=runtime),
-        get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None),
+        from_dlpack=_from_dlpack,
+        cuda=SimpleNamespace(
+            runtime=runtime,
+            Device=cuda.Device,
+            Stream=SimpleNamespace(null=cuda.stream("default")),
+            get_current_stream=lambda: cuda.stream("current"),
+            get_allocator=cuda.allocator,
+            set_allocator=cuda.set_allocator,
+            using_allocator=cuda.using_allocator,
+        ),
+        get_default_memory_pool=lambda: cuda.state.pool,
     )
     cluster, neighbors = (
         _module("cuml.cluster", KMeans=KMeans),
         _module("cuml.neighbors", NearestNeighbors=NearestNeighbors),
     )
-    return {module.__name__: module for module in (cupy, _module("cuml"), cluster, neighbors)}
+    resources = SimpleNamespace(
+        get_current_device_resource=lambda: cuda.state.resource, CudaMemoryResource=cuda.CudaMemoryResource
+    )
+    rmm = _module("rmm", mr=resources), _module("rmm.allocators.cupy", rmm_cupy_allocator=cuda.rmm_cupy_allocator)
+    return {module.__name__: module for module in (cupy, _module("cuml"), cluster, neighbors, *rmm)}
 
 
 def forget_probe():
     probe._probe.cache_clear()
-    backends._automatic.cache_clear()
+    choice._automatic.cache_clear()
 
 
 @contextmanager
@@ -164,6 +196,8 @@ def emulated_gpu(**scheduling):
     real = {name: sys.modules.pop(name) for name in modules if name in sys.modules}
     sys.modules.update(modules)
     ledger.reset()
+    cuda.reset()
+    NearestNeighbors.searches.clear()
     forget_probe()
     try:
         with mock.patch.dict(vars(schedule), vars(Schedule(**scheduling))):

@@ -1,9 +1,14 @@
 """A device array that lives on the host, but is as strict as CuPy's and records all traffic."""
 
 import operator
+from collections import Counter
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import numpy as np
+
+from . import cuda
+from .cuda import Device
 
 
 @dataclass
@@ -12,14 +17,28 @@ class Ledger:
     downloads: list = field(default_factory=list)  # a scalar read counts as one element
     kernels: list = field(default_factory=list)
     operations: int = 0
+    cuml_calls: int = 0
+    allocations: Counter = field(default_factory=Counter)  # by allocator and device
     free_bytes: int = 1 << 34
     largest_allocation: float = np.inf
 
     def reset(self):
         vars(self).update(vars(Ledger()))
 
+    @staticmethod
+    def observe(name, args, kwargs, result):
+        """Is told of every operation. The replay on the real CuPy takes its place."""
+
+    @property
+    def device_calls(self):
+        """Our launches, CuPy's, and transfers either way."""
+        return len(self.kernels) + self.operations + len(self.uploads) + len(self.downloads)
+
 
 ledger = Ledger()
+
+
+_VIEWS = ("reshape", "view", "ravel", "transpose", "ascontiguousarray", "getitem")
 
 
 def unwrap(value):
@@ -47,9 +66,12 @@ def on_device(function, keywords=""):
     def call(*args, **kwargs):
         if unknown := set(kwargs) - set(keywords.split()):
             raise TypeError(f"{function.__name__} is not known to take {unknown} in CuPy")
-        ledger.operations += 1
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(args), **{name: unwrap(value) for name, value in kwargs.items()}))
+            result = wrap(function(*unwrap(args), **{name: unwrap(value) for name, value in kwargs.items()}))
+        is_view = function.__name__ in _VIEWS and np.may_share_memory(result.host, args[0].host)
+        ledger.operations += not (is_view or (function.__name__ in _VIEWS and not result.size))
+        ledger.observe(function, args, kwargs, result)
+        return result
 
     return call
 
@@ -77,7 +99,9 @@ class DeviceArray:
     def __init__(self, host):
         if host.base is None and host.nbytes > ledger.largest_allocation:
             raise MemoryError(f"Out of memory allocating {host.nbytes} bytes")
-        self.host = host
+        self.host, self.device = host, Device(None)
+        if host.base is None:
+            ledger.allocations[cuda.allocator(), self.device.id] += 1
 
     shape = property(lambda self: self.host.shape)
     dtype = property(lambda self: self.host.dtype)
@@ -85,7 +109,8 @@ class DeviceArray:
     size = property(lambda self: self.host.size)
     nbytes = property(lambda self: self.host.nbytes)
     flags = property(lambda self: self.host.flags)
-    T = property(lambda self: DeviceArray(self.host.T))
+    T = property(lambda self: self.transpose())
+    data = property(lambda self: SimpleNamespace(ptr=self.host.ctypes.data))
     __cuda_array_interface__ = property(lambda self: {**self.host.__array_interface__, "version": 3})
 
     def __array__(self, *_, **__):
@@ -105,10 +130,10 @@ class DeviceArray:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, key):
-        return wrap(self.host[unwrap(key)])
+        return on_device(operator.getitem)(self, key)
 
     def __setitem__(self, key, value):
-        self.host[unwrap(key)] = unwrap(value)
+        on_device(operator.setitem)(self, key, value)
 
     def __bool__(self):
         return bool(self.get())

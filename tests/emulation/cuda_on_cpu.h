@@ -1,9 +1,15 @@
 // Runs CUDA kernels on the CPU. Each thread of a block is a fiber that runs until it must wait for others,
 // so barriers, shuffles and shared memory behave as on a device. Blocks run one after another.
+// kernels.py turns each __shared__ variable into a static one for each team.
 #include <math.h>
 #include <setjmp.h>
 #include <string.h>
 #include <ucontext.h>
+
+#ifdef __SANITIZE_THREAD__
+#include <sanitizer/tsan_interface.h>
+extern "C" void AnnotateIgnoreWritesBegin(const char*, int), AnnotateIgnoreWritesEnd(const char*, int);
+#endif
 
 #include <algorithm>
 #include <functional>
@@ -15,7 +21,6 @@
 
 #define __global__
 #define __device__
-#define __shared__ static
 #define __launch_bounds__(...)
 
 static struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
@@ -29,17 +34,32 @@ struct Fiber {
     jmp_buf jump;
     State state;
     int line;
-    unsigned offered;
+    unsigned offered, passed;
+    void* watched;
     std::vector<char> stack;
 };
 
-static Fiber scheduler, fibers[1024];
+// Under ThreadSanitizer a GPU thread is a thread to it, ordered only by launches and barriers. Blocks take turns
+// in a few teams of fibers, each with its own shared memory, so that nothing orders neighbouring blocks either.
+#ifdef __SANITIZE_THREAD__
+constexpr unsigned TEAMS = 4;
+#define WATCHED(call) call
+#else
+constexpr unsigned TEAMS = 1;
+#define WATCHED(call)
+#endif
+#define UNWATCHED __attribute__((no_sanitize("thread"), noinline))
+
+static Fiber scheduler, teams[TEAMS][256], *fibers;
+static unsigned team;
+static char launched, finished, barriers[TEAMS][2];
 static unsigned exchanged[1024];
 static std::function<void()> body;
 
-// swapcontext makes a system call. _longjmp does not, but AddressSanitizer cannot follow it between stacks.
-static void switch_to(Fiber& from, Fiber& to, bool is_new) {
-#ifdef __SANITIZE_ADDRESS__
+// swapcontext makes a system call. _longjmp does not, but the sanitizers cannot follow it between stacks.
+UNWATCHED static void switch_to(Fiber& from, Fiber& to, bool is_new) {
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+    WATCHED(__tsan_switch_to_fiber(to.watched, __tsan_switch_to_fiber_no_sync));
     swapcontext(&from.context, &to.context);
 #else
     if (_setjmp(from.jump)) return;
@@ -48,18 +68,28 @@ static void switch_to(Fiber& from, Fiber& to, bool is_new) {
 #endif
 }
 
-static void wait(State state, int line) {
+UNWATCHED static void wait(State state, int line) {
     Fiber& self = fibers[threadIdx.x];
     self.state = state, self.line = line;
     switch_to(self, scheduler, false);
 }
 
-static void fiber_main() {
+UNWATCHED static void barrier(int line) {
+    // Two in turn, or a quick thread's arrival at the next barrier would seem to come before this one's end.
+    [[maybe_unused]] char* mark = barriers[team] + fibers[threadIdx.x].passed++ % 2;
+    WATCHED(__tsan_release(mark));
+    wait(AT_BARRIER, line);
+    WATCHED(__tsan_acquire(mark));
+}
+
+UNWATCHED static void fiber_main() {
+    WATCHED(__tsan_acquire(&launched));
     body();
+    WATCHED(__tsan_release(&finished));
     wait(DONE, 0);
 }
 
-static const unsigned* exchange(unsigned value, int line) {
+UNWATCHED static const unsigned* exchange(unsigned value, int line) {
     fibers[threadIdx.x].offered = value;
     wait(AT_EXCHANGE, line);
     return exchanged + threadIdx.x / 32 * 32;
@@ -78,7 +108,8 @@ static bool run_block(std::mt19937* random) {
     std::iota(warps.begin(), warps.end(), 0), std::iota(lanes.begin(), lanes.end(), 0);
     for (unsigned at = 0; at < blockDim.x; ++at) {
         Fiber& fiber = fibers[at];
-        fiber.stack.resize(1 << 16), fiber.state = NEW;
+        fiber.stack.resize(1 << 16), fiber.state = NEW, fiber.passed = 0;
+        WATCHED(fiber.watched = fiber.watched ? fiber.watched : __tsan_create_fiber(0));
         getcontext(&fiber.context);
         fiber.context.uc_stack.ss_sp = fiber.stack.data(), fiber.context.uc_stack.ss_size = fiber.stack.size();
         makecontext(&fiber.context, fiber_main, 0);
@@ -102,20 +133,26 @@ static void call(void (*kernel)(Args...), void** arguments, std::index_sequence<
     kernel(*(Args*)arguments[At]...);
 }
 
-// Seed 0 runs blocks and threads in order.
+// Seed 0 runs blocks and threads in order. Blocks before `first` are left out.
 template <class... Args>
-static int launch(void (*kernel)(Args...), unsigned blocks, unsigned threads, unsigned seed, void** arguments) {
+static int launch(void (*kernel)(Args...), unsigned blocks, unsigned threads, unsigned seed, unsigned first, void** arguments) {
     body = [=] { call(kernel, arguments, std::index_sequence_for<Args...>()); };
     gridDim.x = blocks, blockDim.x = threads;
     std::mt19937 random(seed);
-    std::vector<unsigned> order(blocks);
-    std::iota(order.begin(), order.end(), 0);
+    std::vector<unsigned> order(blocks - first);
+    std::iota(order.begin(), order.end(), first);
     if (seed) std::shuffle(order.begin(), order.end(), random);
-    for (unsigned block : order) {
-        blockIdx.x = block;
-        if (!run_block(seed ? &random : nullptr)) return 1;
+    WATCHED(scheduler.watched = __tsan_get_current_fiber());
+    WATCHED(__tsan_release(&launched));
+    WATCHED(AnnotateIgnoreWritesBegin("", 0));
+    bool diverged = false;
+    for (unsigned at = 0; at < order.size() && !diverged; ++at) {
+        blockIdx.x = order[at], team = at % TEAMS, fibers = teams[team];
+        diverged = !run_block(seed ? &random : nullptr);
     }
-    return 0;
+    WATCHED(AnnotateIgnoreWritesEnd("", 0));
+    WATCHED(__tsan_acquire(&finished));
+    return diverged;
 }
 
 // A parameter as the compiler sees it, in NumPy's spelling: "i4", "*f8".
@@ -129,16 +166,16 @@ template <class... Args> static std::string signature(void (*)(Args...)) { retur
 
 }  // namespace emulation
 
-#define EXPORT(kernel)                                                                             \
-    extern "C" int launch_##kernel(unsigned blocks, unsigned threads, unsigned seed, void** arguments) { \
-        return emulation::launch(kernel, blocks, threads, seed, arguments);                        \
+#define EXPORT(kernel)                                                                          \
+    extern "C" int launch_##kernel(unsigned blocks, unsigned threads, unsigned seed, unsigned first, void** arguments) { \
+        return emulation::launch(kernel, blocks, threads, seed, first, arguments);                   \
     }                                                                                              \
     extern "C" const char* signature_##kernel() {                                                  \
         static const std::string text = emulation::signature(kernel);                              \
         return text.c_str();                                                                       \
     }
 
-#define __syncthreads() emulation::wait(emulation::AT_BARRIER, __LINE__)
+#define __syncthreads() emulation::barrier(__LINE__)
 
 static int __shfl_up_sync(unsigned, int value, unsigned lanes) {
     const unsigned* warp = emulation::exchange(value, -1);
@@ -152,8 +189,13 @@ static unsigned __ballot_sync(unsigned, bool vote) {
     return word;
 }
 
-static int atomicAdd(int* at, int value) { return std::exchange(*at, *at + value); }
-static unsigned atomicOr(unsigned* at, unsigned value) { return std::exchange(*at, *at | value); }
+static int atomicAdd(int* at, int value) { return __atomic_fetch_add(at, value, __ATOMIC_RELAXED); }
+static unsigned long long atomicAdd(unsigned long long* at, unsigned long long value) {
+    return __atomic_fetch_add(at, value, __ATOMIC_RELAXED);
+}
+static unsigned atomicOr(unsigned* at, unsigned value) { return __atomic_fetch_or(at, value, __ATOMIC_RELAXED); }
+static int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
+static float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 static int __popc(unsigned word) { return __builtin_popcount(word); }
 static int __popcll(unsigned long long word) { return __builtin_popcountll(word); }
 static int __ffs(int word) { return __builtin_ffs(word); }

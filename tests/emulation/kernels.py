@@ -20,15 +20,23 @@ HEADER = Path(__file__).with_name("cuda_on_cpu.h")
 @dataclass
 class Schedule:
     seed: int = 1  # 0 runs threads and blocks in order
-    sanitize: bool = False
+    sanitize: str = ""  # as for g++
+    last_block_only: bool = False  # and memory is then taken only where it is touched
     edit: tuple[str, str] | None = None  # a deliberate fault, put into the source
 
 
 schedule = Schedule()
 
 
+def _for_each_team(declaration):
+    kind, variables = declaration[1], re.findall(r"(\w+)(\[[^]]*\])?", declaration[2])
+    one = "static {0} {1}_of[emulation::TEAMS]{2}; auto& {1} = {1}_of[emulation::team];"
+    return " ".join(one.format(kind, *variable) for variable in variables)
+
+
 @cache
 def _build(code, options, sanitize):
+    code = re.sub(r"__shared__ (\w+) ([^;]+);", _for_each_team, code)
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", code, flags=re.MULTILINE))
     text = f"{HEADER.read_text()}\n{code}\n{exports}"
     flags = [
@@ -42,7 +50,7 @@ def _build(code, options, sanitize):
     ]
     flags += ["-Wl,-Bsymbolic", *(option for option in options if option.startswith("-D"))]
     flags += ["-ffp-contract=off"] if "--fmad=false" in options else ["-march=native", "-ffp-contract=fast"]
-    flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if sanitize else []
+    flags += [f"-fsanitize={sanitize}", "-fno-sanitize-recover=all"] if sanitize else []
     folder = Path(__file__).with_name("__pycache__")
     folder.mkdir(exist_ok=True)
     library = folder / f"{hashlib.sha256((text + ' '.join(flags)).encode()).hexdigest()[:20]}.so"
@@ -80,5 +88,8 @@ class RawKernel:
         cells = [np.array(each.host.ctypes.data if isinstance(each, DeviceArray) else each) for each in args]
         pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
         ledger.kernels.append(self.name)
-        if getattr(library, f"launch_{self.name}")(blocks, threads, schedule.seed, pointers):
+        ledger.observe("launch", (self, grid, block, args), {}, None)
+        if getattr(library, f"launch_{self.name}")(
+            blocks, threads, schedule.seed, (blocks - 1) * schedule.last_block_only, pointers
+        ):
             raise RuntimeError(f"the threads of {self.name} diverged at a barrier or a shuffle")

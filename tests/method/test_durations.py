@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mphase_gpu as mp
-from mphase_gpu.backends import get_backend
 from mphase_gpu.method.durations import held, likeliest_lasting
+from mphase_gpu.method.hardware.choice import get_backend
 
 NUMPY = get_backend("numpy")
 

@@ -86,7 +86,7 @@ def test_paused_workers_are_reported(monkeypatch):
     monkeypatch.setattr(watch, "_PATIENCE", 1.0)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with (
-        LocalCluster(n_workers=1, processes=False, **local) as cluster,
+        LocalCluster(n_workers=1, processes=False, protocol="tcp://", **local) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         client.run(pause)

@@ -87,7 +87,9 @@ def started(market, out):
 
 def assert_only_whole_stocks(out, undisturbed):
     present = {name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")}
-    assert present == {name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()}
+    whole = {name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()}
+    run = Path("run.json")  # it lists the files of the last step only once they are written
+    assert present | {run: whole[run]} == whole
 
 
 def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):

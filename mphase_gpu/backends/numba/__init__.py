@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
+from .. import requests as asks
 from ..numpy import NumpyBackend
-from ..records import Events, Segmentation
-from . import balls, chain, clustering, hfs
+from . import balls, bits, chain, clustering, hfs, lines
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
-
-    move_centers = staticmethod(balls.move_centers)
-    grow_balls = staticmethod(balls.grow_balls)
-    membership = staticmethod(balls.membership)
-    sum_over_balls = staticmethod(balls.sum_over_balls)
-    assign = staticmethod(clustering.assign)
-    count_in_balls = staticmethod(clustering.count_in_balls)
-    smooth = staticmethod(chain.smooth)
-
-    def segment(self, series: Sequence[Events]) -> list[Segmentation]:
-        return [hfs.segment_series(events) for events in series]
+    operations = NumpyBackend.operations | {
+        asks.GrowBalls: balls.grow_balls,
+        asks.Membership: balls.membership,
+        asks.CountBlocks: bits.count_blocks,
+        asks.Tally: bits.tally,
+        asks.BallEvidence: bits.ball_evidence,
+        asks.Segment: hfs.segment,
+        asks.Assign: clustering.assign,
+        asks.Features: lines.features,
+        asks.Gather: lines.gather,
+        asks.Pyramid: lines.pyramid,
+        asks.Logits: lines.logits,
+        asks.Regress: lines.regress,
+        asks.Echo: lines.echo,
+        asks.Smooth: chain.smooth,
+    }

@@ -9,8 +9,9 @@ import numpy as np
 from numpy import float32, uint64
 
 from ..records import WORD, Array, words_for
+from ..requests import GrowBalls, Membership
 from .compiler import helper, kernel
-from .simd import add_where, at_most, keep_least, lowest_bit, popcount, word_distances
+from .simd import at_most, keep_least, lowest_bit, popcount, word_distances
 from .threads import split
 
 _GROUP = 10  # balls that share one pass over the rows
@@ -51,7 +52,7 @@ def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, sums
                 sums[ball, column] += points[column, row]
 
 
-def move_centers(points: Array, seeds: Array, steps: int) -> Array:
+def _move_centers(points: Array, seeds: Array, steps: int) -> Array:
     centers, tail = seeds.copy(), _padded_tail(points)
     scratch = np.zeros((3, WORD), np.float32)
     for _ in range(steps):
@@ -163,7 +164,9 @@ def _grow(points: Array, tail: Array, size: int, balls: _Growth, scratch: _Scrat
                     bits[ball, row >> uint64(6)] |= uint64(1) << (row & uint64(63))
 
 
-def grow_balls(points: Array, centers: Array, size: int) -> tuple[Array, Array]:
+def grow_balls(request: GrowBalls) -> tuple[Array, Array, Array]:
+    points, size = request.points, request.size
+    centers = _move_centers(request.sample, request.seeds, request.steps) if request.steps else request.seeds
     n_rows, tail = points.shape[1], _padded_tail(points)
     radii = np.empty(len(centers), np.float32)
     bits = np.empty((len(centers), words_for(n_rows)), np.uint64)
@@ -196,7 +199,7 @@ def grow_balls(points: Array, centers: Array, size: int) -> tuple[Array, Array]:
             grow(slice(missed, missed + 1))
 
     split(task, len(centers), len(centers) * n_rows * (len(points) + 6) / 10)
-    return radii, bits
+    return centers, radii, bits
 
 
 @kernel
@@ -217,7 +220,8 @@ def _membership(
                 bits[ball, word] = at_most(scratch, 0, radii[ball])
 
 
-def membership(points: Array, centers: Array, radii: Array) -> Array:
+def membership(request: Membership) -> Array:
+    points, centers, radii = request
     bits, tail = np.empty((len(centers), words_for(points.shape[1])), np.uint64), _padded_tail(points)
 
     def task(first: int, last: int) -> None:
@@ -225,19 +229,3 @@ def membership(points: Array, centers: Array, radii: Array) -> Array:
 
     split(task, bits.shape[1], bits.size * len(points) * 4)
     return bits
-
-
-@kernel
-def _sum_over_balls(bits: Array, table: Array, first: int, last: int, sums: Array) -> None:
-    for tile in range(first, last, _TILE):
-        for ball in range(len(bits)):
-            for word in range(tile, min(tile + _TILE, last)):
-                for line in range(len(sums)):
-                    add_where(sums, line, word * WORD, bits[ball, word], table[ball, line])
-
-
-def sum_over_balls(bits: Array, table: Array, n_rows: int) -> Array:
-    sums = np.zeros((table.shape[1], bits.shape[1] * WORD), np.float32)
-    table = np.ascontiguousarray(table, np.float32)
-    split(lambda *span: _sum_over_balls(bits, table, *span, sums), bits.shape[1], bits.size * len(sums) * 5)
-    return sums[:, :n_rows]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from ..numpy import pack
-from ..records import WORD, Array, Assignment, Switches
+from ..records import WORD, Array, Assignment
+from ..requests import Assign
+from .bits import count_overlap
 from .compiler import kernel
-from .simd import popcount
 from .threads import split
 
 
@@ -25,16 +25,6 @@ class _Tallies(NamedTuple):
     masks: Array
     sizes: Array
     in_dense: Array
-
-
-@kernel
-def _count_overlap(bits: Array, masks: Array, counts: Array) -> None:
-    for ball in range(len(bits)):
-        for phase in range(len(masks)):
-            total = 0
-            for word in range(bits.shape[1]):
-                total += popcount(bits[ball, word] & masks[phase, word])
-            counts[phase, ball] = total
 
 
 @kernel
@@ -66,23 +56,17 @@ def _walk(switches: _Walked, cost: Array, jump: Array, out: _Tallies) -> None:
                 in_dense[phase, ball] -= sign * sizes[phase]
 
 
-def assign(switches: Switches, bits: Array, base: Array, jump: Array) -> Assignment:
-    labels = np.empty((len(base), switches.n_rows), np.int16)
+def assign(request: Assign) -> Assignment:
+    (emissions, base, jump), bits = request, request.emissions.bits
+    labels = np.empty((len(base), emissions.n_rows), np.int16)
     sizes, in_dense, in_ball = np.zeros_like(base), np.zeros_like(jump), np.empty_like(jump)
-    walked = _Walked(switches.row, switches.ball, switches.sign)
+    walked = _Walked(*emissions.switches)
 
     def task(first: int, last: int) -> None:
         for at in range(first, last):
             masks = np.zeros((base.shape[1], bits.shape[1]), np.uint64)
             _walk(walked, base[at].copy(), jump[at], _Tallies(labels[at], masks, sizes[at], in_dense[at]))
-            _count_overlap(bits, masks, in_ball[at])
+            count_overlap(bits, masks, in_ball[at])
 
-    split(task, len(base), base.size * (4 * len(switches.row) + bits.size / 2))
+    split(task, len(base), base.size * (4 * len(walked.rows) + bits.size / 2))
     return Assignment(labels, sizes, in_dense, in_ball)
-
-
-def count_in_balls(bits: Array, labels: Array, n_phases: int) -> Array:
-    masks = pack(labels[:, None, :] == np.arange(n_phases, dtype=np.int16)[:, None])
-    counts = np.empty((len(labels) * n_phases, len(bits)), np.int64)
-    _count_overlap(bits, masks.reshape(len(counts), -1), counts)
-    return counts.reshape(len(labels), n_phases, -1)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy import int64, uint64
 
 from ..loss import hfs_loss, xlogx_table
-from ..records import WORD, Array, Events, Segmentation
+from ..records import WORD, Array, Segmentation
+from ..requests import Segment
 from .compiler import helper, kernel
 from .simd import highest_bit, lowest_bit
 from .threads import split
@@ -163,14 +164,15 @@ def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima:
             opening = gap if long else opening
 
 
-def segment_series(events: Events) -> Segmentation:
+def segment(request: Segment) -> Segmentation:
+    events = request.events
     bits, n_balls = events.bits, len(events.bits)
     n_events = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
     n_gaps = n_events + 2 * len(events.bounds) - 1
     offsets = np.concatenate([[0], np.cumsum(n_gaps // (events.min_run + 1))])
     losses, best = np.empty(n_balls), np.zeros((4, n_balls), np.int64)
     stretches = np.zeros((3, offsets[-1]), np.int32)
-    problem = _Problem(bits, events.bounds, xlogx_table(np, events.n_rows), events.penalty, events.min_run)
+    problem = _Problem(bits, events.bounds, xlogx_table(events.n_rows), events.penalty, events.min_run)
 
     def task(first: int, last: int) -> None:
         most = int(n_gaps[first:last].max())

@@ -15,7 +15,7 @@ _INDEX = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WORD)
 
 
-def _pointer(context: Any, builder: Any, array_type: Any, array: Any, *indices: Any) -> Any:
+def item_pointer(context: Any, builder: Any, array_type: Any, array: Any, *indices: Any) -> Any:
     view = context.make_array(array_type)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, array_type, view, indices)
 
@@ -59,11 +59,11 @@ def word_distances(_: Any, points: Any, row: Any, centers: Any, ball: Any, out: 
         shape = context.make_array(points)(context, builder, args[0]).shape
         total = cgutils.alloca_once_value(builder, ir.Constant(_FLOATS, None))
         with cgutils.for_range(builder, builder.extract_value(shape, 0)) as column:
-            values = _load(builder, _pointer(context, builder, points, args[0], column.index, args[1]))
-            center = builder.load(_pointer(context, builder, centers, args[2], args[3], column.index))
+            values = _load(builder, item_pointer(context, builder, points, args[0], column.index, args[1]))
+            center = builder.load(item_pointer(context, builder, centers, args[2], args[3], column.index))
             difference = builder.fsub(values, _broadcast(builder, center))
             builder.store(builder.fadd(builder.load(total), builder.fmul(difference, difference)), total)
-        _store(builder, builder.load(total), _pointer(context, builder, out, args[4], args[1].type(0)))
+        _store(builder, builder.load(total), item_pointer(context, builder, out, args[4], args[1].type(0)))
 
     return types.void(points, types.intp, centers, types.intp, out), build
 
@@ -73,24 +73,11 @@ def at_most(_: Any, values: Any, first: Any, limit: Any) -> Any:
     """One bit for each of 64 values, starting at ``first``: whether it is at most ``limit``."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector = _load(builder, _pointer(context, builder, values, args[0], args[1]))
+        vector = _load(builder, item_pointer(context, builder, values, args[0], args[1]))
         flags = builder.fcmp_ordered("<=", vector, _broadcast(builder, args[2]))
         return builder.bitcast(flags, ir.IntType(WORD))
 
     return types.uint64(values, types.intp, types.float32), build
-
-
-@intrinsic
-def add_where(_: Any, sums: Any, line: Any, first: Any, word: Any, value: Any) -> Any:
-    """Add ``value`` to those of the 64 cells from ``sums[line, first]`` whose bit is set in ``word``."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, sums, args[0], args[1], args[2])
-        old = _load(builder, pointer)
-        flags = builder.bitcast(args[3], ir.VectorType(ir.IntType(1), WORD))
-        _store(builder, builder.select(flags, builder.fadd(old, _broadcast(builder, args[4])), old), pointer)
-
-    return types.void(sums, types.intp, types.intp, types.uint64, types.float32), build
 
 
 @intrinsic
@@ -99,7 +86,9 @@ def keep_least(_: Any, scratch: Any, tag: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
         index = context.get_value_type(types.intp)
-        new, least, tags = (_pointer(context, builder, scratch, args[0], index(line), index(0)) for line in range(3))
+        new, least, tags = (
+            item_pointer(context, builder, scratch, args[0], index(line), index(0)) for line in range(3)
+        )
         below = builder.fcmp_ordered("<", _load(builder, new), _load(builder, least))
         _store(builder, builder.select(below, _load(builder, new), _load(builder, least)), least)
         _store(builder, builder.select(below, _broadcast(builder, args[1]), _load(builder, tags)), tags)

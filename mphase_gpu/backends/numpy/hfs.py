@@ -8,6 +8,8 @@ import numpy as np
 
 from ..loss import hfs_loss, xlogx_table
 from ..records import Events, Segmentation
+from ..requests import Segment
+from .bits import set_rows
 
 _WALL = np.iinfo(np.int64).max
 
@@ -63,7 +65,7 @@ def _best_candidate(gaps: _Gaps, n_events: int, events: Events, table: np.ndarra
 
 
 def segment_series(rows_by_ball: Iterable[np.ndarray], events: Events) -> Segmentation:
-    table = xlogx_table(np, events.n_rows)
+    table = xlogx_table(events.n_rows)
     losses, counts, stretches = [], [], [np.empty((3, 0), np.int32)]
     for ball, event_rows in enumerate(rows_by_ball):
         gaps = _Gaps(event_rows, events.bounds)
@@ -74,3 +76,7 @@ def segment_series(rows_by_ball: Iterable[np.ndarray], events: Events) -> Segmen
             _, left, right = gaps.runs(np.flatnonzero(gaps.length >= best[0]), best[1])
             stretches.append(np.array([np.full(len(left), ball), gaps.stop[left], gaps.start[right]], np.int32))
     return Segmentation(np.array(losses), *np.array(counts, np.int64).T, *np.concatenate(stretches, axis=1))
+
+
+def segment(request: Segment) -> Segmentation:
+    return segment_series(map(set_rows, request.events.bits), request.events)

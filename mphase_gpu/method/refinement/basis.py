@@ -7,18 +7,16 @@ set of directions along which phases may differ, and the regression keeps the on
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations, combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
-from ...backends.protocol import Backend
+from ...backends.driver import Steps
 from ...backends.records import Array
+from ...backends.requests import Features, Gather
 from ..rows.sampling import spread_rows
-
-Dot = Callable[[Array, Array], Array]
 
 _ALL_QUARTICS_UP_TO = 2  # columns; beyond these sizes the products would outnumber what rows can settle
 _ALL_CUBICS_UP_TO = 3
@@ -42,20 +40,8 @@ class Basis:
     def size(self) -> int:
         return 2 + len(self.axes) + len(self.products)
 
-    def features(self, xp: Any, points: Array, dot: Dot) -> Array:
-        """(size, N) float32."""
-        out = xp.empty((self.size, points.shape[1]), xp.float32)
-        out[0] = 1
-        coordinates = out[2 : 2 + len(self.axes)]
-        coordinates[...] = dot(xp.asarray(self.axes), points - xp.asarray(self.center)[:, None])
-        squared = xp.ones(points.shape[1], xp.float32)
-        for line in coordinates[: len(points)]:
-            squared += line * line
-        xp.divide(1, xp.sqrt(squared), out=out[1])
-        coordinates *= out[1]
-        for index, (left, right) in enumerate(self.products.tolist(), start=2 + len(self.axes)):
-            xp.multiply(out[left], out[right], out=out[index])
-        return out
+    def features(self, points: Array) -> Features:
+        return Features(points, self.center, self.axes, self.products)
 
 
 def whitening(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -67,44 +53,42 @@ def whitening(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     return vectors[:, real] @ principal, principal[::-1], max(int(real.sum()), 1)
 
 
-def _robust_axes(backend: Backend, sample: Array) -> tuple[np.ndarray, np.ndarray]:
-    xp = backend.xp
+def _robust_axes(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n_dims, n_rows = sample.shape
-    sample = sample.astype(xp.float64)
-    center = xp.sort(sample, axis=1)[:, n_rows // 2]
-    spread = backend.to_host(xp.abs(sample - center[:, None]).mean(axis=1))
-    white, principal, rank = whitening(np.diag(spread**2))
+    center = np.partition(sample, n_rows // 2, axis=1)[:, n_rows // 2].astype(np.float64)
+    sample = sample.astype(np.float64)
+    centered = sample - center[:, None]
+    white, principal, rank = whitening(np.diag((np.abs(centered).sum(axis=1) / n_rows) ** 2))
     for step in range(3):
-        centered = sample - center[:, None]
-        squared = ((xp.asarray(white) @ centered) ** 2).sum(axis=0)
+        squared = ((white @ centered) ** 2).sum(axis=0)
         # The upper quartile, unlike the median, survives data whose rows are mostly one value.
-        typical = max(float(xp.sort(squared)[3 * n_rows // 4]), 0.05 * float(xp.minimum(squared, 25 * rank).mean()))
+        quartile = np.partition(squared, 3 * n_rows // 4)[3 * n_rows // 4]
+        typical = max(quartile, 0.05 * np.minimum(squared, 25 * rank).sum() / n_rows)
         reach = max(typical, 1e-12) * (1 + _SOFTNESS / (1.4 * rank))
         if step < 2:
             weights = 1 / (reach + squared)
             weights /= weights.sum()
             center = sample @ weights
             centered = sample - center[:, None]
-            white, principal, rank = whitening(backend.to_host((centered * weights) @ centered.T))
+            white, principal, rank = whitening((centered * weights) @ centered.T)
     leading = principal[: 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES]
-    return backend.to_host(center), np.concatenate([white, leading]) / np.sqrt(reach)
+    return center, np.concatenate([white, leading]) / np.sqrt(reach)
 
 
-def _drifting_pairs(backend: Backend, points: Array, center: np.ndarray, white: np.ndarray) -> list[tuple[int, ...]]:
+def _drifting_pairs(points: Array, center: np.ndarray, white: np.ndarray) -> Steps[tuple[tuple[int, ...], ...]]:
     """Of too many pairs to keep, those whose product covaries most from one block of rows to the next."""
-    xp, (n_dims, n_rows) = backend.xp, points.shape
+    n_dims, n_rows = points.shape
     span = min(2 * _PAIR_BLOCK, n_rows - n_rows % 2)
     n_spans = (n_rows - span) // (span // 2) + 1
-    firsts = spread_rows(xp, n_spans, max(8, min(256, 4_000_000 // n_dims**2))) * (span // 2)
-    rows = (firsts[:, None] + xp.arange(span)).ravel()
-    lines = xp.asarray(white) @ (xp.take(points, rows, axis=1) - xp.asarray(center)[:, None])
-    lines /= xp.sqrt(1 + (lines * lines).sum(axis=0))
-    blocks = xp.ascontiguousarray(lines.reshape(n_dims, -1, span // 2).transpose(1, 0, 2))
+    firsts = spread_rows(n_spans, max(8, min(256, 4_000_000 // n_dims**2))) * (span // 2)
+    lines = white @ ((yield Gather(points, (firsts[:, None] + np.arange(span)).ravel())) - center[:, None])
+    lines /= np.sqrt(1 + (lines * lines).sum(axis=0))
+    blocks = np.ascontiguousarray(lines.reshape(n_dims, -1, span // 2).transpose(1, 0, 2))
     sums = blocks @ blocks.transpose(0, 2, 1)
     sums -= sums.mean(axis=0)
     left, right = np.triu_indices(n_dims, 1)
-    drift = backend.to_host((sums[::2] * sums[1::2]).sum(axis=0))[left, right]
-    return [(2 + int(left[at]), 2 + int(right[at])) for at in np.argsort(-drift, kind="stable")[:_DRIFTING_PAIRS]]
+    drift = (sums[::2] * sums[1::2]).sum(axis=0)[left, right]
+    return tuple((2 + int(left[at]), 2 + int(right[at])) for at in np.argsort(-drift, kind="stable")[:_DRIFTING_PAIRS])
 
 
 def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
@@ -131,12 +115,18 @@ def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[
     ]
 
 
-def fit_basis(backend: Backend, points: Array, rows: Array) -> tuple[Basis, list[np.ndarray]]:
+def fit_basis(points: Array, sample: np.ndarray) -> Steps[tuple[Basis, list[np.ndarray]]]:
     """The basis, and its features in groups, simplest first."""
     n_dims = len(points)
-    center, axes = (part.astype(np.float32) for part in _robust_axes(backend, backend.xp.take(points, rows, axis=1)))
-    pairs = _drifting_pairs(backend, points, center, axes[:n_dims]) if n_dims > _ALL_PAIRS_UP_TO else []
-    index: dict[tuple[int, ...], int] = {(line,): line for line in range(2 + len(axes))}
+    center, axes = (part.astype(np.float32) for part in _robust_axes(sample))
+    pairs = (yield from _drifting_pairs(points, center, axes[:n_dims])) if n_dims > _ALL_PAIRS_UP_TO else ()
+    products, groups = _products(n_dims, len(axes), pairs)
+    return Basis(center, axes, products.copy()), groups
+
+
+@lru_cache(maxsize=32)
+def _products(n_dims: int, n_axes: int, pairs: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, list[np.ndarray]]:
+    index: dict[tuple[int, ...], int] = {(line,): line for line in range(2 + n_axes)}
     products = []
 
     def line_of(term: tuple[int, ...]) -> int:
@@ -146,5 +136,5 @@ def fit_basis(backend: Backend, points: Array, rows: Array) -> tuple[Basis, list
             index[term] = len(index)
         return index[term]
 
-    groups = [np.array([line_of(term) for term in group]) for group in _terms(n_dims, len(axes), pairs) if group]
-    return Basis(center, axes, np.array(products, np.int64)), groups
+    groups = [np.array([line_of(term) for term in group]) for group in _terms(n_dims, n_axes, list(pairs)) if group]
+    return np.array(products, np.int64), groups

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backends.protocol import Backend
+from ...backends.driver import Steps
 from ...backends.records import Array
+from ...backends.requests import Gather
 from ..rows.sampling import steady_rows
 from .basis import Basis, fit_basis
 
@@ -18,8 +19,8 @@ _SAMPLE = 1024  # rows that stand in for all where only curvature or scale is wa
 class Design:
     basis: Basis
     features: Array  # (F, N) float32
-    rows: Array  # the sampled rows
-    sample: Array  # (E, sampled) float32: their effects
+    rows: np.ndarray  # the sampled rows
+    sample: np.ndarray  # (E, sampled) float32: their effects
     to_effects: np.ndarray  # (E, F): effects have unit variance and are free of all simpler groups
     group: np.ndarray  # (E,): 0 for the intercept, then rising with complexity
 
@@ -45,11 +46,14 @@ def _effects(gram: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, np
     return np.concatenate(effects), np.array(group)
 
 
-def build_design(backend: Backend, points: Array) -> Design:
-    xp = backend.xp
-    rows = steady_rows(xp, points.shape[1], min(max(_SAMPLE, 256 * len(points)), 8 * _SAMPLE))
-    basis, groups = fit_basis(backend, points, rows)
-    features = basis.features(xp, points, xp.matmul)
-    sample = xp.take(features, rows, axis=1).astype(xp.float64)
-    to_effects, group = _effects(backend.to_host(sample @ sample.T) / len(rows), groups)
-    return Design(basis, features, rows, (xp.asarray(to_effects) @ sample).astype(xp.float32), to_effects, group)
+def design_rows(n_dims: int, n_rows: int) -> np.ndarray:
+    return steady_rows(n_rows, min(max(_SAMPLE, 192 * n_dims), 3 * _SAMPLE))
+
+
+def build_design(points: Array, rows: np.ndarray, sample: np.ndarray) -> Steps[Design]:
+    """``sample`` holds the points at ``rows``."""
+    basis, groups = yield from fit_basis(points, sample)
+    features = yield basis.features(points)
+    sampled = (yield Gather(features, rows)).astype(np.float64)
+    to_effects, group = _effects(sampled @ sampled.T / len(rows), groups)
+    return Design(basis, features, rows, (to_effects @ sampled).astype(np.float32), to_effects, group)

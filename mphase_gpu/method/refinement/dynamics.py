@@ -7,6 +7,7 @@ as independent rows are. This module fits the second, with a kernel whose tails 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import lgamma, log
 from typing import Any
@@ -16,8 +17,10 @@ import numpy as np
 from ...backends.protocol import Backend
 from ...backends.records import Array
 from ..rows.sampling import spread_rows
-from .basis import Dot, whitening
+from .basis import whitening
 from .regression import choice_cost, supported_signal
+
+Dot = Callable[[Array, Array], Array]
 
 _FREEDOMS = (2.0, 3.0, 5.0, 8.0, 15.0, 40.0, 200.0)
 _MOST_PRODUCTS = 128
@@ -76,7 +79,7 @@ class Innovations:
         self._backend, self._points = backend, points
         n_past = len(points) - n_columns
         self._past, self._now = slice(0, n_past), slice(n_past, -1)
-        sample = xp.take(points, spread_rows(xp, points.shape[1], 20_000), axis=1).astype(xp.float64)
+        sample = xp.take(points, xp.asarray(spread_rows(points.shape[1], 20_000)), axis=1).astype(xp.float64)
         sample = xp.concatenate([sample, xp.ones((1, sample.shape[1]))])
         weights, self._freedom = xp.ones(sample.shape[1]), _FREEDOMS[-1]
         for _ in range(4):
@@ -138,6 +141,9 @@ class Innovations:
         arrays = (np.array(values, np.float32) for values in (given_past, alone, log_volume))
         dynamics = Dynamics(self.to_innovation, next(arrays), next(arrays), next(arrays), self._freedom)
         return dynamics, 0.5 * free * float(np.log1p(signal).sum() + kept.sum()) + choice_cost(signal)
+
+    def cross(self, lines: Array, probabilities: Array) -> np.ndarray:
+        return self._backend.to_host(lines @ probabilities.T)
 
     def unchanging(self) -> Dynamics:
         """The dynamics of a single phase."""

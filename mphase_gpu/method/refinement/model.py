@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ...backends.protocol import Backend
-from ...backends.records import Array, Chain
-from ..rows.embedding import Series, first_rows
-from .basis import Dot
-from .evidence import Evidence, from_logits, ordered_dot
+from ...backends.driver import Steps
+from ...backends.records import FLOOR, Array, Chain
+from ...backends.requests import Smooth
+from ..rows.embedding import Series
+from .dynamics import Dot
+from .evidence import Evidence
 
 
 @dataclass(frozen=True)
@@ -28,41 +30,39 @@ class Model:
         chain = Chain(transition / transition.sum(axis=1, keepdims=True), initial / initial.sum())
         return Model(self.evidence.reordered(order), chain)
 
-    def _row_evidence(self, backend: Backend, series: Series, dot: Dot, known: tuple[Array, Array] | None) -> Array:
-        """(k, input rows). A row with a hole in it or in its lags speaks for no phase."""
-        evidence = backend.xp.ones((self.n_phases, series.n_rows), np.float32)
-        if series.n_points:
-            described = known or self.evidence.describe(backend, series.points, dot)
-            usable = slice(None) if series.usable is None else series.usable
-            evidence[:, usable] = self.evidence.of(backend, series.points, *described, dot)
-        return evidence
+    def _pass(self, xp: Any, series: Series, logits: Array | None) -> Smooth:
+        """Over all input rows. One with a hole in it or in its lags speaks for no phase."""
+        if series.usable is not None:
+            of_points, logits = logits, xp.zeros((self.n_phases, series.n_rows), np.float32)
+            if of_points is not None:
+                logits[:, series.usable] = of_points
+        return Smooth(logits, np.zeros(self.n_phases), self.evidence.temper, series.input_bounds, self.chain)
 
-    def smooth(self, backend: Backend, series: Series, known: tuple[Array, Array] | None = None) -> Array:
+    def weigh(self, xp: Any, series: Series, dot: Dot, known: tuple[Array, Array] | None = None) -> Steps[Smooth]:
+        if not series.n_points:
+            return self._pass(xp, series, None)
+        logits = yield from self.evidence.plain_logits(xp, series.points, dot, known)
+        return self._pass(xp, series, self.evidence.with_past(xp, series.points, dot, logits))
+
+    def smooth(self, xp: Any, series: Series, known: tuple[Array, Array] | None = None) -> Steps[Array]:
         """(k, input rows), each row in the light of all others. ``known`` saves describing the points again."""
-        evidence = self._row_evidence(backend, series, backend.xp.matmul, known)
-        return backend.smooth(evidence, first_rows(backend.xp, series.input_bounds), self.chain).probabilities
+        return (yield (yield from self.weigh(xp, series, xp.matmul, known))).probabilities
 
-    def alone(self, backend: Backend, series: Series) -> Array:
+    def _joint(self, xp: Any, logits: Array) -> tuple[Array, Array]:
+        """Each phase's share times its evidence, and the log of the factor taken out of each row."""
+        top = logits.max(axis=0)
+        return xp.maximum(xp.exp(logits - top), FLOOR) * xp.asarray(self.chain.initial[:, None], dtype=np.float32), top
+
+    def alone(self, xp: Any, series: Series) -> Steps[Array]:
         """(k, points): what the regression makes of each row by itself."""
-        xp, described = backend.xp, self.evidence.describe(backend, series.points, backend.xp.matmul)
-        logits = replace(self.evidence, dynamics=None, temper=1.0).logits(backend, series.points, *described, xp.matmul)
-        joint = from_logits(xp, logits)[0] * xp.asarray(self.chain.initial[:, None], dtype=np.float32)
+        joint = self._joint(xp, (yield from self.evidence.plain_logits(xp, series.points, xp.matmul)))[0]
         return joint / joint.sum(axis=0)
 
-    def score(self, backend: Backend, series: Series) -> float:
+    def score(self, xp: Any, series: Series) -> Steps[float]:
         """The mean log ratio of each row's predicted density to that of all fitted rows taken as one phase."""
-        xp, usable = backend.xp, slice(None) if series.usable is None else series.usable
-        described = self.evidence.describe(backend, series.points, xp.matmul)
-        evidence = xp.ones((self.n_phases, series.n_rows), np.float32)
-        evidence[:, usable], taken_out = from_logits(
-            xp, self.evidence.logits(backend, series.points, *described, xp.matmul)
-        )
+        logits = yield from self.evidence.plain_logits(xp, series.points, xp.matmul)
+        smoothed = yield self._pass(xp, series, self.evidence.with_past(xp, series.points, xp.matmul, logits))
         # Weighted by the phases' shares, a row's ratios must add up to one. Its dependence on the past comes on top.
-        plain = replace(self.evidence, dynamics=None).logits(backend, series.points, *described, xp.matmul)
-        plain, scale = from_logits(xp, plain)
-        taken_out -= scale + xp.log(xp.asarray(self.chain.initial, dtype=np.float32) @ plain)
-        smoothed = backend.smooth(evidence, first_rows(xp, series.input_bounds), self.chain)
-        return (smoothed.log_likelihood + float(taken_out.sum(dtype=xp.float64))) / series.n_points
-
-    def causal_evidence(self, backend: Backend, series: Series) -> Array:
-        return self._row_evidence(backend, series, ordered_dot, None)
+        joint, top = self._joint(xp, logits * self.evidence.temper)
+        scale = float((top + xp.log(joint.sum(axis=0))).sum(dtype=xp.float64))
+        return (smoothed.log_likelihood - scale) / series.n_points

@@ -6,10 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
+from ...backends import requests
+from ...backends.driver import Steps, alone
+from ...backends.numpy.lines import ordered_dot
 from ...backends.protocol import Backend
-from ...backends.records import Array, Chain
-from ..rows.embedding import FARTHEST, Scaler, embed, first_rows, missing_rows, scale_columns
-from .evidence import FLOOR, PRIOR_BALLS
+from ...backends.records import FARTHEST, FLOOR, PRIOR_BALLS, Array, Chain
+from ..rows.embedding import Rows, Scaler, prepare_new
 from .model import Model
 
 
@@ -31,19 +33,25 @@ class _ArrayFilter:
         self.ahead = model.chain.initial
 
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
-        backend, xp, chain = self._backend, self._backend.xp, self._model.chain
-        if bounds is None:
-            held, chain = len(self.recent), Chain(chain.transition, self.ahead)
-            rows = xp.concatenate([self.recent, rows])
-            bounds, restart = np.array([0, len(rows)]), xp.arange(len(rows) - held) == 0
-        else:
-            held, restart = 0, first_rows(xp, bounds)
-        missing = missing_rows(xp, rows)
-        series = embed(backend, scale_columns(xp, rows, self._scaler), missing, bounds, self._lags)
-        probabilities = backend.filter(self._model.causal_evidence(backend, series)[:, held:], restart, chain).T
+        return alone(self._backend, self._update(rows, bounds))
+
+    def _update(self, rows: Array, bounds: np.ndarray | None) -> Steps[Array]:
+        backend, xp, chain, held = self._backend, self._backend.xp, self._model.chain, 0
+        if goes_on := bounds is None:
+            held, rows = len(self.recent), xp.concatenate([self.recent, rows])
+        bounds = np.array([0, len(rows)]) if bounds is None else bounds
+        series = yield from prepare_new(backend, Rows(rows, bounds), self._scaler, self._lags)
+        weighed = yield from self._model.weigh(xp, series, ordered_dot)
+        if goes_on:
+            weighed = weighed._replace(
+                logits=xp.ascontiguousarray(weighed.logits[:, held:]),
+                bounds=np.array([0, len(rows) - held]),
+                chain=Chain(chain.transition, self.ahead),
+            )
+        probabilities = (yield requests.Filter(weighed)).T
         self.recent = rows[max(len(rows) - self._lags, int(bounds[-2])) :].copy()
         self.ahead = chain.after(backend.to_host(probabilities[-1]))
-        return probabilities if missing is None else xp.where(missing[held:, None], np.nan, probabilities)
+        return probabilities if series.missing is None else xp.where(series.missing[held:, None], np.nan, probabilities)
 
 
 def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Filter:

@@ -10,9 +10,11 @@ from functools import cache
 from math import lgamma
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ...backends.protocol import Backend
-from ...backends.records import Array
+from ...backends.driver import Steps
+from ...backends.records import Array, Regressed
+from ...backends.requests import Logits, Regress
 from .design import Design
 
 _OWN_BAR = 4.0  # squared z-score above which an effect keeps a prior variance of its own
@@ -29,11 +31,6 @@ def contrasts(n_phases: int) -> np.ndarray:
     """(k, k - 1) orthonormal columns that sum to zero, so that no phase is the baseline."""
     helmert = np.triu(np.ones((n_phases, n_phases - 1))) - np.diag(np.arange(1.0, n_phases), -1)[:, :-1]
     return helmert / np.linalg.norm(helmert, axis=0)
-
-
-def by_phase(weights: Array, lines: Array) -> Array:
-    """``weights @ lines``. BLAS is slow at it for a single line, which is the usual case of two phases."""
-    return weights * lines if len(lines) == 1 else weights @ lines
 
 
 def supported_signal(scores: np.ndarray, group: np.ndarray, free: int) -> np.ndarray:
@@ -59,16 +56,16 @@ class Regression:
     label is left out of the balls' evidence, and a negative multiple would read it back from the hole.
     """
 
-    def __init__(self, backend: Backend, design: Design, shares: np.ndarray) -> None:
-        xp, n_phases = backend.xp, len(shares)
-        self._backend, self._design = backend, design
-        self._contrasts = xp.asarray(contrasts(n_phases), dtype=np.float32)
+    def __init__(self, design: Design, shares: np.ndarray) -> None:
+        n_phases = len(shares)
+        self._design, self._contrasts = design, contrasts(n_phases)
+        self._from_first = self._contrasts - self._contrasts[0]
         self._shape = n_phases - 1, len(design.group)
         self._is_slope = np.append(np.tile(design.group > 0, n_phases - 1), True)
         self._prior = np.where(self._is_slope, 0.05, 1e4)
         self._parameters = np.zeros(len(self._prior))
-        self._parameters[~self._is_slope] = intercepts = np.log(shares) @ contrasts(n_phases)
-        self._design_logits = xp.asarray(intercepts[:, None], dtype=np.float32)
+        self._parameters[~self._is_slope] = np.log(shares) @ self._contrasts
+        self.balls: Array | None = None  # (k, N): their evidence
 
     @property
     def ball_weight(self) -> float:
@@ -84,93 +81,99 @@ class Regression:
         """The log Occam factor: what the fitted effects cost in marginal likelihood."""
         return self._cost(self._parameters) + 0.5 * self._log_volume + self._choice_cost
 
-    def use_balls(self, log_ratios: Array) -> None:
-        self._balls = self._contrasts.T @ log_ratios
-        self._evaluate()
-
-    def fit(self, targets: Array, temper: float, rethink: bool) -> None:
-        """Move toward ``targets`` (k, N) until a step gains little.
+    def fit(self, targets: Array, temper: float, rethink: bool, far: bool) -> Steps[Regressed]:
+        """Move toward ``targets`` (k, N) until a step gains little; ``far`` says to expect several steps.
 
         Without ``rethink``, the last curvature and priors serve again, which is enough near the end.
         """
-        xp = self._backend.xp
-        wanted = self._contrasts.T @ targets
+        now = yield self.request(targets, True, rethink)
         for _ in range(_MOST_STEPS):
-            old, logits, log_total = self._parameters, self.logits, self._log_total
-            gradient = temper * self._gradient(wanted - self._contrasts.T @ self.fitted)
+            now = now if now.gradient is not None else (yield self.request(targets, True, True))
+            old, objective, gradient = self._parameters, now.cross.trace(), temper * self._gradient(now)
             if rethink:
-                self._rethink(gradient, temper)
-            move = self._covariance @ (gradient - old / self._prior)
+                self._rethink(gradient, temper * self._curvature(now))
+            move = _solve(self._root, gradient - old / self._prior)
             if old[-1] + move[-1] < 0:
-                move -= self._covariance[-1] * (old[-1] + move[-1]) / self._covariance[-1, -1]
+                along = _solve(self._root, np.arange(len(old)) == len(old) - 1)
+                move -= along * (old[-1] + move[-1]) / along[-1]
             for _ in range(_HALVINGS):
                 self._parameters = old + move
-                self._design_logits = xp.asarray(self.weights, dtype=np.float32) @ self._design.features
-                self._evaluate()
-                gain = float(
-                    xp.dot(wanted.ravel(), (self.logits - logits).ravel()) + (log_total - self._log_total).sum()
-                )
+                del now  # its lines are large
+                now = yield self.request(targets, far, far)
+                gain = now.cross.trace() - objective
                 if temper * gain > self._cost(self._parameters) - self._cost(old) - 0.1:
                     break
                 move /= 2
             if gain < _ENOUGH * targets.shape[1]:
                 break
             rethink = True
+        return now
 
     def _cost(self, parameters: np.ndarray) -> float:
         return 0.5 * float(parameters @ (parameters / self._prior))
 
-    def _evaluate(self) -> None:
-        """Sets ``logits`` (k - 1, N) by contrast, and ``fitted`` and ``log_fitted`` (k, N) by phase."""
-        xp = self._backend.xp
-        self.logits = self.ball_weight * self._balls
-        self.logits += self._design_logits
-        self.log_fitted = by_phase(self._contrasts, self.logits)
-        self._log_total = self.log_fitted.max(axis=0)
-        self.log_fitted -= self._log_total
-        self.fitted = xp.exp(self.log_fitted)
-        total = self.fitted.sum(axis=0)
-        self.fitted /= total
-        self.log_fitted -= xp.log(total, out=total)
-        self._log_total += total
+    def request(self, targets: Array, gradient: bool, sample: bool) -> Regress:
+        logits = Logits(self._design.features, self._from_first @ self.weights, self.balls, self.ball_weight)
+        return Regress(logits, targets, gradient, self._design.rows if sample else None)
 
-    def _gradient(self, errors: Array) -> np.ndarray:
-        effects = self._backend.to_host(errors @ self._design.features.T) @ self._design.to_effects.T
-        return np.append(effects, float(self._backend.xp.dot(errors.ravel(), self._balls.ravel())))
+    def _gradient(self, now: Regressed) -> np.ndarray:
+        # A row's errors add up to zero, so the first phase's follow from the others'.
+        effects = self._from_first[1:].T @ now.gradient @ self._design.to_effects.T
+        return np.concatenate((effects.ravel(), (now.ball_gradient,)))
 
-    def _curvature(self) -> np.ndarray:
-        xp, design, (free, size) = self._backend.xp, self._design, self._shape
-        fitted, balls = (xp.take(lines, design.rows, axis=1) for lines in (self.fitted, self._balls))
-        mean = self._contrasts.T @ fitted
-        weights = (self._contrasts.T[:, None] * self._contrasts.T) @ fitted - mean[:, None] * mean
-        curvature = xp.empty((free * size + 1,) * 2, np.float32)
+    def _curvature(self, now: Regressed) -> np.ndarray:
+        """Its lower triangle."""
+        assert now.sample
+        (log_fitted, balls), sample, (free, size) = now.sample, self._design.sample, self._shape
+        fitted, across = np.exp(np.maximum(log_fitted, -20)), self._contrasts.T.astype(np.float32)
+        mean = across @ fitted
+        weights = (across[:, None] * across) @ fitted - mean[:, None] * mean
+        curvature = np.zeros((free * size + 1,) * 2, order="F")
         for a in range(free):
             for b in range(a + 1):
-                first, second = slice(a * size, (a + 1) * size), slice(b * size, (b + 1) * size)
-                curvature[first, second] = curvature[second, first] = (design.sample * weights[a, b]) @ design.sample.T
-        weighted_balls = (weights * balls).sum(axis=1)
-        curvature[-1, :-1] = curvature[:-1, -1] = (weighted_balls @ design.sample.T).ravel()
-        curvature[-1, -1] = (weighted_balls * balls).sum()
-        return self._backend.to_host(curvature).astype(np.float64) * (self.fitted.shape[1] / len(design.rows))
+                curvature[a * size : (a + 1) * size, b * size : (b + 1) * size] = (sample * weights[a, b]) @ sample.T
+        if balls is not None:
+            balls = across @ balls
+            weighted_balls = (weights * balls).sum(axis=1)
+            curvature[-1, :-1], curvature[-1, -1] = (weighted_balls @ sample.T).ravel(), (weighted_balls * balls).sum()
+        return curvature * (now.log_fitted.shape[1] / len(self._design.rows))
 
     def _revise_prior(self, estimate: np.ndarray, variance: np.ndarray) -> None:
         """Empirical Bayes: judge each effect by what the rows say of it with its own prior taken out."""
         free = self._shape[0]
         precision = np.maximum(1 / variance - 1 / self._prior, 1e-3)
         scores = (estimate / variance) ** 2 / precision
-        signal = supported_signal(scores[:-1].reshape(self._shape).mean(axis=0), self._design.group, free)
+        signal = supported_signal(scores[:-1].reshape(self._shape).sum(axis=0) / free, self._design.group, free)
         self._choice_cost = choice_cost(signal)
-        effects = signal / precision[:-1].reshape(self._shape).mean(axis=0)
+        effects = signal * free / precision[:-1].reshape(self._shape).sum(axis=0)
         balls = max(scores[-1] * (estimate[-1] > 0) - _OWN_BAR, _LEAST_SIGNAL) / precision[-1]
-        revised = np.minimum(np.append(np.tile(effects, free), balls), _WIDEST_PRIOR)
+        revised = np.minimum(np.concatenate((*[effects] * free, (balls,))), _WIDEST_PRIOR)
         # Halfway on a log scale: two effects that stand in for each other would else leave and return together.
         self._prior = np.where(self._is_slope, np.sqrt(revised * self._prior), self._prior)
 
-    def _rethink(self, gradient: np.ndarray, temper: float) -> None:
-        curvature = temper * self._curvature()
-        curvature.flat[:: len(curvature) + 1] = (1 + 1e-5) * np.abs(curvature.diagonal()) + 1e-6  # float32 rounding
-        covariance = np.linalg.inv(curvature + np.diag(1 / self._prior))
-        self._revise_prior(covariance @ (gradient + curvature @ self._parameters), covariance.diagonal())
-        precision = curvature + np.diag(1 / self._prior)
-        self._covariance = np.linalg.inv(precision)
-        self._log_volume = float(np.linalg.slogdet((precision * self._prior)[self._is_slope][:, self._is_slope])[1])
+    def _rethink(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
+        diagonal = (1 + 1e-5) * np.abs(curvature.diagonal()) + 1e-6  # float32 rounding
+        root = _cholesky(curvature, diagonal + 1 / self._prior)
+        inverse = lapack.dtrtri(root, lower=True)[0]
+        estimate = self._parameters + _solve(root, gradient - self._parameters / self._prior)
+        self._revise_prior(estimate, np.einsum("ij,ij->j", inverse, inverse))
+        self._root = _cholesky(curvature, diagonal + 1 / self._prior)
+        # The slopes' determinant is the whole one times that of the intercepts' covariance.
+        intercepts = np.flatnonzero(~self._is_slope)
+        covariance = _solve(self._root, np.arange(len(diagonal))[:, None] == intercepts)[intercepts]
+        whole = 2 * np.log(self._root.diagonal()).sum() + np.log(self._prior[self._is_slope]).sum()
+        self._log_volume = float(whole + np.linalg.slogdet(covariance)[1])
+
+
+def _cholesky(lower: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Where rounding has left the matrix short of definite, the diagonal is raised until it is."""
+    for growth in (1, 1.001, 1.1, 10, 1e4):
+        lower.flat[:: len(lower) + 1] = growth * diagonal
+        root, failed = lapack.dpotrf(lower, lower=True)
+        if not failed:
+            return root
+    return np.diag(np.sqrt(diagonal))
+
+
+def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return lapack.dpotrs(root, right, lower=True)[0]

@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
-from .run import Problem, Run, top_phase
+import numpy as np
+
+from ...backends.driver import Steps
+from ...backends.requests import Relabel, Top
+from .run import Problem, Run, start_run
+from .starts import spread_start
+from .trials import Trials
 
 MOST_PHASES = 8
 # What varies by degrees fits better with every further grade, so many phases must be unmistakable at each visit.
@@ -22,49 +27,75 @@ def score(run: Run) -> float:
     return run.score - (run.n_phases - 1) * math.log(run.probabilities.shape[1]) - charge
 
 
-def _polished(run: Run) -> Run:
+def _polished(run: Run) -> Steps[Run]:
     """Labels settle long before the score does where phases barely overlap, and counts are compared by score."""
-    for _ in range(_POLISHING_STEPS):
+    for _ in range(_POLISHING_STEPS if run.steps < _POLISHING_STEPS else 1):
         before = run.score
-        run.step()
+        yield from run.step()
         if run.score < before + 0.5:
             break
     return run
 
 
-def _merged(problem: Problem, run: Run) -> Run | None:
+def _merged(problem: Problem, run: Run) -> Steps[Run | None]:
     """The run with its two closest phases made one, unless they are clearly distinct."""
-    if run.n_phases == 2:
+    kept, spare, loss = run.closest_phases()
+    if run.n_phases == 2 or loss > _CLEARLY_DISTINCT:
         return None
-    xp, (kept, spare, loss) = problem.backend.xp, run.closest_phases()
-    if loss > _CLEARLY_DISTINCT:
-        return None
-    labels = top_phase(xp, run.probabilities)
-    labels = xp.where(labels == spare, kept, labels - (labels > spare)).astype(xp.int16)
-    merged = Run(problem, labels, run.n_phases - 1, run.graded)
-    merged.converge()
-    return _polished(merged)
+    numbers = np.insert(np.arange(run.n_phases - 1), spare, kept)
+    merged = yield from start_run(
+        problem, (yield Relabel((yield Top(run.probabilities)), numbers)), run.n_phases - 1, run.graded
+    )
+    yield from merged.converge()
+    return (yield from _polished(merged))
 
 
-def choose_count(problem: Problem, fit: Callable[[int], Run]) -> tuple[Run | None, dict[int, float]]:
+def _worth_trying(best: Run | None, scores: dict[int, float], tried: int) -> int:
+    """Counts that pay for their switches are out of reach once that costs more than the last two phases gained."""
+    if tried < _FREE_PHASES or not best:
+        return _FREE_PHASES
+    gained = scores[best.n_phases] - scores[max(best.n_phases - 2, 1)]
+    return MOST_PHASES if _SWITCH_COST * best.switches < gained else tried
+
+
+def choose_count(trials: Trials, rng: np.random.Generator) -> Steps[tuple[Run | None, dict[int, float]]]:
     """The best run, or None for a single phase, and the score of each count tried."""
-    best, best_count, scores = None, 1, {1: 0.0}
-    for count in range(2, MOST_PHASES + 1):
-        if count > best_count + _PATIENCE:
-            break
-        run: Run | None = _polished(fit(count))
-        # A winner may only have escaped the smaller count's poor start, so merging it gets a try too.
-        while run:
-            scores[run.n_phases] = max(score(run), scores.get(run.n_phases, -math.inf))
-            if score(run) < scores[best_count]:
-                break
-            best, best_count = run, run.n_phases
-            run = _merged(problem, run)
+
+    def fitted(count: int) -> Steps[Run]:
+        return (yield from _polished((yield from trials.fit(count, generators[count]))))
+
+    best, best_count, scores, tried = None, 1, {1: 0.0}, 1
+    generators = rng.spawn(MOST_PHASES + 1)  # one for each count, since counts advance together
+    yield from trials.directions()
+    while counts := range(tried + 1, min(best_count + _PATIENCE, _worth_trying(best, scores, tried)) + 1):
+        tried, runs = counts[-1], (yield [fitted(count) for count in counts])
+        while runs:
+            run = runs.pop(0)
+            # A winner may only have escaped the smaller count's poor start, so merging it gets a try too.
+            while run:
+                scores[run.n_phases] = max(score(run), scores.get(run.n_phases, -math.inf))
+                if score(run) < scores[best_count]:
+                    break
+                best, best_count = run, run.n_phases
+                run = yield from _merged(trials.problem, run)
     return best, scores
 
 
-def without_spare_phases(problem: Problem, run: Run) -> Run | None:
+def _without_spare_phases(problem: Problem, run: Run) -> Steps[Run | None]:
     """Merge phases that the rows cannot tell apart. The caller asked for them, so the bar is below BIC's."""
-    while (merged := _merged(problem, run)) and merged.score > run.score - _LEAST_GAIN:
+    while (merged := (yield from _merged(problem, run))) and merged.score > run.score - _LEAST_GAIN:
         run = merged
     return run if run.score > 0 else None
+
+
+def with_count(trials: Trials, count: int, rng: np.random.Generator) -> Steps[Run | None]:
+    """At most ``count`` phases; None for a single one."""
+    if count == 1:
+        return None
+    problem = trials.problem
+    run = yield from _without_spare_phases(problem, (yield from trials.fit(count, rng)))
+    if run is None and (labels := (yield from spread_start(problem, count, rng))) is not None:
+        run = yield from start_run(problem, labels, count)
+        yield from run.converge()
+        return (yield from _without_spare_phases(problem, run))
+    return run

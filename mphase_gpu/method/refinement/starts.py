@@ -1,23 +1,25 @@
-"""A second start for refinement: cluster the directions along which the features change most slowly.
+"""Further starts for refinement, from the directions along which the features change most slowly.
 
-Balls blur when most columns are irrelevant, and this start does not.
+Balls blur when most columns are irrelevant, and these starts do not.
 """
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...backends.protocol import Backend
+from ...backends.driver import Steps
 from ...backends.records import Array
+from ...backends.requests import Gather, LabelBlocks, Pyramid
 from ..paper.hfs import FEWEST_BLOCKS, LARGEST_BLOCK
-from ..rows.sampling import spread_rows
+from ..rows.sampling import spread_rows, steady_rows
 from .design import Design
 from .run import Problem
 
 _SMALLEST_BLOCK = 8
 _CLUSTERED_WINDOWS = 400
+_GRADED_WINDOWS = 512
 
 
 def _kmeans(windows: np.ndarray, n_phases: int, rng: np.random.Generator) -> np.ndarray:
@@ -40,84 +42,87 @@ def _kmeans(windows: np.ndarray, n_phases: int, rng: np.random.Generator) -> np.
     return centers[distances().min(axis=1).sum(axis=1).argmin()]
 
 
+@dataclass(frozen=True)
 class SlowDirections:
     """Block means of the whitened effects at every scale, and how each block covaries with the next."""
 
-    def __init__(self, backend: Backend, lines: Array, whitening: np.ndarray) -> None:
-        xp = backend.xp
-        self._backend, self._n_rows = backend, lines.shape[1]
-        self._levels: list[Array] = []
-        self.strengths: np.ndarray = np.empty((0, 1))  # (scales, directions), strongest first
-        n_blocks = self._n_rows // _SMALLEST_BLOCK
-        if not len(whitening) or n_blocks < 2 * FEWEST_BLOCKS:
-            return
-        blocks = lines[:, : n_blocks * _SMALLEST_BLOCK].reshape(-1, n_blocks, _SMALLEST_BLOCK)
-        means = blocks @ xp.full(_SMALLEST_BLOCK, 1 / _SMALLEST_BLOCK, xp.float32)
-        means -= means.mean(axis=1, keepdims=True)
-        means = xp.asarray(whitening, dtype=xp.float32) @ means
-        covariances = []
-        while means.shape[1] >= 2 * FEWEST_BLOCKS and _SMALLEST_BLOCK << len(self._levels) < LARGEST_BLOCK:
-            self._levels.append(means)
-            means = (means[:, 1::2] + means[:, :-1:2]) * math.sqrt(0.5)
-            covariances.append(means[:, 1:] @ means[:, :-1].T / math.sqrt(means.shape[1]))
-        stacked = backend.to_host(xp.stack(covariances)).astype(np.float64)
-        self._covariances = stacked + stacked.transpose(0, 2, 1)
-        self.strengths = np.linalg.eigvalsh(self._covariances)[:, ::-1]
+    pyramid: Array
+    counts: list[int]  # blocks at each scale
+    n_rows: int
+    covariances: np.ndarray  # (scales, E, E), each of blocks twice as long as its scale's
 
-    def labels(self, n_phases: int, rng: np.random.Generator) -> Array | None:
-        """(N,) int16, or None for a series too short or too plain to have slow directions."""
-        if not self._levels:
-            return None
-        xp = self._backend.xp
+    @property
+    def strengths(self) -> np.ndarray:
+        """(scales, directions), strongest first."""
+        return np.linalg.eigvalsh(self.covariances)[:, ::-1]
+
+    def labels(self, n_phases: int, rng: np.random.Generator) -> Steps[Array]:
+        """Clusters along the slowest directions."""
         level = int(self.strengths[:, : n_phases - 1].sum(axis=1).argmax())
-        windows = self._windows(level, n_phases - 1)
-        sample = xp.take(windows, spread_rows(xp, windows.shape[1], _CLUSTERED_WINDOWS), axis=1)
-        centers = xp.asarray(_kmeans(self._backend.to_host(sample).T.astype(np.float64), n_phases, rng))
-        nearest = xp.argmin((centers**2).sum(axis=1)[:, None] - 2 * centers @ windows, axis=0).astype(xp.int16)
-        return self._of_rows(nearest, level)
+        directions, windows = yield from self._windows(
+            level, n_phases - 1, spread_rows(self.counts[level], _CLUSTERED_WINDOWS)
+        )
+        centers = _kmeans(windows.T, n_phases, rng)
+        return (yield self._least(level, 2 * centers @ directions, (centers**2).sum(axis=1)))
 
-    def grades(self, n_phases: int) -> Array | None:
+    def grades(self, n_phases: int) -> Steps[Array]:
         """Equal shares of the rows, from low to high along the slowest direction."""
-        if not self._levels:
-            return None
-        xp, (path,) = self._backend.xp, self._windows(0, 1)
-        cuts = xp.sort(path)[xp.arange(1, n_phases) * len(path) // n_phases]
-        return self._of_rows(xp.searchsorted(cuts, path).astype(xp.int16), 0)
+        direction, (path,) = yield from self._windows(0, 1, steady_rows(self.counts[0], _GRADED_WINDOWS))
+        # Halfway between two windows, where no rounding can move one across.
+        ordered, places = np.sort(path), np.arange(1, n_phases) * len(path) // n_phases
+        cuts = (ordered[places] + ordered[np.minimum(places + 1, len(path) - 1)]) / 2
+        return (yield self._least(0, np.arange(n_phases)[:, None] * direction, np.cumsum([0, *cuts])))
 
-    def _windows(self, level: int, n_directions: int) -> Array:
-        xp, directions = self._backend.xp, np.linalg.eigh(self._covariances[level])[1][:, ::-1][:, :n_directions]
-        paths = xp.asarray(directions.T, dtype=xp.float32) @ self._levels[level]
-        padded = xp.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
-        return paths + 0.5 * (padded[:, 2:] + padded[:, :-2])
+    def _blocks(self, level: int) -> range:
+        return range(sum(self.counts[:level]), sum(self.counts[: level + 1]))
 
-    def _of_rows(self, labels: Array, level: int) -> Array:
-        xp = self._backend.xp
-        return labels[xp.minimum(xp.arange(self._n_rows) // (_SMALLEST_BLOCK << level), len(labels) - 1)]
+    def _windows(self, level: int, n_directions: int, sample: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
+        """The directions, and along them the sampled blocks with half of each neighbour."""
+        directions, blocks = (
+            np.linalg.eigh(self.covariances[level])[1][:, ::-1][:, :n_directions].T,
+            self._blocks(level),
+        )
+        around = np.clip(sample + np.arange(-1, 2)[:, None], 0, len(blocks) - 1).ravel() + blocks.start
+        paths = (directions @ (yield Gather(self.pyramid, around))).reshape(len(directions), 3, -1)
+        return directions, paths[:, 1] + 0.5 * (paths[:, 0] + paths[:, 2])
+
+    def _least(self, level: int, weights: np.ndarray, bias: np.ndarray) -> LabelBlocks:
+        return LabelBlocks(self.pyramid, self._blocks(level), _SMALLEST_BLOCK << level, self.n_rows, weights, bias)
 
 
-def _decorrelating(backend: Backend, sample: Array) -> np.ndarray:
-    values, vectors = np.linalg.eigh(backend.to_host(sample @ sample.T).astype(np.float64) / sample.shape[1])
+def find_slow(lines: Array, whitening: np.ndarray) -> Steps[SlowDirections | None]:
+    """None for a series too short or too plain to have slow directions."""
+    counts = [lines.shape[1] // _SMALLEST_BLOCK]
+    while counts[-1] >= 2 * FEWEST_BLOCKS and _SMALLEST_BLOCK << (len(counts) - 1) < LARGEST_BLOCK:
+        counts.append(counts[-1] // 2)
+    if not len(whitening) or len(counts) < 2:
+        return None
+    pyramid, products = yield Pyramid(lines, whitening, _SMALLEST_BLOCK, counts)
+    products = products / np.sqrt(counts[1:])[:, None, None]
+    return SlowDirections(pyramid, counts, lines.shape[1], products + products.transpose(0, 2, 1))
+
+
+def _decorrelating(sample: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((sample @ sample.T).astype(np.float64) / sample.shape[1])
     return (vectors / np.sqrt(np.maximum(values, 0) + 0.05)) @ vectors.T
 
 
-def effect_whitening(backend: Backend, design: Design) -> np.ndarray:
+def effect_whitening(design: Design) -> np.ndarray:
     """From features to nearly uncorrelated effects."""
     trust = np.where(design.group[1:] > 4, 0.7, 1.0)  # in higher orders, noise is the likelier cause
-    return trust[:, None] * _decorrelating(backend, design.sample[1:]) @ design.to_effects[1:]
+    return trust[:, None] * _decorrelating(design.sample[1:]) @ design.to_effects[1:]
 
 
-def slow_directions(problem: Problem) -> list[SlowDirections]:
-    backend, design = problem.backend, problem.design
-    found = [SlowDirections(backend, design.features, effect_whitening(backend, design))]
+def slow_directions(problem: Problem) -> Steps[list[SlowDirections]]:
+    found = [(yield from find_slow(problem.design.features, effect_whitening(problem.design)))]
     if problem.innovations:
         products = problem.innovations.products()
-        sample = backend.xp.take(products, spread_rows(backend.xp, products.shape[1], 2048), axis=1)
-        found.append(SlowDirections(backend, products, _decorrelating(backend, sample)))
-    return found
+        sample = yield Gather(products, spread_rows(products.shape[1], 2048))
+        found.append((yield from find_slow(products, _decorrelating(sample))))
+    return [each for each in found if each]
 
 
-def spread_start(problem: Problem, n_phases: int, rng: np.random.Generator) -> Array | None:
+def spread_start(problem: Problem, n_phases: int, rng: np.random.Generator) -> Steps[Array | None]:
     """A last resort from the overall spread alone, since many features can drown a faint change in it."""
-    return SlowDirections(problem.backend, problem.design.features, problem.design.to_effects[1:2]).labels(
-        n_phases, rng
-    )
+    slow = yield from find_slow(problem.design.features, problem.design.to_effects[1:2])
+    return (yield from slow.labels(n_phases, rng)) if slow else None

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backends.driver import Steps
 from ...backends.protocol import Backend
-from ...backends.records import Array
+from ...backends.records import Array, Surveyed
+from ...backends.requests import Place, Scale, Survey
 from .sampling import sequence_of_rows, shuffle_within
 
-FARTHEST = 1e9  # new rows are clipped here, so that squared distances stay finite in float32
+FEWEST_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -51,38 +53,57 @@ class Series:
     def n_columns(self) -> int:
         return len(self.points) // (self.lags + 1)
 
-
-def missing_rows(xp: Any, rows: Array) -> Array | None:
-    holes = xp.isnan(rows)
-    return holes.any(axis=1) if bool(holes.any()) else None
+    def of_points(self, labels: Array) -> Array:
+        return labels if self.usable is None else labels[self.usable]
 
 
-def fit_scaler(backend: Backend, rows: Array, missing: Array | None, standardize: bool) -> Scaler:
-    xp = backend.xp
-    moments = []
-    for column in rows.T:
-        values = (column if missing is None else column[~missing]).astype(xp.float64)
-        low, high = values.min(), values.max()
-        size = xp.maximum(xp.maximum(high, -low), 1e-300)  # squares of 1e200 would overflow
-        values /= size
-        mean = values.mean()
-        values -= mean
-        moments.append(xp.stack([mean * size, xp.sqrt(values @ values / len(values)) * size * (low < high)]))
-    mean, spread = backend.to_host(xp.stack(moments, axis=1))
-    if not standardize:
-        spread = np.where(spread > 0, spread.max(), 0)  # one common factor leaves the balls as they are
-    return Scaler(mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
+class Rows(NamedTuple):
+    """A series as the caller gave it."""
+
+    values: Array  # (N, columns), on the host or the device; only read
+    bounds: np.ndarray
+    names: list[Any] | None = None
 
 
-def scale_columns(xp: Any, rows: Array, scaler: Scaler) -> Array:
-    """(columns, N) float32. Centring comes before the cast, or a large offset would eat the digits."""
-    columns = xp.empty(rows.shape[::-1], xp.float32)
-    for index, (mean, weight) in enumerate(zip(scaler.mean, scaler.weight, strict=True)):
-        values = rows[:, index].astype(xp.float64)
-        values -= float(mean)
-        values *= float(weight)
-        columns[index] = xp.clip(values, -FARTHEST, FARTHEST, out=values)
-    return columns
+def infinite_value(cell: int, n_columns: int, names: list[Any] | None, name: str = "X") -> ValueError:
+    row, column = divmod(cell, n_columns)
+    return ValueError(
+        f"{name} has an infinite value at row {row}, column {names[column] if names else column!r}. "
+        "Replace it with NaN to leave that row unlabelled."
+    )
+
+
+def surveyed(rows: Rows, moments: bool) -> Steps[tuple[Array, Surveyed]]:
+    values = yield Place(rows.values)
+    found = yield Survey(values, moments)
+    if found.first_infinite >= 0:
+        raise infinite_value(found.first_infinite, values.shape[1], rows.names)
+    return values, found
+
+
+def prepare(backend: Backend, rows: Rows, lags: int, standardize: bool) -> Steps[tuple[Scaler, Series]]:
+    """Rows that are to be fitted."""
+    values, found = yield from surveyed(rows, moments=True)
+    if (usable := len(values) - found.n_missing) >= FEWEST_ROWS + lags:
+        # One common factor leaves the balls as they are.
+        spread = found.spread if standardize else np.where(found.spread > 0, found.spread.max(), 0)
+        scaler = Scaler(found.mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
+        series = embed(backend, (yield Scale(values, scaler.mean, scaler.weight)), found.missing, rows.bounds, lags)
+        if (usable := series.n_points) >= FEWEST_ROWS:
+            return scaler, series
+    with_lags = f", each after {lags} others in its sequence" if lags else ""
+    empty = np.flatnonzero(backend.to_host(backend.xp.isnan(values).all(axis=0))).tolist() if found.n_missing else []
+    raise ValueError(
+        f"Too few rows: decoding needs at least {FEWEST_ROWS} with no missing value{with_lags}, and X has "
+        f"{usable} (n_samples={len(values)}). "
+        + (f"Drop the empty columns, at positions {empty}." if empty else "Pass a longer series.")
+    )
+
+
+def prepare_new(backend: Backend, rows: Rows, scaler: Scaler, lags: int) -> Steps[Series]:
+    """Rows as a fitted model sees them."""
+    values, found = yield from surveyed(rows, moments=False)
+    return embed(backend, (yield Scale(values, scaler.mean, scaler.weight)), found.missing, rows.bounds, lags)
 
 
 def embed(backend: Backend, columns: Array, missing: Array | None, bounds: np.ndarray, lags: int) -> Series:
@@ -99,12 +120,6 @@ def embed(backend: Backend, columns: Array, missing: Array | None, bounds: np.nd
     points = xp.concatenate([xp.take(columns, usable - lag, axis=1) for lag in range(lags, -1, -1)])
     kept = np.unique(backend.to_host(xp.searchsorted(usable, xp.asarray(bounds)))).astype(np.int64)
     return Series(points, kept, bounds, usable, missing, lags)
-
-
-def first_rows(xp: Any, bounds: np.ndarray) -> Array:
-    restart = xp.zeros(int(bounds[-1]), dtype=bool)
-    restart[xp.asarray(bounds[:-1])] = True
-    return restart
 
 
 def shuffle_windows(xp: Any, series: Series, window: int, rng: np.random.Generator) -> Array:

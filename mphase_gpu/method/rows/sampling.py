@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from ...backends.driver import Steps
 from ...backends.records import Array
+from ...backends.requests import Gather
 
 _GOLDEN = 0.6180339887498949
 
 
-def spread_rows(xp: Any, n_rows: int, count: int, shift: float = 0.0) -> Array:
+def spread_rows(n_rows: int, count: int, shift: float = 0.0) -> np.ndarray:
     """At most ``count`` rows, one from each equal span. A plain stride would lock on to a daily cycle."""
     if n_rows <= count:
-        return xp.arange(n_rows)
-    spans = xp.arange(count, dtype=xp.float64)
-    rows = (spans + (spans * _GOLDEN + shift) % 1.0) * (n_rows / count)
-    return xp.minimum(rows.astype(xp.int64), n_rows - 1)
+        return np.arange(n_rows)
+    spans = np.arange(count, dtype=np.float64)
+    rows = (spans + np.modf(spans * _GOLDEN + shift)[0]) * (n_rows / count)
+    return np.minimum(rows.astype(np.int64), n_rows - 1)
 
 
-def steady_rows(xp: Any, n_rows: int, count: int) -> Array:
+def steady_rows(n_rows: int, count: int) -> np.ndarray:
     """From ``count`` to twice as many rows, or all. Appending a row nearly always leaves the others as they were."""
     width = max(n_rows // count, 1)
-    spans = xp.arange(n_rows // width, dtype=xp.float64)
-    return ((spans + spans * _GOLDEN % 1.0) * width).astype(xp.int64)
+    spans = np.arange(n_rows // width, dtype=np.float64)
+    return ((spans + np.modf(spans * _GOLDEN)[0]) * width).astype(np.int64)
+
+
+def gathered(lines: Array, *samples: np.ndarray) -> Steps[list[np.ndarray]]:
+    """Several samples on the host, for the price of one."""
+    found = yield Gather(lines, np.concatenate(samples))
+    ends = np.cumsum([0, *map(len, samples)]).tolist()
+    return [np.ascontiguousarray(found[..., start:stop]) for start, stop in pairwise(ends)]
 
 
 def shuffle_within(xp: Any, groups: Array, rng: np.random.Generator) -> Array:

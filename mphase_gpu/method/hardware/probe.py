@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from functools import cache
 
-from ..comparison import compare_stages
-from ..numpy import NumpyBackend
-from ..protocol import Backend
-from . import CudaBackend
+from ...backends.cuda import CudaBackend
+from ...backends.numpy import NumpyBackend
+from ...backends.protocol import Backend
+from .checkup import compare_stages
 
 _INSTALL = (
     "In a clone of mphase_gpu run `pip install '.[cuda13]'`, or '.[cuda12]' if nvidia-smi shows CUDA 12 "
@@ -26,11 +26,10 @@ def _probe() -> Backend | str:
         if not cupy.cuda.runtime.getDeviceCount():
             return f"{step}. {_DRIVER}"
         step = "cuML cannot be imported"
-        import cuml  # noqa: F401
+        backend = CudaBackend()
 
         step = "a trial run on the GPU failed"
-        backend = CudaBackend()
-        wrong = [stage.name for stage in compare_stages(backend, NumpyBackend(), 300, 6) if not stage.agrees]
+        wrong = [stage.name for stage in compare_stages(backend, NumpyBackend()) if not stage.agrees]
     except Exception as error:  # drivers and native libraries fail in every way
         advice = _INSTALL if "imported" in step else _DRIVER
         return f"{step} ({type(error).__name__}: {error}). {advice}"

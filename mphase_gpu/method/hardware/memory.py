@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..backends.protocol import Backend
-from .refinement.selection import MOST_PHASES
-from .settings import Settings
+from ...backends.protocol import Backend
+from ..refinement.selection import MOST_PHASES
+from ..settings import Settings
 
 _WORTH_CHECKING = 1 << 26
 
@@ -15,11 +15,12 @@ def estimate_bytes(backend_name: str, shape: tuple[int, int], settings: Settings
     n_dims = n_columns * (settings.lags + 1)
     n_phases = MOST_PHASES if isinstance(settings.n_phases, str) else settings.n_phases
     n_balls = settings.n_balls if settings.centers is None else len(settings.centers)
-    whole_array = backend_name != "numba"
     held = 8 * n_dims + n_balls / 8 * (2 if settings.lags else 1) + 0.2 * n_balls
-    searching = 60 + 8 * n_phases * (1 + (4 * n_phases if whole_array else 0))
+    searching = 60 + 8 * n_phases * (1 + (0 if backend_name == "numba" else 4 * n_phases))
     features = min(9 * n_columns + n_columns**2 // 2, 4 * n_columns + 75) + 10
-    refining = 4 * features + 8 * n_dims + n_phases * (80 if whole_array else 32)
+    # Numba builds its features a word at a time, and a GPU holds several starts and counts at once.
+    by_phase = {"numba": 48, "numpy": 96}.get(backend_name, 80 if n_phases < 3 else 200)
+    refining = (1 if backend_name == "numba" else 4) * features + 8 * n_dims + n_phases * by_phase
     refining += 8 * n_phases * n_columns + 4 * min(n_dims * n_columns, 128 + n_dims) if settings.lags else 0
     curvature = 40 * (n_phases * features) ** 2
     return int(n_rows * (held + max(searching, refining * settings.refine)) + curvature * settings.refine)

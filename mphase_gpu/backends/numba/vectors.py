@@ -1,0 +1,231 @@
+"""A vector of float32 that kernels hold in registers and use with + - * /. All of it is portable IR.
+
+A kernel takes its rows a word at a time. The last word overlaps the one before, so that nothing is read past the
+end, and ``word_at`` says which of its lanes are new.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_builtin
+from numba.extending import intrinsic, models, register_model, type_callable
+
+from ..records import WORD
+from .compiler import helper
+from .simd import item_pointer
+
+NARROW = 8
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_MAY_FUSE = ("contract",)
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Vector{width}")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.width))
+
+
+_WIDE, _NARROW = Vector(WORD), Vector(NARROW)
+
+
+def _constant(kind: Any, width: int, value: Any) -> Any:
+    return ir.Constant(ir.VectorType(kind, width), [value] * width)
+
+
+def _spread(builder: Any, scalar: Any, width: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), None), scalar, _INT(0))
+    return builder.shuffle_vector(first, first, _constant(_INT, width, 0))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    return (
+        value
+        if isinstance(kind, Vector)
+        else _spread(builder, context.cast(builder, value, kind, types.float32), width)
+    )
+
+
+def _define(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+    @type_callable(function)
+    def _(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Vector) else b if isinstance(b, Vector) else None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair, signature.return_type.width) for pair in pairs))
+
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(build)
+
+
+def larger(a: Any, b: Any) -> Any:
+    """Lane by lane."""
+
+
+def same(a: Any, b: Any) -> Any:
+    """1 in the lanes that are equal, and 0 in the others."""
+
+
+for _operators, _name in (
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul, operator.imul), "fmul"),
+    ((operator.truediv,), "fdiv"),
+):
+    for _operator in _operators:
+        _define(_operator, lambda builder, a, b, name=_name: getattr(builder, name)(a, b, flags=_MAY_FUSE))  # type: ignore[misc]
+_define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(same, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), a.type))
+
+
+def _loader(kind: Vector) -> Any:
+    @intrinsic
+    def load(_: Any, lines: Any, line: Any, row: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            pointer, element = item_pointer(context, builder, lines, *args), context.get_data_type(lines.dtype)
+            stored = builder.load(builder.bitcast(pointer, ir.VectorType(element, kind.width).as_pointer()), align=1)
+            return stored if element == _FLOAT else builder.sitofp(stored, ir.VectorType(_FLOAT, kind.width))
+
+        return kind(lines, types.intp, types.intp), build
+
+    return load
+
+
+load, load_narrow = _loader(_WIDE), _loader(_NARROW)
+
+
+@intrinsic
+def store(_: Any, lines: Any, line: Any, row: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        pointer = item_pointer(context, builder, lines, *args[:3])
+        builder.store(args[3], builder.bitcast(pointer, args[3].type.as_pointer()), align=4)
+
+    return types.void(lines, types.intp, types.intp, vector), build
+
+
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    return _WIDE(types.float32), lambda _, builder, __, args: _spread(builder, args[0], WORD)
+
+
+@intrinsic
+def column(_: Any, lines: Any, row: Any) -> Any:
+    """One row of up to NARROW lines. Spare lanes repeat the last line."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        count = builder.extract_value(context.make_array(lines)(context, builder, args[0]).shape, 0)
+        vector, last = _constant(_FLOAT, NARROW, 0), builder.sub(count, count.type(1))
+        for lane in map(count.type, range(NARROW)):
+            line = builder.select(builder.icmp_signed("<", lane, last), lane, last)
+            vector = builder.insert_element(
+                vector, builder.load(item_pointer(context, builder, lines, args[0], line, args[1])), lane
+            )
+        return vector
+
+    return _NARROW(lines, types.intp), build
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return types.float32(vector, types.intp), lambda _, builder, __, args: builder.extract_element(*args)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        (values,), width = args, vector.width
+        while width := width // 2:
+            masks = (ir.Constant(ir.VectorType(_INT, width), list(range(at, at + width))) for at in (0, width))
+            values = builder.fadd(*(builder.shuffle_vector(values, values, mask) for mask in masks))
+        return builder.extract_element(values, _INT(0))
+
+    return types.float32(vector), build
+
+
+@intrinsic
+def plus_where(_: Any, vector: Any, word: Any, value: Any) -> Any:
+    """``value`` added to the lanes whose bit is set."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        flags = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), WORD))
+        return builder.select(flags, builder.fadd(args[0], _spread(builder, args[2], WORD)), args[0])
+
+    return _WIDE(_WIDE, types.uint64, types.float32), build
+
+
+@intrinsic
+def root(_: Any, vector: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WORD}f32"), args)
+
+    return _WIDE(_WIDE), build
+
+
+@intrinsic
+def _nearest_power(_: Any, exponent: Any) -> Any:
+    """For exponents from -126 to 0: the nearest whole one, and 2 to that power."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(builder.fsub(args[0], _constant(_FLOAT, WORD, 0.5)), ir.VectorType(_INT, WORD))
+        bits = builder.shl(builder.add(whole, _constant(_INT, WORD, 127)), _constant(_INT, WORD, 23))
+        parts = builder.sitofp(whole, args[0].type), builder.bitcast(bits, args[0].type)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_WIDE, 2)(_WIDE), build
+
+
+@intrinsic
+def _split(_: Any, positive: Any) -> Any:
+    """A mantissa from sqrt(1/2) to sqrt(2), and the exponent."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits, places = builder.bitcast(args[0], ir.VectorType(_INT, WORD)), _constant(_INT, WORD, 23)
+        exponent = builder.ashr(builder.sub(bits, _constant(_INT, WORD, 0x3F3504F3)), places)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), args[0].type)
+        return context.make_tuple(builder, signature.return_type, (mantissa, builder.sitofp(exponent, args[0].type)))
+
+    return types.UniTuple(_WIDE, 2)(_WIDE), build
+
+
+@helper
+def exp(x: Any) -> Any:
+    """For x up to 0. LLVM would call the C library for each lane."""
+    x = larger(x, -60.0)
+    whole, power = _nearest_power(x * 1.4426950408889634)
+    rest = x - whole * 0.693359375 + whole * 2.12194440e-4
+    return power * (
+        1 + rest * (1 + rest * (1 / 2 + rest * (1 / 6 + rest * (1 / 24 + rest * (1 / 120 + rest * (1 / 720))))))
+    )
+
+
+@helper
+def log(x: Any) -> Any:
+    mantissa, exponent = _split(x)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square = ratio * ratio
+    return exponent * 0.6931471805599453 + ratio * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
+
+
+@helper
+def word_at(word: int, n_rows: int) -> tuple[int, Any]:
+    """A word's first row, and 1 in the lanes that no earlier word had."""
+    row = min(word * WORD, n_rows - WORD)
+    return row, plus_where(filled(0), ~types.uint64(0) << types.uint64(word * WORD - row), 1)
+
+
+@helper
+def add_to(sums: Any, line: int, vector: Any) -> None:
+    store(sums, line, 0, load(sums, line, 0) + vector)

@@ -1,0 +1,95 @@
+"""Making labels, and counting by them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..records import Array, Assignment, Segmentation
+from ..requests import Assign, DenseAt, LabelBlocks, Moments, Relabel, Start, Tally, Top
+from .bits import pack
+
+
+def _prefix_sums(values: np.ndarray) -> np.ndarray:
+    """Integer sums of the first 0, 1, ... n entries along the last axis."""
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1), np.int64)
+    np.cumsum(values, axis=-1, out=sums[..., 1:])
+    return sums
+
+
+def _over_stretches(before: np.ndarray, start: Array, stop: Array, found: Segmentation) -> np.ndarray:
+    """(R, k, V): for each ball, ``before[..., stop] - before[..., start]`` summed over its stretches."""
+    inside = before.take(stop, axis=2) - before.take(start, axis=2)
+    return np.diff(_prefix_sums(inside).take(np.searchsorted(found.ball, np.arange(len(found.loss) + 1)), axis=2))
+
+
+def is_phase(labels: np.ndarray, n_phases: int) -> np.ndarray:
+    """(..., k, N) bool."""
+    return labels[..., None, :] == np.arange(n_phases, dtype=np.int16)[:, None]
+
+
+def _in_balls(bits: np.ndarray, labels: np.ndarray, n_phases: int) -> np.ndarray:
+    masks = pack(is_phase(labels, n_phases))
+    return np.array([[np.bitwise_count(bits & mask).sum(axis=1, dtype=np.int64) for mask in each] for each in masks])
+
+
+def dense_at(request: DenseAt) -> np.ndarray:
+    found, rows = request
+    dense = np.zeros((len(rows), len(found.loss)), bool)
+    for line, row in zip(dense, rows.tolist(), strict=True):
+        line[found.ball[(found.start <= row) & (row < found.stop)]] = True
+    return dense
+
+
+def assign(request: Assign) -> Assignment:
+    emissions, base, jump = request
+    (rows, balls, signs), found, n_phases = emissions.switches, emissions.found, base.shape[1]
+    # Piece p is the rows between switches p - 1 and p, all with the same row of the emission matrix.
+    edges = np.concatenate([[0], rows, [emissions.n_rows]])
+    pieces = (_prefix_sums(jump.take(balls, axis=2) * signs) + base[:, :, None]).argmin(axis=1).astype(np.int16)
+    labels = pieces.repeat(np.diff(edges), axis=1)
+    before = _prefix_sums(is_phase(pieces, n_phases) * np.diff(edges))
+    in_dense = _over_stretches(before, np.searchsorted(edges, found.start), np.searchsorted(edges, found.stop), found)
+    return Assignment(labels, before[:, :, -1], in_dense, _in_balls(emissions.bits, labels, n_phases))
+
+
+def tally(request: Tally) -> Assignment:
+    bits, labels, n_phases, found = request._replace(labels=request.labels[None])
+    before, in_ball = _prefix_sums(is_phase(labels, n_phases)), _in_balls(bits, labels, n_phases)
+    in_dense = _over_stretches(before, found.start, found.stop, found) if found else np.zeros_like(in_ball)
+    return Assignment(labels, before[:, :, -1], in_dense, in_ball)
+
+
+def label_blocks(request: LabelBlocks) -> np.ndarray:
+    pyramid, blocks, width, n_rows, weights, bias = request
+    paths = weights.astype(np.float32) @ pyramid[:, blocks.start : blocks.stop]
+    padded = np.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
+    labels = (bias[:, None] - paths - 0.5 * (padded[:, 2:] + padded[:, :-2])).argmin(axis=0).astype(np.int16)
+    return np.concatenate([labels.repeat(width), labels[-1:].repeat(n_rows - width * len(labels))])
+
+
+def relabel(request: Relabel) -> Array:
+    return request.numbers.astype(np.int16).take(request.labels)
+
+
+def start(request: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    labels, n_phases, stride, rows = request
+    member, coarse = is_phase(labels, n_phases), labels[::stride].astype(np.int64)
+    pairs = np.bincount(coarse[:-1] * n_phases + coarse[1:], minlength=n_phases**2).reshape(n_phases, n_phases)
+    sizes = np.array([np.count_nonzero(line) for line in member], np.float64)
+    return member.astype(np.float32), sizes, pairs.astype(np.float64), labels[rows]
+
+
+def top(request: Top) -> np.ndarray:
+    """``argmax`` along axis 0, which NumPy is slow at for a few long lines."""
+    probabilities, missing = request
+    labels, highest = np.zeros(probabilities.shape[1], np.int16), probabilities[0]
+    for phase in range(1, len(probabilities)):
+        labels = np.maximum(labels, (probabilities[phase] > highest) * np.int16(phase))
+        highest = np.maximum(highest, probabilities[phase])
+    return labels if missing is None else np.where(missing, np.int16(-1), labels)
+
+
+def moments(request: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lines, member = request.lines, is_phase(request.labels, request.n_phases)
+    sizes, weights = np.array([np.count_nonzero(line) for line in member]), member.astype(np.float32).T
+    return sizes, (lines @ weights).astype(np.float64), ((lines * lines) @ weights).astype(np.float64)

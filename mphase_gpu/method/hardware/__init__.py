@@ -1,0 +1,1 @@
+"""Which backend runs the method, and whether it can be trusted and has the memory."""

@@ -1,0 +1,51 @@
+"""Choosing a backend. Nothing heavy is imported, and no device is touched, until one is asked for."""
+
+from __future__ import annotations
+
+import importlib.util
+import warnings
+from functools import cache
+
+from ...backends.protocol import Backend
+
+NAMES = ("auto", "cuda", "numba", "numpy")
+
+
+def get_backend(name: str) -> Backend:
+    if name == "auto":
+        return _automatic()
+    if name == "cuda":
+        from .probe import checked_backend
+
+        return checked_backend()
+    if name == "numba":
+        try:
+            from ...backends.numba import NumbaBackend
+        except ImportError as error:
+            advice = "Run `pip install numba`, or pass backend='numpy'."
+            raise ImportError(f"backend='numba' cannot start: {error}. {advice}") from error
+        return NumbaBackend()
+    if name == "numpy":
+        from ...backends.numpy import NumpyBackend
+
+        return NumpyBackend()
+    raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}; got {name!r}.")
+
+
+@cache
+def cpu_backend() -> Backend:
+    try:
+        return get_backend("numba")
+    except ImportError:
+        return get_backend("numpy")
+
+
+@cache
+def _automatic() -> Backend:
+    # Without CuPy nobody asked for a GPU, so there is nothing to warn about.
+    if importlib.util.find_spec("cupy") is not None:
+        try:
+            return get_backend("cuda")
+        except RuntimeError as error:
+            warnings.warn(f"Using the CPU. {error}", RuntimeWarning, stacklevel=2)
+    return cpu_backend()

@@ -1,0 +1,89 @@
+"""A group of series as the unit of work."""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mphase_gpu as mp
+from mphase_gpu.backends import cuda as cuda_backend
+from mphase_gpu.backends.requests import Place, Regress
+from tests.conftest import mphase
+from tests.emulation import ledger
+
+X = mp.datasets.make("case2")[0][:1200]
+
+
+def decoder(backend="cuda", **options):
+    return mp.PhaseDecoder(**{"n_balls": 8, "backend": backend, **options})
+
+
+def test_series_decoded_together_equal_single_fits(cuda):
+    series = {"a": X, "bad": X[:3], "b": X[:700]}
+    decoded = mp.decode_many(series, decoder())
+    assert list(decoded) == ["a", "b"] and list(decoded.errors) == ["bad"]
+    assert all(
+        (model.labels_ == decoder().fit_predict(series[name])).mean() >= 0.995 for name, model in decoded.items()
+    )
+
+
+def test_series_decoded_together_share_one_search(emulated):
+    mp.decode_many({"a": X, "b": X[:700], "c": X[300:]}, decoder(refine=False))
+    assert ledger.kernels.count("search") == 1
+
+
+def test_the_commands_stocks_share_one_search_and_agree_with_the_cpu(emulated, tmp_path):
+    for name, rows in {"a": X, "b": X[:700], "bad": X[:3]}.items():
+        pd.DataFrame(rows, columns=["x", "y"]).to_parquet(tmp_path / f"{name}.parquet")
+    tables = []
+    for name in ("cuda", "numpy"):
+        flags = "--columns", "x,y", "--balls", 12, "--no-pages", "--backend", name
+        assert mphase("decode", tmp_path, "--out", tmp_path / name, *flags).exit_code == 1
+        tables.append(pd.read_parquet(tmp_path / name / "phases.parquet").fillna(-1))
+    assert ledger.kernels.count("search") == 1
+    assert list(tables[0]) == ["a", "b"] and (tables[0] == tables[1]).mean().min() >= 0.995
+
+
+def test_a_series_has_the_same_bits_in_any_company(emulated):
+    series = {"a": X, "noise": np.random.default_rng(0).random((333, 5)), "bad": X * np.inf, "c": X[:700, :1]}
+    model = decoder(n_phases=3)
+    forward, backward = (mp.decode_many(dict(items), model) for items in (series.items(), reversed(series.items())))
+    assert list(forward.errors) == ["bad"]
+    for name, fitted in forward.items():
+        for other in (backward[name], decoder(n_phases=3).fit(series[name])):
+            assert np.array_equal(fitted.probabilities_, other.probabilities_)
+
+
+def counts(rows, n_series, n_balls):
+    series = {seed: mp.market.triplet(mp.datasets.minute_bars(rows // 360, seed)) for seed in range(n_series)}
+    ledger.reset()
+    assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and ledger.cuml_calls == 2 * n_series
+    return ledger.device_calls, len(ledger.downloads)
+
+
+@pytest.mark.slow
+def test_the_calls_and_reads_of_a_stock_year(emulated):
+    calls, reads = counts(90_720, 1, 100)
+    assert calls <= 600 and reads <= 40 and ledger.operations == 2  # CuPy itself only clears two arrays
+
+
+@pytest.mark.slow
+def test_a_group_of_32_takes_at_most_half_as_many_calls_again(emulated):
+    assert counts(7200, 32, 24)[0] <= 1.5 * counts(7200, 1, 24)[0]
+
+
+def test_a_group_that_runs_out_of_memory_is_halved(emulated):
+    series, serve = {at: X[: 600 + 50 * at] for at in range(4)}, cuda_backend.CudaBackend.serve
+    expected, placed = mp.decode_many(series, decoder()), []
+
+    def short_of_memory(self, requests):
+        placed.extend([len(requests)] * isinstance(requests[0], Place))
+        if isinstance(requests[0], Regress) and placed[-1] > 1:
+            raise MemoryError
+        return serve(self, requests)
+
+    with mock.patch.object(cuda_backend.CudaBackend, "serve", short_of_memory):
+        found = mp.decode_many(series, decoder())
+    assert placed == [4, 2, 1, 1, 2, 1, 1]
+    assert all(np.array_equal(found[at].probabilities_, expected[at].probabilities_) for at in series)

@@ -1,0 +1,67 @@
+"""Device memory."""
+
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import mphase_gpu as mp
+from mphase_gpu.backends.cuda.memory import import_keeping_allocator, release
+from mphase_gpu.backends.requests import GrowBalls
+from tests.emulation import cuda as stand_in
+from tests.emulation import ledger
+
+X = mp.datasets.make("case2")[0][:1200]
+
+
+def decoder(backend="cuda", **options):
+    return mp.PhaseDecoder(**{"n_balls": 8, "backend": backend, **options})
+
+
+def test_too_little_memory_means_smaller_groups_and_then_a_clear_error(emulated):
+    expected = decoder(refine=False, n_balls=24).fit(X).emission_matrix()
+    ledger.reset()
+    ledger.free_bytes = 400_000
+    assert np.array_equal(decoder(refine=False, n_balls=24).fit(X).emission_matrix(), expected)
+    assert ledger.kernels.count("search") > 1
+
+    request = GrowBalls(emulated.xp.asarray(np.ascontiguousarray(X.T, np.float32)), X[:24].astype(np.float32), 120)
+    whole = emulated.serve([request])[0][1]
+    ledger.reset()
+    ledger.largest_allocation = 20_000  # although plenty is reported free
+    assert np.array_equal(emulated.serve([request])[0][1], whole)
+    with (
+        mock.patch(
+            "cuml.neighbors.NearestNeighbors.kneighbors", side_effect=RuntimeError("std::bad_alloc: out_of_memory")
+        ),
+        pytest.raises(MemoryError, match=r"even for one ball.*backend='numba'"),
+    ):
+        emulated.serve([request])
+
+
+@pytest.mark.parametrize("setup", ["nothing", "cuML imported", "a CuPy pool", "an RMM pool"])
+def test_arrays_come_from_a_pool_and_the_users_allocator_stays(emulated, setup):
+    state, theirs = stand_in.state, stand_in.MemoryPool()
+    state.allocator = {"cuML imported": stand_in.rmm_cupy_allocator, "a CuPy pool": theirs.malloc}.get(
+        setup, state.allocator
+    )
+    if setup == "an RMM pool":
+        state.resource = stand_in.PoolMemoryResource()
+    before, model = state.allocator, decoder().fit(X)
+    model.predict_online(X), model.emission_matrix()
+    expected = {"a CuPy pool": theirs.malloc, "an RMM pool": stand_in.rmm_cupy_allocator}.get(setup, state.pool.malloc)
+    assert set(ledger.allocations) == {(expected, 0)} and stand_in.allocator() == before
+    pool = theirs if setup == "a CuPy pool" else state.pool
+    pool.idle = 1000
+    with emulated.session():
+        assert emulated.free_bytes() == ledger.free_bytes + 1000
+        release(emulated.xp)
+    assert pool.releases == (setup != "an RMM pool")
+
+
+def test_an_import_that_swaps_the_allocator_is_undone(emulated, tmp_path, monkeypatch):
+    (tmp_path / "swapping.py").write_text("import cupy; cupy.cuda.set_allocator(print)")
+    monkeypatch.syspath_prepend(tmp_path)
+    import_keeping_allocator(emulated.xp, "swapping")
+    assert sys.modules.pop("swapping") and stand_in.allocator() == stand_in.state.pool.malloc

@@ -1,0 +1,76 @@
+"""Stand-ins for CuPy's devices, streams and allocators, and for RMM."""
+
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+
+class MemoryPool:
+    def __init__(self):
+        self.idle, self.releases = 0, 0
+
+    def malloc(self, size):
+        raise NotImplementedError("only its identity is used")
+
+    def free_bytes(self):
+        return self.idle
+
+    def free_all_blocks(self):
+        self.idle, self.releases = 0, self.releases + 1
+
+
+class CudaMemoryResource:
+    pass
+
+
+class PoolMemoryResource:
+    def pool_size(self):
+        return 1000
+
+
+def rmm_cupy_allocator(size):
+    raise NotImplementedError("only its identity is used")
+
+
+state = SimpleNamespace()
+
+
+def reset():
+    pool = MemoryPool()
+    vars(state).update(pool=pool, allocator=pool.malloc, local=None, device=0, resource=CudaMemoryResource(), waits=[])
+
+
+reset()
+
+
+def allocator():
+    return state.local or state.allocator
+
+
+def set_allocator(allocator):
+    assert state.local is None, "CuPy refuses this within using_allocator"
+    state.allocator = allocator
+
+
+@contextmanager
+def using_allocator(allocator):
+    before, state.local = state.local, allocator
+    try:
+        yield
+    finally:
+        state.local = before
+
+
+class Device:
+    def __init__(self, device):
+        self.id, self._before = state.device if device is None else device, []
+
+    def __enter__(self):
+        self._before.append(state.device)
+        state.device = self.id
+
+    def __exit__(self, *_):
+        state.device = self._before.pop()
+
+
+def stream(name):
+    return SimpleNamespace(synchronize=lambda: state.waits.append(name))

@@ -1,0 +1,72 @@
+"""Stand-ins for cuDF's frames and torch's CUDA tensors, with only what the product may use of them."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+
+from .array import DeviceArray
+
+
+class Index:
+    def __init__(self, index):
+        self.to_pandas = lambda: index
+
+
+class _Frame:
+    def __init__(self, data, index=None, **name):
+        if isinstance(data, DeviceArray):
+            data = (pd.Series if data.ndim == 1 else pd.DataFrame)(data.host, index.to_pandas(), **name)
+        self.held, self.index, self.ndim = data, index or Index(data.index), data.ndim
+
+
+class Series(_Frame):
+    def to_frame(self):
+        return DataFrame(self.held.to_frame())
+
+    def to_numpy(self):
+        return self.held.to_numpy()
+
+
+class DataFrame(_Frame):
+    columns = property(lambda self: self.held.columns)
+    dtypes = property(lambda self: self.held.dtypes)
+    iloc = property(lambda self: _Positions(self.held))
+
+    def astype(self, dtype):
+        return DataFrame(self.held.astype(dtype))
+
+    def to_cupy(self, dtype=None, na_value=None):
+        assert na_value is not None or not self.held.isna().any(axis=None), "cuDF refuses nulls"
+        return DeviceArray(np.asfortranarray(self.held.to_numpy(dtype, na_value=na_value)))
+
+
+class _Positions:
+    def __init__(self, frame):
+        self._frame = frame
+
+    def __getitem__(self, key):
+        return DataFrame(self._frame.iloc[key])
+
+
+class Tensor:
+    is_cuda = True
+
+    def __init__(self, array):
+        self.array, self.device = array, SimpleNamespace(index=array.device.id)
+
+    def detach(self):
+        return self
+
+    def is_complex(self):
+        return False
+
+    def double(self):
+        with self.array.device:
+            return Tensor(self.array.astype(np.float64))
+
+
+MODULES = {
+    "cudf": SimpleNamespace(Series=Series, DataFrame=DataFrame),
+    "torch": SimpleNamespace(Tensor=Tensor, from_dlpack=Tensor),
+}
