@@ -18,6 +18,7 @@ def decode(
     out: Out,
     columns: flag.Columns = None,
     joint: flag.Joint = False,
+    concat: flag.Concat = False,
     hours: flag.Hours = "auto",
     resample: flag.Resample = None,
     deseasonalize: flag.Deseasonalize = False,
@@ -60,7 +61,7 @@ def decode(
             raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         chosen = list(dict.fromkeys(name.strip() for name in columns.split(","))) if columns else None
-        recipe = Recipe(reading, chosen, joint, hours, resample, deseasonalize)
+        recipe = Recipe(reading, chosen, joint, hours, resample, deseasonalize, concat)
         model = PhaseDecoder(
             flag.word_or_number(phases),
             n_balls=balls,

@@ -34,6 +34,7 @@ Columns = Annotated[
     _features("Any of return, range, volume and trades; or columns of any table, as they are.", metavar="A,B,..."),
 ]
 Joint = Annotated[bool, _features("Decode the returns of all inputs as one series.", "--joint")]
+Concat = Annotated[bool, _features("Join the files by symbol, in nested folders too.", "--concat")]
 Hours = Annotated[
     str, _features("Such as 09:30-16:00, or all. auto: 10:00-16:00 for US stock minutes.", metavar="SPAN")
 ]

@@ -18,6 +18,8 @@ from ..reading.sessions import (
     within_hours,
 )
 from ..support.checks import require
+from ..support.words import listed
+from .half_days import after_early_close
 from .ranges import is_thin, with_every_range
 
 ACTIVITY = ("volume", "trades")
@@ -99,7 +101,7 @@ def choose_hours(hours: str | None, bars: pd.DataFrame) -> str:
     return hours or "all"
 
 
-def keep_hours(features: pd.DataFrame, hours: str, notes: list[str]) -> pd.DataFrame:
+def keep_hours(features: pd.DataFrame, hours: str, notes: list[str], volume: pd.Series | None = None) -> pd.DataFrame:
     if hours == "all":
         return features
     if not is_intraday(features.index):
@@ -108,7 +110,13 @@ def keep_hours(features: pd.DataFrame, hours: str, notes: list[str]) -> pd.DataF
     if not len(kept):
         raise ValueError(f"No row lies within the hours {hours} ({features.index.tz or 'as the file gives them'}).")
     if hours == "us":
-        notes.append(f"These look like US stock minutes, so {PAPER_HOURS} was kept; --hours all keeps every row.")
+        notes.append(f"These look like US stock bars, so {PAPER_HOURS} was kept; --hours all keeps every row.")
+        if (
+            late := after_early_close(kept.index, kept.get("volume") if volume is None else volume.reindex(kept.index))
+        ).any():
+            days = listed([str(day) for day in dict.fromkeys(kept.index[late].date)], 3)
+            notes.append(f"Dropped {late.sum():,} rows after the exchange's early close on {days}.")
+            return kept[~late]
     return kept
 
 
@@ -131,9 +139,13 @@ def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
     return features / np.column_stack(sizes)
 
 
-def _finish(features: pd.DataFrame, hours: str, deseasonalize: bool) -> pd.DataFrame:
-    features = keep_hours(features, hours, [])
-    return divide_by_profile(features, daily_profile(features)) if deseasonalize else features
+def _finish(
+    features: pd.DataFrame, hours: str, deseasonalize: bool, notes: list[str], volume: pd.Series | None = None
+) -> pd.DataFrame:
+    features = keep_hours(features, hours, notes, volume)
+    features = divide_by_profile(features, daily_profile(features)) if deseasonalize else features
+    features.attrs["notes"] = notes
+    return features
 
 
 def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bool = False) -> pd.DataFrame:
@@ -143,7 +155,8 @@ def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bo
     "09:30-16:00". ``deseasonalize`` divides each column by its typical size at that time of day, which
     it learns from all the rows given.
     """
-    return _finish(bar_features(bars, []), choose_hours(hours, bars), deseasonalize)
+    notes: list[str] = []
+    return _finish(bar_features(bars, notes), choose_hours(hours, bars), deseasonalize, notes)
 
 
 def features(
@@ -161,14 +174,12 @@ def features(
     require(
         0 < len(wanted) == len(set(wanted)), "columns", "some of return, range, volume and trades, each once", columns
     )
-    found = keep_hours(bar_features(bars, notes, wanted), choose_hours(hours, bars), [])
+    found = keep_hours(bar_features(bars, notes, wanted), choose_hours(hours, bars), notes)
     if "range" in wanted:
         found = with_every_range(found, thin := is_thin(found), notes)
         if thin:
             warnings.warn(notes[-1], stacklevel=2)
-    found = _finish(found[wanted], "all", deseasonalize)
-    found.attrs["notes"] = notes
-    return found
+    return _finish(found[wanted], "all", deseasonalize, notes)
 
 
 def returns(
@@ -186,4 +197,5 @@ def returns(
     stocks = bars if isinstance(bars, Mapping) else {"return": bars}
     if not stocks:
         raise ValueError("bars holds no stock.")
-    return _finish(joint_returns(stocks), choose_hours(hours, next(iter(stocks.values()))), deseasonalize)
+    first = next(iter(stocks.values()))
+    return _finish(joint_returns(stocks), choose_hours(hours, first), deseasonalize, [], first.get("volume"))

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..reading.bars import pick_symbol
-from ..reading.cells.times import NoDateError, localize
+from ..reading.bars import Reading, as_bars, joined, of_sheet, pick_symbol
+from ..reading.cells.times import NoDateError
+from ..reading.cells.zones import localize
+from ..reading.containers.formats import stem
+from ..reading.grid import texts
 from ..reading.options import ReadOptions
+from ..reading.prices import price_rows
 from ..reading.sessions import bar_length, parse_hours
 from ..reading.sheet import Sheet
 from ..reading.tidying import MADE_BARS, floor, oldest_first, resample
@@ -30,15 +36,6 @@ from .columns import (
 from .drift import default_columns
 from .ranges import is_thin, with_every_range
 
-_PACKING = (".gz", ".zip")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx")
-SUFFIXES = TABLE_SUFFIXES + _PACKING
-
-
-def stem(path: Path) -> str:
-    packed = path.suffix.lower() in _PACKING and Path(path.stem).suffix.lower() in TABLE_SUFFIXES
-    return Path(path.stem).stem if packed else path.stem
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -50,6 +47,7 @@ class Recipe:
     hours: str = "auto"
     resample: str | None = None
     deseasonalize: bool = False
+    concat: bool = False
     # What the first preparation settled:
     features: list[str] | None = None
     profile: Profile | None = None
@@ -82,6 +80,7 @@ class Prepared:
     rows_read: int
     merged: bool  # whether rows were combined into bars
     notes: list[str]
+    warnings: list[str]
 
     def row_count(self) -> str:
         used, holes = len(self.features), int(self.features.isna().any(axis=1).sum())
@@ -94,35 +93,56 @@ class Prepared:
 
 
 class Source:
-    """A file that has been read: its bars by symbol or, for ``columns``, its table."""
+    """One file that has been read, or many that are joined: bars by symbol or, for ``columns``, tables."""
 
-    def __init__(self, path: Path, recipe: Recipe) -> None:
-        sheet = Sheet(path, recipe.reading)
-        self.path, self.rows = path, len(sheet.grid.lines)
-        derived = [name for name in ("return", "range") if name in (recipe.columns or [])]
-        self.is_table = bool(recipe.columns) and all(sheet.find(name) is not None for name in derived[:1])
-        self.frames = _tables(sheet, recipe.columns or []) if self.is_table else sheet.bars()
-        self.notes = sheet.grid.notes
+    def __init__(self, paths: Sequence[Path], recipe: Recipe) -> None:
+        self.paths, self._recipe, self.is_table = tuple(paths), recipe, False
+        self.path = Path(os.path.commonpath(paths))
+        self.reading = joined(paths, self._read) if recipe.concat else self._read(paths[0])
+        if self.is_table:
+            self.reading.frames = {symbol: oldest_first(rows) for symbol, rows in self.reading.frames.items()}
+        else:
+            as_bars(self.reading, self.path, recipe.reading)
+        self.frames, self.rows = self.reading.frames, self.reading.n_rows
+
+    def _read(self, path: Path) -> Reading:
+        columns = self._recipe.columns or []
+        sheet, derived = (
+            Sheet(path, self._recipe.reading, columns),
+            [name for name in ("return", "range") if name in columns],
+        )
+        self.is_table = bool(columns) and all(sheet.find(name) is not None for name in derived[:1])
+        return of_sheet(
+            sheet,
+            partial(_tables, columns=columns)
+            if self.is_table
+            else partial(price_rows, may_be_one_day=self._recipe.concat),
+        )
 
 
 def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
+    if sheet.grid.names is None:  # its fields have the names that their values gave them
+        found = price_rows(sheet)
+        if absent := [name for name in columns for rows in found.values() if name.lower() not in rows]:
+            raise ValueError(f"{sheet.grid.path} has no header, and no {absent[0]!r} among its bars. Use --names.")
+        return {
+            symbol: rows[[name.lower() for name in columns]].set_axis(columns, axis=1) for symbol, rows in found.items()
+        }
     positions = []
     for name in columns:
         if (position := sheet.find(name)) is None:
             raise ValueError(f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}.")
         positions.append(position)
     try:
-        index = sheet.times()
+        index = sheet.times
     except NoDateError:
-        index = None  # a plain counter named "time" or "t"
+        index = sheet.times = None  # a plain counter named "time" or "t"
     if index is None:
         index = pd.RangeIndex(len(sheet.grid.lines), name="time")
-        sheet.grid.notes.append("The table has no dates, so rows are numbered from 0 in the order of the file.")
+        sheet.grid.note("The table has no dates, so rows are numbered from 0 in the order of the file.")
     values = sheet.numbers(positions)
     table = pd.DataFrame({name: values[at] for name, at in zip(columns, positions, strict=True)}, index=index)
-    if "symbol" not in sheet.roles or sheet.roles["symbol"] in positions:
-        return {"": oldest_first(table)}
-    return {symbol: oldest_first(part) for symbol, part in sheet.by_symbol(table).items()}
+    return sheet.split(table, by_symbol=sheet.symbol_position not in positions)
 
 
 def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -> dict[str, pd.DataFrame]:
@@ -139,7 +159,8 @@ def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -
 
 
 def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Prepared:
-    notes = list(dict.fromkeys(note for source in sources for note in source.notes))
+    notes = texts([note for source in sources for note in source.reading.notes], symbol)
+    warnings = texts([warning for source in sources for warning in source.reading.warnings], symbol)
     frames, is_table = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table
     if recipe.zone:
         frames = {name: _in_zone(frame, recipe.zone, notes) for name, frame in frames.items()}
@@ -168,7 +189,7 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
     else:
         features = bar_features(first, notes, recipe.features or recipe.columns or ())
     if not (length and pd.Timedelta(length) >= pd.Timedelta(days=1)):
-        features = keep_hours(features, hours, notes)
+        features = keep_hours(features, hours, notes, None if "volume" in features else first.get("volume"))
     decoded, thin = list(features), recipe.thin
     if not is_table and not recipe.joint:
         decoded = recipe.features or recipe.columns or default_columns(features, notes)
@@ -189,7 +210,9 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
         recipe, hours=hours, features=decoded, thin=thin, profile=profile, bar_seconds=bar_seconds, zone=zone
     )
     close = None if is_table or recipe.joint else first["close"].reindex(features.index)
-    return Prepared(features[decoded], features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes)
+    return Prepared(
+        features[decoded], features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes, warnings
+    )
 
 
 def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:

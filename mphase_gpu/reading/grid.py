@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
@@ -10,33 +12,61 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from .names import TIME_ROLES, role_of
+from ..support.words import listed
 
 TEXT = "string[pyarrow]"
 _VALUE = re.compile(
     r"""['"(]?[-+−]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d\s.,:/'’TZEe+−-]*\s?(?:[KMBkmb%$€£¥)]|[AP]M|UTC)?"""
     r"|.*\d:\d\d.*"  # beside numbers and numeric dates: any time of day,
     r"|(?:\w+,? )?\d{1,2}[-./ ]+(?:de )?[^\W\d]{3,10}[-./, ]+(?:de )?\d{2,4}"  # 15 March 2024,
-    r"|(?:\w+,? )?[^\W\d]{3,10}\.? \d{1,2},? \d{4}"  # and March 15, 2024
+    r"|(?:\w+,? )?[^\W\d]{3,10}\.? \d{1,2},? \d{4}"  # March 15, 2024,
+    r"|[^\W\d]{3,10}[-./ ]*\d{4}|\d{4}[-/ ]?(?:M\d\d?|[^\W\d]{3,10})"  # a month,
+    r"|\d{4}\s?[年년]\s?\d\d?\s?[月월](?:\s?\d\d?\s?[日일])?"  # and East Asian dates
 )
 
 
+@dataclass(kw_only=True)
+class Remarks:
+    """What was assumed or dropped. A remark on one symbol of several is kept under that symbol."""
+
+    notes: list[tuple[str, str]] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)  # what may make a result wrong
+
+    def note(self, text: str, symbol: str = "") -> None:
+        self.notes.append((symbol, text))
+
+    def warn(self, text: str, symbol: str = "") -> None:
+        self.warnings.append((symbol, text))
+
+
+def texts(remarks: list[tuple[str, str]], symbol: str | None) -> list[str]:
+    """Those on the whole file and on ``symbol``; for None, on every symbol."""
+    own = (
+        f"{of}: {text}" if of and symbol is None else text
+        for of, text in remarks
+        if symbol is None or of in ("", symbol)
+    )
+    return list(dict.fromkeys(own))
+
+
 @dataclass
-class Grid:
+class Grid(Remarks):
     path: Path
     names: list[str] | None  # None where the file has no header
-    columns: list[pd.Series]  # text, or typed values from Parquet
+    columns: list[pd.Series]  # text, or typed values
     lines: np.ndarray  # of each row in the file
     symbols: list[str] | None = None  # of each column, from a second header row
     unit: str = "line"
     point_is_usual: bool = True  # whether 1.234 means a decimal unless shown otherwise
+    has_points: bool = False  # whether columns that are typed already showed it
     inner_name: str = ""
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # the notes that Python callers are warned of
+    first_day: str = "1899-12-30"  # of a spreadsheet's serial numbers
+    zone: str | datetime.tzinfo | None = None  # that the file itself gives to times with no offset
+    short_lines: list[int] = field(default_factory=list)  # that lacked their last cell
+    doubt: str = ""  # added to any error, where the encoding was guessed
 
-    def warn(self, note: str) -> None:
-        self.notes.append(note)
-        self.warnings.append(note)
+    def where(self, lines: Sequence[int] | np.ndarray) -> str:
+        return f"{self.unit}{'s' * (len(lines) > 1)} {listed([str(line) for line in lines], 5)}"
 
     def name_of(self, position: int) -> str:
         return (self.names[position] if self.names else "") or f"#{position + 1}"
@@ -58,58 +88,26 @@ class Grid:
 
     def drop_furniture(self) -> None:
         """Blank rows, repeated headers, and remarks that fill only the first cell below the table."""
-        filled = np.array([(column != "").to_numpy(bool) for column in self.columns])
+        typed = [column for column in self.columns if not is_text(column)]
+        if any(not column.hasnans for column in typed):
+            return
+        filled = np.array(
+            [(column != "" if is_text(column) else column.notna()).to_numpy(bool) for column in self.columns]
+        )
         kept = np.asarray(filled.any(axis=0) | (len(filled) == 1))
-        if self.names and len(filled) > 1:
-            kept &= ~(
-                (self.columns[0] == self.names[0]) & (self.columns[1] == self.names[1]) & any(self.names[:2])
-            ).to_numpy(bool)
+        if self.names and len(filled) > 1 and any(self.names[:2]) and not typed:
+            kept &= ~((self.columns[0] == self.names[0]) & (self.columns[1] == self.names[1])).to_numpy(bool)
         for row in range(len(kept) - 1, -1, -1):
-            first = self.columns[0].iloc[row]
+            first = str(self.columns[0].iloc[row]) if filled[0, row] else ""
             if filled[1:, row].any() or is_value(first) or (first and len(filled) == 1):
                 break
             kept[row] = False
         self.keep(kept)
 
 
+def is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "biufM"
+
+
 def is_value(cell: str) -> bool:
     return len(cell) < 60 and _VALUE.fullmatch(cell.strip()) is not None
-
-
-def _is_data(cells: list[str], width: int) -> bool:
-    filled = [cell for cell in cells if cell]
-    values = sum(map(is_value, filled))
-    return 3 * values >= len(filled) and values >= min(2, width) and role_of(filled[0]) not in TIME_ROLES
-
-
-def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | None, list[str] | None]:
-    """From a file's first rows: where its data starts, the column names, and the symbol of each column."""
-    filled = [index for index, cells in enumerate(rows) if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)]
-    full = [index for index in filled if len(rows[index]) >= width - 1]
-    start = next((index for index in full if _is_data(rows[index], width)), None)
-    # A title can hold a date or two, so a row of known names further down outranks it.
-    named = next((index for index in full if sum(role_of(cell) is not None for cell in rows[index]) >= 2), None)
-    if named is not None and (start is None or start < named):
-        start = next((index for index in full if index > named and _is_data(rows[index], width)), None)
-    if start is None:
-        return (full[0] + 1, _fitted(rows[full[0]], width), None) if full else (0, None, None)
-    above = [index for index in full if index < start]
-    # Damaged or empty first rows are still data, and must be reported as such.
-    while above and above[-1] != named and is_value(rows[above[-1]][0]) and (len(above) > 1 or width > 1):
-        above.pop()
-    heads = [_fitted(rows[index], width) for index in above[-3:]]
-    index_name = heads.pop()[0] if len(heads) > 1 and not any(heads[-1][1:]) and width > 1 else ""
-    heads = [cells for cells in heads[-2:] if 2 * sum(map(bool, cells)) >= width]
-    if not heads:
-        return start, None, None
-    heads.sort(key=lambda cells: sum(role_of(cell) is not None for cell in cells[1:]))
-    names, symbols = heads[-1], None
-    if len(heads) == 2 and (index_name or role_of(heads[0][0]) == "symbol"):
-        symbols = heads[0]
-        names[0] = index_name or "datetime"
-    return above[-1] + 1, names, symbols
-
-
-def _fitted(cells: list[str], width: int) -> list[str]:
-    """A header one cell short leaves the row labels unnamed, as R writes them."""
-    return [""] * (width - len(cells)) + cells[:width]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,17 @@ from ..support.checks import require
 
 NEW_YORK = "America/New_York"
 PAPER_HOURS = "10:00-16:00"
+_STRIDE = 256
 DAY = pd.Timedelta(days=1)
 
 
 def bar_length(times: pd.DatetimeIndex) -> pd.Timedelta:
     """The lower quartile of the steps, which gaps and nights do not reach; a few thousand of them settle it."""
-    steps = np.diff(times.asi8)
-    steps = steps[steps > 0]
-    steps = np.sort(steps[:: len(steps) // 2000 | 1])
+    ticks, stride = times.asi8, len(times) // 2000 | 1
+    steps = ticks[1::stride] - ticks[:-1:stride]
+    if np.count_nonzero(steps > 0) < len(steps) / 2:
+        steps = np.diff(ticks)
+    steps = np.sort(steps[steps > 0])
     return pd.Timedelta(steps[len(steps) // 4], times.unit) if len(steps) else DAY
 
 
@@ -26,9 +30,22 @@ def is_intraday(times: pd.Index) -> bool:
     return isinstance(times, pd.DatetimeIndex) and bar_length(times) < pd.Timedelta(hours=20)
 
 
+def wall_ticks(times: pd.DatetimeIndex) -> np.ndarray:
+    """``times.tz_localize(None).asi8``. In a long series, only rows near a change of offset are looked up."""
+    if times.tz is None or len(times) < 16 * _STRIDE or not times.is_monotonic_increasing:
+        return times.tz_localize(None).asi8
+    ticks, marks = times.asi8, np.append(np.arange(0, len(times), _STRIDE), len(times) - 1)
+    offsets = times[marks].tz_localize(None).asi8 - ticks[marks]
+    wall = ticks + np.repeat(offsets[:-1], _STRIDE)[: len(ticks)]
+    unsure = (np.diff(offsets) != 0) | (np.diff(ticks[marks]) > 20 * (DAY // pd.Timedelta(1, times.unit)))
+    rows = np.flatnonzero(np.repeat(unsure, _STRIDE)[: len(ticks)])
+    wall[rows] = times[rows].tz_localize(None).asi8
+    return wall
+
+
 def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """Each time's local day, counted from 1970, and minute of that day."""
-    ticks, per_day = times.tz_localize(None).asi8, DAY // pd.Timedelta(1, times.unit)
+    ticks, per_day = wall_ticks(times), DAY // pd.Timedelta(1, times.unit)
     days = ticks // per_day
     return days, (ticks - days * per_day) / (per_day / 1440)
 
@@ -43,29 +60,55 @@ def opens_session(times: pd.DatetimeIndex) -> np.ndarray:
     return first
 
 
-def follows_us_session(times: pd.DatetimeIndex, volume: pd.Series | None) -> bool:
-    """Whether these are minute bars whose activity, on their own clock, starts at 09:30 and ends at 16:00."""
-    if bar_length(times) > pd.Timedelta(minutes=30):
+def _keeps_us_hours(times: pd.DatetimeIndex, volume: pd.Series | None, firmly: bool) -> bool:
+    """Whether activity, on the bars' own clock, starts at 09:30, goes on through noon and ends at 16:00."""
+    if (length := bar_length(times) / pd.Timedelta(minutes=1)) > 60:
         return False
-    minutes = wall_clock(times)[1]
-    weights = np.ones(len(times)) if volume is None or not volume.sum() else np.nan_to_num(volume.to_numpy(float))
-    night, before, opening, closing, after = (
-        weights[(start <= minutes) & (minutes < stop)].sum()
-        for start, stop in ((0, 239), (540, 570), (570, 601), (930, 961), (976, 1007))
+    days, minutes = wall_clock(times)
+    slots, one_day = minutes.astype(np.int64), days[0] == days[-1]
+    rows = np.bincount(slots, minlength=1440)
+    activity = rows if volume is None else np.bincount(slots, np.nan_to_num(volume.to_numpy(float)), 1440)
+    activity, span = activity if activity.any() else rows, int(max(length, 30))
+    # A bar counts for the span that it starts in, so a longer bar needs wider spans.
+    first, last = 571 - max(int(length), 1), 960 - span
+    before, opening = activity[first - span : first].sum(), activity[first:601].sum()
+    closing, after = activity[last:961].sum(), activity[976 : 977 + span].sum()
+    late_start = one_day and slots[0] > 600 and rows[961:].any()
+    if not (
+        (opening > 3 * before or late_start) and closing > 2 * after and activity[:239].sum() <= 0.02 * activity.sum()
+    ):
+        return False
+    has_noon = rows[720:775].any() or slots[0] > 720
+    if not has_noon or rows[1201:].sum() > 0.05 * len(times) or activity[976:].sum() > 0.25 * activity.sum():
+        return False
+    # Other markets open at 10:00, or have hourly bars from 09:00 to 15:00.
+    return bool(
+        not firmly or late_start or bool(rows[570:600].any() or (length > 30 and rows[:540].any() and rows[960:].any()))
     )
-    return bool(night <= 0.02 * weights.sum() and opening > 3 * before and closing > 2 * after)
 
 
-def in_exchange_time(bars: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """US stock minutes that are stamped in UTC, moved to New York time; anything else as it is."""
+def follows_us_session(times: pd.DatetimeIndex, volume: pd.Series | None) -> bool:
+    """On firm evidence only, and never where the times are in the zone of some other place."""
+    if not len(times) or not is_intraday(times):
+        return False
+    ends = times[[0, -1]]
+    return (
+        times.tz is None or ends.tz_localize(None).equals(ends.tz_convert(NEW_YORK).tz_localize(None))
+    ) and _keeps_us_hours(times, volume, True)
+
+
+def in_exchange_time(bars: pd.DataFrame, note: Callable[[str], None]) -> pd.DataFrame:
+    """US stock bars that are stamped in UTC, moved to New York time; anything else as it is."""
     times, volume = bars.index, bars.get("volume")
-    if str(times.tz) == NEW_YORK or follows_us_session(times, volume):
+    if str(times.tz) == NEW_YORK or not is_intraday(times) or _keeps_us_hours(times, volume, False):
         return bars
     moved = (times.tz_localize("UTC") if times.tz is None else times).tz_convert(NEW_YORK)
-    if not follows_us_session(moved, volume):
-        return bars
-    notes.append(f"Read as {times.tz or 'UTC'}, the bars follow the US session, so times are given in New York time.")
-    return bars.set_axis(moved)
+    if _keeps_us_hours(moved, volume, firmly=times.tz is None and bar_length(times) > pd.Timedelta(minutes=30)):
+        note(f"Read as {times.tz or 'UTC'}, the bars follow the US session, so times are given in New York time.")
+        return bars.set_axis(moved)
+    if str(times.tz) == "UTC":
+        note("The times were left in UTC, and show no US session. --timezone moves them to an exchange's clock.")
+    return bars
 
 
 def parse_hours(hours: str) -> tuple[int, int]:
@@ -82,17 +125,6 @@ def parse_hours(hours: str) -> tuple[int, int]:
 
 
 def within_hours(times: pd.DatetimeIndex, hours: str) -> np.ndarray:
-    """The start counts and the end does not. ``"us"`` is the paper's hours, cut at 13:00 on half days."""
-    start, stop = parse_hours(PAPER_HOURS if hours == "us" else hours)
-    days, minutes = wall_clock(times)
-    kept = (start <= minutes) & (minutes < stop) if start < stop else (start <= minutes) | (minutes < stop)
-    if hours == "us":
-        dates = pd.to_datetime(pd.unique(days), unit="D")
-        codes = 100 * dates.month + dates.day
-        eves = codes.isin([703, 1224]) | ((dates.weekday == 4) & (codes >= 1123) & (codes <= 1129))
-        for day in pd.unique(days)[eves]:
-            # Only where the afternoon has in fact thinned out, as after-hours trading does.
-            afternoon = kept & (days == day) & (minutes >= 780)
-            if afternoon.sum() < 0.98 * 180 / (bar_length(times) / pd.Timedelta(minutes=1)):
-                kept &= ~afternoon
-    return kept
+    """The start counts and the end does not. ``"us"`` is the paper's hours."""
+    (start, stop), minutes = parse_hours(PAPER_HOURS if hours == "us" else hours), wall_clock(times)[1]
+    return (start <= minutes) & (minutes < stop) if start < stop else (start <= minutes) | (minutes < stop)

@@ -1,64 +1,76 @@
-"""A grid whose columns have been given their meanings."""
+"""A grid whose rows have been given their times and symbols."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .cells.numbers import decimal_mark, looks_numeric, parse_numbers
-from .cells.times import localize, parse_times, time_columns
+from .cells.numbers import decimal_mark, parse_numbers, sampled_numbers
+from .cells.times import parse_times, time_columns
+from .cells.zones import localize, zone_in_name
 from .containers.formats import read_grid
-from .grid import Grid
-from .names import FIELDS, TIME_ROLES, assign_roles, plain, role_of
+from .grid import is_text
+from .meanings.names import FIELDS, PRICES, assign_roles, plain, role_of
+from .meanings.nesting import Sample
 from .options import ReadOptions, option
-from .sessions import in_exchange_time
-from .tidying import tidy
 
-_KLINE = ["open time", "open", "high", "low", "close", "volume", "", "", "trades"]
-_PRICES = ("adjusted", "close", "price")
-
-
-def _name_klines(grid: Grid) -> None:
-    """Klines need no header: only they have an epoch, four prices that nest, and a later epoch in column 7."""
-    if len(grid.columns) >= len(_KLINE):
-        start, opening, high, low, close, _, end = (
-            pd.to_numeric(column.head(50), errors="coerce").to_numpy(float, na_value=np.nan)
-            for column in grid.columns[:7]
-        )
-        nested = (low <= np.minimum(opening, close)) & (np.maximum(opening, close) <= high)
-        if (nested & (start > 1e8) & (start < end) & (end < 1.01 * start)).mean() > 0.9:
-            grid.names = _KLINE + [""] * (len(grid.columns) - len(_KLINE))
-            grid.notes.append("The file has no header, and was read as exchange klines.")
-            return
-    raise ValueError(
-        f"{grid.path} has no header, so its {len(grid.columns)} columns are ambiguous. Name them from the left: "
-        f"{option('names', 'time,price,size')} for trades, or time,open,high,low,close,volume for bars."
-    )
+_SAMPLE = 250
+_MOST_VARIANTS = 20
 
 
 class Sheet:
-    """A grid whose columns have roles, and whose rows have times where the file gives them."""
+    """``wanted`` names columns that are to be decoded as they are, and so hold no times."""
 
-    def __init__(self, path: str | os.PathLike[str], options: ReadOptions) -> None:
-        self.grid, self.options = read_grid(Path(path), options), options
-        if self.grid.names is None:
-            _name_klines(self.grid)
-        self.names = dict(enumerate(self.grid.names or []))
-        roles = assign_roles(self.names)
-        self._time_positions = time_columns(self.grid, roles)
-        self.names = {at: name for at, name in self.names.items() if at not in self._time_positions and name}
+    def __init__(self, path: Path, options: ReadOptions, wanted: Collection[str] = ()) -> None:
+        self.grid, self.options = read_grid(path, options), options
+        names = dict(enumerate(self.grid.names or []))
+        roles, is_field = assign_roles(names), {at for at, name in names.items() if role_of(name) in (*FIELDS, *PRICES)}
+        self._time_positions = time_columns(self.grid, roles, is_field | {at for at in names if names[at] in wanted})
+        self.time_names = dict(zip(self._time_positions, ("date", "time")[-len(self._time_positions) :], strict=False))
+        self.misnamed = [
+            at for at in self._time_positions if at in is_field and len(names[at]) > 2 and role_of(names[at]) != "price"
+        ]
+        self.names = {at: name for at, name in names.items() if at not in self._time_positions and name}
         self.roles = assign_roles(self.names)
         self._is_date = bool(self._time_positions) and self._time_positions[0] == roles.get("date")
+        self._drop_error_cells()
 
+    @contextmanager
+    def doubting(self) -> Iterator[None]:
+        """A wrong guess at the encoding shows as some other error."""
+        try:
+            yield
+        except ValueError as error:
+            error.args = (f"{error} {self.grid.doubt}".strip(),)
+            raise
+
+    def _drop_error_cells(self) -> None:
+        """A spreadsheet's formula that failed to give a date."""
+        for at in self._time_positions:
+            if (
+                is_text(column := self.grid.columns[at])
+                and (failed := column.str.startswith("#").to_numpy(bool)).any()
+                and not failed.all()
+            ):
+                self.grid.warn(
+                    f"Dropped {self.grid.where(self.grid.lines[failed])}, with {column[failed].iloc[0]} for a date."
+                )
+                self.grid.keep(~failed)
+
+    @cached_property
     def times(self) -> pd.DatetimeIndex | None:
+        """As the file has them. ``split`` puts them into their zone."""
         if not self._time_positions:
             return None
         times = parse_times(self.grid, self._time_positions, self._is_date, self.options).rename("time")
-        return localize(times, self.options.timezone) if self.options.timezone else times
+        zones = (zone_in_name(self.grid.name_of(at)) for at in self._time_positions)
+        self.grid.zone = self.grid.zone or next(filter(None, zones), None)
+        return times
 
     def numbers(self, positions: Sequence[int]) -> dict[int, np.ndarray]:
         others = [at for at in self.names if at not in positions]
@@ -75,81 +87,109 @@ class Sheet:
                 return matches[0]
         return self.roles.get(plain(name))
 
-    def _fields_by_symbol(self) -> dict[str, dict[str, int]]:
-        """For each symbol that the header names, the position of each role. Without one, the key is empty."""
-        grid = self.grid
-        if grid.symbols:
-            symbols = dict.fromkeys(grid.symbols[at] for at in self.names if grid.symbols[at])
-            return {s: assign_roles({at: n for at, n in self.names.items() if grid.symbols[at] == s}) for s in symbols}
-        # One letter is a field's name only among others like it; alone, C or V is a ticker.
-        lettered = all(len(self.names.get(self.roles.get(role, -1), "")) == 1 for role in ("open", "high", "close"))
-        if any(role in self.roles and (lettered or len(self.names[self.roles[role]]) > 2) for role in _PRICES):
-            taken = [name.casefold() for name in self.names.values() if role_of(name) in (*_PRICES, *FIELDS)]
-            if repeated := [name for name in taken if taken.count(name) > 1]:
-                raise ValueError(f"{grid.path} has several columns named {repeated[0]!r}. Rename all but one.")
-            return {"": self.roles}
-        fields = [name for name in self.names.values() if len(name) > 3 and role_of(name) in FIELDS]
-        numeric = [at for at in self.names if looks_numeric(grid.columns[at])]
-        if fields or not numeric:
-            raise ValueError(
-                f"{grid.path} has no column of closing prices among {list(self.names.values())[:12]}. Rename them with "
-                f"{option('names', 'time,...,close,...')}, or decode columns as they are with --columns."
-            )
-        if len({self.names[at] for at in numeric}) < len(numeric):
-            raise ValueError(f"{grid.path} has several columns of the same name. Rename all but one.")
-        grid.notes.append("No column is named as a close, so each numeric column was read as one symbol's prices.")
-        return {self.names[at]: {"close": at} for at in numeric}
+    def _tells_apart(self, at: int, keys: list[np.ndarray]) -> bool:
+        rows = pd.DataFrame(dict(enumerate([*keys, self.grid.columns[at].to_numpy()])))
+        return bool(rows.duplicated().sum() < 0.1 * rows.iloc[:, :-1].duplicated().sum())
 
-    def _frame(self, roles: dict[str, int], values: dict[int, np.ndarray], times: pd.DatetimeIndex) -> pd.DataFrame:
-        prices = [roles[role] for role in _PRICES if role in roles and not np.isnan(values[roles[role]]).all()]
-        if not prices:
-            return pd.DataFrame({"close": np.nan}, index=times)
-        if (wrong := values[prices[0]] <= 0).any():
-            advice = "Clear the cell, or decode columns as they are with --columns."
-            self.grid.refuse(prices[0], wrong, f"is not a positive price, so it has no log return. {advice}")
-        columns = {role: values[roles[role]] for role in FIELDS if role in roles} | {"close": values[prices[0]]}
-        for role in {"volume", "trades"} & set(columns):
-            if (wrong := columns[role] < 0).any():
-                self.grid.refuse(roles[role], wrong, "is negative. Correct or clear it.")
-        if prices[0] == roles.get("adjusted"):
-            self.grid.notes.append("Adjusted closes were used.")
-            with np.errstate(all="ignore"):
-                factor = values[prices[0]] / values[prices[min(1, len(prices) - 1)]]
-            columns |= {role: columns[role] * factor for role in ("open", "high", "low") if role in columns}
-        return pd.DataFrame({role: columns[role] for role in FIELDS if role in columns}, index=times)
+    @cached_property
+    def _repeats_times(self) -> bool:
+        if self.times is None:
+            return False
+        steps = np.diff(self.times.asi8)
+        return not ((steps > 0).all() or (steps < 0).all()) and self.times.has_duplicates
 
-    def bars(self) -> dict[str, pd.DataFrame]:
-        """By symbol, which is empty where the file names none."""
-        grid, times = self.grid, self.times()
-        if times is None:
-            raise ValueError(
-                f"{grid.path} has no column of dates or times among {list(self.names.values())[:12]}. Name it with "
-                f"{option('names', 'time,...')}, or decode columns as they are with --columns."
-            )
-        fields = self._fields_by_symbol()
-        used = [at for roles in fields.values() for role, at in roles.items() if role not in (*TIME_ROLES, "symbol")]
-        values = self.numbers(used)
-        frames = {symbol: self._frame(roles, values, times) for symbol, roles in fields.items()}
-        if "" in frames and (blank := frames[""]["close"].isna().sum()):
-            grid.notes.append(f"Dropped {blank:,} rows with no price.")
-        if "" in frames and "symbol" in self.roles:
-            frames = self.by_symbol(frames[""])
-        frames = {symbol: tidy(rows, grid) for symbol, rows in frames.items() if rows["close"].notna().any()}
-        if not frames:
-            raise ValueError(f"{grid.path} has no row with a price.")
-        if not self.options.timezone:
-            frames = {symbol: in_exchange_time(bars, grid.notes) for symbol, bars in frames.items()}
-        grid.notes = list(dict.fromkeys(grid.notes))
-        return frames
+    @cached_property
+    def symbol_position(self) -> int | None:
+        """A column named as the symbol; failing that, one of text that tells the rows of each time apart."""
+        named = [at for at, name in self.names.items() if role_of(name) == "symbol"]
+        if named:
+            whole = [
+                at
+                for at in [self.roles["symbol"], *named]
+                if not is_text(self.grid.columns[at]) or (self.grid.columns[at] != "").all()
+            ]
+            return (whole or [self.roles["symbol"]])[0]
+        if self.times is None or not self._repeats_times or self.times.duplicated().mean() < 0.3:
+            return None
+        for at, column in enumerate(self.grid.columns):
+            is_free = at not in self._time_positions and role_of(self.names.get(at, "")) is None and is_text(column)
+            if (
+                is_free
+                and 2 * column.nunique() <= len(column)
+                and not column.iloc[:50].str.fullmatch(r"-?\d+[.,]\d+").any()
+                and self._tells_apart(at, [self.times.asi8])
+            ):
+                self.grid.note(
+                    f"The column {self.grid.name_of(at)!r} tells the rows of a time apart, so it is the symbol."
+                )
+                return at
+        return None
 
-    def by_symbol(self, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """Split a long table."""
-        symbols = self.grid.columns[self.roles["symbol"]].astype(str)
-        counts = symbols[symbols != ""].value_counts()
-        if len(counts) < 2:
-            return {"".join(counts.index): rows}
-        if (symbols == "").any():
-            self.grid.refuse(self.roles["symbol"], symbols == "", "names no symbol. Fill it in, or remove the row.")
-        if strays := counts.index[(counts < 3) & (10 * counts < counts.max())].tolist():
-            self.grid.warn(f"Symbols with only a row or two may be misspelt, and were kept apart: {strays[:5]}.")
-        return dict(list(rows.groupby(symbols.to_numpy())))
+    def variant_position(self, used: Collection[int]) -> int | None:
+        """The series, publisher or other column of few values by which one symbol has several rows at a time."""
+        if "variant" in self.roles or self.times is None or not self._repeats_times:
+            return self.roles.get("variant")
+        keys = [self.times.asi8] + (
+            [] if self.symbol_position is None else [self.grid.columns[self.symbol_position].to_numpy()]
+        )
+        if not pd.DataFrame(dict(enumerate(keys))).duplicated().any():
+            return None
+        free = (at for at in self.names if at not in used and at != self.symbol_position)
+        return next(
+            (at for at in free if self.grid.columns[at].nunique() <= _MOST_VARIANTS and self._tells_apart(at, keys)),
+            None,
+        )
+
+    def sample(self) -> Sample:
+        """Of every numeric column: some rows of one symbol, oldest first."""
+        grid, rows = self.grid, np.arange(len(self.grid.lines))
+        if self.symbol_position is not None:
+            codes = pd.factorize(grid.columns[self.symbol_position], use_na_sentinel=False)[0]
+            rows = np.flatnonzero(codes == np.bincount(codes).argmax())
+        rows = rows[max(len(rows) // 2 - _SAMPLE // 2, 0) :][:_SAMPLE]
+        rows = rows if self.times is None else rows[np.argsort(self.times.asi8[rows], kind="stable")]
+        sample = {}
+        for at, column in enumerate(grid.columns):
+            if at not in self._time_positions and at != self.symbol_position:
+                values = sampled_numbers(column.take(rows), self.options.decimal)
+                if values is None and (not is_text(column) or (column.take(rows).str.len() < 5).all()):
+                    filled = column[column.str.contains(r"\d") if is_text(column) else column.notna()].iloc[:20]
+                    is_numeric = len(filled) and sampled_numbers(filled, self.options.decimal) is not None
+                    values = np.full(len(rows), np.nan) if is_numeric else None  # a stock that is listed only later
+                if values is not None:
+                    sample[at] = values
+        return sample
+
+    def split(
+        self, rows: pd.DataFrame, kept: np.ndarray | None = None, by_symbol: bool = True
+    ) -> dict[str, pd.DataFrame]:
+        """The ``kept`` rows of each symbol, in their zone and still in the file's order."""
+        grid, at = self.grid, self.symbol_position if by_symbol else None
+        parts = {"": rows if kept is None else rows[kept]}
+        if at is not None:
+            symbols = grid.columns[at].astype(str).str.lstrip("'")
+            counts = symbols[symbols != ""].value_counts()
+            if len(counts) > 1 and (symbols == "").any():
+                grid.refuse(at, symbols == "", "names no symbol. Fill it in, or remove the row.")
+            if strays := counts.index[(counts < 3) & (10 * counts < counts.max())].tolist():
+                grid.warn(f"Symbols with only a row or two may be misspelt, and were kept apart: {strays[:5]}.")
+            keys = symbols.to_numpy() if kept is None else symbols.to_numpy()[kept]
+            parts = dict(list(parts[""].groupby(keys))) if len(counts) > 1 else {"".join(counts.index): parts[""]}
+        return {symbol: self._in_zone(part) for symbol, part in parts.items()}
+
+    def _in_zone(self, rows: pd.DataFrame) -> pd.DataFrame:
+        if not isinstance(times := rows.index, pd.DatetimeIndex) or not len(times):
+            return rows
+        if times.tz is None and self.grid.zone:
+            times = localize(times, self.grid.zone)
+        times = localize(times, self.options.timezone) if self.options.timezone else times
+        return rows if times is rows.index else rows.set_axis(times)
+
+    def no_times(self) -> ValueError:
+        return ValueError(
+            f"{self.grid.path} has no column of dates or times among {list(self.names.values())[:12]}. Name it with "
+            f"{option('names', 'time,...')}, or decode columns as they are with --columns."
+            if self.grid.names
+            else f"{self.grid.path} has no header, so its {len(self.grid.columns)} columns are ambiguous. Name them "
+            f"from the left, as in {option('names', 'time,price,size')} for trades."
+        )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .grid import Grid
-from .names import FIELDS
+from .grid import Remarks
+from .meanings.names import FIELDS
 from .options import option
 from .sessions import is_intraday
 
-MADE_BARS = "The rows are single trades, so they were made into one-minute bars."
+VARIANT = "variant"
+MADE_BARS = "The rows are single trades or quotes, so they were made into one-minute bars."
 _COMBINE = {"open": "first", "high": "max", "low": "min", "close": "last", "volume": "sum", "trades": "sum"}
 
 
@@ -49,26 +50,45 @@ def _are_trades(rows: pd.DataFrame) -> bool:
     )
 
 
-def tidy(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
-    rows = oldest_first(rows[rows["close"].notna()])
+def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.DataFrame:
+    """``rows`` may have a column VARIANT of "name=value", which tells rows of one time apart."""
+    rows = oldest_first(rows)
+    variants, rows = rows.get(VARIANT), rows.drop(columns=VARIANT) if VARIANT in rows else rows
     if _are_trades(rows):
-        grid.notes.append(MADE_BARS)
+        remarks.note(MADE_BARS)
         price = rows["close"]
         bars = resample(rows.assign(open=price, high=price, low=price, trades=1.0), "1min")
         return bars[[name for name in FIELDS if name in bars]]
-    return _without_repeats(rows, grid) if rows.index.has_duplicates else rows
+    ticks = rows.index.asi8
+    if not (ticks[1:] == ticks[:-1]).any():
+        return rows
+    if variants is not None and variants.nunique() > 1:
+        weights = (rows["volume"] if "volume" in rows else rows["close"] * 0 + 1).groupby(variants.to_numpy()).sum()
+        own = pd.Series(weights.rank(method="first").reindex(variants).fillna(0).to_numpy())
+        rows = rows[(own == own.groupby(ticks).transform("max")).to_numpy()]
+        if len(rows) < len(ticks):
+            remarks.note(
+                f"Where several rows share a time, that of {weights.idxmax()} or the next most traded was "
+                f"kept; {len(ticks) - len(rows):,} were dropped.",
+                symbol,
+            )
+    return _without_repeats(rows, origin, remarks, symbol)
 
 
-def _without_repeats(bars: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+def _without_repeats(bars: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.DataFrame:
     distinct = bars[~bars.reset_index().duplicated().to_numpy()]
     clashes = distinct.index.duplicated(keep="last")
     if clashes.any():
         first = distinct.index[clashes][0]
         found = f"{clashes.sum():,} rows share their time with a different row, the first at {first}"
+        advice = f"If a column holds symbols or times of day, name it with {option('names', 'date,symbol,...')}."
+        if first.tz is None and first.month in (3, 4, 10, 11) and first.hour < 4 and first.weekday() == 6:
+            advice = "If the clocks went back then, --timezone keeps both passes through that hour."
+        elif clashes.mean() <= 0.1:
+            advice = ""
         if clashes.mean() > 0.1:
-            advice = f"If a column holds symbols or times of day, name it with {option('names', 'date,symbol,...')}"
-            raise ValueError(f"{grid.path}: {found}. {advice}.")
-        grid.warn(f"{found}; the last of each was kept.")
+            raise ValueError(f"{origin}: {found}. {advice}")
+        remarks.warn(f"{found}; the last of each was kept. {advice}".strip(), symbol)
     if len(distinct) < len(bars):
-        grid.notes.append(f"Dropped {len(bars) - len(distinct):,} repeated rows.")
+        remarks.note(f"Dropped {len(bars) - len(distinct):,} repeated rows.", symbol)
     return distinct[~clashes]

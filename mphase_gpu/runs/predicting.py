@@ -31,18 +31,19 @@ def label_files(
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     if not model.refine:
         raise ValueError(NOT_REFINED)
-    recipe, files = _recipe(model), list_files(inputs)
-    if len(files) > 1 and not recipe.joint:
+    recipe = _recipe(model)
+    files = list_files(inputs, nested=recipe.concat)
+    if len(files) > 1 and not (recipe.joint or recipe.concat):
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
     # The fitted file's day is the one thing that a new file cannot share with it.
     given = {name: value for name, value in reading.items() if value is not None or name == "date"}
     recipe = replace(recipe, reading=replace(recipe.reading, **given))
-    prepared = prepare([Source(path, recipe) for path in files], symbol, recipe)
+    prepared = prepare([Source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe)
     probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
     if not len(probabilities):
         raise ValueError("No row is left to label.")
     labels = (model.predict_online if online else model.predict)(prepared.features)
-    notes = [*prepared.notes, prepared.row_count()]
+    notes = [*prepared.notes, *prepared.warnings, prepared.row_count()]
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
     return labels, probabilities, notes

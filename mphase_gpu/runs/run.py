@@ -12,15 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from ..estimator.decoder import PhaseDecoder, settings_of
-from ..market.preparation import SUFFIXES, Recipe, stem
-from .folder import RUN_FILES, Folder, folder_names
+from ..market.preparation import Recipe
+from ..reading.containers.formats import SUFFIXES, is_table_file, stem
+from ..reading.joining import concat_hint, files_below
+from .folder import RECORD, RUN_FILES, Folder, folder_names
 from .stocks import Job, Outcome, Stock
 from .workers import Workers
 
 MOST_PAGES = 20
 
 
-def list_files(inputs: Sequence[Path], out: Path | None = None) -> list[Path]:
+def list_files(inputs: Sequence[Path], out: Path | None = None, nested: bool = False) -> list[Path]:
     files = []
     for given in inputs:
         path = Path(os.path.abspath(given))
@@ -28,19 +30,22 @@ def list_files(inputs: Sequence[Path], out: Path | None = None) -> list[Path]:
             raise FileNotFoundError(errno.ENOENT, "No such file or folder", str(given))
         found = [path]
         if path.is_dir():
-            found = [each for each in sorted(path.iterdir()) if each.suffix.lower() in SUFFIXES and not each.is_dir()]
-            ours = RUN_FILES if out and path.resolve() == out.resolve() else ()
-            if not (
-                found := [each for each in found if not each.name.startswith((".", "~$")) and each.name not in ours]
-            ):
-                raise ValueError(f"{given} holds no file ending in {', '.join(SUFFIXES)}. Subfolders are not searched.")
+            found = files_below(path) if nested else list(filter(is_table_file, sorted(path.iterdir())))
+            if out and path.resolve() == out.resolve():
+                found = [each for each in found if each.name not in RUN_FILES and not (each.parent / RECORD).exists()]
+            if not found:
+                advice = "" if nested else " --concat searches subfolders too, and joins their files by symbol."
+                raise ValueError(f"{given} holds no file ending in {', '.join(SUFFIXES)}.{advice}")
         files += found
     return list(dict.fromkeys(files))
 
 
-def _stocks(files: list[Path], joint: bool, symbol: str | None) -> list[Stock]:
-    if joint:
+def stocks_of(files: list[Path], recipe: Recipe, symbol: str | None) -> list[Stock]:
+    if recipe.joint:
         return [Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
+    if recipe.concat:
+        name = symbol or f"{len(files):,} joined files"
+        return [Stock(name, folder_names([name], [name])[0], tuple(files), symbol)]
     names = [symbol if symbol and len(files) == 1 else stem(path) for path in files]
     folders = folder_names(names, list(map(str, files)))
     clash = {name for name, count in Counter(names).items() if count > 1}
@@ -73,7 +78,7 @@ def run(
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Decode every input. Returns a record for each stock of this run, and warnings on the whole."""
     settings_of(model)
-    files = list_files(inputs, plan.out)
+    files = list_files(inputs, plan.out, recipe.concat)
     # Backends agree, so a run may be resumed on another.
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
@@ -81,7 +86,7 @@ def run(
     with folder.opened() as moved, ExitStack() as stack:
         pool, waiting = (
             Workers(stack, model.backend, plan.workers, plan.scheduler),
-            _stocks(files, recipe.joint, plan.symbol),
+            stocks_of(files, recipe, plan.symbol),
         )
         pool.check(files, folder.path)
         job, earlier = Job(folder, recipe, model, False), set(os.listdir(folder.path))
@@ -91,7 +96,7 @@ def run(
             progress(len(outcomes), total)
             for outcome in stack.enter_context(closing(pool.decode(stocks, job))):
                 if outcome.symbols:
-                    waiting += _split(outcome, len(files) == 1)
+                    waiting += _split(outcome, len(files) == 1 or recipe.concat)
                     total -= 1
                 elif outcome.status == "skipped" and outcome.stock.folder not in earlier:
                     outcomes.append(replace(outcome, status="decoded"))  # by a worker that then died
@@ -102,7 +107,9 @@ def run(
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         outcomes.sort(key=lambda outcome: outcome.stock.folder)
         warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
-    return [_describe(folder, outcome) for outcome in outcomes], moved + warnings
+    return [_describe(folder, outcome) for outcome in outcomes], moved + warnings + (
+        [] if recipe.concat else concat_hint(files)
+    )
 
 
 def _describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:

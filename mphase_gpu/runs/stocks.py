@@ -28,7 +28,7 @@ from .tables import labels_csv, table_csv, time_texts
 class Stock:
     name: str
     folder: str
-    paths: tuple[Path, ...]  # several only for a joint decode
+    paths: tuple[Path, ...]  # several for a joint decode, or to be joined
     symbol: str | None = None
 
 
@@ -56,7 +56,7 @@ def failure(stock: Stock, error: BaseException) -> Outcome:
     return Outcome(stock, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
 
 
-class _Reader:
+class Reader:
     """Remembers the last file, since a file of many symbols is asked for once for each."""
 
     def __init__(self, recipe: Recipe) -> None:
@@ -70,30 +70,36 @@ class _Reader:
                 self._digests[path] = hashlib.file_digest(file, "sha256").hexdigest()
         return self._digests[path]
 
-    def source(self, path: Path) -> Source:
-        if self._last is None or self._last.path != path:
-            self._last = Source(path, self._recipe)
-        return self._last
+    def origin(self, stock: Stock) -> dict[str, Any]:
+        for path in stock.paths:
+            check_size(path.stat().st_size, path)
+        files = [[path.name, self.digest(path)] for path in stock.paths]
+        if self._recipe.concat:  # thousands of names would be repeated for every symbol
+            files = [[f"{len(files):,} files", hashlib.sha256(json.dumps(files).encode()).hexdigest()]]
+        return {"files": files, "symbol": stock.symbol}
+
+    def sources(self, stock: Stock) -> list[Source]:
+        sources = []
+        for paths in [stock.paths] if self._recipe.concat else [(path,) for path in stock.paths]:
+            if self._last is None or self._last.paths != paths:
+                self._last = Source(paths, self._recipe)
+            sources.append(self._last)
+        return sources
 
 
 def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
-    reader, settled = _Reader(job.recipe), list[Outcome]()
+    reader, settled = Reader(job.recipe), list[Outcome]()
 
     def to_fit() -> Iterator[tuple[tuple[Stock, dict[str, Any], Prepared], pd.DataFrame]]:
         for stock in stocks:
             try:
-                for path in stock.paths:
-                    check_size(path.stat().st_size, path)
-                origin = {
-                    "files": [[path.name, reader.digest(path)] for path in stock.paths],
-                    "symbol": stock.symbol,
-                }
+                origin = reader.origin(stock)
                 record = job.folder.record(stock.folder)
                 if record and record["input"] == origin and ("report.html" in record["files"] or not job.pages):
                     settled.append(Outcome(stock, "skipped"))
                     continue
-                sources = [reader.source(path) for path in stock.paths]
-                if len(sources[0].frames) > 1 and stock.symbol is None and not job.recipe.joint:
+                sources = reader.sources(stock)
+                if (len(sources[0].frames) > 1 or job.recipe.concat) and stock.symbol is None and not job.recipe.joint:
                     settled.append(Outcome(stock, "split", symbols=list(sources[0].frames)))
                     continue
                 job.folder.check_free(stock.folder)
@@ -138,7 +144,7 @@ def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: Phas
     features, labels = prepared.features, model.labels_
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
     notes = [*prepared.notes, prepared.row_count()]
-    warnings = concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
+    warnings = prepared.warnings + concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
     warnings += level_warnings(features) if job.recipe.columns else []
     warnings += drift_warnings(features, len(model.segments_) - 1)
     segments = model.segments_.assign(

@@ -165,7 +165,8 @@ class Run:
         Rows then repeat each other over whole stays, and without this the phases flicker between neighbours.
         """
         n_rows = self._problem.n_rows
-        memory = int(max(_MEMORY, min(2 * n_rows / (self.switches + 1), _LONGEST_MEMORY, n_rows / 16)))
+        span = max(_MEMORY, min(2 * n_rows / (self.switches + 1), _LONGEST_MEMORY, n_rows / 16))
+        memory = 1 << round(math.log2(span))  # so that one more row leaves the blocks as they were
         fitted = yield self._regression.request(self.probabilities, False, False)
         if (temper := (yield from self._independent_share(fitted, memory)) ** _DRIFT_DISCOUNT) < 0.9 * self.temper:
             self.temper, self._temper_is_fixed = temper, True

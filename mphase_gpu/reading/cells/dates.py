@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import datetime
 import re
-import unicodedata
 
 import numpy as np
 
+from ..meanings.names import plain
+
 _MONTHS = [
-    "january januar janvier enero janner",
-    "february februar fevrier febrero",
-    "march marz mars marzo mrz",
-    "april avril abril",
-    "may mai mayo",
-    "june juni juin junio",
-    "july juli juillet julio",
-    "august aout agosto",
-    "september septembre septiembre",
-    "october oktober octobre octubre",
-    "november novembre noviembre",
-    "december dezember decembre diciembre",
+    "january januar janvier enero janner janeiro styczen stycznia ocak января январь",
+    "february februar fevrier febrero fevereiro luty lutego subat февраля февраль",
+    "march marz mars marzo mrz marco marzec marca mart марта",
+    "april avril abril kwiecien kwietnia nisan апреля апрель",
+    "may mai mayo maio maja mayis мая маи",
+    "june juni juin junio junho czerwiec czerwca haziran июня июнь",
+    "july juli juillet julio julho lipiec lipca temmuz июля июль",
+    "august aout agosto sierpien sierpnia agustos августа",
+    "september septembre septiembre setembro wrzesien wrzesnia eylul сентября сентябрь",
+    "october oktober octobre octubre outubro pazdziernika ekim октября октябрь",
+    "november novembre noviembre novembro listopada kasim ноября ноябрь",
+    "december dezember decembre diciembre dezembro grudzien grudnia aralik декабря декабрь",
 ]
 _NO_DAY = np.datetime64("NaT", "D")
 
@@ -32,18 +33,22 @@ def _month(word: str) -> int | None:
 
 def _day(text: str, order: str) -> np.datetime64:
     parts = re.findall(r"\d+", text)
-    words = re.findall(r"[a-z]{3,}", unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode())
+    months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := _month(plain(word)))]
     if len(parts) == 1 and len(parts[0]) == 8:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
-    if len(parts) == 2 and words and (month := _month(words[-1])):
+    elif len(parts) == 1 and len(parts[0]) == 6:
+        parts = [parts[0][:4], parts[0][4:]] if order == "ym" else [parts[0][:2], parts[0][2:4], parts[0][4:]]
+    if len(parts) == 1 and months and len(parts[0]) in (2, 4):
+        parts, order = [parts[0], str(months[-1]), "1"], "ymd"
+    elif len(parts) == 2 and months:
         order = "ymd" if len(parts[0]) == 4 else "dmy"
-        parts.insert(1, str(month))
-    elif len(parts) == 2 and not words and len(parts[0]) == 4:
-        parts.append("1")
+        parts.insert(1, str(months[-1]))
+    elif len(parts) == 2 and 4 in map(len, parts):
+        parts = [*sorted(parts, key=len, reverse=True), "1"]
     if len(parts) != 3:
         return _NO_DAY
     fields = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
-    year = int(fields["y"])
+    year = int(fields["y"][:5])
     if len(fields["y"]) == 2:
         year += 2000 if year < 69 else 1900
     try:
@@ -55,7 +60,10 @@ def _day(text: str, order: str) -> np.datetime64:
 
 def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
     """The different ways to read all of ``texts`` with the fewest failures, which are NaT."""
-    orders = [order] if order else ["ymd"] if all(text[:4].isdigit() for text in texts) else ["dmy", "mdy", "ymd"]
+    if all(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])", text) for text in texts) and (len(texts) > 12 or not order):
+        order = "ym"  # days would go on past the 12th
+    year_first = all(text[:4].isdigit() and not re.fullmatch(r"\d{6}", text) for text in texts)
+    orders = [order] if order else ["ymd"] if year_first else ["dmy", "mdy", "ymd"]
     tried = {each: np.array([_day(text, each) for text in texts], "datetime64[D]") for each in orders}
     fewest = min(np.isnat(days).sum() for days in tried.values())
     found = {each: days for each, days in tried.items() if np.isnat(days).sum() == fewest}
@@ -71,3 +79,8 @@ def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
         if 2 * other <= span:
             del found["ymd"]
     return list({days.tobytes(): days for days in found.values()}.values())
+
+
+DATE_IN_NAME = re.compile(
+    r"(?<!\d)(?:(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]\d-?[A-Za-z]{3}-?(?:19|20)\d\d)(?!\d)"
+)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..grid import Grid
+from ..grid import Grid, is_text
 from ..options import option
 
 _MISSING = [
@@ -35,10 +37,6 @@ _DECORATION = "R\\$|US\\$|[$€£¥₹]|USD|EUR|GBP|CHF|[\\s\u00a0\u202f'’]"
 _SUFFIXES = {"k": 3, "m": 6, "b": 9, "t": 12, "mio": 6, "mrd": 9, "md": 9, "%": -2}
 _SUFFIX = "(?i)(mio\\.?|mrd\\.?|md|[kmbt%])$"
 _SAMPLE = 2000
-
-
-def is_text(column: pd.Series) -> bool:
-    return column.dtype.kind not in "biufM"
 
 
 def _bare(cells: pd.Series) -> pd.Series:
@@ -68,6 +66,8 @@ def looks_numeric(column: pd.Series) -> bool:
 
 def decimal_mark(grid: Grid, wanted: Iterable[int], others: Iterable[int]) -> str:
     """What the wanted columns show the mark to be; failing that, what the other columns show."""
+    if grid.has_points:
+        return "."
     wanted = [position for position in wanted if is_text(grid.columns[position])]
     others = [position for position in others if is_text(grid.columns[position])]
     for positions, rows in ((wanted, _SAMPLE), (wanted, None), (others, _SAMPLE)):
@@ -103,6 +103,22 @@ def _spelled_out(grid: Grid, position: int, decimal: str) -> np.ndarray:
         pairs = zip(plain, powers, strict=True)
         plain = pd.Series([text if pd.isna(power) else str(Decimal(text).scaleb(int(power))) for text, power in pairs])
     return _floats(plain)
+
+
+def sampled_numbers(column: pd.Series, decimal: str | None) -> np.ndarray | None:
+    """A rough reading of a few cells, with NaN for what is no number; None unless most are numbers."""
+    if not is_text(column):
+        values = None if column.dtype.kind == "M" else column.to_numpy(np.float64, na_value=np.nan)
+        return None if values is None or not np.isfinite(values).any() else np.where(np.isinf(values), np.nan, values)
+    if not re.search(r"\d", "".join(column.head(50))) and column.head(50).str.len().min() > 0:
+        return None
+    if not looks_numeric(column):
+        return None
+    point, comma = _readings(column)
+    decimal = decimal or ("," if comma.sum() > point.sum() else ".")
+    readable = column.where(point if decimal == "." else comma, "")
+    values = _spelled_out(Grid(Path(), None, [readable], np.arange(len(column))), 0, decimal)
+    return np.where(np.isinf(values), np.nan, values) if np.isfinite(values).any() else None
 
 
 def parse_numbers(grid: Grid, position: int, decimal: str) -> np.ndarray:

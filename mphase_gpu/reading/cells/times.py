@@ -4,30 +4,30 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..grid import TEXT, Grid, is_value
-from ..names import TIME_ROLES
+from ..grid import TEXT, Grid, is_text, is_value
+from ..meanings.names import TIME_ROLES
 from ..options import ReadOptions, option
-from .dates import readings
-from .numbers import is_text, looks_numeric
+from .dates import DATE_IN_NAME, readings
+from .numbers import looks_numeric
+from .zones import offset_seconds, with_offsets
 
 _PARTS = (
     r"^'?(?P<date>.*?)[ T,_@]*(?:(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:[.,](?P<fraction>\d+))?\s*"
     r"(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?)?$"
 )
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
-_EXCHANGE_ZONES = (
-    "America/New_York",
-    "America/Chicago",
-    "Europe/London",
-    "Europe/Berlin",
-    "Australia/Sydney",
+_ISO = re.compile(r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(Z|[-+]\d\d:\d\d)?)?")
+_NUMERIC_DATE = re.compile(
+    r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d{4}|\d{6})?)?|(?:[4-9]\d{8}|[12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?"
 )
+_NUMBER = r"-?\d+(?:\.\d+)?"
 _SECOND = 10**9
 _NOT_A_TIME = "is not a date or time. Correct it, or remove the row."
 
@@ -39,16 +39,42 @@ class NoDateError(ValueError):
 def _holds_dates(column: pd.Series) -> bool:
     if not is_text(column):
         return column.dtype.kind == "M"
-    return not looks_numeric(column) and sum(is_value(cell) for cell in column.head(20)) > min(len(column), 20) / 2
+    head = column.iloc[:20].tolist()
+    if sum(map(is_value, head)) <= len(head) / 2:
+        return False
+    if all(re.fullmatch(r"-?\d*\.?\d*", cell) for cell in head):
+        return False
+    return all(map(_ISO.fullmatch, head)) or not looks_numeric(column.iloc[:200])
 
 
-def time_columns(grid: Grid, roles: dict[str, int]) -> list[int]:
-    """The position of the time, or those of the date and the time of day; empty where there is none."""
+def _holds_numeric_dates(column: pd.Series) -> bool:
+    """Days as 20240315, or epoch times, that go one way."""
+    head = [str(cell) for cell in column.iloc[:50].tolist()]
+    return (
+        len(set(head)) > 1 and all(map(_NUMERIC_DATE.fullmatch, head)) and sorted(head, key=float) in (head, head[::-1])
+    )
+
+
+def time_columns(grid: Grid, roles: dict[str, int], others: Collection[int]) -> list[int]:
+    """The position of the time, or those of the date and the time of day; empty where there is none.
+
+    ``others`` are known to hold something else, unless their values can only be times.
+    """
     named = [roles[role] for role in TIME_ROLES if role in roles]
     # A short name such as T or DIA may be a ticker, so a column that does hold dates comes first.
-    dated = [at for at in [*named, *range(min(3, len(grid.columns)))] if _holds_dates(grid.columns[at])]
+    dated = [at for at in dict.fromkeys([*named, *range(min(3, len(grid.columns)))]) if _holds_dates(grid.columns[at])]
     if not dated and not named:
         dated = [at for at, column in enumerate(grid.columns) if _holds_dates(column)][:1]
+    if not named and all(":" in str(grid.columns[at].iloc[0])[:3] for at in dated):
+        first = [at for at in range(min(3, len(grid.columns))) if at not in others]
+        dated = [at for at in first if _holds_numeric_dates(grid.columns[at])][:1] + dated
+    if grid.names is None and len(dated) == 1 and dated[0] + 1 < len(grid.columns):
+        after = [str(cell) for cell in grid.columns[dated[0] + 1].iloc[:50].tolist()]
+        if (
+            all(re.fullmatch(r"[0-2]?\d[0-5]\d(?:00)?|0", cell) for cell in after)
+            and grid.columns[dated[0]].iloc[:50].duplicated().any()
+        ):
+            return [dated[0], dated[0] + 1]
     spelled_out = [at for at in named if len(grid.name_of(at)) > 3]
     found = list(dict.fromkeys(dated + spelled_out)) or named
     firsts = {at: str(grid.columns[at].iloc[0]) for at in found}
@@ -62,13 +88,13 @@ def time_columns(grid: Grid, roles: dict[str, int]) -> list[int]:
     return [days[0], clocks[0]]
 
 
-def _file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
+def file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
     if options.date:
         return np.datetime64(datetime.date.fromisoformat(options.date))
     for name in (grid.inner_name, grid.path.name):
-        found = re.findall(r"(?<!\d)(?:19|20)\d\d-?\d\d-?\d\d(?!\d)", name)
+        found = DATE_IN_NAME.findall(name)
         if len(found) == 1 and not np.isnat(day := readings(found, "ymd")[0][0]):
-            grid.notes.append(f"The times have no date, so {day} was taken from the file's name.")
+            grid.note(f"The times have no date, so {day} was taken from the file's name.")
             return day
     problem = f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}."
     raise NoDateError(grid.complaint(position, np.ones(1), problem))
@@ -88,24 +114,6 @@ def _seconds(clock: str) -> int:
     return total if minutes < 60 and seconds <= 60 and total <= 86_400 else -1
 
 
-def _offset_seconds(zone: str) -> float:
-    if found := re.search(r"([-+])(\d\d):?(\d\d)?$", zone):
-        return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
-    return 3600 * _ZONE_HOURS.get(zone, np.nan)
-
-
-def _with_zone(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
-    """In an exchange's zone if the offsets are that zone's throughout, since its days are the sessions."""
-    times = pd.DatetimeIndex(wall - offsets.astype("timedelta64[s]"), tz="UTC")
-    if offsets.any():
-        for zone in _EXCHANGE_ZONES:
-            if np.array_equal(times.tz_convert(zone).tz_localize(None).to_numpy(), wall):
-                return times.tz_convert(zone)
-        if np.ptp(offsets) == 0:
-            return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(offsets[0]))))
-    return times
-
-
 def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: ReadOptions) -> pd.DatetimeIndex:
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5", regex=True)
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)$", r"\1 \2:\3", regex=True)
@@ -114,7 +122,7 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
 
     texts, codes = _distinct(date)
     if texts == [""] and clock[0].as_py():
-        days = np.full(len(cells), _file_day(grid, positions[0], options))
+        days = np.full(len(cells), file_day(grid, positions[0], options))
     else:
         first, *others = readings(texts, options.date_order)
         if others:
@@ -136,65 +144,107 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
 
     texts, codes = _distinct(zone)
     if texts == ["ET"]:
-        return localize(pd.DatetimeIndex(wall), "America/New_York")
-    offsets = np.array([_offset_seconds(text) for text in texts])[codes]
+        grid.zone = "America/New_York"
+        return pd.DatetimeIndex(wall)
+    offsets = np.array([offset_seconds(text) for text in texts])[codes]
     if np.isnan(offsets).all() and (texts == [""] or options.timezone):
         return pd.DatetimeIndex(wall)
     if np.isnan(offsets).any():
         fix = f"Give every row a numeric offset, or none and {option('timezone', 'ZONE')}."
         grid.refuse(positions[-1], np.isnan(offsets), f"has no time zone that can be relied on. {fix}")
-    return _with_zone(wall, offsets)
+    return with_offsets(wall, offsets)
 
 
 def _from_numbers(
     grid: Grid, position: int, values: np.ndarray, is_date: bool, options: ReadOptions
 ) -> pd.DatetimeIndex:
-    typical = float(np.median(values))
-    if typical >= 1e8:
-        unit = ("s", "ms", "us", "ns")[min(int((np.log10(typical) - 8) // 3), 3)]
-        if (wrong := (values < typical / 30) | (values > typical * 4)).any():
+    typical = float(np.median(np.abs(values)))
+    if typical >= 1e8 or (values.min() < -1e5 and not is_date) or (is_date and values.max() > 1e8):
+        unit = ("s", "ms", "us", "ns")[sum(typical >= bound for bound in (1e10, 1e13, 1e16))]
+        ordered = np.sort(values.astype(np.float64))
+        if (gaps := np.diff(ordered, append=ordered[-1])).max() > max(0.5 * typical, 0.9 * np.ptp(ordered)) and len(
+            values
+        ) > 3:
+            wrong = (values > ordered[gaps.argmax()]) != (gaps.argmax() < len(values) / 2)
             grid.refuse(position, wrong, f"is not an epoch time in the unit of the other rows ({unit}).")
-        times = pd.to_datetime(values, unit=unit, utc=True)
-        return times if values.dtype.kind == "i" else times.round("us")
+        scale = 1000 ** ("ns", "us", "ms", "s").index(unit)
+        if (wrong := np.abs(values.astype(np.float64)) * scale > 8e18).any():
+            grid.refuse(position, wrong, _NOT_A_TIME)
+        if values.dtype.kind == "i":
+            return pd.DatetimeIndex((values.astype(np.int64) * scale).view("datetime64[ns]"), tz="UTC")
+        return pd.to_datetime(values, unit=unit, utc=True).round("us")
     seconds = values * 86_400
     days_with_times = (values % 1).any() and np.abs(seconds - seconds.round()).max() < 0.01
     if (is_date or days_with_times) and values.min() > 10_000 and values.max() < 80_000:
-        grid.notes.append("The dates were read as spreadsheet serial numbers.")
-        return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
+        grid.note("The dates were read as spreadsheet serial numbers.")
+        return pd.to_datetime(values, unit="D", origin=grid.first_day).round("s")
     if is_date or values.min() < 0 or values.max() > 86_400_000:
         grid.refuse(position, np.ones(1), _NOT_A_TIME)
-    day, unit = _file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
-    grid.notes.append(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
+    day, unit = file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
+    grid.note(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
     return pd.DatetimeIndex(day + pd.to_timedelta(values, unit=unit))
 
 
-def localize(times: pd.DatetimeIndex, zone: str | datetime.tzinfo) -> pd.DatetimeIndex:
-    if times.tz is not None:
-        return times.tz_convert(zone)
-    # Of an hour that the clocks repeat, the first pass is summer time.
-    localized = times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="NaT")
-    if localized.hasnans:
-        raise ValueError(f"{times[localized.isna()][0]} does not exist in {zone}: the file is in another zone.")
-    return localized
+def _from_iso(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """The usual form, in one pass; None as soon as any cell differs."""
+    if not (first := _ISO.fullmatch(cells.iloc[0])):
+        return None
+    texts = pa.chunked_array(pa.array(cells))
+    try:
+        times = texts.cast(pa.timestamp("ns", "UTC" if first[1] else None)).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    if first[1] in (None, "Z"):
+        is_utc = not first[1] or pc.all(pc.ends_with(texts, "Z")).as_py()
+        return pd.DatetimeIndex(times, tz="UTC" if first[1] else None) if is_utc else None
+    zones, codes = _distinct(
+        pc.binary_slice(texts.cast(pa.large_binary()), -6, 1 << 30).combine_chunks().cast(pa.large_string())
+    )
+    offsets = np.array([offset_seconds(zone) for zone in zones])[codes]
+    return None if np.isnan(offsets).any() else with_offsets(times + (offsets * 1e9).astype("timedelta64[ns]"), offsets)
+
+
+def _in_nanoseconds(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """As ``as_unit``, which checks each row for overflow and takes as long as reading it."""
+    scale = pd.Timedelta(1, times.unit).value
+    if scale == 1 or np.abs(times.asi8).max() > 9e18 / scale:
+        return times.as_unit("ns")
+    return pd.DatetimeIndex(
+        times.asi8 * scale, dtype=pd.DatetimeTZDtype("ns", times.tz) if times.tz else "datetime64[ns]"
+    )
+
+
+def _whole_numbers(column: pd.Series) -> np.ndarray | None:
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(np.float64 if (column.dtype.kind == "f" and (column % 1).any()) else np.int64)
+    with suppress(pa.ArrowInvalid):
+        return pa.array(column).cast(pa.int64()).to_numpy() if is_text(column) else None
+    return None
 
 
 def parse_times(grid: Grid, positions: list[int], is_date: bool, options: ReadOptions) -> pd.DatetimeIndex:
     """In the file's order and zone. ``is_date`` says that the first column is named as a date."""
-    column = grid.columns[positions[0]]
-    if not is_text(column) and column.isna().any():
+    column, alone = grid.columns[positions[0]], len(positions) == 1
+    if not is_text(column) and column.hasnans:
         grid.refuse(positions[0], column.isna(), _NOT_A_TIME)
-    if column.dtype.kind == "M" and len(positions) == 1:
-        return pd.DatetimeIndex(column).as_unit("ns")
-    cells = column.astype(TEXT)
-    compact = cells.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?").mean() > 0.9
-    numeric = cells.str.fullmatch(r"\d+(?:\.\d+)?")
-    if not compact and numeric.mean() > 0.5 and len(positions) == 1:
-        if not numeric.all():
+    if column.dtype.kind == "M" and alone:
+        return _in_nanoseconds(pd.DatetimeIndex(column))
+    if alone and is_text(column) and (times := _from_iso(column)) is not None:
+        return times
+    values = _whole_numbers(column) if alone or not is_text(column) else None
+    cells = column.astype(TEXT) if values is None or is_text(column) else pd.Series(values[:500], dtype=TEXT)
+    head = cells.iloc[:500]
+    compact = head.str.fullmatch(r"(?:1[89]|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?").mean() > 0.9
+    compact |= head.str.fullmatch(r"\d{6}").all() and (is_date or _holds_numeric_dates(column))
+    if alone and not compact and head.str.fullmatch(_NUMBER).mean() > 0.5:
+        if values is None and not (numeric := cells.str.fullmatch(_NUMBER)).all():
             grid.refuse(positions[0], ~numeric, _NOT_A_TIME)
-        values = pd.to_numeric(cells).to_numpy()
-        return _from_numbers(grid, positions[0], values, is_date, options).as_unit("ns")
+        values = cells.to_numpy(np.float64) if values is None else values
+        return _in_nanoseconds(_from_numbers(grid, positions[0], values, is_date, options))
+    cells = cells if len(cells) == len(column) else pd.Series(values, dtype=TEXT)
     if len(positions) == 2:
-        clock = grid.columns[positions[1]].astype(TEXT)
+        clock = grid.columns[positions[1]]
+        clock = (clock if is_text(clock) else clock.astype("Int64")).astype(TEXT).fillna("")
         if (clock == "").any():
             grid.refuse(positions[1], clock == "", _NOT_A_TIME)
         if clock.str.isdigit().all():

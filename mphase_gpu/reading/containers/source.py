@@ -1,25 +1,16 @@
-"""A file's bytes, unpacked within a size limit, and their text."""
+"""A file's bytes, unpacked within a size limit."""
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
+import lzma
 import os
 import zipfile
 import zlib
 from pathlib import Path
 
-from ..options import option
-
 _LIMIT_VARIABLE = "MPHASE_MAX_FILE_MB"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class TooLargeError(ValueError):
@@ -69,36 +60,16 @@ def unpack(path: Path) -> tuple[bytes, str]:
                 if len(names) != 1:
                     raise ValueError(f"{path} holds {len(names)} files, not one. Unzip it and pass the folder.")
                 data, name = archive.read(names[0]), names[0]
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        gzip.BadGzipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        OSError,
+        OverflowError,
+        IndexError,
+        lzma.LZMAError,
+    ) as error:
         raise ValueError(f"{path} is a damaged or encrypted archive ({error}). Download it again.") from error
     return data, name
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[:2000:2], data[1:2000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
-
-
-def decode(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> str:
-    """With plain line ends."""
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    encoding = encoding or _marked_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"{path} is not valid {encoding} at byte {error.start}; it may be cut short.") from error
-        text = data.decode("cp1252", errors="replace")
-        notes.append(
-            f"The file is not UTF-8, so it was read as Windows-1252. For another: {option('encoding', 'NAME')}."
-        )
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise ValueError(f"{path} is not a table. It must be CSV, TSV, Parquet or .xlsx, plain or in gzip or zip.")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -1,0 +1,1 @@
+"""What each column holds: values decide, and names confirm."""

@@ -1,0 +1,231 @@
+"""Which instruments a table's columns hold, and each one's fields."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NoReturn
+
+import numpy as np
+
+from ..grid import Grid
+from ..options import option
+from .names import BAR, FIELDS, PRICES, assign_roles, plain, role_of, sounds_like_volume, split_affix
+from .nesting import FEWEST_ROWS, Sample, find_bars, is_sound, logs, moves_with, share_within
+
+Roles = dict[str, int]  # a quote's second side is under "ask <role>"
+_READ = (*FIELDS, *PRICES, "factor")
+_KLINE_TRADES = 8
+
+
+class Instruments:
+    """``names`` leaves out the columns of times and symbols. ``sample`` has every numeric column."""
+
+    def __init__(self, grid: Grid, names: dict[int, str], sample: Sample, time_names: dict[int, str]) -> None:
+        self._grid, self._names, self._sample, self._time_names = grid, names, sample, time_names
+        self._roles = assign_roles(names)
+
+    def find(self) -> dict[str, Roles]:
+        """By symbol, which is empty for a table of one instrument."""
+        if symbols := self._grid.symbols:
+            by_symbol = defaultdict[str, dict[int, str]](dict)
+            for at, name in self._names.items():
+                by_symbol[symbols[at]][at] = name
+            return {
+                symbol: self._confirmed(assign_roles(own), list(own)) for symbol, own in by_symbol.items() if symbol
+            }
+        if self._is_named():
+            taken = [name.casefold() for name in self._names.values() if role_of(name) in (*PRICES, *FIELDS)]
+            if repeated := [name for name in taken if taken.count(name) > 1]:
+                raise ValueError(f"{self._grid.path} has several columns named {repeated[0]!r}. Rename all but one.")
+            return {"": self._confirmed(self._with_volume(self._roles), list(self._sample))}
+        return self._by_affix() or self._by_values() or self._quotes() or self._closes()
+
+    def _is_named(self) -> bool:
+        # One letter is a field's name only among others like it; alone, C or V is a ticker.
+        names = {role: self._names[at] for role, at in self._roles.items()}
+        lettered = all(len(names.get(role, "")) == 1 for role in ("open", "high", "close"))
+        return any(role in names and (lettered or len(names[role]) > 2 or not names[role].isascii()) for role in PRICES)
+
+    def _with_volume(self, roles: Roles) -> Roles:
+        like = [at for at, name in self._names.items() if at in self._sample and sounds_like_volume(name)]
+        return {"volume": like[0]} | roles if like else roles
+
+    def advice(self, roles: Roles) -> str:
+        """Names for all the columns, which read the file as ``roles`` do."""
+        known = self._time_names | {at: role for role, at in roles.items()}
+        return option("names", ",".join(known.get(at, "") for at in range(max(known) + 1)))
+
+    def advice_for(self, bar: Roles) -> str:
+        return self.advice(self._with_activity(bar))
+
+    def _confirmed(self, named: Roles, positions: list[int]) -> Roles:
+        roles = {role: at for role, at in named.items() if role in _READ}
+        if is_sound(self._sample, roles):
+            return roles
+        price = next((roles[role] for role in PRICES[::-1] if role in roles), None)
+        bars = find_bars({at: self._sample[at] for at in positions if at in self._sample})
+        said = {at: "close" if role in PRICES else role for role, at in roles.items()}
+        for bar in bars:
+            wrong = [
+                (at, role)
+                for role, at in bar.items()
+                if said.get(at, role) != role and not self._same(at, bar.get(said[at]))
+            ]
+            if wrong and len(bar) == len(BAR):
+                self._contradiction(*wrong[0], self.advice_for(bar))
+            if not wrong and self._same(bar["close"], price):
+                return {role: at for role, at in bar.items() if at in self._names and role != "close"} | roles
+        if roles.get("high") in self._sample and roles.get("low") in self._sample:
+            high, low = (self._sample[roles[role]] for role in ("high", "low"))
+            if len(high) >= FEWEST_ROWS and (high < low).mean() > 0.5:
+                self._contradiction(
+                    roles["high"], "low", self.advice(roles | {"high": roles["low"], "low": roles["high"]})
+                )
+        return roles
+
+    def _same(self, first: int, second: int | None) -> bool:
+        """As a close and a last price are, or an open and the close before."""
+        if second not in self._sample or second is None:
+            return False
+        a, b = self._sample[first], self._sample[second]
+        return first == second or np.nanmedian(np.abs(a - b)) <= 0.25 * np.nanmedian(np.abs(np.diff(a)))
+
+    def _contradiction(self, at: int, role: str, advice: str) -> NoReturn:
+        raise ValueError(
+            f"{self._grid.path}: the names contradict the values. The column named {self._grid.name_of(at)!r} holds "
+            f"the bars' {role}s. To read the columns as their values show: {advice}."
+        )
+
+    def _by_affix(self) -> dict[str, Roles]:
+        groups = defaultdict[str, Roles](dict)
+        for at, name in self._names.items():
+            if at in self._sample and (parts := split_affix(name)):
+                groups[parts[0]].setdefault(parts[1], at)
+        found = {
+            affix: self._confirmed(roles, list(roles.values()))
+            for affix, roles in groups.items()
+            if len(roles) > 1 and any(role in roles for role in PRICES)
+        }
+        sides = {role_of(affix): roles for affix, roles in found.items()}
+        if len(found) == 2 and set(sides) == {"bid", "ask"}:
+            return self._mid(sides["bid"], sides["ask"])
+        if len(found) == 1:
+            return {
+                "": {role: at for role, at in self._roles.items() if role in ("volume", "trades")} | found.popitem()[1]
+            }
+        return found
+
+    def _mid(self, bid: Roles, ask: Roles) -> dict[str, Roles]:
+        self._grid.note("The prices are midway between the bid and the ask.")
+        activity = {role: at for role, at in self._roles.items() if role in ("volume", "trades")}
+        return {
+            "": activity
+            | bid
+            | {f"ask {role}": at for role, at in ask.items() if role in bid and role in (*BAR, "price")}
+        }
+
+    def _quotes(self) -> dict[str, Roles]:
+        quoted = "bid" in self._roles and "ask" in self._roles
+        return self._mid({"price": self._roles["bid"]}, {"price": self._roles["ask"]}) if quoted else {}
+
+    def _by_values(self) -> dict[str, Roles]:
+        headerless = self._grid.names is None
+        bars = find_bars({at: values for at, values in self._sample.items() if headerless or at in self._names})
+        for bar in bars:
+            if wrong := [
+                (at, role)
+                for role, at in bar.items()
+                if len(name := self._names.get(at, "")) > 2 and role_of(name) in set(FIELDS) - {role}
+            ]:
+                self._contradiction(*wrong[0], self.advice_for(bar))
+        if len(bars) == 1:
+            bars = [self._with_activity(bars[0])]
+        elif len(bars) == 2 and moves_with(
+            *logs({at: self._sample[bar["close"]] for at, bar in enumerate(bars)}).values()
+        ):
+            low, high = sorted((self._sample[bar["close"]] for bar in bars), key=np.nanmean)
+            if share_within(low, high, 1.01 * low) > 0.95:
+                return self._mid(*bars)
+        for bar in bars:
+            read = ", ".join(f"{self._grid.name_of(at)} as {role}" for role, at in bar.items())
+            self._grid.note(f"The columns were told by their values: {read}.")
+        return {self._grid.name_of(bar["close"]) * (len(bars) > 1): bar for bar in bars}
+
+    def _with_activity(self, bar: Roles) -> Roles:
+        """By name. Else the first column that counts something is the volume, and one that follows it the trades."""
+        named = {
+            role: at
+            for role, at in self._with_volume(self._roles).items()
+            if role in ("volume", "trades") and at not in bar.values()
+        }
+        if named:
+            return bar | named
+        prices = logs(self._sample)
+        counts = [
+            at
+            for at, values in self._sample.items()
+            if at > min(bar.values())
+            and at not in bar.values()
+            and np.nanmin(values) >= 0
+            and len(np.unique(values)) > 3
+            and not moves_with(prices[at], prices[bar["close"]])
+            and not (np.diff(values) >= 0).all()
+        ]
+        if not counts:
+            return bar
+        volume = self._sample[counts[0]]
+        whole = [at for at in counts[1:] if not np.nansum(self._sample[at] % 1)]
+        if self._grid.names is None and _KLINE_TRADES in whole and counts[0] == 5 and 6 not in counts:
+            return bar | {"volume": counts[0], "trades": _KLINE_TRADES}
+        ranks = [np.argsort(np.argsort(self._sample[at])) for at in counts[:2]]
+        follows = len(counts) == 2 and whole and np.asarray(np.corrcoef(ranks))[0, 1] > 0.4
+        turnover = volume * self._sample[bar["close"]]
+        is_trades = follows and np.nanmedian(np.abs(self._sample[counts[1]] - turnover)) > 0.02 * np.nanmedian(turnover)
+        return bar | {"volume": counts[0]} | ({"trades": counts[1]} if is_trades else {})
+
+    def _closes(self) -> dict[str, Roles]:
+        """A wide table, with a column of prices for each symbol."""
+        grid, names = self._grid, self._names
+        numeric = [at for at in names if at in self._sample]
+        if grid.names is None:
+            example = ",".join([*self._time_names.values()] or ["time"]) + ",price" + ",size" * (len(self._sample) > 1)
+            raise ValueError(
+                f"{grid.path} has no header, and the values of its {len(grid.columns)} columns form no bar. Name them "
+                f"from the left, as in {option('names', example)}."
+            )
+        changes = [
+            at
+            for at in numeric
+            if is_change(self._sample[at]) or plain(names[at]) in ("ret", "retx", "return", "returns")
+        ]
+        prices = [at for at in numeric if at not in changes]
+        if changes and (len(changes) > len(prices) or plain(names[changes[0]]).startswith("ret")):
+            refuse_returns(grid, [names[at] for at in changes])
+        if not prices or any(len(name) > 3 and role_of(name) in FIELDS for name in names.values()):
+            others = [at for at in prices if role_of(names[at]) is None]
+            rename = (
+                f"If {names[others[0]]!r} holds them: {self.advice(self._roles | {'close': others[0]})}. "
+                if others
+                else ""
+            )
+            raise ValueError(
+                f"{grid.path} has no column of closing prices among {list(names.values())[:12]}. {rename}"
+                "To decode columns as they are, name them with --columns."
+            )
+        if len({names[at] for at in prices}) < len(prices):
+            raise ValueError(f"{grid.path} has several columns of the same name. Rename all but one.")
+        grid.note("No column is named as a close, so each numeric column was read as one symbol's prices.")
+        return {names[at]: {"close": at} for at in prices}
+
+
+def is_change(values: np.ndarray) -> bool:
+    """A price may dip below zero, but only a change keeps crossing it."""
+    signs = np.sign(values[~np.isnan(values) & (values != 0)])
+    return bool(np.count_nonzero(np.diff(signs)) > max(3, len(signs) / 6))
+
+
+def refuse_returns(grid: Grid, names: list[str]) -> NoReturn:
+    raise ValueError(
+        f"{grid.path}: the values of {', '.join(names[:6])} look like returns, not prices. Decode them as they are "
+        f"with --columns {','.join(names[:6])}."
+    )

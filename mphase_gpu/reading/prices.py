@@ -1,0 +1,119 @@
+"""From a sheet to each symbol's rows of prices. A blemish costs its own row, and is named."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..support.words import listed
+from .cells.dates import DATE_IN_NAME
+from .cells.times import file_day
+from .meanings.instruments import Instruments, Roles, is_change, refuse_returns
+from .meanings.names import BAR, FIELDS, PRICES, plain
+from .meanings.nesting import find_bars
+from .sheet import Sheet
+from .tidying import VARIANT
+
+_CRSP_PRICES = ("prc", "dlyprc")
+
+
+def price_rows(sheet: Sheet, may_be_one_day: bool = False) -> dict[str, pd.DataFrame]:
+    """By symbol, which is empty where the file names none. Rows are in the file's order."""
+    grid, times = sheet.grid, sheet.times
+    if times is None and may_be_one_day and DATE_IN_NAME.search(grid.path.name):
+        times = pd.DatetimeIndex(
+            np.full(len(grid.lines), file_day(grid, 0, sheet.options), "datetime64[ns]"), name="time"
+        )
+    if times is None:
+        raise sheet.no_times()
+    sample, symbol_at = sheet.sample(), sheet.symbol_position
+    fixed = sheet.time_names | ({} if symbol_at is None else {symbol_at: "symbol"})
+    instruments = Instruments(grid, {at: name for at, name in sheet.names.items() if at != symbol_at}, sample, fixed)
+    for at in sheet.misnamed:
+        advice = "".join(
+            f" To read the columns as their values show: {instruments.advice_for(bar)}."
+            for bar in find_bars(sample)[:1]
+        )
+        raise ValueError(f"{grid.path}: the column named {grid.name_of(at)!r} holds dates or times of day.{advice}")
+    found = instruments.find()
+    used = sorted({at for roles in found.values() for at in roles.values()})
+    values, variant_at = sheet.numbers(used), sheet.variant_position(used)
+    if unused := [grid.name_of(at) for at in sample if at not in used and at != variant_at]:
+        grid.note(f"Left out the numeric columns {listed(unused, 12)}.")
+    frames: dict[str, pd.DataFrame] = {}
+    for name, roles in found.items():
+        columns = _columns(sheet, roles, values, name)
+        if variant_at is not None:
+            columns[VARIANT] = (
+                f"{grid.name_of(variant_at)}=" + grid.columns[variant_at].astype(str).str.removesuffix(".0")
+            ).array
+        rows = pd.DataFrame(columns, index=times, copy=False)
+        for symbol, part in sheet.split(rows, _usable(sheet, rows, name, len(found) == 1)).items():
+            frames[f"{symbol}+{name}" if symbol and name and len(found) > 1 else symbol or name] = part
+    if empty := [symbol for symbol, rows in frames.items() if symbol and not len(rows)]:
+        grid.note(f"Left out {listed(empty, 12)}, with no price.")
+    return {symbol: rows for symbol, rows in frames.items() if len(rows)}
+
+
+def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: str) -> dict[str, np.ndarray]:
+    grid, own = sheet.grid, {role: values[at] for role, at in roles.items()}
+    own |= {role[4:]: (own[role[4:]] + ask) / 2 for role, ask in own.items() if role.startswith("ask ")}
+    prices = [role for role in PRICES if role in own and not np.isnan(own[role]).all()]
+    if not prices:
+        return {"close": np.full(len(grid.lines), np.nan)}
+    if "adjusted" in own and prices[0] != "adjusted":
+        cause = "has no values, as with formulas that were never computed"
+        grid.warn(f"The column {grid.name_of(roles['adjusted'])!r} {cause}, so the plain close was used.", symbol)
+    if plain(name := grid.name_of(roles[prices[0]])) in _CRSP_PRICES and (own[prices[0]] < 0).any():
+        grid.note(f"A negative {name} is CRSP's mark for the middle of bid and ask, so its size was used.")
+        own |= {role: np.abs(own[role]) for role in (*BAR, *prices) if role in own}
+    if (own[prices[0]] < 0).any() and is_change(own[prices[0]]):
+        refuse_returns(grid, [name])
+    columns = {role: own[role] for role in FIELDS if role in own} | {"close": own[prices[0]]}
+    for role in {"volume", "trades"} & set(columns):
+        if (wrong := columns[role] < 0).any():
+            if plain(name) not in _CRSP_PRICES:
+                grid.refuse(roles[role], wrong, "is negative. Correct or clear it.")
+            columns[role] = np.where(wrong, np.nan, columns[role])  # CRSP's mark for a missing value
+    with np.errstate(all="ignore"):
+        if prices[0] == "adjusted":
+            grid.note("Adjusted closes were used.")
+            factor = own["adjusted"] / own[prices[min(1, len(prices) - 1)]]
+            columns |= {role: columns[role] * factor for role in BAR[:3] if role in columns}
+        elif "factor" in own and (own["factor"] != 1).any():
+            grid.note(f"Prices were divided by {grid.name_of(roles['factor'])}, which adjusts them for splits.")
+            columns |= {
+                role: columns[role] / np.where(own["factor"] > 0, own["factor"], np.nan)
+                for role in BAR
+                if role in columns
+            }
+    return {role: columns[role] for role in FIELDS if role in columns}
+
+
+def _usable(sheet: Sheet, rows: pd.DataFrame, symbol: str, is_alone: bool) -> np.ndarray | None:
+    """None for every row."""
+    grid, close = sheet.grid, rows["close"].to_numpy()
+    kept = close > 0
+    if grid.short_lines and {"low", "high"} <= set(rows):
+        # The missing cell may not have been the last, and the others are then out of place.
+        in_place = ((rows["low"] <= close * 1.001) & (close * 0.999 <= rows["high"])).to_numpy()
+        if (shifted := np.isin(grid.lines, grid.short_lines) & kept & ~in_place).any():
+            grid.warn(f"Dropped {grid.where(grid.lines[shifted])}, whose cells are out of place.", symbol)
+            kept &= ~shifted
+    if kept.all():
+        return None
+    if is_alone and (blank := np.isnan(close)).any():
+        grid.note(f"Dropped {blank.sum():,} rows with no price, at {grid.where(grid.lines[blank])}.")
+    for wrong, cause, say in (
+        (close == 0, "of zero, as on a halted day", grid.note),
+        (close < 0, "below zero", grid.warn),
+    ):
+        if wrong.any():
+            times = listed(
+                [str(time.tz_localize(None)).removesuffix(" 00:00:00") for time in rows.index[wrong][:500]], 5
+            )
+            say(
+                f"Dropped {wrong.sum():,} rows with a price {cause}: {times} ({grid.where(grid.lines[wrong])}).",
+                symbol * (not is_alone),
+            )
+    return kept
