@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .estimator.decoder import PhaseDecoder, load
     from .estimator.functions import excursions, hfs, phase_test
     from .estimator.walking import walk_forward
+    from .links.finding import find_links
     from .parallel.many import decode_many
 
 __version__ = "0.2.0"
@@ -20,6 +21,7 @@ __all__ = [
     "datasets",
     "decode_many",
     "excursions",
+    "find_links",
     "hfs",
     "load",
     "market",
@@ -33,6 +35,7 @@ _HOMES = {
     "PhaseDecoder": ".estimator.decoder",
     "decode_many": ".parallel.many",
     "excursions": ".estimator.functions",
+    "find_links": ".links.finding",
     "hfs": ".estimator.functions",
     "load": ".estimator.decoder",
     "phase_test": ".estimator.functions",

@@ -12,9 +12,10 @@ from .. import __version__
 from .decode import decode, demo
 from .doctor import doctor
 from .predict import predict
+from .update import report, update
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
-for _command in (demo, decode, predict, doctor):
+for _command in (demo, decode, update, report, predict, doctor):
     app.command()(_command)
 
 

@@ -17,8 +17,10 @@ from typing import Any
 
 import typer
 
+from ..support.words import listed
+
 SOME_FAILED, CANNOT_RUN, INTERRUPTED = 1, 2, 130
-_MOST_LISTED = 10
+MOST_LISTED = 10
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -64,7 +66,7 @@ def pace(history: list[tuple[float, int]], total: int) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
+def progress_bar(doing: str = "Decoding") -> Iterator[Callable[[int, int], None]]:
     """A live bar on a terminal; elsewhere, a line every few seconds."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
@@ -78,13 +80,24 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         def update(done: int, total: int) -> None:
             nonlocal printed
             history.append((time.monotonic() - began, done))
-            text = f"Decoding {done:,}/{total:,}{pace(history, total)}"
+            text = f"{doing} {done:,}/{total:,}{pace(history, total)}"
             bar.update(task, completed=done, total=total, description=text if done < total else "Writing the summary")
             if bar.disable and (not done or time.monotonic() > printed + 5 or done == total > 1):
                 printed = time.monotonic()
                 say(text, err=True)
 
         yield update
+
+
+def say_commonest(stocks: list[dict[str, Any]], part: str, named: bool) -> None:
+    """``part`` is "notes" or "warnings"."""
+    counts = Counter(line for stock in stocks for line in stock[part])
+    owners = {line: stock["name"] for stock in stocks for line in stock[part]}
+    for line, count in counts.most_common(MOST_LISTED if len(stocks) == 1 else 4):
+        whose = "" if not named else f" ({count} stocks)" if count > 1 else f" ({owners[line]})"
+        say(f"{part[:-1].capitalize()}{whose}: {line}")
+    if len(stocks) > 1 and len(counts) > 4:
+        say(f"{len(counts) - 4:,} more {part} are in each stock's result.json.")
 
 
 def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
@@ -98,17 +111,11 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
                 ]
             )
         )
-    elif len(done) <= _MOST_LISTED:
+    elif len(done) <= MOST_LISTED:
         for stock in done:
             say(f"{stock['name']}: {stock['findings'][0]} Now in phase {stock['last_phase']}.")
-    for label, part in (("Note", "notes"), ("Warning", "warnings")):
-        counts = Counter(line for stock in done for line in stock[part])
-        owners = {line: stock["name"] for stock in done for line in stock[part]}
-        for line, count in counts.most_common(_MOST_LISTED if len(done) == 1 else 4):
-            whose = "" if len(stocks) == 1 else f" ({count} stocks)" if count > 1 else f" ({owners[line]})"
-            say(f"{label}{whose}: {line}")
-        if len(done) > 1 and len(counts) > 4:
-            say(f"{len(counts) - 4:,} more {part} are in each stock's result.json.")
+    for part in ("notes", "warnings"):
+        say_commonest(done, part, named=len(stocks) > 1)
 
     statuses = Counter(stock["status"] for stock in stocks)
     meanings = {
@@ -124,16 +131,22 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
         say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")
 
 
-def conclude(stocks: list[dict[str, Any]], concerns: list[str], out: Path, as_json: bool) -> None:
+def complain(stocks: list[dict[str, Any]], concerns: list[str]) -> int:
+    """Returns how many stocks failed."""
     failed = [stock for stock in stocks if stock["error"]]
-    for stock in failed[:_MOST_LISTED]:
+    for stock in failed[:MOST_LISTED]:
         say(f"Error ({stock['name']}): {stock['error']}", err=True)
+    if rest := [stock["name"] for stock in failed[MOST_LISTED:]]:
+        say(f"Also failed: {listed(rest, 50)}. --json gives each cause.", err=True)
     for concern in concerns:
         say(f"Warning: {concern}", err=True)
+    return len(failed)
+
+
+def conclude(stocks: list[dict[str, Any]], concerns: list[str], out: Path, as_json: bool) -> None:
+    failed = complain(stocks, concerns)
     if as_json:
-        typer.echo(
-            json.dumps({"out": str(out), "failed": len(failed), "warnings": concerns, "stocks": stocks}, indent=1)
-        )
+        typer.echo(json.dumps({"out": str(out), "failed": failed, "warnings": concerns, "stocks": stocks}, indent=1))
     else:
         summarize(stocks, out)
     if failed:

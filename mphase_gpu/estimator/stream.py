@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..method.hardware.choice import cpu_backend, get_backend
+from ..method.labelling import online_labels
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
@@ -18,6 +19,9 @@ from ..upgrades.streams import upgraded_stream_state
 from .frames import Table, check_columns, read_table, refuse_infinities, to_host
 from .saving.archive import NewerFormatError
 from .saving.schema import MODEL, SCALER, VERSION
+
+if TYPE_CHECKING:
+    from .decoder import PhaseDecoder
 
 
 class Stream:
@@ -74,3 +78,23 @@ class Stream:
         if len(entries["recent"]):
             self._filter.update(entries["recent"])
         self._filter.ahead = np.array(entries["ahead"])
+
+
+def labels_after(
+    model: PhaseDecoder, rows: np.ndarray, recent: np.ndarray, last: np.ndarray, run: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Online labels and probabilities of ``rows``, which go on from ``recent`` rows.
+
+    The last of those had the probabilities ``last``, and ended a ``run`` of (phase, rows).
+    """
+    stream = model.stream()
+    state = stream.__getstate__()
+    state["entries"] |= {"recent": recent, "ahead": last @ model.transition_matrix_}
+    stream.__setstate__(state)
+    probabilities = stream.update(rows)
+    # The run is replayed after another phase, so that it is held for what is left of its least duration.
+    phase, length = run
+    past = np.eye(len(last))[[phase - 1, *[phase] * min(length, model.min_duration)]]
+    both = np.vstack([past, probabilities])
+    labels = online_labels(get_backend("numpy"), both, np.array([0, len(both)]), model.min_duration)
+    return labels[len(past) :].astype(np.int64), probabilities

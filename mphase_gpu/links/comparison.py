@@ -12,24 +12,20 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.cluster import hierarchy
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import squareform
 
 from .days import Tile, by_day, correlations, filter_and_shift, slow_swing_gain, tiles
+from .market import FEWEST_STOCKS, beyond_market, grouped
 from .panel import Mapper, Panel
 
 FEWEST_DAYS = 4
-_LEVEL = 0.05
+_LEVEL = 0.05  # the false discovery rate
+_UNLAGGED = 0.9  # the part of it that goes to no lag, where nearly all real links are
 _LAGS = (0, 1, 2, 3, 5, 8, 12, 20, 30, 45, 60)
 _BLOCKS = 48
-_RECURRENCE = 3.0  # t score over blocks of days
+_FREEDOM = 2  # degrees for each switch of phase
 _CLOSEST = 5
 # ``lead`` is the slots by which a leads b, or 0 where neither clearly does.
-_PAIR = np.dtype(
-    [("a", "i4"), ("b", "i4"), ("correlation", "f4"), ("lead", "i2"), ("p", "f8"), ("linked", "?"), ("positive", "?")]
-)
+_PAIR = np.dtype([("a", "i4"), ("b", "i4"), ("correlation", "f4"), ("lead", "i2"), ("p", "f8"), ("positive", "?")])
 
 
 @dataclass(frozen=True)
@@ -37,88 +33,110 @@ class Links:
     names: list[str]
     edges: pd.DataFrame  # strongest first
     closest: pd.DataFrame  # the most correlated pairs, linked or not
-    groups: list[int | None]  # stocks joined by positive links share a number
+    groups: list[int | None]
+    order: np.ndarray  # of the stocks, group by group
+    days: int
 
 
-class Comparison:
-    """Of all the stocks of a panel. ``order`` puts similar stocks together, and is known before the links are."""
+def compare(panel: Panel, each: Mapper = map) -> Links:
+    """One grid of days is held at a time, since it is most of the memory."""
+    n_stocks = len(panel.names)
+    shifts = _Shifts(panel, each)
+    pairs, days, stride = shifts.pairs(), shifts.days, shifts.stride
+    del shifts
+    pairs["p"] = _adjusted(pairs["p"], n_stocks * (n_stocks - 1) // 2)
+    pairs = pairs[_strongest_first(pairs)]
+    edges = pairs[pairs["p"] <= _LEVEL]
+    beyond = beyond_market(by_day(panel, panel.level, each), each)
+    groups, order = grouped(beyond, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
+    tables = (_table(some, panel.names, stride, beyond.matrix) for some in (edges, pairs[:_CLOSEST]))
+    return Links(panel.names, next(tables), next(tables), groups, order, days)
 
-    def __init__(self, panel: Panel, each: Mapper = map) -> None:
-        self._names, self._each = panel.names, each
-        self._grid, self._stride = by_day(panel, each)
-        self._correlation = correlations(self._grid, each)
-        n_stocks, self.days, n_slots = self._grid.shape
+
+def _adjusted(p: np.ndarray, n_tests: int) -> np.ndarray:
+    """By Benjamini and Hochberg's rule. The tests that are not given had p above the level, and could not pass."""
+    order, adjusted = np.argsort(p, kind="stable"), np.empty_like(p)
+    adjusted[order] = np.minimum.accumulate((p[order] * n_tests / np.arange(1, len(p) + 1))[::-1])[::-1]
+    return np.minimum(adjusted, 1)
+
+
+class _Shifts:
+    def __init__(self, panel: Panel, each: Mapper) -> None:
+        self._each, self._correlation = each, correlations(by_day(panel, panel.volatile, each).grid, each)
+        self._grid, self._present, self.stride = by_day(panel, panel.level, each)
+        self._switches = np.array(list(each(panel.count_switches, range(len(panel.names)))), float)
+        _, self.days, n_slots = self._grid.shape
         self._cuts = n_slots * np.cumsum([0, *map(len, np.array_split(range(self.days), min(self.days, _BLOCKS)))])
         longest = max(n_slots // 4, 1) if n_slots > 1 else min(5, self.days // 20)
         self._lags = [lag for lag in _LAGS if lag <= longest]
-        self.order = np.arange(n_stocks)
-        if n_stocks > 2:
-            distances = np.clip(1 - squareform(self._correlation, checks=False), 0, 2)
-            self.order = hierarchy.leaves_list(hierarchy.linkage(distances, "average"))
-        self._shifts: list[tuple[Tile, tuple[np.ndarray, np.ndarray]]] = []
-        if self.days >= FEWEST_DAYS and n_stocks > 1:
-            spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), each)
-            self._shifts = list(zip(tiles(n_stocks), spreads, strict=True))
 
-    def links(self) -> Links:
-        """Can be asked for once, since it lets the days go to make room for the links."""
-        pairs = np.concatenate([np.empty(0, _PAIR), *self._each(lambda at: self._test(at[0], *at[1]), self._shifts)])
-        del self._grid, self._shifts, self._correlation
-        pairs = pairs[_strongest_first(pairs)]
-        edges = pairs[pairs["linked"]]
-        groups = _groups(len(self._names), edges[edges["positive"]])
-        return Links(self._names, self._table(edges), self._table(pairs[:_CLOSEST]), groups)
+    def pairs(self) -> np.ndarray:
+        """Those that may pass, and the closest."""
+        if self.days < FEWEST_DAYS or len(self._grid) < 2:
+            return np.empty(0, _PAIR)
+        spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), self._each)
+        jobs = zip(tiles(len(self._grid)), spreads, strict=True)
+        return np.concatenate(list(self._each(lambda job: self._test(job[0], *job[1]), jobs)))
+
+    def _overlap(self, tile: Tile) -> np.ndarray:
+        """Two short histories of the same years share more days unshifted than shifted, and vary more by as much."""
+        first, second = (self._present[span].astype(np.float32) for span in tile)
+        return np.maximum(first @ second.T * self.days / np.outer(first.sum(axis=1), second.sum(axis=1)).clip(1), 1)
 
     def _test(self, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:
-        """The tile's linked pairs, and its closest."""
-        n_stocks, n_lags = len(self._names), len(self._lags)
+        n_stocks, n_lags = len(self._grid), len(self._lags)
         numbers = np.arange(n_stocks)
         a, b = np.nonzero(numbers[tile[0], None] < numbers[tile[1]])
         found = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts)
-        unshifted, best, lag, variance, skew_score, mean_square, effective = (
+        unshifted, best, lag, skew_score, mean_square, effective = (
             matrix[a, b].astype(np.float64) for matrix in (*found, mean_square, effective)
         )
         # The unshifted pair is itself one of the shifts, so the rest give its standard error, as for a correlation.
         others = np.maximum(mean_square * effective - unshifted**2, 1e-3 * mean_square) / (effective - 1)
-        score = np.abs(best) / np.sqrt(others + 1e-30)
-        # One shared episode can beat every shift by luck, so the link must also recur across blocks of days.
-        recurrence = np.abs(best) / np.sqrt(np.maximum(variance, 1e-14))
-        tests = n_stocks * (n_stocks - 1) // 2 * (2 * n_lags - 1)
+        error = np.sqrt(others * self._overlap(tile)[a, b] + 1e-30)
+        # A few switches coincide by luck far more often than a normal tail allows.
+        switches = np.sqrt(self._switches[tile[0]][a] * self._switches[tile[1]][b])
+        freedom = np.clip(_FREEDOM * switches, 1, effective - 1)
+        at_once, at_best = (2 * special.stdtr(freedom, -np.abs(each) / error) for each in (unshifted, best))
+        p = np.fmin(at_once / _UNLAGGED, at_best * max(2 * n_lags - 2, 1) / (1 - _UNLAGGED))
         leads = skew_score > -special.stdtrit(len(self._cuts) - 2, _LEVEL / n_lags / 2)
 
         pairs = np.empty(len(a), _PAIR)
         pairs["a"], pairs["b"] = a + tile[0].start, b + tile[1].start
         pairs["correlation"], pairs["lead"] = self._correlation[tile][a, b], lag * leads
-        pairs["p"] = np.minimum(1, 2 * special.stdtr(effective - 1, -score) * tests)
-        pairs["linked"], pairs["positive"] = (pairs["p"] < _LEVEL) & (recurrence > _RECURRENCE), best > 0
-        kept = pairs["linked"].copy()
+        pairs["p"], pairs["positive"] = np.fmin(p, 1), best > 0
+        kept = pairs["p"] <= _LEVEL
         kept[_strongest_first(pairs)[:_CLOSEST]] = True
         return pairs[kept]
 
-    def _table(self, pairs: np.ndarray) -> pd.DataFrame:
-        """Names are categories, since in a real market nearly every pair is linked."""
-        names, lead = pd.CategoricalDtype(list(dict.fromkeys([*self._names, ""]))), pairs["lead"]
-        leader = np.select([lead > 0, lead < 0], [pairs["a"], pairs["b"]], names.categories.get_loc(""))
-        return pd.DataFrame(
-            {
-                "stock_a": pd.Categorical.from_codes(pairs["a"], dtype=names),
-                "stock_b": pd.Categorical.from_codes(pairs["b"], dtype=names),
-                "correlation": _rounded_correlation(pairs),
-                "leader": pd.Categorical.from_codes(leader, dtype=names),
-                "lag_rows": np.abs(lead).astype(np.int64) * self._stride,
-                "p_adjusted": _two_digits(pairs["p"]),
-            },
-            copy=False,
-        )
+
+def _table(pairs: np.ndarray, stocks: list[str], stride: int, beyond: np.ndarray) -> pd.DataFrame:
+    """Names are categories, since in a real market nearly every pair is linked."""
+    known = pd.Index(list(dict.fromkeys([*stocks, ""])), tupleize_cols=False)
+    names, lead = pd.CategoricalDtype(known), pairs["lead"]
+    leader = np.select([lead > 0, lead < 0], [pairs["a"], pairs["b"]], known.get_loc(""))
+    left = beyond[pairs["a"], pairs["b"]].astype(np.float64).round(4)
+    return pd.DataFrame(
+        {
+            "stock_a": pd.Categorical.from_codes(pairs["a"], dtype=names),
+            "stock_b": pd.Categorical.from_codes(pairs["b"], dtype=names),
+            "correlation": _rounded_correlation(pairs),
+            "leader": pd.Categorical.from_codes(leader, dtype=names),
+            "lag_rows": np.abs(lead).astype(np.int64) * stride,
+            "p_adjusted": _two_digits(pairs["p"]),
+            "beyond_market": left if len(stocks) >= FEWEST_STOCKS else left * np.nan,
+        },
+        copy=False,
+    )
 
 
 def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray) -> np.ndarray:
     """For each pair: the association at no lag; the strongest at any lag; that lag, positive if the first stock is
-    earlier; its variance over blocks of days; and the t score of its excess over the opposite lag.
+    earlier; and the t score, over blocks of days, of its excess over the opposite lag.
     """
     first, second = flat[tile[0]], flat[tile[1]]
-    found = np.zeros((5, len(first), len(second)), np.float32)
-    unshifted, best, best_lag, variance, skew_score = found
+    found = np.zeros((4, len(first), len(second)), np.float32)
+    unshifted, best, best_lag, skew_score = found
     for lag in lags:
         forward = backward = _by_block(first, second, lag, cuts)
         if lag:
@@ -127,9 +145,9 @@ def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarr
             unshifted[:] = forward.sum(axis=0)
         skew, skew_variance = _total_and_variance(forward - backward)
         for blocks, signed_lag in ((forward, lag), (backward, -lag)):
-            total, spread = _total_and_variance(blocks)
+            total = blocks.sum(axis=0)
             better = np.abs(total) > np.abs(best) * (1 + 1e-6)
-            best[better], variance[better], best_lag[better] = total[better], spread[better], signed_lag
+            best[better], best_lag[better] = total[better], signed_lag
             skew_score[better] = np.abs(skew[better]) / np.sqrt(np.maximum(skew_variance[better], 1e-14))
     return found
 
@@ -163,11 +181,3 @@ def _two_digits(values: np.ndarray) -> np.ndarray:
     unit = 10.0 ** np.floor(np.log10(np.maximum(values, 1e-300)) - 1)
     codes, distinct = pd.factorize(np.round(values / unit) * unit)
     return np.array([float(f"{value:.2g}") for value in distinct])[codes]
-
-
-def _groups(n_stocks: int, edges: np.ndarray) -> list[int | None]:
-    adjacent = coo_array((np.ones(len(edges), bool), (edges["a"].copy(), edges["b"].copy())), shape=(n_stocks,) * 2)
-    component = connected_components(adjacent, directed=False)[1]
-    sizes = np.bincount(component)
-    numbers = np.cumsum(sizes > 1)
-    return [int(numbers[each]) if sizes[each] > 1 else None for each in component]

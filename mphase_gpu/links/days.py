@@ -1,4 +1,4 @@
-"""Every stock's volatile indicator as days by times of day, and what all shifts by whole days make of a pair.
+"""Every stock's line as days by times of day, and what all shifts by whole days make of a pair.
 
 Pairs are taken a tile at a time. Tiles bound the memory and share out among threads, and since their size
 does not depend on the threads, neither does any result.
@@ -6,7 +6,9 @@ does not depend on the threads, neither does any result.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,8 +33,14 @@ def tiles(n_stocks: int) -> list[Tile]:
     return sorted(combinations_with_replacement(spans, 2), key=lambda tile: tile[0] == tile[1])
 
 
-def by_day(panel: Panel, each: Mapper = map) -> tuple[np.ndarray, int]:
-    """(stocks, days, slots) of unit length, less each stock's mean at that time of day; and rows a slot."""
+class Days(NamedTuple):
+    grid: np.ndarray  # (stocks, days, slots) of unit length, less each stock's mean at that time of day
+    present: np.ndarray  # (stocks, days): whether the stock has a row
+    stride: int  # rows a slot
+
+
+def by_day(panel: Panel, line: Callable[[int], tuple[np.ndarray, np.ndarray]], each: Mapper = map) -> Days:
+    """``line`` gives a stock's values, and when it has any."""
     day, slot = np.arange(len(panel.times)), np.zeros(len(panel.times), np.int64)
     if is_intraday(panel.times):
         days, minutes = wall_clock(panel.times)
@@ -43,18 +51,19 @@ def by_day(panel: Panel, each: Mapper = map) -> tuple[np.ndarray, int]:
     grid = np.empty((len(panel.names), day[-1] + 1, slot.max() // stride + 1), np.float32)
     rows = np.full(grid.shape[1:], -1)
     rows[day[kept], slot[kept] // stride] = kept
-    filled = rows >= 0
+    filled, any_row = rows >= 0, np.empty(grid.shape[:2], bool)
 
     def fill(stock: int) -> None:
-        volatile, present = (flags.take(rows) & filled for flags in panel.volatile(stock))
-        days = grid[stock]
-        days[:] = volatile
+        values, present = (part.take(rows) for part in line(stock))
+        present &= filled
+        days, any_row[stock] = grid[stock], present.any(axis=1)
+        days[:] = values * present
         days -= days.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)
         days *= present
         days /= max(np.linalg.norm(days), 1e-6)
 
     list(each(fill, range(len(grid))))
-    return grid, int(stride)
+    return Days(grid, any_row, int(stride))
 
 
 def correlations(grid: np.ndarray, each: Mapper = map) -> np.ndarray:

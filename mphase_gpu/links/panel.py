@@ -5,16 +5,14 @@ from __future__ import annotations
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..estimator.saving.records import read_labels
 from ..support.words import listed
 from ..support.zones import zone_of
 
@@ -25,22 +23,40 @@ _CELLS_PER_GROUP = 1 << 27
 _NUMBERED, _ZONED, _NAIVE = "row numbers", "times with a zone", "times with no zone"
 
 
+class Line(NamedTuple):
+    """One stock's result."""
+
+    times: np.ndarray  # row numbers or times, in UTC if there is a zone
+    zone: str | None
+    phases: np.ndarray
+    probabilities: np.ndarray | None  # (phases, rows)
+
+
+def _levels(phases: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
+    """The expected phase, from 0 for surely the calmest to 100 for surely the most volatile."""
+    if probabilities is None:
+        return np.where(phases >= 0, phases * (100 / max(phases.max(), 1)), -1)
+    expected = np.linspace(0, 100, len(probabilities), dtype=np.float32) @ probabilities
+    return np.where(phases >= 0, expected + 0.5, -1)
+
+
 class Spool:
-    """Lines of phases in a scratch file, a byte for each row. Threads may share it."""
+    """Phases and levels in a scratch file, a byte each for each row. Threads may share it."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._lock = file, threading.Lock()
-        self._starts: dict[str, int] = {}
+        self._starts: dict[tuple[str, bool], int] = {}
 
-    def put(self, name: str, phases: np.ndarray) -> None:
-        line = np.minimum(phases, 127).astype(np.int8).tobytes()
-        with self._lock:
-            self._starts[name] = self._file.seek(0, os.SEEK_END)
-            self._file.write(line)
+    def put(self, name: str, phases: np.ndarray, levels: np.ndarray | None = None) -> None:
+        for is_levels, values in ((False, phases), (True, _levels(phases, None) if levels is None else levels)):
+            line = np.minimum(values, 127).astype(np.int8).tobytes()
+            with self._lock:
+                self._starts[name, is_levels] = self._file.seek(0, os.SEEK_END)
+                self._file.write(line)
 
-    def get(self, name: str, start: int, stop: int) -> np.ndarray:
+    def get(self, name: str, start: int, stop: int, levels: bool = False) -> np.ndarray:
         with self._lock:
-            self._file.seek(self._starts[name] + start)
+            self._file.seek(self._starts[name, levels] + start)
             return np.frombuffer(self._file.read(stop - start), np.int8)
 
 
@@ -58,6 +74,15 @@ class Panel:
         """When a stock is in its highest phase, which is never if it has only one; and when it has any phase."""
         phases = self.phases(stock)
         return phases == max(phases.max(), 1), phases >= 0
+
+    def count_switches(self, stock: int) -> int:
+        phases = self.phases(stock)
+        return int(np.count_nonzero(np.diff(phases[phases >= 0])))
+
+    def level(self, stock: int) -> tuple[np.ndarray, np.ndarray]:
+        """A stock's expected phase, which shows more than its label does; and when it has one."""
+        levels = self.spool.get(self.names[stock], 0, len(self.times), levels=True)
+        return levels, levels >= 0
 
     def volatile_share(self) -> pd.DataFrame:
         counts = np.zeros((2, len(self.times)), np.int32)
@@ -116,39 +141,34 @@ def _stamps(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[ns]", copy=False).view(np.int64) if times.dtype.kind == "M" else times
 
 
-def _saved_labels(path: Path) -> tuple[np.ndarray, str | None, np.ndarray]:
-    try:
-        return read_labels(path)
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged. Delete it, and the same command will decode it again.") from error
-
-
-def align(models: Mapping[str, Path], scratch: IO[bytes], each: Mapper = map) -> tuple[Panel, list[str]]:
+def align(
+    names: Sequence[str], line_of: Callable[[str], Line], scratch: IO[bytes], each: Mapper = map
+) -> tuple[Panel, list[str]]:
     """The panel of the stocks that count time as most do, and a sentence on those that it leaves out."""
     clocks, spool, lock = defaultdict[str, _Clock](_Clock), Spool(scratch), threading.Lock()
 
     def read(name: str) -> None:
-        times, zone, phases = _saved_labels(models[name])
-        spool.put(name, phases)
+        times, zone, phases, probabilities = line_of(name)
+        spool.put(name, phases, _levels(phases, probabilities))
         with lock:
             kind = _NUMBERED if times.dtype.kind != "M" else _ZONED if zone else _NAIVE
             clocks[kind].add(name, _stamps(times), zone)
 
-    list(each(read, models))
+    list(each(read, names))
     kind = max((_ZONED, _NAIVE, _NUMBERED), key=lambda kind: len(clocks[kind].rising))
     clock = clocks.pop(kind)
 
     def spread_out(name: str) -> None:
-        stamps = _stamps(_saved_labels(models[name])[0])
-        phases = np.full(len(clock.stamps), -1, np.int8)
-        phases[np.searchsorted(clock.stamps, stamps)] = spool.get(name, 0, len(stamps))
-        spool.put(name, phases)
+        rows = np.searchsorted(clock.stamps, _stamps(line_of(name).times))
+        both = np.full((2, len(clock.stamps)), -1, np.int8)
+        both[:, rows] = spool.get(name, 0, len(rows)), spool.get(name, 0, len(rows), levels=True)
+        spool.put(name, *both)
 
     list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))
-    panel = Panel([name for name in models if name in clock.rising], clock.index(kind), spool)
+    panel = Panel([name for name in names if name in clock.rising], clock.index(kind), spool)
     return panel, [
         f"Not aligned with the other stocks, for having {other} where they have {kind}: "
-        f"{listed(sorted(left.rising), 5)}." + ("" if _NUMBERED in (kind, other) else " See --timezone.")
+        f"{listed(sorted(map(str, left.rising)), 5)}." + ("" if _NUMBERED in (kind, other) else " See --timezone.")
         for other, left in sorted(clocks.items())
         if left.rising
     ]

@@ -25,6 +25,7 @@ from ..reading.tidying import MADE_BARS, floor, oldest_first, resample
 from ..support.checks import require
 from ..support.zones import zone_of, zone_text
 from .columns import (
+    ACTIVITY,
     Profile,
     bar_features,
     choose_hours,
@@ -33,6 +34,7 @@ from .columns import (
     joint_returns,
     keep_hours,
 )
+from .continuing import continued, last_bars
 from .drift import default_columns
 from .ranges import is_thin, with_every_range
 
@@ -81,6 +83,7 @@ class Prepared:
     merged: bool  # whether rows were combined into bars
     notes: list[str]
     warnings: list[str]
+    last_bars: dict[str, pd.DataFrame]  # of each series, for later rows to go on from
 
     def row_count(self) -> str:
         used, holes = len(self.features), int(self.features.isna().any(axis=1).sum())
@@ -158,7 +161,10 @@ def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -
     return frames
 
 
-def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Prepared:
+def prepare(
+    sources: Sequence[Source], symbol: str | None, recipe: Recipe, earlier: dict[str, pd.DataFrame] | None = None
+) -> Prepared:
+    """``earlier`` is the ``last_bars`` of the rows that these follow."""
     notes = texts([note for source in sources for note in source.reading.notes], symbol)
     warnings = texts([warning for source in sources for warning in source.reading.warnings], symbol)
     frames, is_table = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table
@@ -181,13 +187,20 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
         first = next(iter(frames.values()))
         notes.append(f"Rows were combined into bars of {length}.")
 
+    begins = first.index[0]
+    if not recipe.joint:
+        frames = {"": first}
+    if earlier and not is_table:
+        frames = {name: continued(earlier.get(name), frame) for name, frame in frames.items()}
+        first = next(iter(frames.values()))
     if is_table:
         features = first
     elif recipe.joint:
         features = joint_returns(_as_fitted(frames, recipe.features))
         notes.append(f"Returns of {features.shape[1]} stocks were taken at the times that all of them share.")
     else:
-        features = bar_features(first, notes, recipe.features or recipe.columns or ())
+        activity = [name for name in ACTIVITY if name in first and earlier]
+        features = bar_features(first, notes, [*(recipe.features or recipe.columns or ()), *activity])
     if not (length and pd.Timedelta(length) >= pd.Timedelta(days=1)):
         features = keep_hours(features, hours, notes, None if "volume" in features else first.get("volume"))
     decoded, thin = list(features), recipe.thin
@@ -209,10 +222,16 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe) -> Pr
     settled = replace(
         recipe, hours=hours, features=decoded, thin=thin, profile=profile, bar_seconds=bar_seconds, zone=zone
     )
+    if earlier:
+        features = features[features.index >= begins]
     close = None if is_table or recipe.joint else first["close"].reindex(features.index)
-    return Prepared(
-        features[decoded], features, close, settled, rows_read, bool(length) or MADE_BARS in notes, notes, warnings
+    last = (
+        {}
+        if is_table or not len(features)
+        else {name: last_bars(bars, features.index[-1]) for name, bars in frames.items()}
     )
+    merged = bool(length) or MADE_BARS in notes
+    return Prepared(features[decoded], features, close, settled, rows_read, merged, notes, warnings, last)
 
 
 def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from ..market.statistics import moments
 from ..reading.sessions import bar_length, is_intraday, wall_clock
 
 if TYPE_CHECKING:
-    from ..estimator.decoder import PhaseDecoder
+    from ..market.history import History
 
 _CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
 _LEVEL_CORRELATION = 0.98
@@ -113,9 +113,10 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
 
 
-def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, permutations: int) -> list[str]:
+def findings(history: History, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
-    labels, index, count, segments = model.labels_, features.index, model.n_phases_, model.segments_
+    model, labels, features, segments = history.model, history.labels, history.features, history.segments
+    index, count = labels.index, model.n_phases_
     test = ""
     if pvalue is not None:
         beaten = round((1 - pvalue) * (permutations + 1))
@@ -133,8 +134,8 @@ def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, 
     ]
     switches = int((np.diff(segments["phase"]) != 0).sum())
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
-    last, sure = segments.iloc[-1], reduce(np.maximum, model.probabilities_.to_numpy().T)[labels.to_numpy() >= 0]
-    since = segments["first"][segments["phase"].ne(segments["phase"].shift())].iloc[-1]
+    last, sure = segments.iloc[-1], reduce(np.maximum, history.probabilities.to_numpy().T)[labels.to_numpy() >= 0]
+    since = history.present_run["first"].iloc[0]
     now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
     now += f", which began at {moment(since, index)}"
     if model.refine:
@@ -145,7 +146,32 @@ def findings(model: PhaseDecoder, features: pd.DataFrame, pvalue: float | None, 
         headline,
         "; ".join(shares).capitalize() + ".",
         test.strip(),
-        _differences(features, labels, count - 1),
+        "" if features is None else _differences(features, labels, count - 1),
         now + ".",
     ]
     return [sentence for sentence in sentences if sentence]
+
+
+def outlook(history: History) -> list[str]:
+    """The present phase, since when, and what is likely to follow."""
+    model, index, run = history.model, history.labels.index, history.present_run
+    if (count := model.n_phases_) == 1:
+        return ["One phase throughout."]
+    phase, age = int(run["phase"].iloc[0]), run["rows"].sum()
+    headline = f"Now in {phase_name(phase, count)}, since {moment(run['first'].iloc[0], index)}."
+    state = f"That is {duration(age, index)}, up to the last row at {moment(run['last'].iloc[-1], index)}."
+    if not model.refine:
+        return [headline, state]
+    steps = (5, 30, 120) if is_intraday(index) else (5, 20, 60)
+    volatile = history.forecast(steps[-1])[:, -1]
+    later = (f"{_percent(volatile[step - 1])} after {duration(step, index)}" for step in steps)
+    chances = ", ".join([f"{_percent(volatile[0])} at the next row", *later])
+    return [
+        headline,
+        f"{state} The model is {_percent(history.last_probabilities[phase])} sure of it.",
+        f"Forecast: the chance of {phase_name(count - 1, count)} is {chances}.",
+    ]
+
+
+def _percent(chance: float) -> str:
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"

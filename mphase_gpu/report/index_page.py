@@ -1,72 +1,56 @@
-"""index.html: all the stocks of a run on one page."""
+"""index.html: all the stocks of a folder on one page."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import LinearSegmentedColormap
 
+from ..links.comparison import FEWEST_DAYS, Links
+from ..links.panel import Panel
 from ..support.words import listed
-from .html import Markup, canvas, page, picture, table, tag
-from .style import INK, bin_means, bin_starts, color, text, time_axis
+from .charts import market_chart
+from .findings import moment, phase_name
+from .html import Markup, page, table, tag
 
-if TYPE_CHECKING:
-    from ..links.comparison import Links
-
-_HEAT_BINS = 1000
-_MOST_NAMED = 60
 _MOST_FAILURES = 3
+_MOST_CHANGES = 10
 _MOST_LINKS = 25
 _MOST_MEMBERS = 10
 
 
-def heat_map(names: list[str], lines: Iterable[tuple[np.ndarray, np.ndarray]], share: pd.Series) -> Markup:
-    """``lines`` says of each stock when it is volatile, and when it has a phase at all."""
-    starts = bin_starts(len(share), _HEAT_BINS)
-    heat = np.empty((len(names), len(starts)), np.float32)
-    for row, line in zip(heat, lines, strict=True):
-        volatile, present = (np.add.reduceat(flags, starts, dtype=np.int32) for flags in line)
-        row[:] = volatile / np.where(present > 0, present, np.nan)
-    height = min(1.2 + 0.17 * len(names), 9)
-    figure = canvas(11, height + 1.5)
-    above, below = figure.subplots(2, height_ratios=[height, 1.1], sharex=True)
-    shades = LinearSegmentedColormap.from_list("phases", ["#cfe3f1", color(1)])
-    above.imshow(
-        heat,
-        aspect="auto",
-        cmap=shades,
-        vmin=0,
-        vmax=1,
-        extent=(0, len(share), len(names), 0),
-        interpolation="nearest",
-    )
-    named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
-    above.set_yticks(named + 0.5, [text(names[at]) for at in named], fontsize=8)
-    starts = bin_starts(len(share))
-    below.fill_between(starts, bin_means(share.fillna(0).to_numpy(), starts), color=INK, linewidth=0, step="post")
-    below.set(ylim=(0, 1), ylabel="share volatile")
-    time_axis(below, share.index)
-    return picture(figure, "Orange is volatile, blue is not, and white has no data. Similar stocks are side by side.")
+class _Change(NamedTuple):
+    row: int
+    before: int
+    after: int
+
+
+def _last_changes(panel: Panel) -> dict[str, _Change]:
+    changes = {}
+    for stock, name in enumerate(panel.names):
+        phases = panel.phases(stock)
+        rows = np.flatnonzero(phases >= 0)
+        if len(turns := np.flatnonzero(np.diff(phases := phases[rows]))):
+            changes[name] = _Change(rows[turns[-1] + 1], int(phases[turns[-1]]), int(phases[-1]))
+    return changes
+
+
+def _name(row: dict[str, Any]) -> object:
+    return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
 
 
 def _links(links: pd.DataFrame) -> Markup:
+    strongest = links.nlargest(_MOST_LINKS, "beyond_market") if links["beyond_market"].notna().any() else links
+    shown = strongest.head(_MOST_LINKS).round({"correlation": 2, "beyond_market": 2})
     rows = (
-        [
-            link.stock_a,
-            link.stock_b,
-            round(link.correlation, 2),
-            link.leader or "neither",
-            link.lag_rows,
-            link.p_adjusted,
-        ]
-        for link in links.head(_MOST_LINKS).itertuples()
+        [*link[1:3], link.beyond_market, link.correlation, link.leader or "neither", link.lag_rows, link.p_adjusted]
+        for link in shown.itertuples()
     )
-    return table(["stock", "stock", "correlation", "leader", "lag, rows", "adjusted p"], rows)
+    return table(["stock", "stock", "beyond the market", "correlation", "leader", "lag, rows", "adjusted p"], rows)
 
 
 def _groups(links: Links) -> Markup:
@@ -82,45 +66,57 @@ def _groups(links: Links) -> Markup:
     return table(["group", "stocks", "leads the most", "members"], rows)
 
 
-def index_page(
-    summary: list[dict[str, Any]], heat: Markup | None, links: Links | None, remark: str, warnings: list[str]
-) -> str:
-    decoded, compared = [row for row in summary if not row["error"]], len(links.groups) if links else 0
-    failed, pairs = [row for row in summary if row["error"]], compared * (compared - 1) // 2
-    volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
-    sentences = [
-        f"{len(decoded):,} of {len(summary):,} stocks decoded; {volatile_now:,} are volatile at their last row."
-    ]
-    if remark:
-        sentences.append(remark)
-    elif links and pairs:
-        led = int((links.edges["leader"] != "").sum())
-        sentences.append(
-            f"{len(links.edges):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain"
-            + (f"; in {led:,} of them, one stock clearly leads." if led else ".")
-        )
-    parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
-    parts += [tag("p", warning, class_="warning") for warning in warnings]
-    parts += [tag("p", f"{row['name']} failed: {row['error']}", class_="warning") for row in failed[:_MOST_FAILURES]]
-    if heat:
-        parts.append(heat)
-    if links and any(links.groups):
-        parts += [tag("h2", "Groups"), tag("p", "Stocks that positive links join, directly or not."), _groups(links)]
-    if links and len(links.edges):
-        parts += [
+def _verdict(links: Links) -> str:
+    if links.days < FEWEST_DAYS:
+        return f"Links need at least {FEWEST_DAYS} days of rows."
+    pairs, led = len(links.names) * (len(links.names) - 1) // 2, int((links.edges["leader"] != "").sum())
+    return f"{len(links.edges):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain" + (
+        f"; in {led:,} of them, one stock clearly leads." if led else "."
+    )
+
+
+def _market(panel: Panel, share: pd.Series, links: Links, rows: dict[str, dict[str, Any]]) -> Iterator[Markup]:
+    """Adds each stock's last change to its row."""
+    yield market_chart(panel, share, links.order, links.groups)
+    changes, latest = _last_changes(panel), []
+    for name, change in sorted(changes.items(), key=lambda item: -item[1].row):
+        row = rows[name]
+        row["since"] = moment(panel.times[change.row], panel.times)
+        latest.append([_name(row), row["since"], *(phase_name(phase, row["phases"]) for phase in change[1:])])
+    if latest:
+        yield from (tag("h2", "Who changed phase last"), table(["stock", "when", "from", "to"], latest[:_MOST_CHANGES]))
+    if any(links.groups):
+        yield from (tag("h2", "Groups"), tag("p", "Stocks that move together beyond the market."), _groups(links))
+    if len(links.edges):
+        yield from (
             tag("h2", "Strongest links"),
             _links(links.edges),
             tag("p", "links.csv has them all.", class_="quiet"),
-        ]
-    elif links and len(links.closest):
+        )
+    elif len(links.closest):
         doubt = "None of these passes the test, so they may be chance. More days of data would settle it."
-        parts += [tag("h2", "Closest pairs"), tag("p", doubt), _links(links.closest)]
+        yield from (tag("h2", "Closest pairs"), tag("p", doubt), _links(links.closest))
 
-    def name(row: dict[str, Any]) -> object:
-        return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
 
-    columns = ["group", "rows", "phases", "switches", "volatile_share", "last_phase", "last_time", "error"]
+def index_page(
+    summary: list[dict[str, Any]], market: tuple[Panel, pd.Series, Links] | None, warnings: list[str]
+) -> str:
+    decoded, failed = [row for row in summary if not row["error"]], [row for row in summary if row["error"]]
+    volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
+    sentences = [
+        f"{len(decoded):,} of {len(summary):,} stocks decoded; volatile at their last row: {volatile_now:,}.",
+        _verdict(market[2]) if market else "There is nothing to compare.",
+    ]
+    parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
+    parts += [tag("p", warning, class_="warning") for warning in warnings]
+    parts += [tag("p", f"{row['name']} failed: {row['error']}", class_="warning") for row in failed[:_MOST_FAILURES]]
+    if market:
+        parts += _market(*market, {row["folder"]: row for row in decoded} | {row["name"]: row for row in decoded})
+    parts.append(tag("h2", "Stocks"))
+    if not all(row["page"] for row in decoded):
+        parts.append(tag("p", "mphase report DIR NAME makes a page for a stock that has none.", class_="quiet"))
+    columns = ["group", "last_phase", "since", "last_time", "rows", "phases", "switches", "volatile_share", "error"]
     columns = [column for column in columns if any(row.get(column) not in (None, "") for row in summary)]
-    rows = ([name(row), *(row.get(column) for column in columns)] for row in summary)
+    rows = ([_name(row), *(row.get(column) for column in columns)] for row in summary)
     header = ["stock", *(column.replace("_", " ") for column in columns)]
-    return page("Phases across stocks", *parts, tag("h2", "Stocks"), table(header, rows, sortable=True))
+    return page("Phases across stocks", *parts, table(header, rows, sortable=True))

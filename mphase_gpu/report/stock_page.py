@@ -1,4 +1,4 @@
-"""report.html: the finding first, then the figures and tables behind it."""
+"""report.html: the present phase first, then the chart, figures and tables behind it."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.functions import excursions, phase_test
-from ..market.preparation import Prepared
+from ..market.history import History
 from ..market.statistics import phase_summary, tail_delta
 from . import distributions, timelines
-from .findings import findings, moment, phase_name
+from .charts import stock_chart
+from .findings import findings, moment, outlook, phase_name
 from .html import Markup, canvas, page, picture, table, tag
 from .style import grid_shape
 
@@ -34,22 +35,8 @@ def _pvalue(model: PhaseDecoder, features: pd.DataFrame) -> float | None:
     return phase_test(rows, backend=model.backend, lengths=None, random_state=0, **options).pvalue
 
 
-def _timelines(model: PhaseDecoder, prepared: Prepared) -> Markup:
-    shown = prepared.features
-    if prepared.close is not None:
-        shown = pd.concat([prepared.close.rename("price"), shown], axis=1)
-    lanes = min(shown.shape[1], timelines.MOST_LANES)
-    height = 0.8 + lanes * (0.9 if lanes < 6 else 0.55)
-    figure = canvas(11, height + 1.4)
-    above, below = figure.subplots(2, height_ratios=[height, 0.9])
-    timelines.series(shown, model.labels_, ax=above)
-    timelines.probabilities(model, ax=below).legend(handles=[], frameon=False)
-    some = f"The first {lanes} columns" if lanes < shown.shape[1] else "The series"
-    return picture(figure, f"{some}, shaded by phase, and each phase's probability. Times with no rows take no space.")
-
-
-def _figures(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
-    labels, n_columns = model.labels_, features.shape[1]
+def _figures(model: PhaseDecoder, features: pd.DataFrame, labels: pd.Series) -> Iterator[Markup]:
+    n_columns = features.shape[1]
     for draw, count, caption in (
         (
             distributions.densities,
@@ -77,7 +64,7 @@ def _figures(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
         f"extreme values of {features.columns[0]}; near the diagonal, a phase has no clustering left in it."
     )
     if n_columns > 1 or model.lags:
-        distributions.balls(model, features, ax=spheres)
+        distributions.balls(model, features[: len(model.labels_)], ax=spheres)
         caption += " Right: the balls that tell the phases apart best."
     else:
         spheres.set_visible(False)
@@ -87,9 +74,9 @@ def _figures(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
     yield picture(figure, "The emission matrix: how often each ball is hit over time, as HFS sees it.")
 
 
-def _tables(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
+def _tables(model: PhaseDecoder, features: pd.DataFrame, labels: pd.Series) -> Iterator[Markup]:
     features = features.iloc[:, :_MOST_TABULATED]
-    summary = phase_summary(features, model.labels_)
+    summary = phase_summary(features, labels)
     names = [phase_name(phase, model.n_phases_) for phase in summary.index]
     titles = [
         "share of rows",
@@ -102,39 +89,50 @@ def _tables(model: PhaseDecoder, features: pd.DataFrame) -> Iterator[Markup]:
     if 1 < features.shape[1] <= timelines.MOST_LANES:
         yield tag("h2", "Correlations")
         for phase, name in zip(summary.index, names, strict=True):
-            matrix = features[model.labels_ == phase].corr().round(2)
+            matrix = features[labels == phase].corr().round(2)
             yield table([name, *features], matrix.itertuples())
     yield tag("h2", "Tail deltas")
     yield tag(
         "p",
         "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest.",
     )
-    yield table(["", "z = 1", "z = 2", "z = 3"], tail_delta(features, model.labels_).round(4).itertuples())
+    yield table(["", "z = 1", "z = 2", "z = 3"], tail_delta(features, labels).round(4).itertuples())
 
 
-def stock_page(name: str, model: PhaseDecoder, prepared: Prepared, notes: list[str], warnings: list[str]) -> str:
-    features = prepared.features
-    span = " to ".join(moment(time, features.index) for time in features.index[[0, -1]])
-    zone = getattr(features.index, "tz", None)
-    sentences = findings(model, features, _pvalue(model, features), _PERMUTATIONS)
+def _details(history: History) -> Iterator[Markup]:
+    if history.features is None or history.described is None:
+        advice = "An earlier release stored this stock without its prices. Give mphase update its whole history once."
+        yield tag("p", advice, class_="warning")
+        return
+    yield tag("h2", "What tells the phases apart")
+    yield from _figures(history.model, history.features, history.labels)
+    yield tag("h2", "By phase")
+    yield from _tables(history.model, history.described, history.labels)
+
+
+def stock_page(name: str, history: History, notes: list[str], warnings: list[str]) -> str:
+    model, features, index = history.model, history.features, history.labels.index
+    span, zone = " to ".join(moment(time, index) for time in index[[0, -1]]), getattr(index, "tz", None)
+    sentences = findings(history, None if features is None else _pvalue(model, features), _PERMUTATIONS)
     method = [
-        "Each label uses the whole series, later rows included. For a backtest, use mphase predict --online.",
+        "Each fitted label uses the whole series, later rows included. For a backtest, use mphase predict --online.",
         "Phases are numbered by the variance within them, from calm to volatile.",
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
-    if len(features) > _TESTED_ROWS:
+    if count := history.n_online:
+        method.append(f"The last {count:,} rows, from {moment(index[-count], index)}, were labelled online.")
+    if len(index) > _TESTED_ROWS:
         method.append(f"The shuffling test used the last {_TESTED_ROWS:,} rows.")
     with np.errstate(all="ignore"):
         return page(
             f"Phases of {name}",
-            tag("p", f"{len(features):,} rows, {span}" + (f" ({zone})" if zone else ""), class_="quiet"),
-            tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding"),
+            tag("p", f"{len(index):,} rows, {span}" + (f" ({zone})" if zone else ""), class_="quiet"),
+            tag("div", *(tag("p", sentence) for sentence in outlook(history)), class_="finding"),
             *(tag("p", warning, class_="warning") for warning in warnings),
-            _timelines(model, prepared),
-            tag("h2", "What tells the phases apart"),
-            *_figures(model, features),
-            tag("h2", "By phase"),
-            *_tables(model, prepared.described),
+            stock_chart(history),
+            tag("h2", "The whole history"),
+            *(tag("p", sentence) for sentence in sentences[: -1 if model.n_phases_ > 1 else None]),
+            *_details(history),
             tag("h2", "What was assumed"),
             tag("ul", *(tag("li", note) for note in notes + method)),
         )

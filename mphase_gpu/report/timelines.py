@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.frames import to_host
@@ -27,16 +28,25 @@ def series(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     shares = bin_means(phases[:, None] == np.arange(n_phases), starts)
     shading = 1 - _SHADE * shares @ (1 - colors(n_phases))
     ax.imshow(shading[None], aspect="auto", extent=(0, n_rows, -n_lanes, 0), interpolation="antialiased")
+    marks: dict[float, str] = {}
     for lane, values in enumerate(frame.to_numpy().T):
         if np.isnan(values).all():
             continue
         low, high = np.nanquantile(values, [0.0005, 0.9995])
         heights = 0.06 + 0.88 * np.clip((values - low) / (high - low or 1), 0, 1) - lane - 1
+        for value in MaxNLocator(3, min_n_ticks=2).tick_values(low, high):
+            if low <= value <= high:
+                marks[0.06 + 0.88 * (value - low) / (high - low or 1) - lane - 1] = f"{value + 0:.6g}"
         envelope = np.column_stack([np.fmin.reduceat(heights, starts), np.fmax.reduceat(heights, starts)])
         ax.plot(np.repeat(starts + 0.5, 2), envelope.ravel(), color=INK, linewidth=0.5)
     ax.set_yticks(-0.5 - np.arange(n_lanes), [text(name) for name in frame])
     ax.set_ylim(-n_lanes, 0)
+    # Names are the major ticks, on the left, and values the minor ones, on the right.
+    ax.yaxis.remove_overlapping_locs = False
+    ax.set_yticks(list(marks), list(marks.values()), minor=True)
+    ax.tick_params(axis="y", which="minor", left=False, labelleft=False, right=True, labelright=True, labelsize=7)
     time_axis(ax, frame.index, day_marks=True)
+    ax.hlines(-np.arange(1, n_lanes), 0, n_rows, color="white", linewidth=1.5)
     phase_legend(ax, np.unique(phases[phases >= 0]), _SHADE)
     return ax
 

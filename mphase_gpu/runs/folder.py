@@ -24,6 +24,9 @@ from .ownership import SET_ASIDE, checksum, is_as_written, set_aside
 VERSION = 1
 RECORD = "result.json"
 REPLACED = "replaced"
+PAGE = "report.html"
+# A result waits in one of these while its successor moves in, so that a kill in between loses neither.
+_TO_KEEP, _TO_DROP = ".outgoing-kept", ".outgoing"
 _RUN = "run.json"
 RUN_FILES = (_RUN, "summary.csv", "index.html", "links.csv", "phases.parquet", "volatile_share.csv")
 _RUN_LOCK = threading.Lock()
@@ -109,6 +112,7 @@ class Folder:
                 earlier["checksums"] = {path.name: [checksum(path)] for path in ours}
             self._write_run(earlier["checksums"] if earlier else {})
             try:
+                moved += self._settle_outgoing()
                 yield moved
             finally:
                 for partial in list(self.path.glob(PARTIAL + "[0-9a-f]" * 16)):
@@ -146,6 +150,8 @@ class Folder:
         record = _read_json(self.path / name / RECORD)
         with suppress(OSError, LookupError):
             if record and record["settings"] == self.settings:
+                if not os.path.lexists(self.path / name / PAGE):
+                    record["files"].pop(PAGE, None)  # it can be made again
                 sizes = {file: (self.path / name / file).stat().st_size for file in record["files"]}
                 return record if sizes == record["files"] else None
         return None
@@ -159,8 +165,8 @@ class Folder:
         if os.path.lexists(target) and not (self.overwrite or (target / RECORD).exists()):
             raise FileExistsError(f"{target} exists and is not a result of mphase. Move it, or add --overwrite.")
 
-    def publish(self, name: str, draft: Path, record: dict[str, Any]) -> Published:
-        """Put a finished folder in place, and the result that was there in ``replaced``."""
+    def publish(self, name: str, draft: Path, record: dict[str, Any], keep: bool = True) -> Published:
+        """Put a finished folder in place. With ``keep``, the result that was there goes to ``replaced``."""
         files = sorted(draft.iterdir())
         sizes, checksums = (
             {file.name: file.stat().st_size for file in files},
@@ -169,18 +175,37 @@ class Folder:
         made = {"written_by": __version__, "settings": self.settings, "files": sizes, "checksums": checksums}
         with atomic_write(draft / RECORD) as file:
             file.write(_json(record | made))
-        target, kept = self.path / name, self.path / REPLACED / name
-        moved = self._clear(target, lambda path, old: path.name in old["files"])
+        target, outgoing = self.path / name, self.path / f"{_TO_KEEP if keep else _TO_DROP}+{name}"
+        moved = self._clear(target, lambda path, old: path.name in old["files"] if keep else is_as_written(path, old))
         if replaces := target.exists():
-            if os.path.lexists(kept.parent) and (kept.parent.is_symlink() or not kept.parent.is_dir()):
-                moved.append(set_aside(kept.parent, self.path))
-            kept.parent.mkdir(exist_ok=True)
-            moved += self._clear(kept, is_as_written)
-            if kept.exists():
-                kept.rename(partial_path(self.path))
-            target.rename(kept)
+            target.rename(outgoing)
         draft.rename(target)
-        return Published(replaces, moved)
+        return Published(replaces, moved + (self._retire(outgoing) if replaces else []))
+
+    def _retire(self, outgoing: Path) -> list[str]:
+        fate, name = outgoing.name.split("+", 1)
+        if fate == _TO_DROP:
+            _discard(outgoing)
+            return []
+        kept, moved = self.path / REPLACED / name, []
+        if os.path.lexists(kept.parent) and (kept.parent.is_symlink() or not kept.parent.is_dir()):
+            moved.append(set_aside(kept.parent, self.path))
+        kept.parent.mkdir(exist_ok=True)
+        moved += self._clear(kept, is_as_written)
+        if kept.exists():
+            kept.rename(partial_path(self.path))
+        outgoing.rename(kept)
+        return moved
+
+    def _settle_outgoing(self) -> list[str]:
+        """Finish or undo what a killed run was in the middle of."""
+        moved = []
+        for outgoing in [*self.path.glob(f"{_TO_KEEP}+*"), *self.path.glob(f"{_TO_DROP}+*")]:
+            if (target := self.path / outgoing.name.split("+", 1)[1]).exists():
+                moved += self._retire(outgoing)
+            else:
+                outgoing.rename(target)
+        return moved
 
     def _clear(self, folder: Path, is_ours: Callable[[Path, dict[str, Any]], bool]) -> list[str]:
         """Set aside all in a stock's folder that is not ours, or the whole of it."""

@@ -7,20 +7,17 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..links.panel import Panel, align
+from ..links.panel import Line, Panel, align
 from ..support.files import PARTIAL
 from ..support.host import serial_blas
-from .folder import VERSION, Folder
+from .folder import PAGE, VERSION, Folder
 from .stocks import Outcome
+from .stored import read_line
 from .tables import table_csv, timed_csv, write_table
-
-if TYPE_CHECKING:
-    from ..report.html import Markup
 
 _COLUMNS = [
     *("name", "status", "error", "rows", "rows_dropped", "columns", "phases", "switches", "volatile_share"),
@@ -40,7 +37,8 @@ def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
             "folder": name,
             "warnings": " ".join(record["warnings"]),
             "input": " ".join(file for file, _ in record["input"]["files"]),
-            "page": "report.html" in record["files"],
+            "page": PAGE in record["files"],
+            "is_updated": "online" in record,
         }
         for name, record in folder.records().items()
     }
@@ -77,35 +75,27 @@ def _write_aligned(folder: Folder, panel: Panel, share: pd.DataFrame) -> None:
 
 
 def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: int) -> list[str]:
-    from ..links.comparison import FEWEST_DAYS, Comparison
+    from ..links.comparison import compare
+    from ..report.index_page import index_page
 
     decoded = {row["name"]: row for row in rows if not row["error"]}
     if len(decoded) < sum(not row["error"] for row in rows):
         decoded = {row["folder"]: row for row in rows if not row["error"]}
-    models = {name: folder.path / row["folder"] / "model.npz" for name, row in decoded.items()}
+
+    def line_of(name: str) -> Line:
+        return read_line(folder.path / decoded[name]["folder"], decoded[name]["is_updated"])
+
     with tempfile.TemporaryFile(prefix=PARTIAL, dir=folder.path) as scratch, _thread_pool(threads) as pool:
-        links, heat, warnings, remark = None, None, list[str](), "There is nothing to compare."
-        if models:
-            panel, warnings = align(models, scratch, pool.map)
+        market, warnings = None, list[str]()
+        if decoded:
+            panel, warnings = align(list(decoded), line_of, scratch, pool.map)
             share = panel.volatile_share()
             written = pool.submit(_write_aligned, folder, panel, share)
-            comparison = Comparison(panel, pool.map)
-            # Drawing is all Python, so it costs least beside the long matrix products of the lags.
-            drawn = pool.submit(_draw, panel, comparison.order, share)
-            links = comparison.links()
+            links = compare(panel, pool.map)
             for name, group in zip(panel.names, links.groups, strict=True):
                 decoded[name]["group"] = group
             folder.write("links.csv", partial(write_table, frame=links.edges))
             written.result()
-            heat = drawn.result()
-            remark = f"Links need at least {FEWEST_DAYS} days of rows." if comparison.days < FEWEST_DAYS else ""
-    from ..report.index_page import index_page
-
-    folder.write("index.html", index_page(rows, heat, links, remark, warnings).encode(errors="replace"))
+            market = panel, share["volatile_share"], links
+        folder.write("index.html", index_page(rows, market, warnings).encode(errors="replace"))
     return warnings
-
-
-def _draw(panel: Panel, order: np.ndarray, share: pd.DataFrame) -> Markup:
-    from ..report.index_page import heat_map
-
-    return heat_map([panel.names[stock] for stock in order], map(panel.volatile, order), share["volatile_share"])

@@ -16,8 +16,8 @@ from ..market.preparation import Recipe
 from ..reading.containers.formats import SUFFIXES, is_table_file, stem
 from ..reading.joining import concat_hint, files_below
 from .folder import RECORD, RUN_FILES, Folder, folder_names
-from .stocks import Job, Outcome, Stock
-from .workers import Workers
+from .stocks import Job, Outcome, Stock, decode_stocks
+from .workers import Work, Workers
 
 MOST_PAGES = 20
 
@@ -53,7 +53,7 @@ def stocks_of(files: list[Path], recipe: Recipe, symbol: str | None) -> list[Sto
     return [Stock(name, folder, (path,), symbol) for name, folder, path in zip(shown, folders, files, strict=True)]
 
 
-def _split(outcome: Outcome, only_file: bool) -> list[Stock]:
+def split(outcome: Outcome, only_file: bool) -> list[Stock]:
     """No plain name holds a "+", so a file's symbols cannot collide with other files."""
     stock, symbols = outcome.stock, outcome.symbols
     name, folder = ("", "") if only_file else (f"{stock.name}+", f"{stock.folder}+")
@@ -82,37 +82,58 @@ def run(
     # Backends agree, so a run may be resumed on another.
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
-    outcomes: list[Outcome] = []
     with folder.opened() as moved, ExitStack() as stack:
-        pool, waiting = (
+        pool, stocks = (
             Workers(stack, model.backend, plan.workers, plan.scheduler),
             stocks_of(files, recipe, plan.symbol),
         )
         pool.check(files, folder.path)
-        job, earlier = Job(folder, recipe, model, False), set(os.listdir(folder.path))
-        while waiting:
-            stocks, waiting, total = waiting, [], len(outcomes) + len(waiting)
-            job = replace(job, pages=total <= MOST_PAGES if plan.pages is None else plan.pages)
-            progress(len(outcomes), total)
-            for outcome in stack.enter_context(closing(pool.decode(stocks, job))):
+        earlier = set(os.listdir(folder.path))
+        outcomes = [
+            # A worker may die after it has written a result, which its successor then finds.
+            replace(outcome, status="decoded")
+            if outcome.status == "skipped" and outcome.stock.folder not in earlier
+            else outcome
+            for outcome in work_through(
+                pool,
+                decode_stocks,
+                stocks,
+                lambda total: Job(folder, recipe, model, total <= MOST_PAGES if plan.pages is None else plan.pages),
+                lambda outcome: split(outcome, len(files) == 1 or recipe.concat),
+                progress,
+            )
+        ]
+        moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
+        warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
+    hint = [] if recipe.concat else concat_hint(files)
+    return [describe(folder, outcome) for outcome in outcomes], moved + warnings + hint
+
+
+def work_through(
+    pool: Workers,
+    work: Work,
+    waiting: list[Stock],
+    job_for: Callable[[int], Job],
+    parts_of: Callable[[Outcome], list[Stock]],
+    progress: Callable[[int, int], None],
+) -> list[Outcome]:
+    """A file of several symbols comes back unread, and its parts go in a further round."""
+    outcomes: list[Outcome] = []
+    while waiting:
+        stocks, waiting, total = waiting, [], len(outcomes) + len(waiting)
+        progress(len(outcomes), total)
+        with closing(pool.do(work, stocks, job_for(total))) as finished:
+            for outcome in finished:
                 if outcome.symbols:
-                    waiting += _split(outcome, len(files) == 1 or recipe.concat)
+                    waiting += parts_of(outcome)
                     total -= 1
-                elif outcome.status == "skipped" and outcome.stock.folder not in earlier:
-                    outcomes.append(replace(outcome, status="decoded"))  # by a worker that then died
                 else:
                     outcomes.append(outcome)
                 progress(len(outcomes), total + len(waiting))
-
-        moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
-        outcomes.sort(key=lambda outcome: outcome.stock.folder)
-        warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
-    return [_describe(folder, outcome) for outcome in outcomes], moved + warnings + (
-        [] if recipe.concat else concat_hint(files)
-    )
+    return sorted(outcomes, key=lambda outcome: outcome.stock.folder)
 
 
-def _describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:
+def describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:
     stock = outcome.stock
     described: dict[str, Any] = {"name": stock.name, "status": outcome.status, "error": outcome.error}
     if record := not outcome.error and folder.record(stock.folder):

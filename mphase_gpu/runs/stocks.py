@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import json
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..estimator.decoder import PhaseDecoder, concerns_of, record_of, with_record
 from ..estimator.groups import fit_together
+from ..market.history import History
 from ..market.preparation import Prepared, Recipe, Source, prepare
-from ..market.statistics import phase_summary, tail_delta
 from ..reading.containers.source import check_size
-from ..report.findings import clock_warnings, drift_warnings, findings, level_warnings
-from ..support.files import atomic_write, partial_path
-from .folder import Folder, Published
-from .tables import labels_csv, table_csv, time_texts
+from ..report.findings import clock_warnings, drift_warnings, level_warnings
+from .folder import PAGE, Folder, Published
+from .stored import LABELS, MODEL, ROWS, carry_over, drafted, read_history, write, write_history, write_page
+from .tables import labels_csv
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,13 @@ class Job:
     recipe: Recipe
     model: PhaseDecoder
     pages: bool
+    refit: bool = False
 
 
 @dataclass(frozen=True)
 class Outcome:
     stock: Stock
-    status: str  # decoded, replaced, skipped, failed, or split
+    status: str  # decoded, replaced, updated, refitted, skipped, revised, failed, or split
     error: str = ""
     symbols: list[str] = field(default_factory=list)  # of a file that must be split
     set_aside: list[str] = field(default_factory=list)
@@ -95,9 +94,13 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
             try:
                 origin = reader.origin(stock)
                 record = job.folder.record(stock.folder)
-                if record and record["input"] == origin and ("report.html" in record["files"] or not job.pages):
-                    settled.append(Outcome(stock, "skipped"))
-                    continue
+                if record and record["input"] == origin:
+                    if PAGE in record["files"] or not job.pages:
+                        settled.append(Outcome(stock, "skipped"))
+                        continue
+                    if ROWS in record["files"] or "online" in record:
+                        settled.extend(add_pages([stock], job))
+                        continue
                 sources = reader.sources(stock)
                 if (len(sources[0].frames) > 1 or job.recipe.concat) and stock.symbol is None and not job.recipe.joint:
                     settled.append(Outcome(stock, "split", symbols=list(sources[0].frames)))
@@ -115,7 +118,7 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
         try:
             if isinstance(model, Exception):
                 raise model
-            replaced, moved = _write(stock, origin, prepared, model, job)
+            replaced, moved = publish_fit(stock, {"input": origin}, prepared, model, job)
             outcome = Outcome(stock, "replaced" if replaced else "decoded", set_aside=moved)
         except Exception as error:
             outcome = failure(stock, error)
@@ -123,53 +126,34 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
     yield from settled
 
 
-def _summary(model: PhaseDecoder, prepared: Prepared) -> dict[str, Any]:
-    labels = model.labels_[model.labels_ >= 0]
-    first, last = time_texts(labels.index[[0, -1]]).to_pylist()
-    return {
-        "rows": len(model.labels_),
-        "rows_dropped": prepared.rows_read - len(model.labels_),
-        "columns": " ".join(map(str, prepared.features)),
-        "phases": model.n_phases_,
-        "switches": int(np.count_nonzero(np.diff(labels))),
-        "volatile_share": round(float((labels == max(model.n_phases_ - 1, 1)).mean()), 4),
-        "last_phase": int(labels.iloc[-1]),
-        "first_time": first,
-        "last_time": last,
-        "backend": model.backend_,
-    }
-
-
-def _write(stock: Stock, origin: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> Published:
+def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> Published:
     features, labels = prepared.features, model.labels_
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
-    notes = [*prepared.notes, prepared.row_count()]
     warnings = prepared.warnings + concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
     warnings += level_warnings(features) if job.recipe.columns else []
     warnings += drift_warnings(features, len(model.segments_) - 1)
-    segments = model.segments_.assign(
-        **{end: time_texts(pd.Index(model.segments_[end])).to_pylist() for end in ("first", "last")}
-    )
-    contents = {
-        "labels.csv": labels_csv(labels, model.probabilities_),
-        "segments.csv": table_csv(segments),
-        "by_phase.csv": table_csv(phase_summary(prepared.described, labels).reset_index()),
-        "tail_delta.csv": table_csv(tail_delta(prepared.described, labels).add_prefix("z").reset_index()),
-    }
-    if job.pages:
-        from ..report.stock_page import stock_page
-
-        contents["report.html"] = stock_page(stock.name, model, prepared, notes, warnings).encode(errors="replace")
-    record = {"name": stock.name, "input": origin, "summary": _summary(model, prepared), "notes": notes}
-    record |= {"warnings": warnings, "findings": findings(model, features, None, 0)}
-
-    draft = partial_path(job.folder.path)
-    try:
-        draft.mkdir()
-        model.save(draft / "model.npz")
-        for name, content in contents.items():
-            with atomic_write(draft / name) as file:
-                file.write(content)
+    history = History.of(model, prepared)
+    record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
+    with drafted(job.folder) as draft:
+        model.save(draft / MODEL)
+        write(draft / LABELS, labels_csv(labels, history.probabilities))
+        record |= write_history(draft, history, prepared.last_bars, prepared.rows_read - len(labels))
+        if job.pages:
+            write_page(draft, history, record)
         return job.folder.publish(stock.folder, draft, record)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+
+
+def add_pages(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
+    for stock in stocks:
+        path, record = job.folder.path / stock.folder, job.folder.record(stock.folder)
+        try:
+            if record is None:
+                raise ValueError(f"{path} is no longer whole.")
+            with drafted(job.folder) as draft:
+                write_page(draft, read_history(path, record, job.model.backend), record)
+                carry_over(path, draft, list(record["files"]))
+                moved = job.folder.publish(stock.folder, draft, record, keep=False).set_aside
+            outcome = Outcome(stock, "skipped", set_aside=moved)
+        except Exception as error:
+            outcome = failure(stock, error)
+        yield outcome

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
 from itertools import groupby
 from pathlib import Path
@@ -15,15 +15,16 @@ from ..parallel.watch import check_cluster, watching
 from ..support.host import core_count, limit_threads
 from .folder import Folder
 from .overview import write_overview
-from .stocks import Job, Outcome, Stock, decode_stocks, failure
+from .stocks import Job, Outcome, Stock, failure
 
 _WORTH_A_CLUSTER = 15  # estimated seconds of work
 _STOCKS_PER_CPU_TASK = 6
 _TASKS_LEFT_PER_WORKER = 6
+Work = Callable[[list[Stock], Job], Iterator[Outcome]]
 
 
-def _decode_all(stocks: list[Stock], job: Job) -> list[Outcome]:
-    return list(decode_stocks(stocks, job))
+def _do_all(stocks: list[Stock], work: Work, job: Job) -> list[Outcome]:
+    return list(work(stocks, job))
 
 
 def _compile_once(backend: str) -> None:
@@ -65,7 +66,7 @@ class Workers:
         if self._remote:
             check_cluster(self._client, inputs, out)
 
-    def decode(self, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
+    def do(self, work: Work, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
         sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
         seconds, count = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1), min(self._count, len(stocks))
         if not self._client and count > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
@@ -74,10 +75,10 @@ class Workers:
                 _compile_once(job.model.backend)
         if not self._client:
             with limit_threads(self._asked or 0):
-                yield from decode_stocks(stocks, job)
+                yield from work(stocks, job)
             return
         groups = tasks(stocks, max(len(self._client.nthreads()), 1), self._on_gpus)
-        with closing(in_groups(self._client, _decode_all, groups, job)) as results:
+        with closing(in_groups(self._client, _do_all, groups, work, job)) as results:
             for group, result in results:
                 yield from ([failure(stock, result) for stock in group] if isinstance(result, Exception) else result)
 

@@ -9,11 +9,8 @@ from typing import Any
 
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """With the settings that did not exist yet at the values that they then amounted to."""
-    return (
-        {"min_duration": 1, "warm_start": False, "thin": None, "concat": False} | settings
-        if "n_phases" in settings
-        else settings
-    )
+    added = {"min_duration": 1, "warm_start": False, "thin": None, "concat": False} if "n_phases" in settings else {}
+    return settings | {name: value for name, value in added.items() if name not in settings}
 
 
 _FIRST_LINES = {

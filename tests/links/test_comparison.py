@@ -8,8 +8,9 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.links import days as by_days
-from mphase_gpu.links.comparison import Comparison, _strongest_lag
+from mphase_gpu.links.comparison import _strongest_lag, compare
 from mphase_gpu.links.panel import Panel, Spool, align
+from mphase_gpu.runs.stored import read_line
 from mphase_gpu.runs.tables import table_csv
 from tests.conftest import mphase
 
@@ -29,7 +30,8 @@ def panel(lines, days, daily=False):
 def test_the_fourier_spread_is_that_of_all_shifts_by_whole_days():
     rng = np.random.default_rng(0)
     for days in (7, 8):
-        grid, _ = by_days.by_day(panel([switching(rng, 390 * days, 100) for _ in range(3)], days))
+        three = panel([switching(rng, 390 * days, 100) for _ in range(3)], days)
+        grid = by_days.by_day(three, three.volatile).grid
         shifted = [np.einsum("ads,bds->ab", grid, np.roll(grid, shift, axis=1)) for shift in range(days)]
         filtered = grid.copy()
         ((mean_square, _),) = by_days.filter_and_shift(filtered, np.ones(days // 2 + 1))
@@ -40,7 +42,7 @@ def test_the_fourier_spread_is_that_of_all_shifts_by_whole_days():
 @pytest.mark.parametrize("tile", [np.s_[0:3, 0:3], np.s_[0:3, 3:5]])
 def test_the_strongest_lag_is_that_of_a_plain_search(tile):
     flat = np.random.default_rng(0).normal(size=(5, 70)).astype(np.float32)
-    _, best, best_lag, _, _ = _strongest_lag(flat, tile, [0, 1, 4], np.array([0, 20, 40, 50, 60, 70]))
+    _, best, best_lag, _ = _strongest_lag(flat, tile, [0, 1, 4], np.array([0, 20, 40, 50, 60, 70]))
     for row, column in np.ndindex(best.shape):
         a, b = flat[tile[0]][row], flat[tile[1]][column]
         sums = {lag: a[: 70 - lag] @ b[lag:] if lag >= 0 else a[-lag:] @ b[:lag] for lag in (0, 1, -1, 4, -4)}
@@ -52,11 +54,11 @@ def test_links_depend_on_neither_tiles_nor_threads(monkeypatch):
     rng, rows = np.random.default_rng(0), 30 * 390
     sectors = [switching(rng, rows + 20, 150) for _ in range(3)]
     lines = [sectors[stock % 3][20 * (stock in (1, 9)) :][:rows] ^ (rng.random(rows) < 0.1) for stock in range(11)]
-    whole = Comparison(panel(lines, 30)).links()
+    whole = compare(panel(lines, 30))
     assert whole.groups == [1, 2, 3] * 3 + [1, 2] and set(whole.edges["leader"]) == {"", "S1", "S9"}
     monkeypatch.setattr(by_days, "_TILE_STOCKS", 4)
     with ThreadPoolExecutor(3) as pool:
-        tiled = Comparison(panel(lines, 30), pool.map).links()
+        tiled = compare(panel(lines, 30), pool.map)
     assert table_csv(tiled.edges) == table_csv(whole.edges) and table_csv(tiled.closest) == table_csv(whole.closest)
 
 
@@ -66,7 +68,7 @@ def test_persistence_and_a_shared_daily_shape_are_no_link(days, length):
     rows = days * (1 if daily else 390)
     opening = np.zeros(rows, bool) if daily else np.arange(rows) % 390 < 90
     lines = [switching(rng, rows, length) | opening for _ in range(40)] + [np.zeros(rows)]
-    assert len(Comparison(panel(lines, days, daily)).links().edges) <= 1
+    assert len(compare(panel(lines, days, daily)).edges) <= 1
 
 
 def test_slow_daily_phases_are_linked_by_the_timing_of_their_switches():
@@ -75,7 +77,7 @@ def test_slow_daily_phases_are_linked_by_the_timing_of_their_switches():
     lines = [
         common ^ (switching(rng, 5000, 30) & switching(rng, 5000, 30) & switching(rng, 5000, 30)) for _ in range(3)
     ]
-    found = Comparison(panel([*lines, switching(rng, 5000, 300)], 5000, daily=True)).links()
+    found = compare(panel([*lines, switching(rng, 5000, 300)], 5000, daily=True))
     assert found.groups == [1, 1, 1, None]
 
 
@@ -121,7 +123,7 @@ def test_aligning_holds_no_stock_in_memory(tmp_path):
     def peak(stocks):
         with (tmp_path / "scratch").open("w+b") as scratch:
             tracemalloc.start()
-            align({str(stock): tmp_path / "model.npz" for stock in range(stocks)}, scratch)[0].volatile_share()
+            align(range(stocks), lambda _: read_line(tmp_path, False), scratch)[0].volatile_share()
             try:
                 return tracemalloc.get_traced_memory()[1]
             finally:

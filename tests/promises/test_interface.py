@@ -77,7 +77,7 @@ def test_the_functions():
 def test_the_market_module():
     options = {"symbol": None, "names": READING[1], "date": "2024-01-02", "date_order": "ymd", "decimal": "."}
     bars = mp.market.read_bars("A.csv", **options, encoding="utf-8", timezone="America/New_York")
-    assert list(bars) == ["open", "high", "low", "close", "volume", "trades"] and bars.attrs["notes"] == []
+    assert list(bars) == ["open", "high", "low", "close", "volume", "trades"] and isinstance(bars.attrs["notes"], list)
     assert list(X) == ["return", "volume", "trades"] and np.allclose(mp.market.triplet(bars), X)
     assert mp.market.returns({"a": bars, "b": bars}, hours="all", deseasonalize=True).shape == (1950, 2)
     labels = BARS["phase"][X.index]

@@ -53,7 +53,10 @@ def read_parameters(entries: Entries) -> dict[str, Any]:
     return {name.split(".")[1]: value for name, value in entries.items() if name.startswith("parameters.")}
 
 
-def read_labels(path: str | os.PathLike[str]) -> tuple[np.ndarray, str | None, np.ndarray]:
-    """Of a model that the command saved: row numbers or times, in UTC if there is a zone; that zone; and labels."""
-    with read_archive(path, ("index.0", "rows.labels")) as entries:
-        return entries["index.0.values"], entries["index.0.zone"], entries["rows.labels"]
+def read_labels(path: str | os.PathLike[str]) -> tuple[np.ndarray, str | None, np.ndarray, np.ndarray | None]:
+    """Of a model that the command saved: row numbers or times, in UTC if there is a zone; that zone; labels; and
+    probabilities of shape (phases, rows), if it was refined.
+    """
+    with read_archive(path, ("index.0", "rows.labels", "rows.probabilities")) as entries:
+        rows = entries["rows.labels"], entries.get("rows.probabilities")
+        return entries["index.0.values"], entries["index.0.zone"], *rows

@@ -1,0 +1,110 @@
+"""``mphase update`` and ``mphase report``."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..support.startup import lasting_imports
+from . import options as flag
+from .terminal import MOST_LISTED, SOME_FAILED, complain, plain_errors, progress_bar, say, say_commonest
+
+_MOST_CHANGES = 6
+_STATUSES = {
+    "updated": "updated",
+    "refitted": "refitted",
+    "decoded": "new and decoded",
+    "skipped": "with nothing new",
+    "revised": "revised",
+    "failed": "failed",
+}
+
+
+def update(
+    inputs: Annotated[
+        list[Path], typer.Argument(help="Whole histories, or only the new rows.", metavar="FILE_OR_FOLDER...")
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="A folder that mphase decode made.", metavar="DIR")],
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Fit again, starting from the saved model. The old result is kept.")
+    ] = False,
+    symbol: flag.Symbol = None,
+    timezone: flag.Timezone = None,
+    names: flag.Names = None,
+    date: flag.Date = None,
+    date_order: flag.DateOrder = None,
+    decimal: flag.Decimal = None,
+    encoding: flag.Encoding = None,
+    backend: flag.Backend = "auto",
+    workers: flag.Workers = None,
+    scheduler: flag.Scheduler = None,
+    pages: flag.Pages = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Label new rows with each stock's saved model, append them, and say who changed phase."""
+    with plain_errors(as_json), progress_bar("Updating") as progress:
+        with lasting_imports():
+            from ..runs import revisiting
+            from ..runs.run import Plan
+
+        reading = {"names": names, "date": date, "date_order": date_order, "decimal": decimal}
+        reading |= {"encoding": encoding, "timezone": timezone}
+        plan = Plan(out, symbol, pages, False, workers, scheduler)
+        stocks, warnings = revisiting.update(inputs, reading, refit, backend, plan, progress)
+    failed = complain(stocks, warnings)
+    if as_json:
+        changes = [{"name": stock["name"], **change} for stock in stocks for change in stock["changes"]]
+        result = {"out": str(out), "failed": failed, "warnings": warnings, "changes": changes, "stocks": stocks}
+        typer.echo(json.dumps(result, indent=1))
+    else:
+        _say_news(stocks, out)
+    if failed:
+        raise typer.Exit(SOME_FAILED)
+
+
+def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
+    from ..report.findings import phase_name
+
+    for stock in stocks:
+        changes = stock["changes"]
+        if len(changes) > _MOST_CHANGES:
+            say(f"{stock['name']}: {len(changes):,} changes of phase; --json lists them all. The last:")
+        for change in changes[-_MOST_CHANGES:]:
+            before, after = (phase_name(change[end], stock["phases"]) for end in ("from_phase", "to_phase"))
+            say(f"{stock['name']}: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
+    say_commonest([stock for stock in stocks if not stock["error"]], "warnings", named=len(stocks) > 1)
+    statuses, changed = Counter(stock["status"] for stock in stocks), sum(bool(stock["changes"]) for stock in stocks)
+    counts = "; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in _STATUSES.items() if statuses[status])
+    say(f"{counts}. New rows: {sum(stock['new_rows'] for stock in stocks):,}. Stocks that changed phase: {changed:,}.")
+    if statuses["refitted"]:
+        say(f"The earlier results are in {out / 'replaced'}.")
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(help="A folder that mphase decode made.", metavar="DIR")],
+    names: Annotated[list[str] | None, typer.Argument(help="Stocks; by default, all.", metavar="[NAME...]")] = None,
+    backend: flag.Backend = "auto",
+    workers: flag.Workers = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Make the pages of stocks that are already decoded."""
+    with plain_errors(as_json), progress_bar("Drawing") as progress:
+        with lasting_imports():
+            from ..runs import revisiting
+            from ..runs.run import Plan
+
+        stocks, warnings = revisiting.report(names or [], backend, Plan(folder, workers=workers), progress)
+    failed = complain(stocks, warnings)
+    if as_json:
+        typer.echo(json.dumps({"out": str(folder), "failed": failed, "warnings": warnings, "stocks": stocks}, indent=1))
+    else:
+        pages = [stock["page"] for stock in stocks if stock["page"]]
+        say(
+            "\n".join(pages)
+            if len(pages) <= MOST_LISTED
+            else f"{len(pages):,} pages, linked from {folder / 'index.html'}"
+        )
+    if failed:
+        raise typer.Exit(SOME_FAILED)

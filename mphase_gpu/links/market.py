@@ -1,0 +1,80 @@
+"""What is left of each pair's association when the market is taken out, and the groups that it forms."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.cluster import hierarchy
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial.distance import squareform
+
+from .days import Days, correlations
+from .panel import Mapper
+
+FEWEST_STOCKS = 5  # among fewer, a pair is itself most of the market
+_ERAS = 4  # a trend is a mean over this part of the history
+_SAMPLED_STOCKS = 50
+_LEAST_ASSOCIATION = 0.1
+_STANDARD_ERRORS = 1.8
+
+
+class Associations(NamedTuple):
+    matrix: np.ndarray
+    least: float  # what makes a group
+
+
+def _trend(values: np.ndarray) -> np.ndarray:
+    for _ in range(3):
+        values = uniform_filter1d(values, len(values) // _ERAS | 1)
+    return values
+
+
+def beyond_market(days: Days, each: Mapper = map) -> Associations:
+    """Uses up ``days``. Among too few stocks, the market is left in."""
+    grid, present = days.grid, days.present.astype(np.float32)[:, :, None]
+    shares = present.mean(axis=(1, 2))
+
+    def without_era(stock: int) -> None:
+        # Most stocks were wilder when young, so two of one age would look alike.
+        line, there = grid[stock], present[stock]
+        line -= there * (_trend(line.mean(axis=1)) / np.maximum(_trend(there[:, 0]), 1e-6))[:, None]
+        line *= np.sqrt(shares[stock]) / max(np.linalg.norm(line), 1e-6)
+
+    list(each(without_era, range(len(grid))))
+    if len(grid) >= FEWEST_STOCKS:
+        market = grid.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+
+        def without_market(stock: int) -> None:
+            line, seen = grid[stock], market * present[stock]
+            line -= seen * (np.vdot(line, seen) / max(np.vdot(seen, seen), 1e-12))
+            # A short history counts for its share of the whole, since it resembles others by luck more easily.
+            line *= np.sqrt(shares[stock]) / max(np.linalg.norm(line), 1e-6)
+
+        list(each(without_market, range(len(grid))))
+    return Associations(correlations(grid, each), max(_LEAST_ASSOCIATION, _STANDARD_ERRORS * _standard_error(grid)))
+
+
+def _standard_error(grid: np.ndarray) -> float:
+    """Of the correlation of two unrelated stocks with this market's persistence, by Bartlett's formula."""
+    sample = grid[:: -(-len(grid) // _SAMPLED_STOCKS)]
+    power = np.abs(fft.rfft(sample.reshape(len(sample), -1))) ** 2
+    total, n_pairs = power.sum(axis=1, keepdims=True), len(sample) * (len(sample) - 1)
+    power /= np.maximum(total, 1e-12)
+    return float(np.sqrt(max((power.sum(axis=0) ** 2).sum() - (power**2).sum(), 0) / max(2 * n_pairs, 1)))
+
+
+def grouped(associations: Associations, linked: tuple[np.ndarray, np.ndarray]) -> tuple[list[int | None], np.ndarray]:
+    """Each stock's group, and an order that keeps groups together. Only a ``linked`` pair can count in favour."""
+    matrix, least = associations
+    if len(matrix) < 2:
+        return [None], np.zeros(1, int)
+    counted = np.minimum(matrix, least / 2)
+    counted[linked] = matrix[linked]
+    tree = hierarchy.linkage(np.clip(1 - squareform(counted, checks=False), 0, 2), "average")
+    clusters = hierarchy.fcluster(tree, 1 - least, "distance")
+    sizes, numbers = np.bincount(clusters), dict[int, int]()
+    groups = [numbers.setdefault(own, len(numbers) + 1) if sizes[own] > 1 else None for own in clusters]
+    places = np.argsort(hierarchy.leaves_list(tree))
+    return groups, np.lexsort(np.array([places, [group or len(groups) + 1 for group in groups]]))

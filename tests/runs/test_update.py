@@ -1,0 +1,183 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch.data import sp500
+
+import mphase_gpu as mp
+from tests.conftest import ROOT, mphase
+
+SP = sp500.load().drop(columns="Adj Close").round(2)
+
+
+def run(command, folder, out, *flags, code=0, **frames):
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for name, frame in frames.items():
+        frame.to_csv(folder / f"{name}.csv")
+    result = mphase(command, folder, "--out", out, "--no-pages", "--json", *flags)
+    assert result.exit_code == code, result.output
+    return json.loads(result.stdout)
+
+
+def contents(out):
+    return {path.relative_to(out): path.read_bytes() for path in out.rglob("*") if path.is_file()}
+
+
+def labels(out, name="sp"):
+    return pd.read_csv(out / name / "labels.csv", index_col="time")
+
+
+@pytest.fixture
+def decoded(tmp_path):
+    run("decode", tmp_path / "in", tmp_path / "out", sp=SP[:"2006"])
+    return tmp_path / "tonight", tmp_path / "out"
+
+
+def test_the_turn_of_2008_is_reported_and_earlier_rows_stay(decoded):
+    out = decoded[1]
+    before, model = (out / "sp/labels.csv").read_bytes(), (out / "sp/model.npz").read_bytes()
+    news = run("update", *decoded, sp=SP[:"2008-10"])
+    last = news["changes"][-1]
+    assert last["to_phase"] == 1 and "2007-07" < last["time"] < "2008-10" and last["probability"] > 0.5
+    assert (out / "sp/labels.csv").read_bytes().startswith(before) and (out / "sp/model.npz").read_bytes() == model
+    online = json.loads((out / "sp/result.json").read_text())["online"]
+    assert online["first_time"] == "2007-01-03" and online["rows"] == len(SP["2007":"2008-10"])
+    returns = np.log(SP["Close"][:"2008-10"]).diff().dropna().to_frame("return")
+    causal = mp.load(out / "sp/model.npz").stream().update(returns)
+    np.testing.assert_allclose(labels(out)["probability_1"]["2007":], causal.loc["2007":, 1], atol=1e-4)
+    assert pd.read_csv(out / "sp/segments.csv")["last"].iloc[-1] == "2008-10-31"
+    assert pd.read_csv(out / "sp/by_phase.csv")["share"][1] == pytest.approx(labels(out)["phase"].mean())
+    once = contents(out)
+    assert run("update", *decoded, sp=SP[:"2008-10"])["changes"] == [] and contents(out) == once
+
+
+@pytest.mark.parametrize("flags", [(), ("--columns", "return,range", "--lags", "2", "--min-duration", "15")])
+def test_new_rows_night_by_night_are_the_whole_history_at_once(tmp_path, flags):
+    whole, nightly, files = tmp_path / "whole", tmp_path / "nightly", tmp_path / "in"
+    run("decode", files, whole, *flags, sp=SP[:"2006"])
+    shutil.copytree(whole, nightly)
+    run("update", files, whole, sp=SP[:"2007-09"])
+    new = SP["2007":"2007-09"]
+    for rows in (new[:1], new[1:3], new[1:40], new[40:42], new[42:145], new[145:]):
+        run("update", files, nightly, sp=rows)
+    pd.testing.assert_frame_equal(labels(nightly), labels(whole), atol=1e-5)
+    if flags:
+        assert pd.read_csv(nightly / "sp/segments.csv")["rows"][1:-1].min() >= 15
+
+
+def test_minutes_symbols_and_the_market_follow(tmp_path):
+    bars = {name: mp.datasets.minute_bars(12, seed).drop(columns="phase") for seed, name in enumerate("ABC")}
+    files, out = tmp_path / "in", tmp_path / "out"
+    run("decode", files, out, "--deseasonalize", A=bars["A"][:-390], B=bars["B"][:-390])
+    tonight = pd.concat([frame[-390 * (name != "C") :].assign(symbol=name) for name, frame in bars.items()])
+    news = run("update", files, out, tonight=tonight)
+    statuses = {stock["name"]: (stock["status"], stock["new_rows"]) for stock in news["stocks"]}
+    assert statuses == {"A": ("updated", 360), "B": ("updated", 360), "C": ("decoded", 0)}
+    phases = pd.read_parquet(out / "phases.parquet")
+    assert phases["A"].tolist() == labels(out, "A")["phase"].tolist() and phases.notna().all(axis=None)
+    assert pd.read_csv(out / "summary.csv")["last_time"].nunique() == 1
+
+
+def scaled(frame, factor, until):
+    prices = ["Open", "High", "Low", "Close"]
+    changed = frame.copy()
+    changed.loc[:until, prices] = (frame.loc[:until, prices] * factor).round(2)
+    return changed
+
+
+def test_a_dividend_passes_and_a_split_is_named(decoded):
+    before = contents(decoded[1])
+    (stock,) = run("update", *decoded, code=1, sp=scaled(SP[:"2007-01"], 0.5, "2004-06-30"))["stocks"]
+    assert stock["status"] == "revised" and "return differs at 2004-07-01" in stock["error"]
+    (stock,) = run("update", *decoded, code=1, sp=scaled(SP["2007":"2007-01"], 0.5, "2008"))["stocks"]
+    assert "2-for-1 split" in stock["error"] and contents(decoded[1]) == before
+    assert run("update", *decoded, sp=scaled(SP[:"2007-01"], 0.987, "2007-01-10"))["stocks"][0]["status"] == "updated"
+
+
+def test_a_gap_is_named(decoded):
+    (stock,) = run("update", *decoded, sp=SP["2007-03":"2007-04"])["stocks"]
+    assert "no rows between 2006-12-29 and 2007-03-01" in stock["warnings"][0]
+
+
+@pytest.mark.parametrize("start", [None, "2008"])
+def test_a_refit_keeps_the_numbering_and_the_old_result(decoded, start):
+    out = decoded[1]
+    run("update", *decoded, sp=SP[:"2007"])
+    old = labels(out)
+    assert run("update", *decoded, "--refit", sp=SP[start:"2009"])["stocks"][0]["status"] == "refitted"
+    assert len(mp.load(out / "sp/model.npz").labels_) == len(SP[:"2009"]) - 1
+    assert (labels(out)["phase"][old.index] == old["phase"]).mean() > 0.7
+    assert "online" not in json.loads((out / "sp/result.json").read_text())
+    once = contents(out)
+    run("update", *decoded, "--refit", sp=SP[start:"2009"])
+    assert contents(out) == once
+    run("update", *decoded, sp=SP["2010":"2010-01"])
+    pd.testing.assert_frame_equal(labels(out / "replaced"), old)
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("flags", [(), ("--refit",)])
+def test_a_kill_before_any_rename_loses_nothing(decoded, tmp_path, monkeypatch, flags):
+    files, out = decoded
+    shutil.copytree(out, tmp_path / "start")
+    changes = run("update", files, out, *flags, sp=SP["2007":"2008-10"])["changes"]
+    expected, rename = contents(out), Path.rename
+    for fatal in range(3):
+        shutil.rmtree(out)
+        shutil.copytree(tmp_path / "start", out)
+        calls = iter(range(99))
+
+        def dying(path, target, calls=calls, fatal=fatal):
+            if next(calls) >= fatal:
+                raise Killed
+            return rename(path, target)
+
+        with monkeypatch.context() as patch, pytest.raises(Killed):
+            patch.setattr(Path, "rename", dying)
+            run("update", files, out, *flags, sp=SP["2007":"2008-10"])
+        assert run("update", files, out, *flags, sp=SP["2007":"2008-10"])["changes"] == changes
+        assert contents(out).keys() == expected.keys()
+        assert contents(out)[Path("sp/labels.csv")] == expected[Path("sp/labels.csv")]
+
+
+def test_an_edited_result_is_not_taken_for_a_new_stock(decoded):
+    with (decoded[1] / "sp/labels.csv").open("a") as file:
+        file.write("my note\n")
+    assert "was edited" in run("update", *decoded, code=1, sp=SP["2007":"2008"])["stocks"][0]["error"]
+
+
+def test_the_folder_must_be_a_result(tmp_path):
+    assert "not an output folder" in run("update", tmp_path / "in", tmp_path / "none", code=2, sp=SP)["error"]
+
+
+def test_a_page_can_be_had_afterwards_and_then_follows(decoded):
+    out = decoded[1]
+    assert "Did you mean 'sp'" in mphase("report", out, "SP").stderr
+    model = (out / "sp/model.npz").stat()
+    assert mphase("report", out, "sp").exit_code == 0 and (out / "sp/model.npz").stat().st_mtime_ns == model.st_mtime_ns
+    assert "Now in phase 0 (calm)" in (out / "sp/report.html").read_text()
+    run("update", *decoded, sp=SP["2007":"2008-10"])
+    assert "Now in phase 1 (volatile)" in (out / "sp/report.html").read_text() and not (out / "replaced").exists()
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_first_release_s_folder_is_updated_and_reported(tmp_path, whole):
+    release, out = ROOT / "tests/promises/release_1", tmp_path / "out"
+    shutil.copytree(release / "market", out)
+    bars, before = mp.market.read_bars(release / "bars/A.csv"), (out / "A/labels.csv").read_bytes()
+    later = bars[-390:].shift(1, freq="D")
+    assert mphase("report", out, "B").exit_code == 0 and "without its prices" in (out / "B/report.html").read_text()
+    if whole:
+        revised = pd.concat([bars, later]).eval("volume = volume * 2")
+        assert run("update", tmp_path / "in", out, code=1, A=revised)["stocks"][0]["status"] == "revised"
+    (stock,) = run("update", tmp_path / "in", out, A=pd.concat([bars, later]) if whole else later)["stocks"]
+    assert stock["new_rows"] == 360 and (out / "A/labels.csv").read_bytes().startswith(before)
+    assert ("without its rows" in " ".join(stock["warnings"])) != whole and not (out / "set-aside").exists()
+    assert pd.read_parquet(out / "phases.parquet")["A"].count() == len(labels(out, "A"))
