@@ -53,7 +53,9 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
             line *= np.sqrt(shares[stock]) / max(np.linalg.norm(line), 1e-6)
 
         list(each(without_market, range(len(grid))))
-    return Associations(correlations(grid, each), max(_LEAST_ASSOCIATION, _STANDARD_ERRORS * _standard_error(grid)))
+    # Taking out their own mean leaves unrelated stocks a little opposed.
+    floor = _LEAST_ASSOCIATION - (1 / (len(grid) - 1) if len(grid) >= FEWEST_STOCKS else 0)
+    return Associations(correlations(grid, each), max(floor, _STANDARD_ERRORS * _standard_error(grid)))
 
 
 def _standard_error(grid: np.ndarray) -> float:

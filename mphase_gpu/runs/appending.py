@@ -59,6 +59,8 @@ def _update(stock: Stock, reader: Reader, job: Job) -> Outcome:
         raise ValueError(f"{NOT_REFINED} --refit decodes such a stock afresh.")
     recipe = Recipe.from_dict(record_of(history.model).preparation or {})
     prepared = prepare(sources, stock.symbol, recipe, read_last_bars(path, record, history.labels.index))
+    if history.described is None and not len(prepared.features):
+        raise ValueError("An earlier release stored this stock without its last price. Give its whole history once.")
     _check_clock(history.labels.index, prepared.features.index)
     is_whole = len(prepared.features) > 0 and prepared.features.index[0] <= history.labels.index[0]
     update = {"input": origin, "refit": job.refit}

@@ -52,7 +52,8 @@ constexpr unsigned TEAMS = 1;
 
 static Fiber scheduler, teams[TEAMS][256], *fibers;
 static unsigned team;
-static char launched, finished, barriers[TEAMS][2];
+static char launched, finished, barriers[TEAMS][2], handovers[TEAMS][2];
+static unsigned turns[TEAMS];
 static unsigned exchanged[1024];
 static std::function<void()> body;
 
@@ -84,7 +85,10 @@ UNWATCHED static void barrier(int line) {
 
 UNWATCHED static void fiber_main() {
     WATCHED(__tsan_acquire(&launched));
+    // A team's next block takes over its shared memory, which on a GPU would be fresh.
+    WATCHED(__tsan_acquire(handovers[team] + turns[team] % 2));
     body();
+    WATCHED(__tsan_release(handovers[team] + (turns[team] + 1) % 2));
     WATCHED(__tsan_release(&finished));
     wait(DONE, 0);
 }
@@ -147,7 +151,7 @@ static int launch(void (*kernel)(Args...), unsigned blocks, unsigned threads, un
     WATCHED(AnnotateIgnoreWritesBegin("", 0));
     bool diverged = false;
     for (unsigned at = 0; at < order.size() && !diverged; ++at) {
-        blockIdx.x = order[at], team = at % TEAMS, fibers = teams[team];
+        blockIdx.x = order[at], team = at % TEAMS, fibers = teams[team], ++turns[team];
         diverged = !run_block(seed ? &random : nullptr);
     }
     WATCHED(AnnotateIgnoreWritesEnd("", 0));

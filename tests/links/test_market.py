@@ -20,14 +20,14 @@ def test_the_adjustment_needs_only_the_tests_that_may_pass():
 
 
 def market(sector_share):
-    rng, rows = np.random.default_rng(0), 60 * 390
+    rng, rows = np.random.default_rng(0), 200 * 390
     common, *sectors = (switching(rng, rows, 100) for _ in range(4))
     lines = []
     for stock in range(12):
         draws = np.repeat(rng.random(rows // 60), 60)
         own = np.where(draws < 0.4 + sector_share, sectors[stock % 3], switching(rng, rows, 100))
         lines.append(np.where(draws < 0.4, common, own))
-    return compare(panel(lines, 60))
+    return compare(panel(lines, 200))
 
 
 def test_sectors_show_beyond_a_market_that_links_every_pair():

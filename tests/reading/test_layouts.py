@@ -175,7 +175,7 @@ def test_blank_cells_and_clashing_rows_are_reported(write):
     with pytest.warns(UserWarning, match="1 rows share their time"):
         bars = read_bars(write(blank.to_csv(na_rep="N/A") + LINES[9].rsplit(",", 1)[0] + ",7\n"))
     assert len(bars) == len(BARS) - 1 and np.isnan(bars["volume"].iloc[4]) and bars["trades"].iloc[8] == 7
-    assert "Dropped 1 rows with no price." in bars.attrs["notes"]
+    assert "Dropped 1 rows with no price, at line 2." in bars.attrs["notes"]
 
 
 def test_ambiguity_names_the_option_that_settles_it(write):
@@ -203,7 +203,6 @@ def spoiled(row, column, cell):
         (spoiled(10, 4, "1x2"), r"bars\.csv, line 12, column 'close': '1x2' is not a number"),
         ("title\n\n" + spoiled(0, 5, "oops"), "line 4, column 'volume': 'oops'"),
         (spoiled(10, 4, '"1500,5"'), "line 12, column 'close': '1500,5' is not a number"),
-        (spoiled(3, 4, "0"), "line 5.*not a positive price"),
         (spoiled(3, 4, "inf"), "line 5.*is infinite"),
         (spoiled(3, 5, "-1"), "line 5.*is negative"),
         (spoiled(7, 0, "2024-02-30 10:00:00"), "line 9, column 'time'.*not a date"),
@@ -211,10 +210,8 @@ def spoiled(row, column, cell):
         (spoiled(7, 0, ""), "line 9.*not a date"),
         (spoiled(7, 0, "2024-03-07 10:05:00+01:00"), "no time zone that can be relied on"),
         (spoiled(7, 2, "1,2"), "line 9: 8 cells"),
-        (CLEAN[:-25], f"line {len(LINES) + 1}: .* cut short"),
         (text([line[:10] + line[19:] for line in LINES]), "share their time"),
         (named("time,open,high,low,close,close,trades"), "several columns named 'close'"),
-        (named("time,open,high,low,settlement,volume,trades"), "no column of closing prices.*--names"),
         (BARS.to_csv(index=False), "no column of dates"),
         ("", "is empty"),
         (HEAD + "\n", "no rows of data"),

@@ -172,12 +172,16 @@ def test_the_first_release_s_folder_is_updated_and_reported(tmp_path, whole):
     release, out = ROOT / "tests/promises/release_1", tmp_path / "out"
     shutil.copytree(release / "market", out)
     bars, before = mp.market.read_bars(release / "bars/A.csv"), (out / "A/labels.csv").read_bytes()
-    later = bars[-390:].shift(1, freq="D")
+    later = bars[-10:].set_axis(pd.bdate_range(bars.index[-1], periods=11, name="time")[1:])
     assert mphase("report", out, "B").exit_code == 0 and "without its prices" in (out / "B/report.html").read_text()
     if whole:
-        revised = pd.concat([bars, later]).eval("volume = volume * 2")
+        revised = pd.concat([bars, later])
+        revised.iloc[:100] *= 2
+
         assert run("update", tmp_path / "in", out, code=1, A=revised)["stocks"][0]["status"] == "revised"
+    else:
+        assert "whole history" in run("update", tmp_path / "in", out, code=1, A=later[:1])["stocks"][0]["error"]
     (stock,) = run("update", tmp_path / "in", out, A=pd.concat([bars, later]) if whole else later)["stocks"]
-    assert stock["new_rows"] == 360 and (out / "A/labels.csv").read_bytes().startswith(before)
+    assert stock["new_rows"] == 9 + whole and (out / "A/labels.csv").read_bytes().startswith(before)
     assert ("without its rows" in " ".join(stock["warnings"])) != whole and not (out / "set-aside").exists()
     assert pd.read_parquet(out / "phases.parquet")["A"].count() == len(labels(out, "A"))
