@@ -14,6 +14,7 @@ from .starts import SlowDirections, slow_directions
 
 _FEW_COLUMNS = 3
 _CLEAR = 50.0  # log marginal likelihood
+_FAINT = 5.0  # below this, a brief trial cannot tell the starts apart
 _SAME_START = 0.8  # overlap of every phase at which two starts would end alike
 _LEAD = 40.0, 0.25  # log marginal likelihood, and a share of it, by which a start must beat the graded one
 
@@ -68,7 +69,10 @@ class Trials:
             now = yield Gather((yield Top(first.probabilities)), problem.compared_rows)
             if _alike(first.first_labels, now, 2):
                 return first
-        return _best([first, *(yield [_tried(run) for run in (yield from self._rivals(first, rng))])])
+        runs = [first, *(yield [_tried(run) for run in (yield from self._rivals(first, rng))])]
+        if len(runs) > 1 and _best(runs).score < _FAINT:
+            yield [run.converge() for run in runs]
+        return _best(runs)
 
     def _of_many(self, n_phases: int, rng: np.random.Generator) -> Steps[Run]:
         """Real markets have many optima of about equal score. The grades depend on no seed, and win any near tie."""
