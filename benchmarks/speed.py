@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
+from pyarrow import csv, parquet
 
 import mphase_gpu as mp
 from mphase_gpu.method.hardware.choice import get_backend
@@ -174,26 +175,37 @@ def startup(options):
 
 
 def profile(_):
-    """Stages of a default fit of a simulated year, against the bandwidth of a large copy on one core."""
-    source, target = np.ones(1 << 26), np.ones(1 << 26)
-    bandwidth = 2 * source.nbytes / medians([partial(np.copyto, target, source)], 2)[0]
-    found = stages(get_backend("numba"), workloads.simulated(YEAR))
+    """A default fit of a simulated year, by kind of request."""
+    X = workloads.simulated(YEAR)
+    found = stages(get_backend("numba"), X)
     with serial_blas():
-        times = medians([call for call, _ in found.values()])
-    yield "stage", "ms", "share", "MB that it must move", f"share of {bandwidth / 1e9:.1f} GB/s"
-    for (name, (_, size)), seconds in zip(found.items(), times, strict=True):
-        yield (
-            name,
-            f"{1e3 * seconds:.1f}",
-            f"{seconds / times.sum():.0%}",
-            f"{size / 1e6:.1f}",
-            f"{size / seconds / bandwidth:.0%}",
-        )
+        whole, *times = medians([partial(decode, X), *(call for call, _ in found.values())])
+    yield "request", "calls", "ms", "share"
+    largest = sorted(zip(times, found, strict=True), reverse=True)[:6]
+    for seconds, name in largest:
+        yield name, found[name][1], f"{1e3 * seconds:.1f}", f"{seconds / whole:.0%}"
+    rest = whole - sum(seconds for seconds, _ in largest)
+    yield "all else, and the host's algebra", "", f"{1e3 * rest:.1f}", f"{rest / whole:.0%}"
+
+
+def reading(_):
+    """read_bars on a year of minutes, against pyarrow's own reader."""
+    bars = mp.datasets.minute_bars(252).drop(columns="phase").round(2)
+    yield "file", "pyarrow, ms", "read_bars, ms", "ratio"
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write, read in (
+            ("offsets.csv", bars.to_csv, csv.read_csv),
+            ("local_times.csv", bars.tz_localize(None).to_csv, csv.read_csv),
+            ("bars.parquet", bars.to_parquet, parquet.read_table),
+        ):
+            write(path := f"{folder}/{name}")
+            base, ours = medians([partial(read, path), partial(mp.market.read_bars, path)])
+            yield name, f"{1e3 * base:.1f}", f"{1e3 * ours:.1f}", f"{ours / base:.1f}×"
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = {table.__name__: table for table in (single, many, scaling, stream, startup, profile)}
+    tables = {table.__name__: table for table in (single, many, scaling, stream, startup, profile, reading)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--real", type=Path, help="a file of minute bars, to time beside the simulated ones")

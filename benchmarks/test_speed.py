@@ -42,7 +42,7 @@ def test_total(benchmark, rows, backend, refine):
     assert set(benchmark(model.fit_predict, simulated(rows))) == {0, 1}
 
 
-@pytest.mark.parametrize("stage", stages.NAMES)
+@pytest.mark.parametrize("stage", stages.HEAVIEST)
 def test_stage(benchmark, rows, backend, stage):
     call = stages.stages(backend, simulated(rows))[stage][0]
     with serial_blas():

@@ -1,12 +1,15 @@
-"""Draws the README's picture: python docs/picture.py"""
+"""Draws the README's picture from the prices that come with the arch package: python docs/picture.py"""
 
 from pathlib import Path
 
+from arch.data import sp500
 from matplotlib import pyplot
 
 import mphase_gpu as mp
 
-X = mp.market.triplet(mp.datasets.minute_bars(days=10))
-figure, ax = pyplot.subplots(figsize=(10, 2.8), layout="constrained")
-mp.plot.series(X, mp.PhaseDecoder().fit_predict(X), ax=ax)
+bars = sp500.load().rename(columns=str.lower)
+X = mp.market.features(bars, "return")
+figure, ax = pyplot.subplots(figsize=(10, 3), layout="constrained")
+mp.plot.series(X.assign(price=bars["close"])[["price", "return"]], mp.PhaseDecoder().fit_predict(X), ax=ax)
+ax.set_title("S&P 500", loc="left")
 figure.savefig(Path(__file__).with_name("phases.png"), dpi=100, metadata={"Software": None})

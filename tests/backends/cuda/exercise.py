@@ -26,8 +26,8 @@ def exercise(backend, kinds=None):
     ((pyramid, _),) = recording.serve([asks.Pyramid(lines, rng.random((2, 2)), 8, [137, 68, 34])])
     recording.serve([asks.LabelBlocks(pyramid, range(137, 205), 16, 1100, rng.random((3, 2)), rng.random(3) / 9)])
     recording.serve([asks.Relabel(labels, np.array([2, 0, 1])), asks.GrowBalls(lines, lines[:, :9].T.copy(), 110)])
-    for n_balls, bounds in ((2, [0, 3000]), (1, [0, 1, 128]), (1, [0, 70])):
-        rates = np.repeat(rng.choice([0.01, 0.1, 0.5, 0.95], (n_balls, 61)), 50, axis=1)[:, : bounds[-1]]
+    for n_balls, bounds in ((2, [0, 4200]), (1, [0, 1, 128]), (1, [0, 70])):
+        rates = np.repeat(rng.choice([0.01, 0.1, 0.5, 0.95], (n_balls, 85)), 50, axis=1)[:, : bounds[-1]]
         events = Events(pack(rng.random(rates.shape) < rates), np.array(bounds), 2.0, 2)
         (found,) = recording.serve([asks.Segment(events)])
         emissions = asks.Emissions(found, events.bits, bounds[-1])
@@ -39,7 +39,7 @@ def exercise(backend, kinds=None):
             group = group[:1] + group[1:][-3:]
             answers = backend.serve([recording.placed(request, backend) for request, _ in group])
             assert all(
-                recording.agrees(request, ours, theirs, 3000)
+                recording.agrees(request, ours, theirs, 4200)
                 for (request, theirs), ours in zip(group, answers, strict=True)
             ), kind
 
