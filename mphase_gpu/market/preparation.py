@@ -176,7 +176,7 @@ def prepare(
     timed = isinstance(first.index, pd.DatetimeIndex)
 
     if length := recipe.resample:
-        if not timed or pd.Timedelta(length) < bar_length(first.index):
+        if not timed or (len(first) > 1 and pd.Timedelta(length) < bar_length(first.index)):
             raise ValueError(f"--resample {length} needs rows with times that are at most that far apart.")
         if pd.Timedelta(length) >= pd.Timedelta(days=1):
             # A day's bar takes in the whole day, unless the user named hours.

@@ -68,6 +68,8 @@ def on_device(function, keywords=""):
             raise TypeError(f"{function.__name__} is not known to take {unknown} in CuPy")
         with np.errstate(all="ignore"):
             result = wrap(function(*unwrap(args), **{name: unwrap(value) for name, value in kwargs.items()}))
+        if function is np.where:  # NumPy keeps its operands' order, and CuPy does not
+            result = DeviceArray(result.host.copy("C"))
         is_view = function.__name__ in _VIEWS and np.may_share_memory(result.host, args[0].host)
         ledger.operations += not (is_view or (function.__name__ in _VIEWS and not result.size))
         ledger.observe(function, args, kwargs, result)
