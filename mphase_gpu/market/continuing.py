@@ -49,8 +49,10 @@ def first_revision(
     """The column and time of the first change to a stored row. Scaling all prices alike is none."""
     # The last stored bar may have been unfinished, and the first given one cut short.
     shared = stored.index[:-1].intersection(given.index)
+    if not len(shared):
+        return None
     changed = (given.loc[shared[1:]] - stored.loc[shared[1:]]).abs() > _TOLERANCE * stored.std()
-    if close is not None and stored_close is not None and len(shared):
+    if close is not None and stored_close is not None:
         # Prices are rounded anew when they are scaled, which moves a return or a range by a known amount.
         shared = stored.index.intersection(given.index) if len(shared) > 1 else shared
         old, new = stored_close[shared], close[shared]
