@@ -89,3 +89,11 @@ def mphase(*arguments):
 def python(code, *arguments, **environment):
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, cwd=ROOT)
+
+
+@pytest.fixture
+def beside_acme(tmp_path, monkeypatch):
+    from .decoding import BARS
+
+    monkeypatch.chdir(tmp_path)
+    BARS.to_csv("ACME.csv")

@@ -9,29 +9,18 @@ import pytest
 
 import mphase_gpu as mp
 from tests.conftest import ROOT, mphase
+from tests.decoding import BARS, decode
 
-BARS = mp.datasets.minute_bars(8).drop(columns="phase")
+pytestmark = pytest.mark.usefixtures("beside_acme")
 DAILY_SPY = ROOT.parent / "shared/data/vendor/yahoo_SPY_daily.csv"
-
-
-@pytest.fixture(autouse=True)
-def _scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    BARS.to_csv("ACME.csv")
-
-
-def decode(*arguments, code=0):
-    result = mphase("decode", *arguments, "--out", "out", *(() if "--pages" in arguments else ["--no-pages"]))
-    assert result.exit_code == code, result.output
-    return result
 
 
 def test_demo_writes_an_offline_page_that_leads_with_the_finding(tmp_path):
     result = mphase("demo")
     assert result.exit_code == 0 and float(re.search(r"([\d.]+)% of the labels are right", result.stdout)[1]) > 97
     page = (tmp_path / "mphase-demo/demo/report.html").read_text()
-    assert page.index("2 phases") < page.index("p = 0.01") < page.index("At the last row") < page.index("<img")
-    assert page.count("<img") == 5 and not re.search(r'(src|href)="(?!data:)', page)
+    assert page.index("Now in phase") < page.index("Forecast: ") < page.index('id="chart"') < page.index("p = 0.01")
+    assert page.count("<img") == 4 and not re.search(r'(src|href)="(?!data:)', page)
     assert "skipped" in mphase("demo").stdout
 
 

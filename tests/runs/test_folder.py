@@ -8,21 +8,10 @@ import pytest
 import mphase_gpu as mp
 from mphase_gpu.runs.lock import locked
 from tests.conftest import mphase
+from tests.decoding import BARS, decode
 from tests.promises.test_stored import STORED
 
-BARS = mp.datasets.minute_bars(8).drop(columns="phase")
-
-
-@pytest.fixture(autouse=True)
-def _scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    BARS.to_csv("ACME.csv")
-
-
-def decode(*arguments, code=0):
-    result = mphase("decode", *arguments, "--out", "out", *(() if "--pages" in arguments else ["--no-pages"]))
-    assert result.exit_code == code, result.output
-    return result
+pytestmark = pytest.mark.usefixtures("beside_acme")
 
 
 def test_nothing_is_overwritten_in_silence(tmp_path):
