@@ -36,6 +36,7 @@ def predict(
     with plain_errors(as_json):
         with lasting_imports():
             from ..estimator.decoder import load
+            from ..reading.options import ReadOptions
             from ..runs.ownership import set_aside
             from ..runs.predicting import is_prediction, label_files
             from ..runs.tables import labels_csv, time_texts
@@ -46,8 +47,7 @@ def predict(
         if out and out.exists() and not overwrite:
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
         fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
-        reading = {"names": names, "date": date, "date_order": date_order, "decimal": decimal}
-        reading |= {"encoding": encoding, "timezone": timezone}
+        reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         labels, probabilities, notes = label_files(fitted, files, symbol, reading, online)
         if out:
             if os.path.lexists(out) and not is_prediction(out):

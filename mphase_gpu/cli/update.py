@@ -46,11 +46,11 @@ def update(
     """Label new rows with each stock's saved model, append them, and say who changed phase."""
     with plain_errors(as_json), progress_bar("Updating") as progress:
         with lasting_imports():
+            from ..reading.options import ReadOptions
             from ..runs import revisiting
             from ..runs.run import Plan
 
-        reading = {"names": names, "date": date, "date_order": date_order, "decimal": decimal}
-        reading |= {"encoding": encoding, "timezone": timezone}
+        reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         plan = Plan(out, symbol, pages, False, workers, scheduler)
         stocks, warnings = revisiting.update(inputs, reading, refit, backend, plan, progress)
     failed = complain(stocks, warnings)

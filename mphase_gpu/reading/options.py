@@ -6,7 +6,7 @@ import codecs
 import datetime
 import zoneinfo
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 
 from ..support.checks import require
 
@@ -38,6 +38,11 @@ class ReadOptions:
                     check(getattr(self, name))
             except (ValueError, LookupError, OSError, TypeError):
                 require(False, name, wanted, getattr(self, name))
+
+    def overridden_by(self, later: ReadOptions) -> ReadOptions:
+        """For a later file. The first file's day is the one thing that it cannot share."""
+        given = {name: value for name, value in asdict(later).items() if value is not None or name == "date"}
+        return replace(self, **given)
 
     @property
     def column_names(self) -> list[str] | None:

@@ -6,13 +6,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.record import NOT_REFINED
 from ..market.preparation import Recipe, Source, prepare
+from ..reading.options import ReadOptions
 from .run import list_files
 
 
@@ -27,7 +27,7 @@ def _recipe(model: PhaseDecoder) -> Recipe:
 
 
 def label_files(
-    model: PhaseDecoder, inputs: Sequence[Path], symbol: str | None, reading: dict[str, Any], online: bool
+    model: PhaseDecoder, inputs: Sequence[Path], symbol: str | None, reading: ReadOptions, online: bool
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     if not model.refine:
         raise ValueError(NOT_REFINED)
@@ -35,9 +35,7 @@ def label_files(
     files = list_files(inputs, nested=recipe.concat)
     if len(files) > 1 and not (recipe.joint or recipe.concat):
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
-    # The fitted file's day is the one thing that a new file cannot share with it.
-    given = {name: value for name, value in reading.items() if value is not None or name == "date"}
-    recipe = replace(recipe, reading=replace(recipe.reading, **given))
+    recipe = replace(recipe, reading=recipe.reading.overridden_by(reading))
     prepared = prepare([Source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe)
     probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
     if not len(probabilities):

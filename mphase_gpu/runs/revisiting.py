@@ -11,6 +11,7 @@ from typing import Any
 
 from ..estimator.decoder import PhaseDecoder
 from ..market.preparation import Recipe
+from ..reading.options import ReadOptions
 from .appending import update_stocks
 from .folder import PAGE, Folder
 from .run import MOST_PAGES, Plan, describe, list_files, split, stocks_of, work_through
@@ -45,13 +46,12 @@ def _matched(stocks: list[Stock], records: dict[str, dict[str, Any]]) -> list[St
 
 
 def update(
-    inputs: Sequence[Path], reading: dict[str, Any], refit: bool, backend: str, plan: Plan, progress: Progress
+    inputs: Sequence[Path], reading: ReadOptions, refit: bool, backend: str, plan: Plan, progress: Progress
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """``reading`` says where tonight's files differ from the first. Returns what ``run`` does."""
     folder = Folder.existing(plan.out)
     job = _job(folder, backend)
-    given = {name: value for name, value in reading.items() if value is not None or name == "date"}
-    job = replace(job, recipe=replace(job.recipe, reading=replace(job.recipe.reading, **given)), refit=refit)
+    job = replace(job, recipe=replace(job.recipe, reading=job.recipe.reading.overridden_by(reading)), refit=refit)
     files, mark = list_files(inputs, plan.out, job.recipe.concat), folder.path / _UNFINISHED
     with folder.opened() as moved, ExitStack() as stack:
         records, resumes, taken = folder.records(), mark.exists(), set[str]()
