@@ -92,7 +92,7 @@ def demo(
     """Decode a month of simulated minute bars and write a report. Needs no file."""
     with plain_errors(as_json):
         from .. import datasets
-        from ..runs.ownership import set_aside
+        from ..runs.output.ownership import set_aside
         from ..support.files import atomic_write
 
         bars, file = datasets.minute_bars(), out / "demo.csv"

@@ -37,9 +37,9 @@ def predict(
         with lasting_imports():
             from ..estimator.decoder import load
             from ..reading.options import ReadOptions
-            from ..runs.ownership import set_aside
+            from ..runs.output.ownership import set_aside
+            from ..runs.output.tables import labels_csv, time_texts
             from ..runs.predicting import is_prediction, label_files
-            from ..runs.tables import labels_csv, time_texts
             from ..support.files import atomic_write
 
         if out and out.is_dir():

@@ -19,10 +19,10 @@ from ..market.history import History
 from ..market.preparation import Prepared, Recipe, prepare
 from ..market.statistics import phase_summary
 from ..report.findings import moment
-from .folder import PAGE, RECORD
+from .output.folder import PAGE, RECORD
+from .output.stored import LABELS, carry_over, drafted, read_history, read_last_bars, write, write_history, write_page
+from .output.tables import labels_csv, time_texts
 from .stocks import Job, Outcome, Reader, Stock, decode_stocks, failure, publish_fit
-from .stored import LABELS, carry_over, drafted, read_history, read_last_bars, write, write_history, write_page
-from .tables import labels_csv, time_texts
 
 _ADVICE = "Nothing was appended. To take the revised history, give all of it and add --refit."
 

@@ -14,10 +14,10 @@ import pandas as pd
 from ..links.panel import Line, Panel, align
 from ..support.files import PARTIAL
 from ..support.host import serial_blas
-from .folder import PAGE, VERSION, Folder
+from .output.folder import PAGE, VERSION, Folder
+from .output.stored import read_line
+from .output.tables import table_csv, timed_csv, write_table
 from .stocks import Outcome
-from .stored import read_line
-from .tables import table_csv, timed_csv, write_table
 
 _COLUMNS = [
     *("name", "status", "error", "rows", "rows_dropped", "columns", "phases", "switches", "volatile_share"),

@@ -13,7 +13,7 @@ from ..estimator.decoder import PhaseDecoder
 from ..market.preparation import Recipe
 from ..reading.options import ReadOptions
 from .appending import update_stocks
-from .folder import PAGE, Folder
+from .output.folder import PAGE, Folder
 from .run import MOST_PAGES, Plan, describe, list_files, split, stocks_of, work_through
 from .stocks import Job, Outcome, Stock, add_pages
 from .workers import Workers

@@ -15,7 +15,7 @@ from ..estimator.decoder import PhaseDecoder, settings_of
 from ..market.preparation import Recipe
 from ..reading.containers.formats import SUFFIXES, is_table_file, stem
 from ..reading.joining import concat_hint, files_below
-from .folder import RECORD, RUN_FILES, Folder, folder_names
+from .output.folder import RECORD, RUN_FILES, Folder, folder_names
 from .stocks import Job, Outcome, Stock, decode_stocks
 from .workers import Work, Workers
 

@@ -17,9 +17,9 @@ from ..market.history import History
 from ..market.preparation import Prepared, Recipe, Source, prepare
 from ..reading.containers.source import check_size
 from ..report.findings import clock_warnings, drift_warnings, level_warnings
-from .folder import PAGE, Folder, Published
-from .stored import LABELS, MODEL, ROWS, carry_over, drafted, read_history, write, write_history, write_page
-from .tables import labels_csv
+from .output.folder import PAGE, Folder, Published
+from .output.stored import LABELS, MODEL, ROWS, carry_over, drafted, read_history, write, write_history, write_page
+from .output.tables import labels_csv
 
 
 @dataclass(frozen=True)

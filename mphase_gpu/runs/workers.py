@@ -13,7 +13,7 @@ from ..estimator.decoder import PhaseDecoder
 from ..parallel.cluster import SERIES_PER_GPU_TASK, as_finished, gpu_count, in_groups, local_client
 from ..parallel.watch import check_cluster, watching
 from ..support.host import core_count, limit_threads
-from .folder import Folder
+from .output.folder import Folder
 from .overview import write_overview
 from .stocks import Job, Outcome, Stock, failure
 

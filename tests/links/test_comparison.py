@@ -10,8 +10,8 @@ import mphase_gpu as mp
 from mphase_gpu.links import days as by_days
 from mphase_gpu.links.comparison import _strongest_lag, compare
 from mphase_gpu.links.panel import Panel, Spool, align
-from mphase_gpu.runs.stored import read_line
-from mphase_gpu.runs.tables import table_csv
+from mphase_gpu.runs.output.stored import read_line
+from mphase_gpu.runs.output.tables import table_csv
 from tests.conftest import mphase
 
 

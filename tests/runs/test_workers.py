@@ -17,7 +17,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.parallel.cluster import local_client
-from mphase_gpu.runs.folder import Folder
+from mphase_gpu.runs.output.folder import Folder
 from mphase_gpu.runs.stocks import Stock
 from mphase_gpu.runs.workers import tasks
 from mphase_gpu.support.files import partial_path

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from .. import __version__
-from ..support.files import PARTIAL, atomic_write, partial_path
-from ..upgrades.folders import looks_written_by_us, upgraded_settings
+from ... import __version__
+from ...support.files import PARTIAL, atomic_write, partial_path
+from ...upgrades.folders import looks_written_by_us, upgraded_settings
 from .lock import locked
 from .ownership import SET_ASIDE, checksum, is_as_written, set_aside
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..reading.sessions import DAY
+from ...reading.sessions import DAY
 
 _SECOND = 10**9
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.runs.lock import locked
+from mphase_gpu.runs.output.lock import locked
 from tests.conftest import mphase
 from tests.decoding import BARS, decode
 from tests.promises.test_stored import STORED
@@ -80,7 +80,7 @@ def test_overwrite_sets_aside_in_a_foreign_folder_and_in_the_other_commands(tmp_
 
 
 def test_where_folders_cannot_be_locked_a_file_is(tmp_path, monkeypatch):
-    monkeypatch.setattr("mphase_gpu.runs.lock._CAN_LOCK_FOLDERS", False)
+    monkeypatch.setattr("mphase_gpu.runs.output.lock._CAN_LOCK_FOLDERS", False)
     (tmp_path / "out").mkdir()
     with locked(tmp_path / "out"):
         assert "Another run" in decode("ACME.csv", code=2).stderr

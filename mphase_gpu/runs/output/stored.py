@@ -14,13 +14,13 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..estimator.decoder import load
-from ..estimator.saving.records import read_labels
-from ..links.panel import Line
-from ..market.history import History
-from ..market.statistics import phase_summary, tail_delta
-from ..report.findings import findings
-from ..support.files import atomic_write, partial_path
+from ...estimator.decoder import load
+from ...estimator.saving.records import read_labels
+from ...links.panel import Line
+from ...market.history import History
+from ...market.statistics import phase_summary, tail_delta
+from ...report.findings import findings
+from ...support.files import atomic_write, partial_path
 from .folder import PAGE, Folder
 from .tables import table_csv, time_texts
 
@@ -119,7 +119,7 @@ def write_history(
 
 
 def write_page(draft: Path, history: History, record: dict[str, Any]) -> None:
-    from ..report.stock_page import stock_page
+    from ...report.stock_page import stock_page
 
     page = stock_page(record["name"], history, record["notes"], record["warnings"])
     write(draft / PAGE, page.encode(errors="replace"))

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from mphase_gpu.runs.tables import time_texts
+from mphase_gpu.runs.output.tables import time_texts
 
 
 @pytest.mark.parametrize(
