@@ -49,15 +49,17 @@ def predict(
         fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         labels, probabilities, notes = label_files(fitted, files, symbol, reading, online)
+        times = time_texts(labels.index)
+        table = labels_csv(times, labels.to_numpy(), probabilities.to_numpy().T)
         if out:
             if os.path.lexists(out) and not is_prediction(out):
                 say(f"Warning: {set_aside(out, out.parent)}", err=True)
             with atomic_write(out) as file:
-                file.write(labels_csv(labels, probabilities))
+                file.write(table)
     if as_json:
         result = {"rows": len(labels), "online": online, "last_phase": int(labels.iloc[-1]), "notes": notes}
         if not out:
-            result |= {"time": time_texts(labels.index).to_pylist(), "phase": labels.tolist()}
+            result |= {"time": times.to_pylist(), "phase": labels.tolist()}
             result["probabilities"] = json.loads(probabilities.to_json(orient="values", double_precision=6))
         typer.echo(json.dumps(result))
         return
@@ -66,4 +68,4 @@ def predict(
     if out:
         say(f"Wrote {len(labels):,} labels to {out}. The last row is in phase {labels.iloc[-1]}.")
     else:
-        typer.echo(labels_csv(labels, probabilities), nl=False)
+        typer.echo(table, nl=False)

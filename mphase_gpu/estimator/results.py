@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,30 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def by_row(probabilities: Array, missing: Array | None) -> Array:
-    """(N, k) float64 from (k, N) float32."""
+def _normalised(probabilities: Array, missing: Array | None) -> Array:
     xp = namespace(probabilities)
     values = probabilities.astype(xp.float64)
     values /= values.sum(axis=0)
-    return xp.ascontiguousarray((values if missing is None else xp.where(missing, np.nan, values)).T)
+    return values if missing is None else xp.where(missing, np.nan, values)
+
+
+def by_row(probabilities: Array, missing: Array | None) -> Array:
+    """(N, k) float64 from (k, N) float32."""
+    return namespace(probabilities).ascontiguousarray(_normalised(probabilities, missing).T)
+
+
+def fitted_shares(fit: Fit, container: Container) -> Array:
+    """The probabilities as (k, N) float64."""
+    labels = container.placed(fit.labels)
+    if fit.probabilities is not None:
+        return _normalised(container.placed(fit.probabilities), None if fit.usable is None else labels < 0)
+    xp = namespace(labels)
+    return _normalised(xp.maximum(labels, 0) == xp.arange(fit.n_phases)[:, None], labels < 0)
 
 
 def fitted_probabilities(fit: Fit, container: Container) -> Array:
-    labels = container.placed(fit.labels)
-    if fit.probabilities is not None:
-        return by_row(container.placed(fit.probabilities), None if fit.usable is None else labels < 0)
-    xp = namespace(labels)
-    return by_row(xp.maximum(labels, 0) == xp.arange(fit.n_phases)[:, None], labels < 0)
+    shares = fitted_shares(fit, container)
+    return namespace(shares).ascontiguousarray(shares.T)
 
 
 def last_probabilities(fit: Fit) -> np.ndarray:
@@ -41,24 +51,39 @@ def transition_matrix(fit: Fit) -> np.ndarray:
     """The chain's own. The paper's method has none, so there it is counted from the labels."""
     if fit.model:
         return fit.model.chain.transition.copy()
-    runs = segments(fit.labels, fit.bounds, None)
-    phase, start, stop = (runs[name].to_numpy() for name in ("phase", "start", "stop"))
+    start, stop, phase = runs(fit.labels, fit.bounds)
     joined = (start[1:] == stop[:-1]) & ~np.isin(start[1:], fit.bounds)
     moves = np.diag(np.bincount(phase, stop - start - 1, fit.n_phases) + 1e-9)
     np.add.at(moves, (phase[:-1][joined], phase[1:][joined]), 1)
     return moves / moves.sum(axis=1, keepdims=True)
 
 
-def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
-    """Runs of one phase: rows ``start`` to ``stop`` (exclusive) and, for pandas, their first and last labels."""
-    import pandas as pd
+class Runs(NamedTuple):
+    """Runs of one phase: rows ``start`` to ``stop`` (exclusive)."""
 
+    start: np.ndarray
+    stop: np.ndarray
+    phase: np.ndarray
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.stop - self.start
+
+
+def runs(labels: Array, bounds: np.ndarray) -> Runs:
     labels = to_host(labels)
     edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
     phases = labels[edges[:-1]].astype(np.int64)
-    start, stop = edges[:-1][phases >= 0], edges[1:][phases >= 0]
-    columns = {"start": start, "stop": stop, "phase": phases[phases >= 0], "rows": stop - start}
-    return pd.DataFrame(columns | ({} if index is None else {"first": index[start], "last": index[stop - 1]}))
+    return Runs(edges[:-1][phases >= 0], edges[1:][phases >= 0], phases[phases >= 0])
+
+
+def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
+    """The runs and, for pandas, their first and last labels."""
+    import pandas as pd
+
+    found = runs(labels, bounds)
+    ends = {} if index is None else {"first": index[found.start], "last": index[found.stop - 1]}
+    return pd.DataFrame(found._asdict() | {"rows": found.rows} | ends)
 
 
 def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import pandas as pd
 from ..estimator.frames import read_table, to_host
 
 _MOST_CORRELATED = 30
+TAILS = (1, 2, 3)
 
 
 def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -30,39 +32,96 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
 class Moments(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
+    lowest: np.ndarray
     correlation: np.ndarray  # of the first 30 columns
 
 
-def moments(frame: pd.DataFrame, rows: np.ndarray) -> Moments:
-    """Of the rows that the mask picks. As pandas gives them, and several times sooner where there is no blank."""
-    columns = frame.to_numpy(float).T.compress(rows, axis=1)
+def _squares(columns: np.ndarray) -> np.ndarray:
+    # Not BLAS, whose sums depend on the number of threads.
+    return np.einsum("an,an->a", columns, columns)
+
+
+def _moments(columns: np.ndarray) -> Moments:
+    """As pandas gives them, and several times sooner where there is no blank."""
     if columns.shape[1] < 2 or not np.isfinite(mean := columns.mean(axis=1)).all():
         own = pd.DataFrame(columns.T)
-        return Moments(own.mean().to_numpy(), own.std().to_numpy(), own.iloc[:, :_MOST_CORRELATED].corr().to_numpy())
-    varies = np.ptp(columns, axis=1) > 0
-    columns -= mean[:, None]
-    # Not BLAS, whose sums depend on the number of threads.
-    sizes, few = np.sqrt(np.einsum("an,an->a", columns, columns)) * varies, columns[:_MOST_CORRELATED]
-    few /= np.where(sizes > 0, sizes, np.nan)[:_MOST_CORRELATED, None]
-    return Moments(mean, sizes / np.sqrt(columns.shape[1] - 1), np.einsum("an,bn->ab", few, few).clip(-1, 1))
+        found = own.mean(), own.std(), own.min(), own.iloc[:, :_MOST_CORRELATED].corr()
+        return Moments(*(each.to_numpy() for each in found))
+    lowest, centred = columns.min(axis=1), columns - mean[:, None]
+    sizes = np.sqrt(_squares(centred)) * (columns.max(axis=1) > lowest)
+    few, units = centred[:_MOST_CORRELATED], np.where(sizes > 0, sizes, np.nan)[:_MOST_CORRELATED]
+    correlation = np.diag(units / units)
+    for a in range(1, len(few)):
+        correlation[a, :a] = correlation[:a, a] = np.einsum("n,bn->b", few[a], few[:a]) / (units[a] * units[:a])
+    return Moments(mean, sizes / np.sqrt(columns.shape[1] - 1), lowest, correlation.clip(-1, 1))
 
 
-def tail_delta(X: Any, labels: Any, z: Sequence[float] = (1, 2, 3)) -> pd.DataFrame:
+class ByPhase:
+    """Columns parted by the phase of each row. A row with no phase is left out."""
+
+    def __init__(self, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> None:
+        self.names, self._phases = list(names), phases if phases.min() >= 0 else phases[phases >= 0]
+        starts = np.append(0, np.flatnonzero(self._phases[1:] != self._phases[:-1]) + 1)
+        self._turns = self._phases[starts].astype(np.int64)
+        masks = {phase: phases == phase for phase in np.unique(self._turns).tolist()}
+        self._parts = {phase: np.empty((len(names), np.count_nonzero(rows))) for phase, rows in masks.items()}
+        for at, column in enumerate(columns):
+            for phase, rows in masks.items():
+                self._parts[phase][at] = column[rows]
+        self._moments: dict[int, Moments] = {}
+
+    def moments(self, phase: int) -> Moments:
+        if phase not in self._moments:
+            self._moments[phase] = _moments(self._parts.get(phase, np.empty((len(self.names), 0))))
+        return self._moments[phase]
+
+    @cached_property
+    def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each column's count of values, mean, and sum of squares about that mean."""
+        parts = list(self._parts.values())
+        if np.isfinite(mean := np.sum([part.sum(axis=1) for part in parts], axis=0) / len(self._phases)).all():
+            squares = np.sum([_squares(part - mean[:, None]) for part in parts], axis=0)
+            return np.full(len(mean), len(self._phases)), mean, squares
+        whole = pd.DataFrame(np.hstack(parts).T)
+        return whole.count().to_numpy(), whole.mean().to_numpy(), (whole.var(ddof=0) * whole.count()).to_numpy()
+
+    def tail_delta(self, z: Sequence[float] = TAILS) -> np.ndarray:
+        count, mean, squares = self.overall
+        spread = np.sqrt(squares / np.maximum(count, 1))
+
+        def beyond(part: np.ndarray) -> np.ndarray:
+            sizes = (np.abs(values - centre) for values, centre in zip(part, mean, strict=True))
+            counts = [[np.count_nonzero(size > t * unit) for t in z] for size, unit in zip(sizes, spread, strict=True)]
+            return np.array(counts) / part.shape[1]
+
+        return beyond(self._parts[max(self._parts)]) - beyond(self._parts[min(self._parts)])
+
+    def summary(self) -> dict[int, dict[str, Any]]:
+        names, size = self.names, max(self._parts) + 1
+        switches = np.bincount(self._turns[:-1] * size + self._turns[1:], minlength=size * size).reshape(size, size)
+        pairs = list(combinations(range(len(names)), 2)) if len(names) <= _MOST_CORRELATED else []
+        rows = {}
+        for phase, part in self._parts.items():
+            mean, std, _, correlation = self.moments(phase)
+            count, segments, moves = part.shape[1], np.count_nonzero(self._turns == phase), switches[phase]
+            moves[phase] = count - segments
+            row = {"share": count / len(self._phases), "segments": segments, "mean_duration": count / segments}
+            row |= {f"to_{other}": moves[other] / max(moves.sum(), 1) for other in self._parts}
+            for prefix, statistic in (("mean", mean), ("std", std)):
+                # A column named "duration" must not take the place of the phase's own.
+                keys = (f"{prefix}_{name}" for name in names)
+                row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
+            rows[phase] = row | {f"corr_{names[a]}_{names[b]}": correlation[a, b] for a, b in pairs}
+        return rows
+
+
+def tail_delta(X: Any, labels: Any, z: Sequence[float] = TAILS) -> pd.DataFrame:
     """P(|x| > z sigma) in the most volatile phase less that in the calmest: a row for each column, a column for each z.
 
     x is centred, and sigma taken, over the whole series.
     """
     frame, phases = labelled_frame(X, labels)
-    columns, phases = frame.to_numpy().T.compress(phases >= 0, axis=1), phases[phases >= 0]
-    extremes, deltas = (phases == phases.max(), phases == phases.min()), []
-    for values in columns:
-        known = values[~np.isnan(values)]
-        sizes, spread = np.abs(values - known.mean()), known.std()
-        volatile, calm = (
-            np.array([np.count_nonzero((sizes > t * spread) & rows) for t in z]) / np.count_nonzero(rows)
-            for rows in extremes
-        )
-        deltas.append(volatile - calm)
+    deltas = ByPhase(frame.columns, frame.to_numpy().T, phases).tail_delta(z)
     return pd.DataFrame(deltas, frame.columns.rename("column"), pd.Index(z, name="z"))
 
 
@@ -72,21 +131,6 @@ def phase_summary(X: Any, labels: Any) -> pd.DataFrame:
     The columns are ``share``, ``segments``, ``mean_duration`` (rows), ``to_<phase>`` (the chance that the next
     row is in that phase), ``mean_<column>``, ``std_<column>`` and, for up to 30 columns, ``corr_<a>_<b>``.
     """
-    frame, every_phase = labelled_frame(X, labels)
-    phases = every_phase[every_phase >= 0]
-    counts = np.bincount(phases)
-    size, present = len(counts), np.flatnonzero(counts)
-    moves = np.bincount(phases[:-1] * size + phases[1:], minlength=size * size).reshape(size, size)
-    pairs = list(combinations(range(frame.shape[1]), 2)) if frame.shape[1] <= _MOST_CORRELATED else []
-    rows = []
-    for phase in present:
-        mean, std, correlation = moments(frame, every_phase == phase)
-        segments = counts[phase] - moves[phase, phase]
-        row = {"share": counts[phase] / len(phases), "segments": segments, "mean_duration": counts[phase] / segments}
-        row |= {f"to_{other}": moves[phase, other] / max(moves[phase].sum(), 1) for other in present}
-        for prefix, statistic in (("mean", mean), ("std", std)):
-            # A column named "duration" must not take the place of the phase's own.
-            keys = (f"{prefix}_{name}" for name in frame)
-            row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
-        rows.append(row | {f"corr_{frame.columns[a]}_{frame.columns[b]}": correlation[a, b] for a, b in pairs})
-    return pd.DataFrame(rows, index=pd.Index(present, name="phase"))
+    frame, phases = labelled_frame(X, labels)
+    rows = ByPhase(frame.columns, frame.to_numpy().T, phases).summary()
+    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="phase"))

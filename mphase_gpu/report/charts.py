@@ -63,14 +63,14 @@ def stock_chart(history: History) -> Markup:
     count, features = history.model.n_phases_, history.features
     lanes = [] if history.close is None else [("price", history.close)]
     lanes += [] if features is None else list(features.iloc[:, :_MOST_LANES].items())
-    percents = np.nan_to_num(100 * history.probabilities.to_numpy().T).round().astype(np.uint8)
-    data = _clock(history.labels.index) | {
-        "phases": _packed(history.labels.to_numpy().astype(np.int8)),
+    percents = np.nan_to_num(100 * history.probabilities).round().astype(np.uint8)
+    data = _clock(history.times) | {
+        "phases": _packed(history.phases.astype(np.int8)),
         "probabilities": list(map(_packed, percents)),
         "lanes": [{"name": str(name), "values": _packed(values.to_numpy().astype("<f4"))} for name, values in lanes],
         "names": [phase_name(phase, count) for phase in range(count)],
         "colors": list(map(color, range(count))),
-        "fitted": len(history.labels) - history.n_online,
+        "fitted": history.n_fitted,
     }
     some = f" The first {_MOST_LANES} columns are shown." * (features is not None and features.shape[1] > _MOST_LANES)
     return _chart("stock.js", data, f"Drag to zoom, or click a segment. Times with no rows take no space.{some}")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..market.statistics import moments
+from ..market.statistics import ByPhase
 from ..reading.sessions import bar_length, is_intraday, wall_clock
 
 if TYPE_CHECKING:
@@ -80,34 +79,32 @@ def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
     return [f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"]
 
 
-def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
+def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
-    phases = labels.to_numpy()
-    calm, volatile = moments(features, phases == 0), moments(features, phases == top)
-    compared = (phases == 0) | (phases == top)
+    calm, volatile, (count, _, squares) = by_phase.moments(0), by_phase.moments(top), by_phase.overall
+    places = {name: at for at, name in enumerate(by_phase.names)}
     found: list[tuple[float, str]] = []
-    for at, (name, values) in enumerate(zip(features, features.to_numpy().T, strict=True)):
+    for name in names:
+        at = places[name]
         low, high, low_spread, high_spread = calm.mean[at], volatile.mean[at], 1e-12, 1e-12
         if calm.std[at] > 0 or volatile.std[at] > 0:
             spreads = np.nan_to_num([calm.std[at], volatile.std[at]])
-            low_spread, high_spread = np.maximum(spreads, 1e-3 * np.nanstd(values, ddof=1))
+            low_spread, high_spread = np.maximum(spreads, 1e-3 * np.sqrt(squares[at] / (count[at] - 1)))
         shift = (high - low) ** 2 / (low_spread**2 + high_spread**2)
         ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
-        if low > 0 and high > 1.2 * low and not (compared & (values < 0)).any():
+        if low > 0 and high > 1.2 * low and min(calm.lowest[at], volatile.lowest[at]) >= 0:
             found.append((shift + stretch, f"{name} averages {high / low:.2f} times as much"))
         elif shift > stretch:
             found.append((shift + stretch, f"{name} averages {high:.3g} against {low:.3g}"))
         else:
             found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
     first, second = calm.correlation.clip(-0.99, 0.99), volatile.correlation.clip(-0.99, 0.99)
-    pairs = [
-        (np.nan_to_num(np.arctanh(second[a, b]) - np.arctanh(first[a, b])) ** 2, a, b)
-        for a, b in combinations(range(len(first)), 2)
-    ]
-    if pairs:
+    scores = np.nan_to_num(np.arctanh(second) - np.arctanh(first)) ** 2
+    correlated = [places[name] for name in names if places[name] < len(first)]
+    if pairs := [(scores[a, b], a, b) for a, b in combinations(correlated, 2)]:
         score, a, b = max(pairs)
-        names = f"{features.columns[a]} and {features.columns[b]}"
-        found.append((score, f"the correlation of {names} is {second[a, b]:.2f} against {first[a, b]:.2f}"))
+        both = f"{by_phase.names[a]} and {by_phase.names[b]}"
+        found.append((score, f"the correlation of {both} is {second[a, b]:.2f} against {first[a, b]:.2f}"))
     found.sort(reverse=True)
     clauses = [clause for score, clause in found[:4] if score > min(0.03, found[0][0] / 2)]
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
@@ -115,8 +112,7 @@ def _differences(features: pd.DataFrame, labels: pd.Series, top: int) -> str:
 
 def findings(history: History, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
-    model, labels, features, segments = history.model, history.labels, history.features, history.segments
-    index, count = labels.index, model.n_phases_
+    model, index, runs, count = history.model, history.times, history.runs, history.model.n_phases_
     test = ""
     if pvalue is not None:
         beaten = round((1 - pvalue) * (permutations + 1))
@@ -126,27 +122,26 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
     if count == 1:
         return ["One phase: the series does not switch between distinct regimes.", test][: 1 + bool(test)]
 
-    by_phase = segments.groupby("phase")["rows"]
+    lengths = {phase: runs.rows[runs.phase == phase] for phase in np.unique(runs.phase)}
     shares = [
-        f"{phase_name(phase, count)} holds {rows.sum() / segments['rows'].sum():.0%} of the time, "
+        f"{phase_name(phase, count)} holds {rows.sum() / runs.rows.sum():.0%} of the time, "
         f"for {duration(rows.mean(), index)} at a stretch"
-        for phase, rows in by_phase
+        for phase, rows in lengths.items()
     ]
-    switches = int((np.diff(segments["phase"]) != 0).sum())
+    switches, present = history.n_switches, history.present_runs
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
-    last, sure = segments.iloc[-1], reduce(np.maximum, history.probabilities.to_numpy().T)[labels.to_numpy() >= 0]
-    since = history.present_run["first"].iloc[0]
-    now = f"At the last row ({moment(last['last'], index)}) the series is in {phase_name(last['phase'], count)}"
-    now += f", which began at {moment(since, index)}"
+    now = f"At the last row ({moment(index[present.stop[-1] - 1], index)}) the series is in "
+    now += f"{phase_name(present.phase[0], count)}, which began at {moment(index[present.start[0]], index)}"
     if model.refine:
-        now += f", with probability {min(sure[-1], 0.99):.2f}" + " or more" * bool(sure[-1] > 0.995)
-        test += f" {(sure >= 0.9).mean():.0%} of the rows get their phase with a probability of 0.9 or more."
+        last, sure = history.last_probabilities.max(), np.count_nonzero(history.probabilities >= 0.9) / runs.rows.sum()
+        now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
+        test += f" {sure:.0%} of the rows get their phase with a probability of 0.9 or more."
     headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
     sentences = [
         headline,
         "; ".join(shares).capitalize() + ".",
         test.strip(),
-        "" if features is None else _differences(features, labels, count - 1),
+        "" if history.by_phase is None else _differences(history.by_phase, history.decoded_names, count - 1),
         now + ".",
     ]
     return [sentence for sentence in sentences if sentence]
@@ -154,12 +149,12 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
 
 def outlook(history: History) -> list[str]:
     """The present phase, since when, and what is likely to follow."""
-    model, index, run = history.model, history.labels.index, history.present_run
+    model, index, run = history.model, history.times, history.present_runs
     if (count := model.n_phases_) == 1:
         return ["One phase throughout."]
-    phase, age = int(run["phase"].iloc[0]), run["rows"].sum()
-    headline = f"Now in {phase_name(phase, count)}, since {moment(run['first'].iloc[0], index)}."
-    state = f"That is {duration(age, index)}, up to the last row at {moment(run['last'].iloc[-1], index)}."
+    phase, age = int(run.phase[0]), run.rows.sum()
+    headline = f"Now in {phase_name(phase, count)}, since {moment(index[run.start[0]], index)}."
+    state = f"That is {duration(age, index)}, up to the last row at {moment(index[run.stop[-1] - 1], index)}."
     if not model.refine:
         return [headline, state]
     steps = (5, 30, 120) if is_intraday(index) else (5, 20, 60)

@@ -111,7 +111,7 @@ def _details(history: History) -> Iterator[Markup]:
 
 
 def stock_page(name: str, history: History, notes: list[str], warnings: list[str]) -> str:
-    model, features, index = history.model, history.features, history.labels.index
+    model, features, index = history.model, history.features, history.times
     span, zone = " to ".join(moment(time, index) for time in index[[0, -1]]), getattr(index, "tz", None)
     sentences = findings(history, None if features is None else _pvalue(model, features), _PERMUTATIONS)
     method = [

@@ -17,9 +17,10 @@ from ..market.history import History
 from ..market.preparation import Prepared, Recipe, Source, prepare
 from ..reading.containers.source import check_size
 from ..report.findings import clock_warnings, drift_warnings, level_warnings
+from .output.drafts import drafted
 from .output.folder import PAGE, Folder, Published
-from .output.stored import LABELS, MODEL, ROWS, carry_over, drafted, read_history, write, write_history, write_page
-from .output.tables import labels_csv
+from .output.stored import LABELS, MODEL, ROWS, read_history, write_history, write_page, write_rows
+from .output.tables import labels_csv, time_texts
 
 
 @dataclass(frozen=True)
@@ -131,12 +132,14 @@ def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model:
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
     warnings = prepared.warnings + concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
     warnings += level_warnings(features) if job.recipe.columns else []
-    warnings += drift_warnings(features, len(model.segments_) - 1)
     history = History.of(model, prepared)
+    warnings += drift_warnings(features, len(history.runs.phase) - 1)
     record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
-    with drafted(job.folder) as draft:
-        model.save(draft / MODEL)
-        write(draft / LABELS, labels_csv(labels, history.probabilities))
+    with drafted(job.folder.path) as draft:
+        model.save(draft.path / MODEL)
+        draft.add(MODEL)
+        draft.write(LABELS, labels_csv(time_texts(history.times), history.phases, history.probabilities))
+        write_rows(draft, history)
         record |= write_history(draft, history, prepared.last_bars, prepared.rows_read - len(labels))
         if job.pages:
             write_page(draft, history, record)
@@ -149,9 +152,9 @@ def add_pages(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
         try:
             if record is None:
                 raise ValueError(f"{path} is no longer whole.")
-            with drafted(job.folder) as draft:
+            with drafted(job.folder.path) as draft:
                 write_page(draft, read_history(path, record, job.model.backend), record)
-                carry_over(path, draft, list(record["files"]))
+                draft.carry_over(path, record)
                 moved = job.folder.publish(stock.folder, draft, record, keep=False).set_aside
             outcome = Outcome(stock, "skipped", set_aside=moved)
         except Exception as error:

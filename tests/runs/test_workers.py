@@ -17,6 +17,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.parallel.cluster import local_client
+from mphase_gpu.runs.output.drafts import Draft
 from mphase_gpu.runs.output.folder import Folder
 from mphase_gpu.runs.stocks import Stock
 from mphase_gpu.runs.workers import tasks
@@ -140,14 +141,14 @@ def test_a_stopped_command_resumes(market, undisturbed, tmp_path, blow):
 
 def test_a_failed_write_on_a_worker_fails_that_stock_alone(market, undisturbed, tmp_path):
     def fill_the_disk():
-        replace = Path.replace
+        write = Draft.write
 
-        def failing(source, target):
-            if target.name == "result.json" and b'"S03"' in source.read_bytes():
+        def failing(draft, name, content):
+            if name == "result.json" and b'"S03"' in content:
                 raise OSError(errno.ENOSPC, "No space left on device")
-            return replace(source, target)
+            return write(draft, name, content)
 
-        mock.patch.object(Path, "replace", failing).start()
+        mock.patch.object(Draft, "write", failing).start()
 
     with local_client(1, on_gpus=False) as client:
         client.run(fill_the_disk)
@@ -181,7 +182,7 @@ def test_a_worker_that_outlives_the_command_cannot_publish_a_gutted_draft(tmp_pa
     def publish_midway(path, **_):
         (path / "model.npz").unlink()
         with suppress(FileNotFoundError):
-            folder.publish("late", draft, {})
+            folder.publish("late", Draft(draft), {})
 
     with folder.opened():
         draft.mkdir()

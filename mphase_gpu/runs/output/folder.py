@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, NamedTuple
 from ... import __version__
 from ...support.files import PARTIAL, atomic_write, partial_path
 from ...upgrades.folders import looks_written_by_us, upgraded_settings
+from .drafts import TAIL, Draft, append_tail
 from .lock import locked
 from .ownership import SET_ASIDE, checksum, is_as_written, set_aside
 
@@ -27,6 +28,7 @@ REPLACED = "replaced"
 PAGE = "report.html"
 # A result waits in one of these while its successor moves in, so that a kill in between loses neither.
 _TO_KEEP, _TO_DROP = ".outgoing-kept", ".outgoing"
+_TAILS = f"{TAIL}+[0-9]*+*"
 _RUN = "run.json"
 RUN_FILES = (_RUN, "summary.csv", "index.html", "links.csv", "phases.parquet", "volatile_share.csv")
 _RUN_LOCK = threading.Lock()
@@ -112,7 +114,7 @@ class Folder:
                 earlier["checksums"] = {path.name: [checksum(path)] for path in ours}
             self._write_run(earlier["checksums"] if earlier else {})
             try:
-                moved += self._settle_outgoing()
+                moved += [sentence for name in self.unsettled() for sentence in self.settle(name)]
                 yield moved
             finally:
                 for partial in list(self.path.glob(PARTIAL + "[0-9a-f]" * 16)):
@@ -165,22 +167,39 @@ class Folder:
         if os.path.lexists(target) and not (self.overwrite or (target / RECORD).exists()):
             raise FileExistsError(f"{target} exists and is not a result of mphase. Move it, or add --overwrite.")
 
-    def publish(self, name: str, draft: Path, record: dict[str, Any], keep: bool = True) -> Published:
+    def publish(self, name: str, draft: Draft, record: dict[str, Any], keep: bool = True) -> Published:
         """Put a finished folder in place. With ``keep``, the result that was there goes to ``replaced``."""
-        files = sorted(draft.iterdir())
-        sizes, checksums = (
-            {file.name: file.stat().st_size for file in files},
-            {file.name: checksum(file) for file in files},
-        )
+        sizes, checksums = (dict(sorted(each.items())) for each in (draft.sizes, draft.checksums))
         made = {"written_by": __version__, "settings": self.settings, "files": sizes, "checksums": checksums}
-        with atomic_write(draft / RECORD) as file:
-            file.write(_json(record | made))
+        draft.write(RECORD, _json(record | made))
+
+        def is_ours(path: Path, old: dict[str, Any]) -> bool:
+            return path.name in old["files"] if keep else path.name in draft.shared or is_as_written(path, old)
+
         target, outgoing = self.path / name, self.path / f"{_TO_KEEP if keep else _TO_DROP}+{name}"
-        moved = self._clear(target, lambda path, old: path.name in old["files"] if keep else is_as_written(path, old))
+        moved = self._clear(target, is_ours)
         if replaces := target.exists():
             target.rename(outgoing)
-        draft.rename(target)
-        return Published(replaces, moved + (self._retire(outgoing) if replaces else []))
+        draft.path.rename(target)
+        return Published(replaces, moved + self.settle(name))
+
+    def settle(self, name: str) -> list[str]:
+        """Finish or undo the publishing of a stock, wherever it was cut off."""
+        target, moved = self.path / name, []
+        for fate in (_TO_KEEP, _TO_DROP):
+            if not (outgoing := self.path / f"{fate}+{name}").exists():
+                continue
+            if target.exists():
+                moved += self._retire(outgoing)
+            else:
+                outgoing.rename(target)
+        for tail in list(target.glob(_TAILS)):
+            append_tail(tail)
+        return moved
+
+    def unsettled(self) -> list[str]:
+        outgoing = [path.name.split("+", 1)[1] for fate in (_TO_KEEP, _TO_DROP) for path in self.path.glob(f"{fate}+*")]
+        return sorted({*outgoing, *(tail.parent.name for tail in self.path.glob(f"[!.]*/{_TAILS}"))})
 
     def _retire(self, outgoing: Path) -> list[str]:
         fate, name = outgoing.name.split("+", 1)
@@ -195,16 +214,6 @@ class Folder:
         if kept.exists():
             kept.rename(partial_path(self.path))
         outgoing.rename(kept)
-        return moved
-
-    def _settle_outgoing(self) -> list[str]:
-        """Finish or undo what a killed run was in the middle of."""
-        moved = []
-        for outgoing in [*self.path.glob(f"{_TO_KEEP}+*"), *self.path.glob(f"{_TO_DROP}+*")]:
-            if (target := self.path / outgoing.name.split("+", 1)[1]).exists():
-                moved += self._retire(outgoing)
-            else:
-                outgoing.rename(target)
         return moved
 
     def _clear(self, folder: Path, is_ours: Callable[[Path, dict[str, Any]], bool]) -> list[str]:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,133 +14,130 @@ from pyarrow import parquet
 from ...estimator.decoder import load
 from ...estimator.saving.records import read_labels
 from ...links.panel import Line
-from ...market.history import History
-from ...market.statistics import phase_summary, tail_delta
+from ...market.history import Columns, History, columns_of
+from ...market.statistics import TAILS
 from ...report.findings import findings
-from ...support.files import atomic_write, partial_path
-from .folder import PAGE, Folder
-from .tables import table_csv, time_texts
+from .drafts import Draft
+from .folder import PAGE
+from .tables import keyed_csv, rows_csv, time_texts
 
 MODEL, LABELS, ROWS = "model.npz", "labels.csv", "rows.parquet"
 _ONLINE, _LAST_BARS = "online.parquet", "last_bars.parquet"
-_PRICE = "(price)"
+_PRICE, _ROW, _PROBABILITY = "(price)", "row.", "probability_"
 
 
-@contextmanager
-def drafted(folder: Folder) -> Iterator[Path]:
-    draft = partial_path(folder.path)
-    try:
-        draft.mkdir()
-        yield draft
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+def _parquet(columns: dict[str, Any]) -> bytes:
+    sink = pa.BufferOutputStream()
+    parquet.write_table(pa.table(columns), sink, compression="none", use_dictionary=False, write_statistics=False)
+    return sink.getvalue().to_pybytes()
 
 
-def carry_over(source: Path, draft: Path, names: list[str]) -> None:
-    """Those of ``names`` that the draft lacks. A file is never written in place, so the two may share it."""
-    for name in names:
-        if not (draft / name).exists():
-            try:
-                os.link(source / name, draft / name)
-            except OSError:
-                shutil.copyfile(source / name, draft / name)
-
-
-def write(path: Path, content: bytes) -> None:
-    with atomic_write(path) as file:
-        file.write(content)
-
-
-def _write_parquet(path: Path, columns: dict[str, Any]) -> None:
-    with atomic_write(path) as file:
-        parquet.write_table(pa.table(columns), file, compression="none", use_dictionary=False, write_statistics=False)
-
-
-def _read_parquet(path: Path) -> dict[str, np.ndarray]:
+def _read_parquet(path: Path) -> Columns:
     """Times come in UTC, with no zone."""
     table = parquet.ParquetFile(path).read(use_threads=False)
-    return {name: table[name].to_numpy() for name in table.column_names}
+    return {name: column.to_numpy() for name, column in zip(table.column_names, table.columns, strict=True)}
 
 
 def _times(index: pd.Index) -> pa.Array:
-    return pa.array(index.tz_convert("UTC") if getattr(index, "tz", None) else index)
+    return pa.array(index.values, pa.timestamp(index.unit, "UTC") if getattr(index, "tz", None) else None)
 
 
 def _index(times: np.ndarray, like: pd.Index) -> pd.Index:
-    index, zone = pd.Index(times, name=like.name), getattr(like, "tz", None)
-    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+    if zone := getattr(like, "tz", None):
+        return pd.DatetimeIndex(times, tz="UTC", name=like.name).tz_convert(zone)
+    return pd.Index(times, name=like.name)
 
 
-def _summary(history: History, rows_dropped: int) -> dict[str, Any]:
-    model, segments = history.model, history.segments
-    first, last = time_texts(history.labels.index[[segments["start"].iloc[0], segments["stop"].iloc[-1] - 1]])
-    volatile = segments["rows"][segments["phase"] == max(model.n_phases_ - 1, 1)].sum() / segments["rows"].sum()
-    return {
-        "rows": len(history.labels),
-        "rows_dropped": rows_dropped,
-        "columns": " ".join(map(str, model.feature_names_in_)),
-        "phases": model.n_phases_,
-        "switches": int(np.count_nonzero(np.diff(segments["phase"]))),
-        "volatile_share": round(float(volatile), 4),
-        "last_phase": int(segments["phase"].iloc[-1]),
-        "first_time": first.as_py(),
-        "last_time": last.as_py(),
-        "backend": model.backend_,
-    }
+def _rows(history: History, rows: slice) -> Columns:
+    price = {} if history.prices is None else {_PRICE: history.prices}
+    return {name: values[rows] for name, values in ((history.columns or {}) | price).items()}
+
+
+def write_rows(draft: Draft, history: History) -> None:
+    """The fitted rows. Later ones go with their labels, so that an update need not write these again."""
+    draft.write(ROWS, _parquet(_rows(history, slice(history.n_fitted))))
+
+
+def _write_online(draft: Draft, history: History) -> None:
+    rows = slice(history.n_fitted, None)
+    columns = {"time": _times(history.times[rows]), "phase": history.phases[rows].astype(np.int64)}
+    columns |= {f"{_PROBABILITY}{phase}": values for phase, values in enumerate(history.probabilities[:, rows])}
+    draft.write(_ONLINE, _parquet(columns | {_ROW + name: values for name, values in _rows(history, rows).items()}))
+
+
+def _write_last_bars(draft: Draft, last_bars: dict[str, pd.DataFrame]) -> None:
+    first, *others = last_bars.values()
+    bars = pd.concat([first, *others]) if others else first
+    series = [name for name, own in last_bars.items() for _ in range(len(own))]
+    draft.write(_LAST_BARS, _parquet({"series": series, "time": _times(bars.index)} | columns_of(bars)))
 
 
 def write_history(
-    draft: Path, history: History, last_bars: dict[str, pd.DataFrame], rows_dropped: int
+    draft: Draft, history: History, last_bars: dict[str, pd.DataFrame], rows_dropped: int
 ) -> dict[str, Any]:
-    """All but the model, the labels and the page. Returns what the record says of them."""
-    segments, labels, described = history.segments, history.labels, history.described
-    ends = {end: time_texts(pd.Index(segments[end])).to_pylist() for end in ("first", "last")}
-    write(draft / "segments.csv", table_csv(segments.assign(**ends)))
-    if described is not None:
-        write(draft / "by_phase.csv", table_csv(phase_summary(described, labels).reset_index()))
-        write(draft / "tail_delta.csv", table_csv(tail_delta(described, labels).add_prefix("z").reset_index()))
-        price = {} if history.close is None else {_PRICE: history.close.to_numpy()}
-        _write_parquet(draft / ROWS, {name: described[name].to_numpy() for name in described} | price)
+    """All but the model, the labels, the fitted rows and the page. Returns what the record says of them."""
+    model, runs, count = history.model, history.runs, len(history.runs.phase)
+    first_online = history.n_fitted - (not history.n_online)
+    *ends, online_from = time_texts(history.times[np.r_[runs.start, runs.stop - 1, first_online]]).to_pylist()
+    segments = zip(*(part.tolist() for part in (*runs, runs.rows)), ends[:count], ends[count:], strict=True)
+    draft.write("segments.csv", rows_csv([*runs._fields, "rows", "first", "last"], segments))
+    if by_phase := history.by_phase:
+        rows = by_phase.summary()
+        header = ["phase", *next(iter(rows.values()))]
+        draft.write("by_phase.csv", keyed_csv(header, ((phase, row.values()) for phase, row in rows.items())))
+        deltas = zip(by_phase.names, by_phase.tail_delta(), strict=True)
+        draft.write("tail_delta.csv", keyed_csv(["column", *(f"z{z}" for z in TAILS)], deltas))
     if last_bars:
-        bars = pd.concat(last_bars)
-        keys = {"series": bars.index.get_level_values(0), "time": _times(bars.index.get_level_values(1))}
-        _write_parquet(draft / _LAST_BARS, keys | {name: bars[name].to_numpy(float) for name in bars})
-    record = {"summary": _summary(history, rows_dropped), "findings": findings(history, None, 0)}
-    if count := history.n_online:
-        shares = {f"probability_{phase}": values.to_numpy()[-count:] for phase, values in history.probabilities.items()}
-        times = labels.index[-count:]
-        _write_parquet(draft / _ONLINE, {"time": _times(times), "phase": labels.to_numpy()[-count:], **shares})
-        first = time_texts(labels.index[[-count, -1]])[0].as_py()
-        record["online"] = {"rows": count, "first_row": len(labels) - count, "first_time": first}
+        _write_last_bars(draft, last_bars)
+    volatile = runs.rows[runs.phase == max(model.n_phases_ - 1, 1)].sum() / runs.rows.sum()
+    summary = {
+        "rows": len(history.times),
+        "rows_dropped": rows_dropped,
+        "columns": " ".join(history.decoded_names),
+        "phases": model.n_phases_,
+        "switches": history.n_switches,
+        "volatile_share": round(float(volatile), 4),
+        "last_phase": int(runs.phase[-1]),
+        "first_time": ends[0],
+        "last_time": ends[-1],
+        "backend": model.backend_,
+    }
+    record = {"summary": summary, "findings": findings(history, None, 0)}
+    if history.n_online:
+        _write_online(draft, history)
+        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": online_from}
     return record
 
 
-def write_page(draft: Path, history: History, record: dict[str, Any]) -> None:
+def write_page(draft: Draft, history: History, record: dict[str, Any]) -> None:
     from ...report.stock_page import stock_page
 
     page = stock_page(record["name"], history, record["notes"], record["warnings"])
-    write(draft / PAGE, page.encode(errors="replace"))
+    draft.write(PAGE, page.encode(errors="replace"))
 
 
-def _read_online(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    times, phases, *shares = _read_parquet(path / _ONLINE).values()
-    return times, phases, np.array(shares)
+def _starting(prefix: str, columns: Columns) -> Columns:
+    return {name.removeprefix(prefix): values for name, values in columns.items() if name.startswith(prefix)}
+
+
+def _probabilities(online: Columns) -> np.ndarray:
+    return np.array(list(_starting(_PROBABILITY, online).values()))
 
 
 def read_history(path: Path, record: dict[str, Any], backend: str) -> History:
-    model = load(path / MODEL).set_params(backend=backend)
-    labels, probabilities, described, close = model.labels_, model.probabilities_, None, None
-    if _ONLINE in record["files"]:
-        times, phases, shares = _read_online(path)
-        index = labels.index.append(_index(times, labels.index))
-        labels = pd.Series(np.append(labels, phases), index, name=labels.name)
-        probabilities = pd.DataFrame(np.vstack([probabilities, shares.T]), index, probabilities.columns)
-    if ROWS in record["files"]:
-        columns = _read_parquet(path / ROWS)
-        if _PRICE in columns and _PRICE not in model.feature_names_in_:
-            close = pd.Series(columns.pop(_PRICE), labels.index)
-        described = pd.DataFrame(columns, labels.index)
-    return History(model, labels, probabilities, described, close)
+    model = load(path / MODEL)
+    model.backend = backend
+    history, rows = History.of(model), _read_parquet(path / ROWS) if ROWS in record["files"] else {}
+    if rows:
+        fitted = {name: values[: history.n_fitted] for name, values in rows.items()}
+        prices = None if _PRICE in history.decoded_names else fitted.pop(_PRICE, None)
+        history = replace(history, columns=fitted, prices=prices)
+    if _ONLINE not in record["files"]:
+        return history
+    online = _read_parquet(path / _ONLINE)
+    later = _starting(_ROW, online) or {name: values[history.n_fitted :] for name, values in rows.items()}
+    times = _index(online["time"], history.times)
+    return history.followed_by(times, online["phase"], _probabilities(online), later, later.get(_PRICE))
 
 
 def read_last_bars(path: Path, record: dict[str, Any], like: pd.Index) -> dict[str, pd.DataFrame]:
@@ -151,8 +145,9 @@ def read_last_bars(path: Path, record: dict[str, Any], like: pd.Index) -> dict[s
         return {}
     columns = _read_parquet(path / _LAST_BARS)
     series, times = columns.pop("series"), _index(columns.pop("time"), like)
-    bars = pd.DataFrame(columns, times)
-    return {name: bars[series == name] for name in dict.fromkeys(series)}
+    values, names = np.array(list(columns.values())).T, pd.Index(list(columns))
+    rows = {name: series == name for name in dict.fromkeys(series)}
+    return {name: pd.DataFrame(values[own], times[own], names) for name, own in rows.items()}
 
 
 def read_line(path: Path, is_updated: bool) -> Line:
@@ -162,6 +157,8 @@ def read_line(path: Path, is_updated: bool) -> Line:
         raise ValueError(f"{path / MODEL} is damaged. Delete it, and the same command will decode it again.") from error
     if not is_updated or line.probabilities is None:
         return line
-    times, phases, shares = _read_online(path)
-    probabilities = np.hstack([line.probabilities, shares.astype(np.float32)])
-    return Line(np.append(line.times, times), line.zone, np.append(line.phases, phases), probabilities)
+    online = _read_parquet(path / _ONLINE)
+    probabilities = np.hstack([line.probabilities, _probabilities(online).astype(np.float32)])
+    return Line(
+        np.append(line.times, online["time"]), line.zone, np.append(line.phases, online["phase"]), probabilities
+    )
