@@ -75,19 +75,21 @@ class _Shifts:
         if self.days < FEWEST_DAYS or len(self._grid) < 2:
             return np.empty(0, _PAIR)
         spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), self._each)
-        jobs = zip(tiles(len(self._grid)), spreads, strict=True)
-        return np.concatenate(list(self._each(lambda job: self._test(job[0], *job[1]), jobs)))
+        jobs = [(tile, *spread) for tile, spread in zip(tiles(len(self._grid)), spreads, strict=True)]
+        # Threads share out the tiles or the lags, whichever are more.
+        each_tile, each_lag = (self._each, map) if len(jobs) > len(self._lags) else (map, self._each)
+        return np.concatenate(list(each_tile(lambda job: self._test(each_lag, *job), jobs)))
 
     def _overlap(self, tile: Tile) -> np.ndarray:
         """Two short histories of the same years share more days unshifted than shifted, and vary more by as much."""
         first, second = (self._present[span].astype(np.float32) for span in tile)
         return np.maximum(first @ second.T * self.days / np.outer(first.sum(axis=1), second.sum(axis=1)).clip(1), 1)
 
-    def _test(self, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:
+    def _test(self, each: Mapper, tile: Tile, mean_square: np.ndarray, effective: np.ndarray) -> np.ndarray:
         n_stocks, n_lags = len(self._grid), len(self._lags)
         numbers = np.arange(n_stocks)
         a, b = np.nonzero(numbers[tile[0], None] < numbers[tile[1]])
-        found = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts)
+        found = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts, each)
         unshifted, best, lag, skew_score, mean_square, effective = (
             matrix[a, b].astype(np.float64) for matrix in (*found, mean_square, effective)
         )
@@ -97,7 +99,7 @@ class _Shifts:
         # A few switches coincide by luck far more often than a normal tail allows.
         switches = np.sqrt(self._switches[tile[0]][a] * self._switches[tile[1]][b])
         freedom = np.clip(_FREEDOM * switches, 1, effective - 1)
-        at_once, at_best = (2 * special.stdtr(freedom, -np.abs(each) / error) for each in (unshifted, best))
+        at_once, at_best = (2 * special.stdtr(freedom, -np.abs(size) / error) for size in (unshifted, best))
         p = np.fmin(at_once / _UNLAGGED, at_best * max(2 * n_lags - 2, 1) / (1 - _UNLAGGED))
         leads = skew_score > -special.stdtrit(len(self._cuts) - 2, _LEVEL / n_lags / 2)
 
@@ -130,25 +132,27 @@ def _table(pairs: np.ndarray, stocks: list[str], stride: int, beyond: np.ndarray
     )
 
 
-def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray) -> np.ndarray:
+def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray, each: Mapper = map) -> np.ndarray:
     """For each pair: the association at no lag; the strongest at any lag; that lag, positive if the first stock is
     earlier; and the t score, over blocks of days, of its excess over the opposite lag.
     """
     first, second = flat[tile[0]], flat[tile[1]]
-    found = np.zeros((4, len(first), len(second)), np.float32)
-    unshifted, best, best_lag, skew_score = found
-    for lag in lags:
+
+    def at_lag(lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         forward = backward = _by_block(first, second, lag, cuts)
         if lag:
             backward = (forward if tile[0] == tile[1] else _by_block(second, first, lag, cuts)).swapaxes(1, 2)
-        else:
-            unshifted[:] = forward.sum(axis=0)
-        skew, skew_variance = _total_and_variance(forward - backward)
-        for blocks, signed_lag in ((forward, lag), (backward, -lag)):
-            total = blocks.sum(axis=0)
+        skew, variance = _total_and_variance(forward - backward)
+        return forward.sum(axis=0), backward.sum(axis=0), np.abs(skew) / np.sqrt(np.maximum(variance, 1e-14))
+
+    found = np.zeros((4, len(first), len(second)), np.float32)
+    unshifted, best, best_lag, skew_score = found
+    for lag, (forward, backward, score) in zip(lags, each(at_lag, lags), strict=True):
+        if not lag:
+            unshifted[:] = forward
+        for total, signed_lag in ((forward, lag), (backward, -lag)):
             better = np.abs(total) > np.abs(best) * (1 + 1e-6)
-            best[better], best_lag[better] = total[better], signed_lag
-            skew_score[better] = np.abs(skew[better]) / np.sqrt(np.maximum(skew_variance[better], 1e-14))
+            best[better], best_lag[better], skew_score[better] = total[better], signed_lag, score[better]
     return found
 
 

@@ -20,7 +20,7 @@ from .panel import Mapper, Panel
 Tile = tuple[slice, slice]
 
 _MOST_CELLS = 1 << 27  # beyond this, only every few rows of a day are kept
-_TILE_STOCKS = 128
+_TILE_STOCKS = 256  # BLAS is nearly twice as fast on this many as on half
 _SLOW_SWINGS = 30
 _SAMPLED_STOCKS = 50
 _FREQUENCIES_AT_ONCE = 16
@@ -28,7 +28,7 @@ _FREQUENCIES_AT_ONCE = 16
 
 def tiles(n_stocks: int) -> list[Tile]:
     """They cover each pair once. Those on the diagonal take half as long, so they come last."""
-    cuts = np.linspace(0, n_stocks, -(-n_stocks // _TILE_STOCKS) + 1).astype(int)
+    cuts = [*range(0, n_stocks, _TILE_STOCKS), n_stocks]
     spans = [slice(start, stop) for start, stop in pairwise(cuts)]
     return sorted(combinations_with_replacement(spans, 2), key=lambda tile: tile[0] == tile[1])
 

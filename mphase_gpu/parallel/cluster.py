@@ -56,7 +56,7 @@ def gpu_count(backend_name: str) -> int:
 
 
 @contextmanager
-def _children_deaf_to_ctrl_c() -> Iterator[None]:
+def children_deaf_to_ctrl_c() -> Iterator[None]:
     """Ctrl-C reaches the whole process group, and each worker would print a traceback. The parent stops them."""
     if os.name != "posix":
         yield
@@ -69,7 +69,7 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _import_ahead(module: str) -> None:
+def import_ahead(module: str) -> None:
     with lasting_imports():
         import_module(module)
 
@@ -95,18 +95,18 @@ def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator
     if on_gpus:
         from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
     with dask.config.set(_LEAN), ExitStack() as stack:
-        with _children_deaf_to_ctrl_c():
+        with children_deaf_to_ctrl_c():
             cluster = stack.enter_context(start(**options))
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         for worker in client.nthreads():
             distributed.fire_and_forget(
-                client.submit(_import_ahead, ahead, workers=[worker], allow_other_workers=True, pure=False)
+                client.submit(import_ahead, ahead, workers=[worker], allow_other_workers=True, pure=False)
             )
         stack.enter_context(watching(client))
         yield client
 
 
-def _on_one_thread(version: str, task: Callable[..., Any], *arguments: Any) -> Any:
+def on_one_thread(version: str, task: Callable[..., Any], *arguments: Any) -> Any:
     if version != __version__:  # a worker that joined after the others were checked
         raise OSError(f"A Dask worker has mphase_gpu {__version__}, and this is {version}. Install the same version.")
     with limit_threads(1):
@@ -126,7 +126,7 @@ def as_finished(
         wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
         for item in islice(waiting, max(wanted, 0)):
             future = client.submit(
-                partial(_on_one_thread, __version__, task, item, *shared), key=f"mphase-{uuid4().hex}"
+                partial(on_one_thread, __version__, task, item, *shared), key=f"mphase-{uuid4().hex}"
             )
             running[future] = item
             stream.add(future)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
 from pathlib import Path
@@ -14,7 +14,7 @@ from ..market.preparation import Recipe
 from ..reading.options import ReadOptions
 from .appending import update_stocks
 from .output.folder import PAGE, Folder
-from .run import MOST_PAGES, Plan, describe, list_files, split, stocks_of, work_through
+from .run import Plan, describe, list_files, split, stocks_of, work_through
 from .stocks import Job, Outcome, Stock, add_pages
 from .workers import Workers
 
@@ -63,8 +63,12 @@ def update(
                 taken.add(stock.folder)
             return stocks
 
-        def job_for(total: int) -> Job:
-            return replace(job, pages=max(total, len(records)) <= MOST_PAGES if plan.pages is None else plan.pages)
+        def do(stocks: list[Stock], total: int) -> Generator[Outcome, None, None]:
+            stored = [stock for stock in stocks if stock.folder in records and not refit]
+            pages = sum(PAGE in records[stock.folder]["files"] for stock in stored)
+            yield from pool.do_without_fits(update_stocks, stored, job, pages)
+            others = [stock for stock in stocks if stock.folder not in records or refit]
+            yield from pool.do(update_stocks, others, replace(job, pages=plan.has_pages(max(total, len(records)))))
 
         def parts_of(outcome: Outcome) -> list[Stock]:
             taken.discard(outcome.stock.folder)
@@ -74,7 +78,7 @@ def update(
         pool = Workers(stack, backend, plan.workers, plan.scheduler)
         pool.check(files, folder.path)
         mark.touch()
-        outcomes = work_through(pool, update_stocks, stocks, job_for, parts_of, progress)
+        outcomes = work_through(do, stocks, parts_of, progress)
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if resumes or any(outcome.status in ("decoded", "updated", "refitted") for outcome in outcomes):
             # A stock that could not be updated keeps its place, as of its last row.
@@ -82,7 +86,8 @@ def update(
                 folder, [each for each in outcomes if each.error and each.stock.folder not in records]
             )
         described = [_with_news(folder, outcome, resumes) for outcome in outcomes]
-        mark.unlink()
+        if not folder.unsettled():
+            mark.unlink()
     return described, moved
 
 
@@ -117,7 +122,7 @@ def report(
         chosen = dict.fromkeys(known[name] for name in names) or records
         pool = Workers(stack, backend, plan.workers, plan.scheduler)
         stocks = [Stock(records[name]["name"], name, ()) for name in chosen]
-        outcomes = work_through(pool, add_pages, stocks, lambda _: job, lambda _: [], progress)
+        outcomes = work_through(lambda some, _: pool.do(add_pages, some, job), stocks, lambda _: [], progress)
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if not names or any(PAGE not in records[name]["files"] for name in chosen):
             moved += pool.write_overview(folder, [])

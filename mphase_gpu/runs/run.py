@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,9 +17,9 @@ from ..reading.containers.formats import SUFFIXES, is_table_file, stem
 from ..reading.joining import concat_hint, files_below
 from .output.folder import RECORD, RUN_FILES, Folder, folder_names
 from .stocks import Job, Outcome, Stock, decode_stocks
-from .workers import Work, Workers
+from .workers import Workers
 
-MOST_PAGES = 20
+_MOST_PAGES = 20
 
 
 def list_files(inputs: Sequence[Path], out: Path | None = None, nested: bool = False) -> list[Path]:
@@ -72,6 +72,9 @@ class Plan:
     workers: int | None = None
     scheduler: str | None = None
 
+    def has_pages(self, n_stocks: int) -> bool:
+        return n_stocks <= _MOST_PAGES if self.pages is None else self.pages
+
 
 def run(
     inputs: Sequence[Path], recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], None]
@@ -95,10 +98,8 @@ def run(
             if outcome.status == "skipped" and outcome.stock.folder not in earlier
             else outcome
             for outcome in work_through(
-                pool,
-                decode_stocks,
+                lambda some, total: pool.do(decode_stocks, some, Job(folder, recipe, model, plan.has_pages(total))),
                 stocks,
-                lambda total: Job(folder, recipe, model, total <= MOST_PAGES if plan.pages is None else plan.pages),
                 lambda outcome: split(outcome, len(files) == 1 or recipe.concat),
                 progress,
             )
@@ -110,19 +111,17 @@ def run(
 
 
 def work_through(
-    pool: Workers,
-    work: Work,
+    do: Callable[[list[Stock], int], Generator[Outcome, None, None]],
     waiting: list[Stock],
-    job_for: Callable[[int], Job],
     parts_of: Callable[[Outcome], list[Stock]],
     progress: Callable[[int, int], None],
 ) -> list[Outcome]:
-    """A file of several symbols comes back unread, and its parts go in a further round."""
+    """``do`` is given the total too. A file of several symbols comes back unread, and its parts go in a new round."""
     outcomes: list[Outcome] = []
     while waiting:
         stocks, waiting, total = waiting, [], len(outcomes) + len(waiting)
         progress(len(outcomes), total)
-        with closing(pool.do(work, stocks, job_for(total))) as finished:
+        with closing(do(stocks, total)) as finished:
             for outcome in finished:
                 if outcome.symbols:
                     waiting += parts_of(outcome)

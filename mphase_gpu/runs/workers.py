@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from sklearn.base import clone
+
 from .. import datasets
 from ..estimator.decoder import PhaseDecoder
+from ..method.hardware.choice import cpu_backend
 from ..parallel.cluster import SERIES_PER_GPU_TASK, as_finished, gpu_count, in_groups, local_client
+from ..parallel.processes import in_own_processes
 from ..parallel.watch import check_cluster, watching
 from ..support.host import core_count, limit_threads
 from .output.folder import Folder
@@ -18,6 +23,7 @@ from .overview import write_overview
 from .stocks import Job, Outcome, Stock, failure
 
 _WORTH_A_CLUSTER = 15  # estimated seconds of work
+_WORTH_A_PROCESS = 5
 _STOCKS_PER_CPU_TASK = 6
 _TASKS_LEFT_PER_WORKER = 6
 Work = Callable[[list[Stock], Job], Iterator[Outcome]]
@@ -25,6 +31,17 @@ Work = Callable[[list[Stock], Job], Iterator[Outcome]]
 
 def _do_all(stocks: list[Stock], work: Work, job: Job) -> list[Outcome]:
     return list(work(stocks, job))
+
+
+def _outcomes(results: Generator[tuple[list[Stock], Any], None, None]) -> Iterator[Outcome]:
+    with closing(results):
+        for group, result in results:
+            yield from [failure(stock, result) for stock in group] if isinstance(result, Exception) else result
+
+
+def _seconds(stocks: list[Stock], pages: int) -> float:
+    paths = {path for stock in stocks for path in stock.paths if path.exists()}
+    return sum(path.stat().st_size for path in paths) / 2e7 + 0.1 * len(stocks) + 2 * pages
 
 
 def _compile_once(backend: str) -> None:
@@ -67,20 +84,31 @@ class Workers:
             check_cluster(self._client, inputs, out)
 
     def do(self, work: Work, stocks: list[Stock], job: Job) -> Generator[Outcome, None, None]:
-        sizes = sum(path.stat().st_size for path in {path for stock in stocks for path in stock.paths if path.exists()})
-        seconds, count = sizes / 2e7 + len(stocks) * (2 if job.pages else 0.1), min(self._count, len(stocks))
+        count, seconds = min(self._count, len(stocks)), _seconds(stocks, len(stocks) * job.pages)
         if not self._client and count > 1 and (self._asked or seconds > _WORTH_A_CLUSTER):
             self._client = self._stack.enter_context(local_client(count, on_gpus=self._gpus > 1, ahead=__name__))
             if not self._gpus:
                 _compile_once(job.model.backend)
-        if not self._client:
+        if self._client and stocks:
+            groups = tasks(stocks, max(len(self._client.nthreads()), 1), self._on_gpus)
+            yield from _outcomes(in_groups(self._client, _do_all, groups, work, job))
+        else:
             with limit_threads(self._asked or 0):
                 yield from work(stocks, job)
+
+    def do_without_fits(self, work: Work, stocks: list[Stock], job: Job, pages: int) -> Generator[Outcome, None, None]:
+        """Such work gains nothing from a GPU, so it takes the cores, in processes that start sooner than a cluster."""
+        if self._remote:
+            yield from self.do(work, stocks, job)
             return
-        groups = tasks(stocks, max(len(self._client.nthreads()), 1), self._on_gpus)
-        with closing(in_groups(self._client, _do_all, groups, work, job)) as results:
-            for group, result in results:
-                yield from ([failure(stock, result) for stock in group] if isinstance(result, Exception) else result)
+        count = min(self._asked or min(core_count(), int(_seconds(stocks, pages) / _WORTH_A_PROCESS)), len(stocks))
+        if count > 1:
+            backend = "numpy" if job.model.backend == "numpy" else cpu_backend().name
+            job = replace(job, model=clone(job.model).set_params(backend=backend))
+            yield from _outcomes(in_own_processes(count, _do_all, tasks(stocks, count, False), work, job))
+        else:
+            with limit_threads(self._asked or 0):
+                yield from work(stocks, job)
 
     def write_overview(self, folder: Folder, failed: list[Outcome]) -> list[str]:
         threads = 1 if self._remote else core_count() if self._gpus else min(self._count, core_count())
