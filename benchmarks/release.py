@@ -85,15 +85,15 @@ def fits(trees, scratch, real):
 
 
 def _write_stock(scratch, seed):
-    bars = mp.datasets.minute_bars(253, seed).drop(columns="phase")
-    bars[:-390].to_parquet(scratch / "year" / f"S{seed:04}.parquet")
-    bars[-390:].to_parquet(scratch / "day" / f"S{seed:04}.parquet")
+    bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
+    parts = {"year": bars[:-780], "day": bars[-780:-390]} | ({} if seed else {"one": bars[-390:]})
+    for name, rows in parts.items():
+        (scratch / name).mkdir(exist_ok=True)
+        rows.to_parquet(scratch / name / f"S{seed:04}.parquet")
 
 
 def command(trees, scratch, stocks):
     """The command on simulated stock-years in Parquet, with all files and links, on all cores. Timed once."""
-    for name in ("year", "day"):
-        (scratch / name).mkdir()
     Parallel(-1)(delayed(_write_stock)(scratch, seed) for seed in range(stocks))
 
     def timed(tree, verb, files, out):
@@ -101,9 +101,18 @@ def command(trees, scratch, stocks):
         return once(partial(subprocess.run, **call, check=True, capture_output=True))
 
     then, now = timed(trees[0], "decode", "year", "then"), timed(trees[1], "decode", "year", "now")
-    update = timed(trees[1], "update", "day", "now")
-    yield "stocks", "release, s", "now, s", "speed", "update by a day, s", "share of a decode"
-    yield stocks, f"{then:.0f}", f"{now:.0f}", f"{then / now:.1f}×", f"{update:.0f}", f"{update / now:.2f}"
+    # A single stock's update is all start-up, summary and links.
+    update, one = (timed(trees[1], "update", files, "now") for files in ("day", "one"))
+    yield "stocks", "release, s", "now, s", "speed", "update by a day, s", "share of a decode", "of one stock"
+    yield (
+        stocks,
+        f"{then:.0f}",
+        f"{now:.0f}",
+        f"{then / now:.1f}×",
+        f"{update:.0f}",
+        f"{update / now:.2f}",
+        f"{one / now:.2f}",
+    )
 
 
 if __name__ == "__main__":

@@ -52,10 +52,11 @@ def by_day(panel: Panel, line: Callable[[int], tuple[np.ndarray, np.ndarray]], e
     rows = np.full(grid.shape[1:], -1)
     rows[day[kept], slot[kept] // stride] = kept
     filled, any_row = rows >= 0, np.empty(grid.shape[:2], bool)
+    is_in_order = np.array_equal(rows.ravel(), np.arange(len(panel.times)))
 
     def fill(stock: int) -> None:
-        values, present = (part.take(rows) for part in line(stock))
-        present &= filled
+        values, present = (part.reshape(rows.shape) if is_in_order else part.take(rows) for part in line(stock))
+        present = present & filled
         days, any_row[stock] = grid[stock], present.any(axis=1)
         days[:] = values * present
         days -= days.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)

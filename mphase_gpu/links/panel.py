@@ -37,7 +37,9 @@ def _levels(phases: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
     if probabilities is None:
         return np.where(phases >= 0, phases * (100 / max(phases.max(), 1)), -1)
     expected = np.linspace(0, 100, len(probabilities), dtype=np.float32) @ probabilities
-    return np.where(phases >= 0, expected + 0.5, -1)
+    expected += 0.5
+    expected[phases < 0] = -1
+    return expected
 
 
 class Spool:
@@ -76,8 +78,14 @@ class Panel:
         return phases == max(phases.max(), 1), phases >= 0
 
     def count_switches(self, stock: int) -> int:
+        return max(len(self.switches(stock)) - 1, 0)
+
+    def switches(self, stock: int) -> np.ndarray:
+        """The rows at which a stock takes on another phase, its first included."""
         phases = self.phases(stock)
-        return int(np.count_nonzero(np.diff(phases[phases >= 0])))
+        starts = np.append(0, np.flatnonzero(phases[1:] != phases[:-1]) + 1)
+        starts = starts[phases[starts] >= 0]
+        return starts[np.diff(phases[starts], prepend=-1) != 0]
 
     def level(self, stock: int) -> tuple[np.ndarray, np.ndarray]:
         """A stock's expected phase, which shows more than its label does; and when it has one."""
@@ -102,7 +110,7 @@ class Panel:
         schema = pa.Schema.from_pandas(empty, preserve_index=True)
         schema = schema.with_metadata(schema.metadata | {b"format_version": str(version).encode()})
         size = min(_ROWS_PER_GROUP, _CELLS_PER_GROUP // len(self.names))
-        with parquet.ParquetWriter(file, schema) as writer:
+        with parquet.ParquetWriter(file, schema, write_statistics=[time]) as writer:
             for first in range(0, len(self.times), size):
                 rows = slice(first, first + size)
                 columns = [_nullable(self.phases(stock, rows)) for stock in range(len(self.names))]

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-import numpy as np
 import pandas as pd
 
 from ..links.comparison import FEWEST_DAYS, Links
@@ -32,10 +31,8 @@ class _Change(NamedTuple):
 def _last_changes(panel: Panel) -> dict[str, _Change]:
     changes = {}
     for stock, name in enumerate(panel.names):
-        phases = panel.phases(stock)
-        rows = np.flatnonzero(phases >= 0)
-        if len(turns := np.flatnonzero(np.diff(phases := phases[rows]))):
-            changes[name] = _Change(rows[turns[-1] + 1], int(phases[turns[-1]]), int(phases[-1]))
+        if len(rows := panel.switches(stock)) > 1:
+            changes[name] = _Change(rows[-1], *panel.phases(stock)[rows[-2:]].tolist())
     return changes
 
 

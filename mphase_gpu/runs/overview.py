@@ -16,7 +16,7 @@ from ..support.files import PARTIAL
 from ..support.host import serial_blas
 from .output.folder import PAGE, VERSION, Folder
 from .output.stored import read_line
-from .output.tables import table_csv, time_texts, timed_csv, write_table
+from .output.tables import plain_csv, table_csv, time_texts, write_table
 from .stocks import Outcome
 
 _COLUMNS = [
@@ -71,9 +71,8 @@ def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> list[
 
 def _write_aligned(folder: Folder, panel: Panel, share: pd.DataFrame) -> None:
     folder.write("phases.parquet", lambda file: panel.write_parquet(file, VERSION))
-    folder.write(
-        "volatile_share.csv", timed_csv(time_texts(share.index), {name: share[name].to_numpy() for name in share})
-    )
+    columns = {name: share[name].to_numpy() for name in share}
+    folder.write("volatile_share.csv", plain_csv({"time": time_texts(share.index)} | columns))
 
 
 def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: int) -> list[str]:

@@ -78,7 +78,7 @@ def update(
         pool = Workers(stack, backend, plan.workers, plan.scheduler)
         pool.check(files, folder.path)
         mark.touch()
-        outcomes = work_through(do, stocks, parts_of, progress)
+        outcomes = [_as_done(each, job, records) for each in work_through(do, stocks, parts_of, progress)]
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if resumes or any(outcome.status in ("decoded", "updated", "refitted") for outcome in outcomes):
             # A stock that could not be updated keeps its place, as of its last row.
@@ -89,6 +89,14 @@ def update(
         if not folder.unsettled():
             mark.unlink()
     return described, moved
+
+
+def _as_done(outcome: Outcome, job: Job, earlier: dict[str, dict[str, Any]]) -> Outcome:
+    """A worker may die after it has written a result, in which its successor then finds nothing new."""
+    name = outcome.stock.folder
+    if outcome.status != "skipped" or job.folder.record(name) == earlier.get(name):
+        return outcome
+    return replace(outcome, status="decoded" if name not in earlier else "refitted" if job.refit else "updated")
 
 
 def _with_news(folder: Folder, outcome: Outcome, resumes: bool) -> dict[str, Any]:

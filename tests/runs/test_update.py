@@ -1,6 +1,11 @@
+import errno
 import json
+import os
 import shutil
+import zlib
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,6 +13,9 @@ import pytest
 from arch.data import sp500
 
 import mphase_gpu as mp
+from mphase_gpu.runs.appending import update_stocks
+from mphase_gpu.runs.output import drafts
+from mphase_gpu.runs.output.stored import read_history
 from tests.conftest import ROOT, mphase
 
 SP = sp500.load().drop(columns="Adj Close").round(2)
@@ -145,6 +153,115 @@ def test_a_kill_before_any_rename_loses_nothing(decoded, tmp_path, monkeypatch, 
         assert run("update", files, out, *flags, sp=SP["2007":"2008-10"])["changes"] == changes
         assert contents(out).keys() == expected.keys()
         assert contents(out)[Path("sp/labels.csv")] == expected[Path("sp/labels.csv")]
+
+
+def test_the_tables_are_those_of_the_whole_history(decoded):
+    out, rows = decoded[1], (decoded[1] / "sp/rows.parquet").stat()
+    for year in ("2007", "2008"):
+        run("update", *decoded, sp=SP[year:year])
+    assert (out / "sp/rows.parquet").stat().st_mtime_ns == rows.st_mtime_ns
+    X = pd.DataFrame({"return": np.log(SP["Close"]).diff(), "volume": SP["Volume"]})[:"2008"][1:]
+    phases = labels(out)["phase"].to_numpy()
+    for name, statistic in (("by_phase", mp.market.phase_summary), ("tail_delta", mp.market.tail_delta)):
+        np.testing.assert_allclose(pd.read_csv(out / f"sp/{name}.csv", index_col=0), statistic(X, phases), atol=1e-12)
+    record = json.loads((out / "sp/result.json").read_text())
+    assert record["checksums"] == {name: zlib.crc32((out / "sp" / name).read_bytes()) for name in record["files"]}
+
+
+def stored_prices(out):
+    return read_history(out / "sp", json.loads((out / "sp/result.json").read_text()), "numpy").prices
+
+
+def test_stored_prices_follow_a_dividend(decoded):
+    run("update", *decoded, sp=SP["2007":"2007-01"])
+    adjusted = scaled(SP[:"2007-03"], 0.987, "2007-02-09")
+    run("update", *decoded, sp=adjusted)
+    np.testing.assert_allclose(stored_prices(decoded[1]), adjusted["Close"][1:], atol=0.02)
+
+
+def test_online_rows_are_also_found_with_the_fitted_ones(decoded):
+    run("update", *decoded, sp=SP["2007":"2007"])
+    stock = decoded[1] / "sp"
+    online, record = pd.read_parquet(stock / "online.parquet"), json.loads((stock / "result.json").read_text())
+    later = online.filter(like="row.")
+    rows = pd.concat([pd.read_parquet(stock / "rows.parquet"), later.rename(columns=lambda name: name[4:])])
+    for name, table in (("rows.parquet", rows), ("online.parquet", online.drop(columns=later.columns))):
+        table.to_parquet(stock / name, index=False)
+        record["files"][name] = (stock / name).stat().st_size
+    (stock / "result.json").write_text(json.dumps(record))
+    run("update", *decoded, sp=SP["2008":"2008"])
+    assert np.array_equal(stored_prices(decoded[1]), SP["Close"][:"2008"][1:])
+
+
+@pytest.mark.parametrize("links", ["a backup's", "impossible"])
+def test_labels_are_copied_where_they_cannot_grow_in_place(decoded, tmp_path, monkeypatch, links):
+    files, out = decoded
+    shutil.copytree(out, tmp_path / "backup", copy_function=os.link if links == "a backup's" else shutil.copy)
+    shutil.copytree(out, tmp_path / "usual")
+    run("update", files, tmp_path / "usual", sp=SP["2007":"2008"])
+    backup = contents(tmp_path / "backup")
+    if links == "impossible":
+        monkeypatch.setattr(os, "link", mock.Mock(side_effect=PermissionError))
+    run("update", files, out, sp=SP["2007":"2008"])
+    assert contents(out) == contents(tmp_path / "usual") and contents(tmp_path / "backup") == backup
+
+
+def cut_off(monkeypatch, decoded, written, blow, code=0):
+    """An update that ends when only ``written(new lines)`` has reached labels.csv."""
+    write = drafts._write
+
+    def partly(path, content, at=None):
+        write(path, content if at is None else written(content), at)
+        if at is not None:
+            raise blow
+
+    with monkeypatch.context() as patch, suppress(Killed):
+        patch.setattr(drafts, "_write", partly)
+        return run("update", *decoded, code=code, sp=SP["2007":"2008-10"])
+
+
+@pytest.mark.parametrize("blow", [Killed, OSError(errno.ENOSPC, "No space left on device")], ids=["killed", "full"])
+@pytest.mark.parametrize(
+    "written", [lambda _: b"", lambda lines: lines[:99] + bytes(9), bytes], ids=["none", "some", "all"]
+)
+def test_an_append_that_is_cut_off_is_finished(decoded, tmp_path, monkeypatch, written, blow):
+    shutil.copytree(decoded[1], tmp_path / "usual")
+    changes = run("update", decoded[0], tmp_path / "usual", sp=SP["2007":"2008-10"])["changes"]
+    news = cut_off(monkeypatch, decoded, written, blow, code=1)
+    assert blow is Killed or "No space left" in news["stocks"][0]["error"]
+    assert run("update", *decoded, sp=SP["2007":"2008-10"])["changes"] == changes
+    assert contents(decoded[1]) == contents(tmp_path / "usual")
+
+
+def test_an_edit_after_a_kill_is_not_written_over(decoded, monkeypatch):
+    cut_off(monkeypatch, decoded, lambda _: b"my note", Killed)
+    assert "was edited" in run("update", *decoded, code=1, sp=SP["2007":"2008-10"])["stocks"][0]["error"]
+    assert (decoded[1] / "sp/labels.csv").read_bytes().endswith(b"my note")
+    (kept,) = (decoded[1] / "set-aside/sp").iterdir()
+    assert kept.read_bytes().startswith(b"2007-01-03,")
+
+
+@pytest.mark.parametrize("fatal", [1, 2])
+def test_a_worker_s_successor_goes_on_from_the_middle_of_a_swap(decoded, tmp_path, monkeypatch, fatal):
+    shutil.copytree(decoded[1], tmp_path / "usual")
+    usual = run("update", decoded[0], tmp_path / "usual", sp=SP["2007":"2008-10"])
+    rename, calls = Path.rename, iter(range(99))
+
+    def dying(path, target):
+        if next(calls) == fatal:
+            raise Killed
+        return rename(path, target)
+
+    def twice(stocks, job):
+        if stocks:
+            with pytest.raises(Killed):
+                list(update_stocks(stocks, job))
+        return update_stocks(stocks, job)
+
+    monkeypatch.setattr(Path, "rename", dying)
+    monkeypatch.setattr("mphase_gpu.runs.revisiting.update_stocks", twice)
+    assert run("update", *decoded, sp=SP["2007":"2008-10"])["stocks"] == usual["stocks"]
+    assert contents(decoded[1]) == contents(tmp_path / "usual")
 
 
 def test_an_edited_result_is_not_taken_for_a_new_stock(decoded):

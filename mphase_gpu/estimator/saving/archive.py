@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from ...upgrades.models import upgraded_entries
 from .schema import VERSION, Entries
 
 FORMAT = "mphase_gpu model"
+_HEAD_SIZE = slice(8, 10)  # the bytes of an .npy file that say how long its head is
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError, RuntimeError)
 
 
@@ -44,6 +47,21 @@ def write_archive(path: str | os.PathLike[str], entries: Entries) -> None:
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
+@lru_cache(256)
+def _layout(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    file = io.BytesIO(head)
+    np.lib.format.read_magic(file)
+    return np.lib.format.read_array_header_1_0(file)
+
+
+def _member(members: zipfile.ZipFile, name: str) -> np.ndarray:
+    """``np.load`` takes over twice as long, mostly to parse heads that are the same in every model."""
+    content = members.read(f"{name}.npy")
+    start = _HEAD_SIZE.stop + int.from_bytes(content[_HEAD_SIZE], "little")
+    shape, is_fortran, dtype = _layout(content[:start])
+    return np.frombuffer(content, dtype, offset=start).copy().reshape(shape, order="F" if is_fortran else "C")
+
+
 @contextmanager
 def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) -> Iterator[Entries]:
     """The entries of the current version, with the arrays whose names start as one of ``only``.
@@ -54,16 +72,15 @@ def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) ->
         try:
             if file.read(2) != b"PK":
                 raise ValueError("it is not an .npz archive")
-            file.seek(0)
-            members = np.load(file, allow_pickle=False)
-            header = json.loads(members["header"].tobytes())
+            members = zipfile.ZipFile(file)
+            header = json.loads(_member(members, "header").tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("its header names another format")
             if header["version"] > VERSION:
                 raise NewerFormatError(path, header["version"])
 
             def array(name: str, dtype: str, shape: list[int]) -> np.ndarray:
-                found = members[name]
+                found = _member(members, name)
                 if [found.dtype.str, list(found.shape)] != [dtype, shape]:
                     raise ValueError(f"{name} has the wrong shape or type")
                 return found

@@ -82,16 +82,16 @@ def drafted(root: Path) -> Iterator[Draft]:
         shutil.rmtree(path, ignore_errors=True)
 
 
-def append_tail(tail: Path) -> None:
-    """Any part of it may be there already. If the file was edited meanwhile, both are left alone."""
+def append_tail(tail: Path) -> bool:
+    """Any part of it may be there already. False if the file was edited meanwhile, and so is left alone."""
     _, size, name = tail.name.split("+", 2)
-    target, start = tail.with_name(name), int(size)
-    with suppress(FileNotFoundError):
-        content = tail.read_bytes()
-        with target.open("rb") as file:
-            is_long_enough = file.seek(0, os.SEEK_END) >= start
-            file.seek(start)
-            written = file.read().rstrip(b"\0")  # what a power cut can leave
-        if is_long_enough and content.startswith(written):
-            _write(target, content, start)
-            tail.unlink()
+    target, start, content = tail.with_name(name), int(size), tail.read_bytes()
+    if not target.is_file() or target.stat().st_size < start:
+        return False
+    with target.open("rb") as file:
+        file.seek(start)
+        written = file.read().rstrip(b"\0")  # what a power cut can leave
+    if is_ours := content.startswith(written):
+        _write(target, content, start)
+        tail.unlink(missing_ok=True)
+    return is_ours

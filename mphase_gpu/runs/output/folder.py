@@ -114,11 +114,13 @@ class Folder:
                 earlier["checksums"] = {path.name: [checksum(path)] for path in ours}
             self._write_run(earlier["checksums"] if earlier else {})
             try:
-                moved += [sentence for name in self.unsettled() for sentence in self.settle(name)]
+                moved += self._settle_all()
                 yield moved
             finally:
                 for partial in list(self.path.glob(PARTIAL + "[0-9a-f]" * 16)):
                     _discard(partial)
+                with suppress(OSError):  # Ctrl-C stops a worker wherever it is
+                    moved += self._settle_all()
 
     def _write_run(self, checksums: dict[str, list[int | None]]) -> None:
         with atomic_write(self.path / _RUN) as file:
@@ -193,9 +195,10 @@ class Folder:
                 moved += self._retire(outgoing)
             else:
                 outgoing.rename(target)
-        for tail in list(target.glob(_TAILS)):
-            append_tail(tail)
-        return moved
+        return moved + [set_aside(tail, self.path, name) for tail in list(target.glob(_TAILS)) if not append_tail(tail)]
+
+    def _settle_all(self) -> list[str]:
+        return [sentence for name in self.unsettled() for sentence in self.settle(name)]
 
     def unsettled(self) -> list[str]:
         outgoing = [path.name.split("+", 1)[1] for fate in (_TO_KEEP, _TO_DROP) for path in self.path.glob(f"{fate}+*")]

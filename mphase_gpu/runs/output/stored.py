@@ -19,7 +19,7 @@ from ...market.statistics import TAILS
 from ...report.findings import findings
 from .drafts import Draft
 from .folder import PAGE
-from .tables import keyed_csv, rows_csv, time_texts
+from .tables import keyed_csv, plain_csv, time_texts
 
 MODEL, LABELS, ROWS = "model.npz", "labels.csv", "rows.parquet"
 _ONLINE, _LAST_BARS = "online.parquet", "last_bars.parquet"
@@ -27,14 +27,17 @@ _PRICE, _ROW, _PROBABILITY = "(price)", "row.", "probability_"
 
 
 def _parquet(columns: dict[str, Any]) -> bytes:
-    sink = pa.BufferOutputStream()
-    parquet.write_table(pa.table(columns), sink, compression="none", use_dictionary=False, write_statistics=False)
+    arrays, sink = list(map(pa.array, columns.values())), pa.BufferOutputStream()
+    schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
+    parquet.write_table(
+        pa.table(arrays, schema=schema), sink, compression="none", use_dictionary=False, write_statistics=False
+    )
     return sink.getvalue().to_pybytes()
 
 
 def _read_parquet(path: Path) -> Columns:
     """Times come in UTC, with no zone."""
-    table = parquet.ParquetFile(path).read(use_threads=False)
+    table = parquet.ParquetFile(pa.BufferReader(path.read_bytes())).read(use_threads=False)
     return {name: column.to_numpy() for name, column in zip(table.column_names, table.columns, strict=True)}
 
 
@@ -78,9 +81,9 @@ def write_history(
     """All but the model, the labels, the fitted rows and the page. Returns what the record says of them."""
     model, runs, count = history.model, history.runs, len(history.runs.phase)
     first_online = history.n_fitted - (not history.n_online)
-    *ends, online_from = time_texts(history.times[np.r_[runs.start, runs.stop - 1, first_online]]).to_pylist()
-    segments = zip(*(part.tolist() for part in (*runs, runs.rows)), ends[:count], ends[count:], strict=True)
-    draft.write("segments.csv", rows_csv([*runs._fields, "rows", "first", "last"], segments))
+    texts = time_texts(history.times[np.r_[runs.start, runs.stop - 1, first_online]])
+    firsts, lasts = texts[:count], texts[count:-1]
+    draft.write("segments.csv", plain_csv(runs._asdict() | {"rows": runs.rows, "first": firsts, "last": lasts}))
     if by_phase := history.by_phase:
         rows = by_phase.summary()
         header = ["phase", *next(iter(rows.values()))]
@@ -98,14 +101,14 @@ def write_history(
         "switches": history.n_switches,
         "volatile_share": round(float(volatile), 4),
         "last_phase": int(runs.phase[-1]),
-        "first_time": ends[0],
-        "last_time": ends[-1],
+        "first_time": firsts[0].as_py(),
+        "last_time": lasts[-1].as_py(),
         "backend": model.backend_,
     }
     record = {"summary": summary, "findings": findings(history, None, 0)}
     if history.n_online:
         _write_online(draft, history)
-        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": online_from}
+        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": texts[-1].as_py()}
     return record
 
 
