@@ -17,7 +17,7 @@ from .comparison import FEWEST_DAYS, compare
 from .panel import Line, align
 
 
-def clock_of(index: pd.Index) -> tuple[np.ndarray, str | None]:
+def _clock_of(index: pd.Index) -> tuple[np.ndarray, str | None]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return index.tz_convert(None).to_numpy(), zone_text(index.tz)
     return index.to_numpy(), None
@@ -34,7 +34,7 @@ def _line(name: Any, model: PhaseDecoder) -> Line:
     if index.dtype.kind not in "Mi" or index.hasnans or not index.is_unique:
         raise ValueError(f"{name}: to be aligned, its index must be of times or whole numbers, each once.")
     return Line(
-        *clock_of(index), to_host(fit.labels), None if fit.probabilities is None else to_host(fit.probabilities)
+        *_clock_of(index), to_host(fit.labels), None if fit.probabilities is None else to_host(fit.probabilities)
     )
 
 

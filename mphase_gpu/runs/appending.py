@@ -104,6 +104,11 @@ def _check_clock(stored: pd.Index, given: pd.Index) -> None:
 
     if kind(stored) != kind(given):
         raise ValueError(f"The new rows have {kind(given)}, and the stored ones {kind(stored)}.")
+    if not isinstance(given, pd.DatetimeIndex) and len(given) < len(stored):
+        raise ValueError(
+            f"The table has no times, so its {len(given):,} rows cannot be placed after the {len(stored):,} stored "
+            "ones. Give the whole history."
+        )
 
 
 def _checked(path: Path, history: History, prepared: Prepared, is_whole: bool) -> tuple[History, list[str]]:

@@ -106,6 +106,13 @@ def test_a_dividend_passes_and_a_split_is_named(decoded):
     assert run("update", *decoded, sp=scaled(SP[:"2007-01"], 0.987, "2007-01-10"))["stocks"][0]["status"] == "updated"
 
 
+def test_a_table_with_no_times_is_updated_only_whole(tmp_path):
+    table, folders = pd.DataFrame({"x": mp.datasets.make("case2")[0][:, 0]}), (tmp_path / "in", tmp_path / "out")
+    run("decode", *folders, "--columns", "x", t=table[:-50])
+    assert "Give the whole history" in run("update", *folders, code=1, t=table[-50:-49])["stocks"][0]["error"]
+    assert run("update", *folders, t=table)["stocks"][0]["new_rows"] == 50
+
+
 def test_a_gap_is_named(decoded):
     (stock,) = run("update", *decoded, sp=SP["2007-03":"2007-04"])["stocks"]
     assert "no rows between 2006-12-29 and 2007-03-01" in stock["warnings"][0]
