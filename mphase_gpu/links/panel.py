@@ -129,13 +129,20 @@ class _Clock:
     stamps: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     zones: set[str | None] = field(default_factory=set)
     rising: dict[str, int] = field(default_factory=dict)  # each stock's rows; 0 if it repeats a time
+    ends: dict[str, np.ndarray] = field(default_factory=dict)  # its first and last time
 
     def add(self, name: str, stamps: np.ndarray, zone: str | None) -> None:
         self.zones.add(zone)
         self.rising[name] = len(stamps) if (stamps[1:] > stamps[:-1]).all() else 0
-        if not np.array_equal(stamps, self.stamps):
+        self.ends[name] = stamps[[0, -1]]
+        if not np.array_equal(stamps, self.stamps[np.searchsorted(self.stamps, stamps[0]) :][: len(stamps)]):
             merged = np.sort(np.concatenate([self.stamps, stamps]), kind="stable")
             self.stamps = merged[np.append(True, merged[1:] > merged[:-1])]
+
+    def stretch(self, name: str) -> np.ndarray | None:
+        """A stock's rows if it misses none between its ends, as when it was listed late or not updated tonight."""
+        first, last = np.searchsorted(self.stamps, self.ends[name])
+        return np.arange(first, last + 1) if 0 < self.rising[name] == last + 1 - first else None
 
     def index(self, kind: str) -> pd.Index:
         if kind == _NUMBERED:
@@ -167,10 +174,12 @@ def align(
     clock = clocks.pop(kind)
 
     def spread_out(name: str) -> None:
-        rows = np.searchsorted(clock.stamps, _stamps(line_of(name).times))
-        both = np.full((2, len(clock.stamps)), -1, np.int8)
-        both[:, rows] = spool.get(name, 0, len(rows)), spool.get(name, 0, len(rows), levels=True)
-        spool.put(name, *both)
+        rows = clock.stretch(name)
+        if rows is None:
+            rows = np.searchsorted(clock.stamps, _stamps(line_of(name).times))
+        phases, levels = np.full((2, len(clock.stamps)), -1, np.int8)
+        phases[rows], levels[rows] = spool.get(name, 0, len(rows)), spool.get(name, 0, len(rows), levels=True)
+        spool.put(name, phases, levels)
 
     list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))
     panel = Panel([name for name in names if name in clock.rising], clock.index(kind), spool)

@@ -1,4 +1,4 @@
-"""Where the command's work runs: in this process, or on a cluster that starts when it is first needed."""
+"""Where the command's work runs: in this process, in others on this machine, or on a cluster."""
 
 from __future__ import annotations
 
