@@ -9,11 +9,13 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import psutil
-from loky import BrokenProcessPool, ProcessPoolExecutor, get_reusable_executor
+
+# The separate loky package would take over the start method of joblib's copy, and so break a user's own workers.
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from .. import __version__
 from .cluster import DIED, MALLOC_SETTINGS, WorkerDiedError, children_deaf_to_ctrl_c, import_ahead, on_one_thread
@@ -23,33 +25,49 @@ _Results = Generator[tuple[list[_Item], Any], None, None]
 _ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1") | MALLOC_SETTINGS
 
 
+class _Pool:
+    """An executor that is replaced once a dead process has broken it."""
+
+    def __init__(self, workers: int, **options: Any) -> None:
+        self._make = partial(ProcessPoolExecutor, workers, env=_ENVIRONMENT, **options)
+        self.executor = self._make()
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        while True:
+            try:
+                return self.executor.submit(task, *arguments)
+            except BrokenProcessPool:
+                self.executor = self._make()
+
+
+@lru_cache(maxsize=1)
+def _warm_pool(workers: int, _owner: int) -> _Pool:
+    """Not loky's reusable executor, which joblib counts as its own. A forked process gets another."""
+    return _Pool(workers, timeout=300)
+
+
 def in_processes(
     workers: int, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
 ) -> _Results[_Item]:
     """The processes stay for a while, so that another call finds them warm."""
-    executor = partial(get_reusable_executor, workers, timeout=300, env=_ENVIRONMENT)
-    return _as_finished(lambda group: executor().submit(task, group, *shared), workers, groups)
+    pool = _warm_pool(workers, os.getpid())
+    return _as_finished(lambda group: pool.submit(task, group, *shared), workers, groups)
 
 
 def in_own_processes(
     workers: int, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
 ) -> _Results[_Item]:
     """For tasks that write files: the processes end with the call, and with this process."""
-    options = {"initializer": _begin, "initargs": (os.getpid(), task.__module__), "env": _ENVIRONMENT}
-    executors = [ProcessPoolExecutor(workers, **options)]
+    pool = _Pool(workers, initializer=_begin, initargs=(os.getpid(), task.__module__))
 
     def submit(group: list[_Item]) -> Future[Any]:
-        try:
-            with children_deaf_to_ctrl_c():
-                return executors[-1].submit(on_one_thread, __version__, task, group, *shared)
-        except BrokenProcessPool:
-            executors.append(ProcessPoolExecutor(workers, **options))
-            raise
+        with children_deaf_to_ctrl_c():
+            return pool.submit(on_one_thread, __version__, task, group, *shared)
 
     try:
         yield from _as_finished(submit, workers, groups)
     finally:
-        executors[-1].shutdown(kill_workers=True)
+        pool.executor.shutdown(kill_workers=True)
 
 
 def _begin(parent: int, module: str) -> None:
@@ -75,17 +93,10 @@ def _as_finished(
     waiting, suspects = deque(groups), deque[_Item]()
     running: dict[Future[Any], list[_Item]] = {}
 
-    def start(group: list[_Item]) -> Future[Any]:
-        while True:
-            try:
-                return submit(group)
-            except BrokenProcessPool:
-                continue  # it broke just now, and the next call makes a new one
-
     try:
         while waiting or running:
             while waiting and len(running) < 2 * workers:
-                running[start(waiting[0])] = waiting[0]
+                running[submit(waiting[0])] = waiting[0]
                 waiting.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 group, error = running.pop(future), future.exception()
@@ -94,7 +105,7 @@ def _as_finished(
                 else:
                     yield group, error or future.result()
         for suspect in suspects:
-            error = (future := start([suspect])).exception()
+            error = (future := submit([suspect])).exception()
             yield [suspect], WorkerDiedError(DIED) if isinstance(error, BrokenProcessPool) else error or future.result()
     finally:
         for future in running:

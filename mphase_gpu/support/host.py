@@ -30,7 +30,7 @@ def available_memory() -> int:
 @cache
 def core_count() -> int:
     """Within the process's affinity and a container's quota."""
-    from loky import cpu_count
+    from joblib import cpu_count
 
     return cpu_count()
 

@@ -57,9 +57,22 @@ def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path)
     assert list(decoded) == list(SERIES) and "worker died" in str(decoded.errors["always"])
 
 
+def test_a_users_own_joblib_workers_are_not_disturbed():
+    code = (
+        "import joblib, numpy as np, mphase_gpu as mp; from mphase_gpu.parallel import many\n"
+        "many._WORTH_PROCESSES = 2\n"
+        "for _ in range(2):\n"
+        "    print(len(mp.decode_many(dict.fromkeys('ab', mp.datasets.make('case2')[0]))))\n"
+        "    print(*joblib.Parallel(2)(joblib.delayed(len)(np.ones(300_000)) for _ in range(2)))  # memory-mapped"
+    )
+    result = python(code)
+    assert result.stdout == "2\n300000 300000\n" * 2
+    assert "resource_tracker" not in result.stderr
+
+
 def test_a_containers_quota_limits_the_cores():
     code = (
-        "import io, os, builtins; from mphase_gpu.support.host import core_count; import loky\n"
+        "import io, os, builtins; from mphase_gpu.support.host import core_count; import joblib\n"
         "real, exists, quota = open, os.path.exists, '/sys/fs/cgroup/cpu.max'\n"
         "builtins.open = lambda path, *a, **k: io.StringIO('100000 100000') if path == quota else real(path, *a, **k)\n"
         "os.path.exists = lambda path: path == quota or exists(path); print(core_count())"
