@@ -67,8 +67,8 @@ KERNEL label_blocks(const i64* table, int n_jobs) {
 }
 
 struct MomentsJob {
-    const float* lines; const short* labels; i64 n_rows; i64 n_phases;
-    double* moments;
+    const float* lines; const short* labels; i64 n_rows; i64 n_phases; i64 n_rounds; double spreads;
+    double* found;  // for each line and phase: its rows, and its trimmed variance
 };
 
 struct Moments {
@@ -81,9 +81,17 @@ struct Moments {
 KERNEL moments(const i64* table, int n_jobs) {
     TAKE(MomentsJob);
     const float* line = job.lines + work.block / job.n_phases * job.n_rows;
-    Moments mine = {};
-    for (i64 row = threadIdx.x; row < job.n_rows; row += blockDim.x)
-        if (job.labels[row] == work.block % job.n_phases) mine = mine + Moments{1.0, line[row], line[row] * line[row]};
-    mine = block_total(mine);
-    if (threadIdx.x == 0) ((Moments*)job.moments)[work.block] = mine;
+    double mean = 0.0, reach = 1e300, variance = 0.0, size = 0.0;
+    for (i64 turn = 0; turn <= job.n_rounds; ++turn) {
+        Moments mine = {};
+        for (i64 row = threadIdx.x; row < job.n_rows; row += blockDim.x) {
+            const double off = line[row] - mean;
+            if (job.labels[row] == work.block % job.n_phases && off * off <= reach) mine = mine + Moments{1.0, off, off * off};
+        }
+        mine = block_total(mine);
+        const double count = fmax(mine.count, 1.0), shift = mine.sum / count;
+        variance = fmax(mine.squares / count - shift * shift, 0.0);
+        mean += shift, reach = job.spreads * job.spreads * variance, size = turn ? size : mine.count;
+    }
+    if (threadIdx.x == 0) job.found[2 * work.block] = size, job.found[2 * work.block + 1] = variance;
 }

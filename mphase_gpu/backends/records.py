@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,10 @@ WORD = 64  # rows in one word of a bit matrix
 FARTHEST = 1e9  # scaled rows are clipped here, so that squared distances stay finite in float32
 FLOOR = 1e-4  # no row counts for more than this against a phase, so one outlier never makes a segment
 PRIOR_BALLS = 0.3  # a row in no ball, or in few, leans on the overall shares by this many balls
+RAY_STEPS = 32  # at which the evidence is compared between the edge of the bulk and infinity
+RAY_INNER = 0.25  # share of the edge, from where to the edge a phase's gain measures its width
+RAY_FAR = 1.5  # times the edge, beyond which a phase earns that gain once more
+TRIM_ROUNDS, TRIM_SPREADS = 3, 4.0  # a phase's variance leaves out rows this many standard deviations off, so often
 
 
 def words_for(n_rows: int) -> int:
@@ -94,6 +98,21 @@ class Regressed:
     gradient: np.ndarray | None  # (k - 1, F) sums of each later phase's error times each feature
     ball_gradient: float
     sample: tuple[np.ndarray, np.ndarray | None] | None  # the log fitted probabilities and the balls' evidence
+
+
+class RowEvidence(NamedTuple):
+    """All that turns one point into its logits, on the host. F counts features."""
+
+    center: np.ndarray  # (D,) float32, as are all that are not whole numbers
+    axes: np.ndarray  # (A, D)
+    products: np.ndarray  # (F - 2 - A, 2) int64
+    degrees: np.ndarray  # (F,) int64: p for a product of p coordinates, and -p for the pull to the power p
+    weights: np.ndarray  # (k, F)
+    centers: np.ndarray  # (V, D)
+    radii: np.ndarray  # (V,) squared
+    ratios: np.ndarray  # (V, k)
+    ball_weight: float
+    edge: float  # the whitened distance at which the bulk of the fitted rows ends
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .records import Array, Chain, Emissions, Events, Segmentation
+from .records import Array, Chain, Emissions, Events, RowEvidence, Segmentation
 
 
 class Place(NamedTuple):
@@ -190,6 +190,22 @@ class Logits(NamedTuple):
     ball_weight: float
 
 
+class Tails(NamedTuple):
+    """-> ``logits``, but no point beyond the edge favours a narrower phase by lying further out.
+
+    At the angle t = atan(whitened distance), a feature of degree p is its value at infinity times sin(t)^p, or for
+    p < 0 it is cos(t)^-p. So one point's features give the logits L(t) along its whole ray. Phases are ordered by
+    their gain from RAY_INNER times the edge to the edge, and the difference of each two neighbours becomes its running
+    maximum from the edge outward. Since that alone may leave a crash undecided, each phase also gets
+    its gain times 1 - RAY_FAR * edge / distance, where that is positive. The balls' evidence stays as at the edge.
+    """
+
+    logits: Array
+    points: Array
+    features: Array
+    evidence: RowEvidence
+
+
 class Regress(NamedTuple):
     """-> ``Regressed``: how the softmax of ``logits`` fits ``targets``. The first phase's weights are zero."""
 
@@ -231,7 +247,10 @@ class Filter(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """-> for each phase, on the host: its rows (k,), and the sums and summed squares (count, k) of the lines."""
+    """-> on the host: each phase's rows (k,), and each line's variance within it (count, k).
+
+    A value further than TRIM_SPREADS standard deviations from the mean is left out, in each of TRIM_ROUNDS rounds.
+    """
 
     lines: Array
     labels: Array
@@ -241,5 +260,6 @@ class Moments(NamedTuple):
 # Earlier kinds are served first, so that a series that is behind catches up, and then shares launches again.
 ORDER = (
     *(Place, Survey, Scale, Gather, GrowBalls, CountBlocks, Segment, DenseAt, Assign, Membership, Features, Pyramid),
-    *(LabelBlocks, Relabel, Start, Top, Tally, BallEvidence, Regress, Echo, Logits, Smooth, Filter, Moments),
+    *(LabelBlocks, Relabel, Start, Top, Tally, BallEvidence, Regress, Echo, Logits, Tails, Smooth),
+    *(Filter, Moments),
 )

@@ -21,7 +21,7 @@ def decode(
     concat: flag.Concat = False,
     hours: flag.Hours = "auto",
     resample: flag.Resample = None,
-    deseasonalize: flag.Deseasonalize = False,
+    deseasonalize: flag.Deseasonalize = None,
     phases: flag.Phases = "2",
     lags: flag.Lags = 0,
     refine: flag.Refine = True,
@@ -104,7 +104,7 @@ def demo(
         out.mkdir(parents=True, exist_ok=True)
         with atomic_write(file) as target:
             target.write(content)
-    decode([file], out, deseasonalize=True, backend=backend, overwrite=overwrite, as_json=as_json)
+    decode([file], out, backend=backend, overwrite=overwrite, as_json=as_json)
     if not as_json:
         from ..estimator.decoder import load
 

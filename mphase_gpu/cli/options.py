@@ -39,7 +39,10 @@ Hours = Annotated[
     str, _features("Such as 09:30-16:00, or all. auto: 10:00-16:00 for US stock minutes.", metavar="SPAN")
 ]
 Resample = Annotated[str | None, _features("Combine rows into bars of 30s, 5min, 1h, 1D, ...", metavar="LENGTH")]
-Deseasonalize = Annotated[bool, _features("Divide by the typical size at that time of day.", "--deseasonalize")]
+Deseasonalize = Annotated[
+    bool | None,
+    _features("Divide by the typical size at that time of day. By default, where that matters.", show_default=False),
+]
 
 Phases = Annotated[str, _decoder("How many phases, or auto.", "--phases", "--n-phases", metavar="N|auto")]
 Lags = Annotated[int, _decoder("Earlier rows that a row may depend on.")]

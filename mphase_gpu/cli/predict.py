@@ -21,6 +21,12 @@ def predict(
     online: Annotated[
         bool, typer.Option("--online", "--causal", help="Use no row later than the one labelled.")
     ] = False,
+    resume: Annotated[
+        bool | None,
+        typer.Option(
+            help="Go on from the last fitted row. By default, if the rows begin just after it.", show_default=False
+        ),
+    ] = None,
     symbol: flag.Symbol = None,
     timezone: flag.Timezone = None,
     names: flag.Names = None,
@@ -48,7 +54,7 @@ def predict(
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
         fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
-        labels, probabilities, notes = label_files(fitted, files, symbol, reading, online)
+        labels, probabilities, notes = label_files(fitted, files, symbol, reading, online, resume)
         times = time_texts(labels.index)
         table = labels_csv(times, labels.to_numpy(), probabilities.to_numpy().T)
         if out:

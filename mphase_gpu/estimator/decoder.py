@@ -21,14 +21,11 @@ from ..backends.records import Array
 from ..method.fit import Fit
 from ..method.hardware.choice import get_backend
 from ..method.hardware.memory import check_memory
-from ..method.labelling import online_labels, smoothed_labels
 from ..method.pipeline import fit_series
-from ..method.refinement.online import make_filter
-from ..method.rows.embedding import Rows, Series, prepare_new, surveyed
 from ..method.settings import Settings
 from ..support.checks import require_count
-from ..upgrades.models import upgraded_decoder_state
-from . import results
+from ..upgrades.models import upgraded_decoder_state, with_added_entries
+from . import mistakes, results
 from .devices import beside
 from .frames import (
     Container,
@@ -36,11 +33,13 @@ from .frames import (
     check_columns,
     read_table,
 )
+from .new_rows import NewRows
+from .origins import end_of_fit, origin_for
 from .record import NOT_REFINED, Record
 from .saving.archive import NewerFormatError, read_archive, write_archive
 from .saving.records import index_entries, parameter_entries, read_index, read_parameters, read_record, record_entries
 from .saving.schema import VERSION
-from .stream import Stream
+from .stream import Stream, stream_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,6 +98,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     __module__ = "mphase_gpu"  # what a pickle names, so that this file is free to move
     _record: Record
+    _concerns: tuple[list[str], list[str]]
 
     def __init__(
         self,
@@ -147,41 +147,35 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
             check_columns(table, self.n_features_in_)
         with backend.session(table.rows):
             fit = alone(backend, begin_fit(backend, table, lengths, settings, earlier.fit if earlier else None))
-        self._adopt(Record(fit, table.container, table.names, backend.name))
-        for concern in concerns_of(self):
-            warnings.warn(concern, ConvergenceWarning, stacklevel=2)
+        fitted_to(self, table, fit, backend.name)
+        for category, concern in concerns_of(self):
+            warnings.warn(concern, category, stacklevel=2)
         return self
 
     @available_if(_is_refined)
-    def predict(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+    def predict(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
         """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
-        with self._new_series(X, lengths) as (backend, container, series):
-            probabilities = alone(backend, self._record.model.smooth(backend.xp, series))
-            labels = alone(backend, smoothed_labels(backend, probabilities, series, self.min_duration))
-            return container.wrap(container.placed(labels).astype(np.int64))
+        with self._new_rows(X, lengths, resume) as (_, container, rows):
+            return container.wrap(container.placed(rows.labels(self.min_duration)).astype(np.int64))
 
     @available_if(_is_refined)
-    def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+    def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
-        with self._new_series(X, lengths) as (backend, container, series):
-            probabilities = alone(backend, self._record.model.smooth(backend.xp, series))
+        with self._new_rows(X, lengths, resume) as (_, container, rows):
+            probabilities, series = rows.smoothed()
             return container.wrap(results.by_row(container.placed(probabilities), container.placed(series.missing)))
 
     @available_if(_is_refined)
-    def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None) -> Any:
+    def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
         """Labels in which row t uses the fitted model and the rows up to t only."""
-        with self._new_rows(X, lengths) as (backend, container, rows):
-            fit, (values, _) = self._record.fit, alone(backend, surveyed(rows, moments=False))
-            probabilities = make_filter(backend, fit.scaler, fit.lags, self._record.model).update(values, rows.bounds)
-            return container.wrap(
-                online_labels(backend, probabilities, rows.bounds, self.min_duration).astype(np.int64)
-            )
+        with self._new_rows(X, lengths, resume) as (_, container, rows):
+            return container.wrap(rows.online_labels(self.min_duration).astype(np.int64))
 
     @available_if(_is_refined)
     def score(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> float:
         """How much better the phases predict X than a single phase does, as a mean log likelihood ratio a row."""
-        with self._new_series(X, lengths) as (backend, _, series):
-            if not series.n_points:
+        with self._new_rows(X, lengths, False) as (backend, _, rows):
+            if not (series := rows.series()).n_points:
                 raise ValueError("X has no row that is complete and has its lags.")
             return alone(backend, self._record.model.score(backend.xp, series))
 
@@ -190,14 +184,12 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         """Probabilities of shape (steps, n_phases_) for the rows after the last fitted one."""
         require_count("steps", steps, 1)
         record = record_of(self)
-        chain, last = record.model.chain, results.last_probabilities(record.fit)
-        return chain.forecast(chain.after(last), steps)
+        return record.model.chain.forecast(end_of_fit(record).ahead, steps)
 
     @available_if(_is_refined)
-    def stream(self) -> Stream:
+    def stream(self, *, resume: bool | None = None) -> Stream:
         """A causal decoder whose ``update(rows)`` returns probabilities and keeps its state."""
-        record = record_of(self)
-        return Stream(record.fit.scaler, record.fit.lags, record.model, record.names, self.backend)
+        return stream_of(record_of(self), self.backend, resume)
 
     def emission_matrix(self) -> Any:
         """The paper's P, of shape (rows, balls): each ball's event rate in the state that a row is in."""
@@ -243,20 +235,21 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.ball_weights_ = fit.ball_weights.copy()
 
     @contextmanager
-    def _new_rows(self, X: Any, lengths: Sequence[int] | None) -> Iterator[tuple[Backend, Container, Rows]]:
-        backend, table = get_backend(self.backend), read_table(X, wanted=record_of(self).names)
+    def _new_rows(
+        self, X: Any, lengths: Sequence[int] | None, resume: bool | None
+    ) -> Iterator[tuple[Backend, Container, NewRows]]:
+        record = record_of(self)
+        backend, table = get_backend(self.backend), read_table(X, wanted=record.names)
         check_columns(table, self.n_features_in_)
         if not len(table.rows):
             raise ValueError("X has no rows.")
         with backend.session(table.rows), beside(table.rows):
             check_memory(backend, table.rows.shape, settings_of(self))
-            yield backend, table.container, table.cut(lengths)
-
-    @contextmanager
-    def _new_series(self, X: Any, lengths: Sequence[int] | None) -> Iterator[tuple[Backend, Container, Series]]:
-        with self._new_rows(X, lengths) as (backend, container, rows):
-            fit = self._record.fit
-            yield backend, container, alone(backend, prepare_new(backend, rows, fit.scaler, fit.lags))
+            origin = origin_for(record, table.container.host_index, resume)
+            yield backend, table.container, NewRows(backend, record, table.cut(lengths), origin)
+            found = mistakes.reversed_time(table) + mistakes.blank_rows(table)
+            for mistake in found + mistakes.other_scale(table, record.fit.scaler):
+                warnings.warn(mistake, stacklevel=4)
 
     def _result(self, build: Callable[[Fit, Container], Array], name: str = "phase") -> Any:
         record = record_of(self)
@@ -280,7 +273,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         if saved := state.pop("_saved", None):
             if saved["version"] > VERSION:
                 raise NewerFormatError("This pickle", saved["version"])
-            state["_record"] = read_record(saved["entries"], saved["index"])
+            state["_record"] = read_record(with_added_entries(saved["entries"]), saved["index"])
         self.__dict__.update(state)
 
     def __sklearn_tags__(self) -> Any:
@@ -312,19 +305,31 @@ def earlier_record(model: PhaseDecoder) -> Record | None:
     return record if record and record.fit.model and record.fit.n_phases > 1 and record.fit.lags == model.lags else None
 
 
-def concerns_of(model: PhaseDecoder) -> list[str]:
-    concerns = []
-    if not isinstance(model.n_phases, str) and model.n_phases_ < model.n_phases:
-        found = f"{model.n_phases_} of the {model.n_phases} phases asked for"
-        concerns.append(f"The data supports only {found}; n_phases_ is {model.n_phases_}.")
-    if not model.converged_:
-        concerns.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
-    if record_of(model).fit.echoes:
-        concerns.append(
+def fitted_to(model: PhaseDecoder, table: Table, fit: Fit, backend: str) -> PhaseDecoder:
+    """Takes on a new fit, and notes what its caller should be told."""
+    with_record(model, Record(fit, table.container, table.names, backend))
+    doubts, found = [], mistakes.reversed_time(table)
+    if not isinstance(model.n_phases, str) and fit.n_phases < model.n_phases:
+        supported = f"{fit.n_phases} of the {model.n_phases} phases asked for"
+        doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.")
+    if not fit.converged:
+        doubts.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
+    if fit.echoes:
+        doubts.append(
             "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
             "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
         )
-    return concerns
+    found += [] if fit.usable is None else mistakes.blank_rows(table)
+    found += mistakes.eras(fit.labels, table.container.host_index)
+    # Plain values, so that they come back from a worker in its pickle.
+    model._concerns = doubts, found  # noqa: SLF001
+    return model
+
+
+def concerns_of(model: PhaseDecoder) -> list[tuple[type[Warning], str]]:
+    """Of a model that has just been fitted."""
+    doubts, found = vars(model).get("_concerns", ([], []))
+    return [(ConvergenceWarning, text) for text in doubts] + [(UserWarning, text) for text in found]
 
 
 def load(path: str | os.PathLike[str]) -> PhaseDecoder:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -93,16 +94,26 @@ def _plain_name(column: Any) -> Any:
 
 
 def positions_of(names: list[Any], wanted: list[Any] | None) -> list[int]:
-    """Where the fitted columns are. Columns that are merely numbered fall back on their order."""
+    """Where the fitted columns are. 7203 and "7203" are one name, since only pandas has names that are numbers.
+
+    Columns that are merely numbered from 0 go by their order, unless some of those numbers are on both sides.
+    """
     if wanted is None or names == wanted:
         return list(range(len(names)))
-    absent = [name for name in wanted if name not in names]
-    if not absent and all(names.count(name) == wanted.count(name) == 1 for name in wanted):
-        return [names.index(name) for name in wanted]
-    if absent and any(isinstance(name, int) for name in names + wanted):
+    given, fitted = ([str(name) for name in each] for each in (names, wanted))
+    absent = [name for name in wanted if str(name) not in given]
+    if not absent and all(given.count(name) == fitted.count(name) == 1 for name in fitted):
+        return [given.index(name) for name in fitted]
+    if len(absent) == len(wanted) and any(each == list(range(len(each))) for each in (names, wanted)):
         return list(range(len(names)))
     problem = f"{absent[0]!r} is missing" if absent else "Repeated names can only be passed in the same order"
     raise ValueError(f"X has the columns {names}, but the fit had {wanted}. {problem}.")
+
+
+def _index_columns(values: Any, names: list[str]) -> list[str]:
+    """Those in which Arrow keeps the index of a pandas frame."""
+    listed = (getattr(getattr(values, "schema", None), "pandas_metadata", None) or {}).get("index_columns", [])
+    return [name for name in names if name in listed or re.fullmatch(r"__index_level_\d+__", name)]
 
 
 def _from_pandas(values: Any, name: str, wanted: list[Any] | None) -> Table:
@@ -127,7 +138,8 @@ def _from_other_frame(values: Any, name: str, wanted: list[Any] | None) -> Table
     if isinstance(frame, nw.Series):
         columns, names = [frame], None
     elif isinstance(frame, nw.DataFrame):
-        names = [frame.columns[position] for position in positions_of(frame.columns, wanted)]
+        held = [column for column in frame.columns if column not in _index_columns(values, frame.columns)]
+        names = [held[position] for position in positions_of(held, wanted)]
         columns = [frame[column] for column in names]
     else:
         return None

@@ -10,9 +10,8 @@ from ..backends.driver import Steps, together
 from ..backends.protocol import Backend
 from ..method.hardware.choice import get_backend
 from ..method.hardware.memory import estimate_bytes
-from .decoder import PhaseDecoder, begin_fit, settings_of, with_record
+from .decoder import PhaseDecoder, begin_fit, fitted_to, settings_of
 from .frames import Table, read_table
-from .record import Record
 
 _Key = TypeVar("_Key")
 _MOST_TOGETHER = 64
@@ -54,7 +53,7 @@ def _device(table: Table) -> int | None:
 def _fit(backend: Backend, table: Table, parameters: dict[str, Any]) -> Steps[PhaseDecoder]:
     model = PhaseDecoder(**deepcopy(parameters))
     fit = yield from begin_fit(backend, table, None, settings_of(model))
-    return with_record(model, Record(fit, table.container, table.names, backend.name))
+    return fitted_to(model, table, fit, backend.name)
 
 
 def _fit_group(

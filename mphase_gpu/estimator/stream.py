@@ -4,24 +4,32 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ..backends.protocol import Backend
 from ..method.hardware.choice import cpu_backend, get_backend
-from ..method.labelling import online_labels
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
 from ..support.checks import require_count
+from ..support.times import RECENT_ROWS, follows, times_of
+from ..upgrades.models import with_added_entries
 from ..upgrades.streams import upgraded_stream_state
-from .frames import Table, check_columns, read_table, refuse_infinities, to_host
+from . import mistakes
+from .frames import Container, Table, check_columns, read_table, refuse_infinities, to_host
+from .origins import Origin, check_resume, end_of_fit
+from .record import Record
 from .saving.archive import NewerFormatError
 from .saving.schema import MODEL, SCALER, VERSION
 
-if TYPE_CHECKING:
-    from .decoder import PhaseDecoder
+
+def _on_the_host(backend: str) -> Backend:
+    """A launch costs more than a row does."""
+    return get_backend("numpy") if backend == "numpy" else cpu_backend()
 
 
 class Stream:
@@ -29,11 +37,12 @@ class Stream:
 
     def __init__(self, scaler: Scaler, lags: int, model: Model, names: list[Any] | None, backend: str) -> None:
         self._scaler, self._lags, self._model, self._names = scaler, lags, model, names
-        # A launch costs more than a row does, so a stream always runs on the host.
-        self._backend = get_backend("numpy") if backend == "numpy" else cpu_backend()
+        self._backend = _on_the_host(backend)
         self._filter = make_filter(self._backend, scaler, lags, model)
         self._n_columns, self._n_phases = len(scaler.mean), model.n_phases
         self._one_row = (self._n_columns,), (1, self._n_columns)
+        self._waiting: tuple[Origin, Any] | None = None  # to go on from, if the first rows follow that index
+        self._first_rows: np.ndarray | None = np.empty((0, self._n_columns))  # None once they have been checked
 
     def update(self, rows: Any) -> Any:
         """Probabilities of shape (rows, phases). Refused input leaves the state as it was.
@@ -42,18 +51,31 @@ class Stream:
         """
         if type(rows) is np.ndarray and rows.dtype.kind == "f" and rows.shape in self._one_row:
             values = rows.reshape(1, -1)
-            if math.isfinite(sum(values[0].tolist())):  # for one row, far quicker than any array call
+            # For one row, a sum is far quicker than any array call.
+            if self._first_rows is None and math.isfinite(sum(values[0].tolist())):
                 return self._filter.update(values)
         table = self._read([rows] if np.isscalar(rows) else rows)
         check_columns(table, self._n_columns)
         values = to_host(table.rows)
         refuse_infinities(values, table.names, "rows")
+        if self._first_rows is not None and len(values):
+            self._check_first(replace(table, rows=values), self._first_rows)
         return table.container.wrap(self._filter.update(values) if len(values) else np.empty((0, self._n_phases)))
 
     def forecast(self, steps: int = 1) -> np.ndarray:
         """Probabilities of shape (steps, phases) for the rows after the last one given."""
         require_count("steps", steps, 1)
         return self._model.chain.forecast(self._filter.ahead, steps)
+
+    def _check_first(self, table: Table, earlier: np.ndarray) -> None:
+        rows = np.vstack([earlier, table.rows]) if len(earlier) else table.rows
+        found = mistakes.reversed_time(table) + mistakes.blank_rows(table)
+        found += mistakes.other_scale(Table(rows, Container(), self._names), self._scaler)
+        for mistake in found:
+            warnings.warn(mistake, stacklevel=3)
+        if self._waiting and follows(self._waiting[1], table.container.host_index):
+            self._filter.restart(*self._waiting[0][:2])
+        self._waiting, self._first_rows = None, None if found or len(rows) >= mistakes.SCALE_ROWS else rows.copy()
 
     def _read(self, rows: Any) -> Table:
         if (pandas := sys.modules.get("pandas")) and isinstance(rows, pandas.Series):
@@ -66,35 +88,39 @@ class Stream:
     def __getstate__(self) -> dict[str, Any]:
         entries = SCALER.write(self._scaler) | MODEL.write(self._model)
         entries |= {"lags": self._lags, "columns": self._names, "backend": self._backend.name}
+        entries["waiting"] = self._waiting and (tuple(self._waiting[0]), self._waiting[1])
         return {"version": VERSION, "entries": entries | {"recent": self._filter.recent, "ahead": self._filter.ahead}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_stream_state(state)
         if state["version"] > VERSION:
             raise NewerFormatError("This pickle", state["version"])
-        entries = state["entries"]
+        entries = with_added_entries(state["entries"])
         scaler, model = SCALER.read(entries), MODEL.read(entries)
         Stream.__init__(self, scaler, entries["lags"], model, entries["columns"], entries["backend"])
-        if len(entries["recent"]):
-            self._filter.update(entries["recent"])
-        self._filter.ahead = np.array(entries["ahead"])
+        self._filter.restart(entries["recent"], entries["ahead"])
+        if waiting := entries.get("waiting"):
+            self._waiting = Origin(*waiting[0]), waiting[1]
+
+
+def stream_of(record: Record, backend: str, resume: bool | None) -> Stream:
+    check_resume(resume)
+    stream, index = (
+        Stream(record.fit.scaler, record.fit.lags, record.model, record.names, backend),
+        record.container.host_index,
+    )
+    if resume:
+        stream._filter.restart(*end_of_fit(record)[:2])  # noqa: SLF001
+    elif resume is None and (times := times_of(index)) is not None:
+        stream._waiting = end_of_fit(record), times[-RECENT_ROWS:]  # noqa: SLF001
+    return stream
 
 
 def labels_after(
-    model: PhaseDecoder, rows: np.ndarray, recent: np.ndarray, last: np.ndarray, run: tuple[int, int]
+    record: Record, origin: Origin, rows: np.ndarray, backend: str, min_duration: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Online labels and probabilities of ``rows``, which go on from ``recent`` rows.
-
-    The last of those had the probabilities ``last``, and ended a ``run`` of (phase, rows).
-    """
-    stream = model.stream()
-    state = stream.__getstate__()
-    state["entries"] |= {"recent": recent, "ahead": last @ model.transition_matrix_}
-    stream.__setstate__(state)
-    probabilities = stream.update(rows)
-    # The run is replayed after another phase, so that it is held for what is left of its least duration.
-    phase, length = run
-    past = np.eye(len(last))[[phase - 1, *[phase] * min(length, model.min_duration)]]
-    both = np.vstack([past, probabilities])
-    labels = online_labels(get_backend("numpy"), both, np.array([0, len(both)]), model.min_duration)
-    return labels[len(past) :].astype(np.int64), probabilities
+    """Online labels of ``rows`` on the host, and their (N, k) probabilities."""
+    online = make_filter(_on_the_host(backend), record.fit.scaler, record.fit.lags, record.model)
+    online.restart(origin.recent, origin.ahead)
+    probabilities = online.update(rows)
+    return origin.labels(get_backend("numpy"), probabilities, min_duration).astype(np.int64), probabilities

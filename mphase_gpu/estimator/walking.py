@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..method.refinement.online import make_filter
 from ..method.rows.embedding import FEWEST_ROWS, surveyed
 from ..support.checks import require, require_count
 from ..support.progress import Progress, counted
+from . import mistakes
 from .decoder import PhaseDecoder, record_of, settings_of
 from .devices import beside
 from .frames import read_table, to_host
@@ -45,6 +47,8 @@ def walk_forward(
     require_count("step", step, 1)
     with backend.session(table.rows), beside(table.rows):
         rows, _ = alone(backend, surveyed(table.cut(), moments=False))
+        for mistake in mistakes.reversed_time(table) + mistakes.blank_rows(table):
+            warnings.warn(mistake, stacklevel=2)
         return table.container.wrap(_walk(backend, rows, model, window, step, progress))
 
 
@@ -63,15 +67,18 @@ def _walk(backend: Backend, rows: Array, model: PhaseDecoder, window: int, step:
         # The last model's view of the rows that both have seen shows which phases are the same.
         known = xp.where(xp.isnan(probabilities), 0, probabilities)
         overlap = None if earlier is None else to_host(earlier.T @ known[: len(earlier)]) / max(len(earlier), 1)
-        numbers = numbering.of(np.asarray(fit.levels), overlap)
-        renumber = xp.asarray(np.eye(result.shape[1])[numbers])
-        result[today : today + step], earlier = probabilities[window:] @ renumber, known[step:] @ renumber
+        numbers = numbering.of(np.asarray(fit.levels), window * record_of(fitted).model.chain.initial, overlap)
+        shown, carried = (xp.asarray(np.eye(result.shape[1])[each]) for each in numbers)
+        result[today : today + step], earlier = probabilities[window:] @ shown, known[step:] @ carried
     return result
 
 
 def _fits(rows: Any, model: PhaseDecoder, window: int, days: range) -> Iterator[tuple[int, PhaseDecoder]]:
     if model.warm_start:
-        yield from ((today, model.fit(rows[today - window : today])) for today in days)
+        for today in days:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # as those of a group are
+                model.fit(rows[today - window : today])
+            yield today, model
         return
     for today, outcome in fit_together(((today, rows[today - window : today]) for today in days), model):
         if isinstance(outcome, Exception):

@@ -8,22 +8,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ..estimator.mistakes import MOST_BLANK
 from ..reading.sessions import (
     PAPER_HOURS,
-    bar_length,
     follows_us_session,
     is_intraday,
     opens_session,
-    wall_clock,
     within_hours,
 )
 from ..support.checks import require
 from ..support.words import listed
+from .daily_shape import daily_profile, divide_by_profile
 from .half_days import after_early_close
 from .ranges import is_thin, with_every_range
 
 ACTIVITY = ("volume", "trades")
-Profile = dict[str, list[float]]  # typical size of each column, at the minutes of the day under ""
 
 
 def check_bars(bars: pd.DataFrame) -> None:
@@ -75,6 +74,19 @@ def bar_features(bars: pd.DataFrame, notes: list[str], wanted: Sequence[str] = (
     return pd.DataFrame({name: values[known] for name, values in columns.items()}, index=bars.index[known])
 
 
+def lost_in_joining(stocks: Mapping[str, pd.DataFrame]) -> list[str]:
+    """A warning where the times that all stocks share are far fewer than those that any of them has."""
+    counts = pd.concat([bars["close"].notna() for bars in stocks.values()], axis=1, keys=range(len(stocks)), sort=True)
+    counts = counts.eq(True)[counts.eq(True).any(axis=1)]
+    if (lost := int((~counts.all(axis=1)).sum())) <= MOST_BLANK * len(counts):
+        return []
+    blank = (~counts).sum().to_numpy()
+    return [
+        f"{lost:,} of {len(counts):,} times were dropped, since not every stock has a price then: "
+        f"{list(stocks)[blank.argmax()]!r} is blank in {blank.max():,}. Leave that stock out to keep them."
+    ]
+
+
 def joint_returns(stocks: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Prices are aligned before they are differenced, so that a row's returns all cover the same span."""
     for bars in stocks.values():
@@ -118,25 +130,6 @@ def keep_hours(features: pd.DataFrame, hours: str, notes: list[str], volume: pd.
             notes.append(f"Dropped {late.sum():,} rows after the exchange's early close on {days}.")
             return kept[~late]
     return kept
-
-
-def daily_profile(features: pd.DataFrame) -> Profile:
-    """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
-    if not is_intraday(features.index) or len(np.unique(wall_clock(features.index)[0])) < 2:
-        raise ValueError("Taking out the time of day needs at least two days of intraday rows.")
-    sizes = features.abs()
-    # A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out.
-    sizes = sizes.clip(upper=sizes.quantile(0.999), axis=1).groupby(wall_clock(features.index)[1]).mean()
-    window = max(1, int(pd.Timedelta(minutes=15) / bar_length(features.index))) | 1
-    sizes = sizes.rolling(window, center=True, min_periods=1).mean()
-    sizes = sizes.where(sizes > 0, sizes.mean().where(sizes.mean() > 0, 1.0), axis=1)
-    return {"": sizes.index.tolist()} | {str(name): sizes[name].tolist() for name in sizes}
-
-
-def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
-    minutes = wall_clock(features.index)[1]
-    sizes = [np.interp(minutes, profile[""], profile.get(str(name), np.ones(len(profile[""])))) for name in features]
-    return features / np.column_stack(sizes)
 
 
 def _finish(
@@ -198,4 +191,7 @@ def returns(
     if not stocks:
         raise ValueError("bars holds no stock.")
     first = next(iter(stocks.values()))
-    return _finish(joint_returns(stocks), choose_hours(hours, first), deseasonalize, [], first.get("volume"))
+    joined, lost = joint_returns(stocks), lost_in_joining(stocks) if len(stocks) > 1 else []
+    for warning in lost:
+        warnings.warn(warning, stacklevel=2)
+    return _finish(joined, choose_hours(hours, first), deseasonalize, lost, first.get("volume"))

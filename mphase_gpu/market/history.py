@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.decoder import PhaseDecoder, record_of
+from ..estimator.origins import Origin
 from ..estimator.results import Runs, fitted_shares, runs
 from ..estimator.stream import labels_after
 from .preparation import Prepared
@@ -123,12 +124,14 @@ class History:
         before, run = given[:n_past], self.present_runs
         if self.columns is not None:
             before = np.column_stack([self.columns[name][-lags - 1 :] for name in self.decoded_names])
-        phases, probabilities = labels_after(
-            self.model,
-            given[n_past:],
+        origin = Origin(
             before[max(len(before) - lags, 0) :],
-            self.last_probabilities,
+            self.last_probabilities @ self.model.transition_matrix_,
             (int(run.phase[0]), len(self.times) - int(run.start[0])),
+        )
+        model = self.model
+        phases, probabilities = labels_after(
+            record_of(model), origin, given[n_past:], model.backend, model.min_duration
         )
         columns = {name: values[n_past:] for name, values in columns_of(prepared.described).items()}
         prices = None if prepared.close is None else prepared.close.to_numpy(float)[n_past:]

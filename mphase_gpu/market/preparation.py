@@ -26,15 +26,14 @@ from ..support.checks import require
 from ..support.zones import zone_of, zone_text
 from .columns import (
     ACTIVITY,
-    Profile,
     bar_features,
     choose_hours,
-    daily_profile,
-    divide_by_profile,
     joint_returns,
     keep_hours,
+    lost_in_joining,
 )
 from .continuing import continued, last_bars
+from .daily_shape import Profile, daily_profile, divide_by_profile, has_daily_shape
 from .drift import default_columns
 from .ranges import is_thin, with_every_range
 
@@ -48,7 +47,7 @@ class Recipe:
     joint: bool = False
     hours: str = "auto"
     resample: str | None = None
-    deseasonalize: bool = False
+    deseasonalize: bool | None = None  # None: where there is a daily shape, and days enough to learn it
     concat: bool = False
     # What the first preparation settled:
     features: list[str] | None = None
@@ -198,6 +197,7 @@ def prepare(
     elif recipe.joint:
         features = joint_returns(_as_fitted(frames, recipe.features))
         notes.append(f"Returns of {features.shape[1]} stocks were taken at the times that all of them share.")
+        warnings += lost_in_joining(frames)
     else:
         activity = [name for name in ACTIVITY if name in first and earlier]
         features = bar_features(first, notes, [*(recipe.features or recipe.columns or ()), *activity])
@@ -214,13 +214,25 @@ def prepare(
     if recipe.bar_seconds and bar_seconds and not 2 / 3 < bar_seconds / recipe.bar_seconds < 3 / 2:
         found, fitted = (pd.Timedelta(seconds=seconds) for seconds in (bar_seconds, recipe.bar_seconds))
         raise ValueError(f"These bars are {found} apart, but the model was fitted on bars {fitted} apart.")
-    profile = recipe.profile or (daily_profile(features) if recipe.deseasonalize else None)
+    is_unasked = recipe.deseasonalize is None and not is_table and has_daily_shape(features[decoded])
+    profile = recipe.profile or (daily_profile(features) if recipe.deseasonalize or is_unasked else None)
     if profile:
         features = divide_by_profile(features, profile)
-        notes.append("Each column was divided by its typical size at that time of day.")
+        notes.append(
+            "Each column was divided by its typical size at that time of day"
+            + ", or the phases would follow the clock; --no-deseasonalize keeps the daily shape" * is_unasked
+            + "."
+        )
     zone = zone_text(first.index.tz) if timed and first.index.tz else None
     settled = replace(
-        recipe, hours=hours, features=decoded, thin=thin, profile=profile, bar_seconds=bar_seconds, zone=zone
+        recipe,
+        deseasonalize=profile is not None,
+        hours=hours,
+        features=decoded,
+        thin=thin,
+        profile=profile,
+        bar_seconds=bar_seconds,
+        zone=zone,
     )
     if earlier:
         features = features[features.index >= begins]

@@ -30,6 +30,7 @@ class Fit:
     n_phases: int
     converged: bool
     scores: dict[int, float]
+    recent: np.ndarray | None  # (at most lags, columns): the last rows as given; None in a model of format 1 or 2
     # Not saved:
     echoes: bool = False  # whether the rows are a waveform or wandering levels
     levels: np.ndarray | None = None  # each phase's log variance

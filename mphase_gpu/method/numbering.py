@@ -10,6 +10,10 @@ from ..backends.requests import Moments
 from .rows.embedding import Scaler, Series
 
 _AROUND_ZERO = 0.25  # standard deviations
+# Gaps between levels. Lower bars let chance renumber phases that differ only in mean or correlation.
+_LEAST_GAP, _WIDE_GAP = 0.2, 0.36  # standard deviations 1.1 and 1.2 times as large
+_CLEAR = 3.0  # standard errors
+_REMEMBERED = 9  # windows
 
 
 def _swinging(scaler: Scaler) -> np.ndarray:
@@ -18,42 +22,56 @@ def _swinging(scaler: Scaler) -> np.ndarray:
     return swinging | ~swinging.any()
 
 
-def _variances(series: Series, labels: Array, n_phases: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
-    """(columns, k) within each phase, and the rows of each."""
-    sizes, sums, squares = yield Moments(series.points[-series.n_columns :], labels, n_phases)
-    return squares / np.maximum(sizes, 1) - (sums / np.maximum(sizes, 1)) ** 2, sizes
-
-
 def calm_first(series: Series, scaler: Scaler, labels: Array, n_phases: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
     """The phases that hold a row, by the rising variance within them; ``labels`` are of the points.
 
-    Also each phase's log variance in the units of the rows, which can be compared between fits.
+    Also each phase's level: its log variance in the units of the rows, which can be compared between fits. The
+    variances are trimmed, so that one wild row, such as an unadjusted split, decides nothing.
     """
-    (variances, sizes), counted = (
-        (yield from _variances(series, labels, n_phases)),
-        _swinging(scaler) & (scaler.weight > 0),
-    )
+    sizes, variances = yield Moments(series.points[-series.n_columns :], labels, n_phases)
+    counted = _swinging(scaler) & (scaler.weight > 0)
     variances, unit = variances[counted].sum(axis=0), np.log(scaler.weight[counted]).sum() / max(counted.sum(), 1)
     order = np.argsort(variances, kind="stable")
-    return order[sizes[order] > 0], np.log(np.maximum(variances, 1e-6)) - 2 * unit
+    return order[sizes[order] > 0], np.log(np.maximum(variances, 1e-30)) - 2 * unit
+
+
+def by_clear_spread(levels: np.ndarray, sizes: np.ndarray, earlier: np.ndarray, usual_gap: float = 0.0) -> np.ndarray:
+    """The phases in order: by their levels where those clearly differ, and else by their ``earlier`` numbers.
+
+    The log variance of n Gaussian rows has the variance 2 / n. Phases whose ``usual_gap`` in other fits of the series
+    is wide are phases of spread, and always go by it.
+    """
+    order = np.argsort(levels, kind="stable")
+    noise = 2 / np.maximum(sizes[order], 1)
+    bar = np.maximum(_LEAST_GAP, _CLEAR * np.sqrt(noise[1:] + noise[:-1]))
+    tiers = np.cumsum([0, *((np.diff(levels[order]) > bar) | (usual_gap > _WIDE_GAP))])
+    return order[np.lexsort((earlier[order], tiers))]
 
 
 class Numbering:
-    """Carries the numbers of up to ``n_phases`` phases from each fit to the next."""
+    """Carries the numbers of up to ``n_phases`` phases from each window's fit to the next."""
 
     def __init__(self, n_phases: int) -> None:
         self._n_phases = n_phases
-        self._levels: np.ndarray | None = None
+        self._levels: list[np.ndarray] = []  # by number, of each window that found every phase
 
-    def of(self, levels: np.ndarray, overlap: np.ndarray | None) -> np.ndarray:
-        """The numbers of a fit's phases, from their log variances and the share of rows in common with each number."""
+    def of(self, levels: np.ndarray, sizes: np.ndarray, overlap: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of a fit's phases, from their levels, their rows, and the share that each has in common with
+        each earlier number, (n_phases, phases found). Also the numbers that the next overlap is to be taken with.
+
+        Those leave out this window's spreads, so that a bad window misleads no later one.
+        """
         from scipy.optimize import linear_sum_assignment
 
-        if self._levels is None or overlap is None:
-            numbers = np.linspace(0, self._n_phases - 1, len(levels)).round().astype(np.int64)
-            self._levels = np.interp(np.arange(self._n_phases), numbers, levels) + 1e-3 * np.arange(self._n_phases)
-            return numbers
-        # Squares keep phases of clearly different variance in order, and the rows in common settle the rest.
-        numbers = linear_sum_assignment((levels[:, None] - self._levels) ** 2 - overlap.T)[1]
-        self._levels[numbers] = levels
-        return numbers
+        held = np.zeros((len(levels), self._n_phases)) if overlap is None else overlap.T
+        usual = np.median(self._levels[-_REMEMBERED:], axis=0) if self._levels else None
+        if len(levels) < self._n_phases and usual is not None:
+            held = held - (levels[:, None] - usual) ** 2
+        evenly = np.linspace(0, self._n_phases - 1, len(levels)).round().astype(np.int64)
+        lineage = linear_sum_assignment(-held)[1] if usual is not None else evenly
+        gap = float(np.diff(np.sort(usual)).min()) if usual is not None and len(usual) > 1 else 0.0
+        numbers = np.empty_like(lineage)
+        numbers[by_clear_spread(levels, sizes, lineage, gap)] = np.sort(lineage)
+        if len(levels) == self._n_phases:
+            self._levels.append(levels[np.argsort(numbers)])
+        return numbers, numbers if gap > _WIDE_GAP else lineage

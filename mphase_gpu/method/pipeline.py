@@ -9,14 +9,15 @@ import numpy as np
 from ..backends.driver import Steps
 from ..backends.protocol import Backend
 from ..backends.records import FARTHEST, Array, Chain, Emissions, Events
-from ..backends.requests import Relabel, Segment, Top
+from ..backends.requests import Relabel, Segment, Tally, Top
 from .durations import likeliest_lasting
 from .echoes import Echoes, echo_rows
 from .fit import Fit
 from .labelling import smoothed_labels, without_missing
-from .numbering import calm_first
+from .numbering import by_clear_spread, calm_first
 from .paper import clustering
 from .paper.balls import center_rows, grow_around, grow_balls
+from .paper.folding import folded, shifts_in_mean
 from .paper.hfs import automatic_min_run, penalty_value
 from .refinement import selection
 from .refinement.design import build_design, design_rows
@@ -72,15 +73,26 @@ class _Fitting:
             usable=series.usable,
             bounds=series.input_bounds,
             n_phases=len(phases.levels),
+            recent=self._recent(),
             echoes=echoes,
             **phases._asdict(),
         )
+
+    def _recent(self) -> np.ndarray:
+        values, bounds = self._rows.values, self._rows.bounds
+        if not (lags := self._series.lags):
+            return np.empty((0, values.shape[1]))
+        last = values[max(len(values) - lags, int(bounds[-2])) :]
+        return np.array(last if isinstance(last, np.ndarray) else last.get(), np.float64)
 
     def _grow(self) -> Steps[Array]:
         settings, series, points = self._settings, self._series, self._series.points
         given, n_points = settings.given_centers(len(points)), series.n_points
         if settings.lags and not settings.refine:
-            points = shuffle_windows(self._backend.xp, series, settings.shuffle_window, self._rng)
+            xp, to_innovation = self._backend.xp, Innovations(self._backend, points, series.n_columns).to_innovation
+            shifts = shifts_in_mean(self._backend, affine(xp, to_innovation, points, xp.matmul))
+            points = shuffle_windows(xp, series, settings.shuffle_window, self._rng)
+            points = points if shifts or given is not None else folded(xp, points)
         self._design_rows, windows = design_rows(len(points), n_points), echo_rows(n_points)
         drawn = center_rows(n_points, settings.n_balls, self._rng) if given is None else np.arange(0)
         sample, self._design_sample, echoes = yield from gathered(points, drawn, self._design_rows, windows)
@@ -127,10 +139,13 @@ class _Fitting:
 
     def _refined(self) -> Steps[_Phases]:
         problem, series = (yield from self._problem()), self._series
-        run, scores = yield from (self._resume(problem, self._earlier) if self._earlier else self._search(problem))
+        resumed = (yield from self._resume(problem, self._earlier)) if self._earlier else None
+        run, scores = resumed or (yield from self._search(problem))
+        is_warm = resumed is not None
+        del resumed
         model, order = Model(run.evidence(), run.chain) if run else _single_phase(problem), None
         converged = run is None or run.converged
-        if run and not self._earlier:
+        if run and not is_warm:
             order, _ = yield from calm_first(series, self._scaler, (yield Top(run.probabilities)), run.n_phases)
         del run
         # The rows are labelled by the very path that ``predict`` takes, which may reorder two close phases.
@@ -139,7 +154,9 @@ class _Fitting:
             probabilities = yield from model.smooth(problem.xp, series, (problem.design.features, problem.bits))
             labels = yield from smoothed_labels(self._backend, probabilities, series, self._settings.min_duration)
             order, levels = yield from calm_first(series, self._scaler, series.of_points(labels), model.n_phases)
-            if self._earlier or np.array_equal(order, np.arange(model.n_phases)):
+            if is_warm:
+                order = by_clear_spread(levels, model.chain.initial * series.n_points, np.arange(model.n_phases))
+            if np.array_equal(order, np.arange(model.n_phases)):
                 break
         rule = self._settings.weighting
         weights = yield from clustering.weights_for(self._emissions, series.of_points(labels), model.n_phases, rule)
@@ -176,7 +193,8 @@ class _Fitting:
             yield from run.discount_drift()
         return run, scores
 
-    def _resume(self, problem: Problem, earlier: Fit) -> Steps[tuple[Run | None, dict[int, float]]]:
+    def _resume(self, problem: Problem, earlier: Fit) -> Steps[tuple[Run | None, dict[int, float]] | None]:
+        """None where the earlier phases are no longer in the rows: an empty phase would stay empty for ever."""
         xp, model = problem.xp, earlier.model
         assert model
         series = yield from prepare_new(self._backend, self._rows, earlier.scaler, earlier.lags)
@@ -184,12 +202,13 @@ class _Fitting:
         known = known if series.usable is None else xp.take(known, series.usable, axis=1)
         run = yield from start_run(problem, (yield Top(known)), model.n_phases, graded=not model.evidence.ball_weight)
         yield from run.resume(known, (yield from model.alone(xp, series)), model.chain, model.evidence.temper)
-        return run, {1: 0.0, run.n_phases: selection.score(run)}
+        sizes = (yield Tally(problem.bits, (yield Top(run.probabilities)), run.n_phases)).sizes
+        return (run, {1: 0.0, run.n_phases: selection.score(run)}) if sizes.all() and run.score > 0 else None
 
 
 def _single_phase(problem: Problem) -> Model:
     basis, balls = problem.design.basis, problem.balls
     dynamics = problem.innovations.unchanging() if problem.innovations else None
     weights, ratios = np.zeros((1, basis.size), np.float32), np.ones((len(balls.radii), 1), np.float32)
-    evidence = Evidence(basis, balls, dynamics, weights, ratios, 0.0, 1.0)
+    evidence = Evidence(basis, balls, dynamics, weights, ratios, ball_weight=0.0, temper=1.0, edge=1.0)
     return Model(evidence, Chain(np.ones((1, 1)), np.ones(1)))

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from ..estimator.decoder import PhaseDecoder, concerns_of, settings_of
 from ..estimator.devices import is_on_gpu
@@ -96,6 +95,6 @@ def decode_many(
             decoded.errors[name] = outcome
         else:
             decoded[name] = outcome
-            for concern in concerns_of(outcome):
-                warnings.warn(f"{name}: {concern}", ConvergenceWarning, stacklevel=2)
+            for category, concern in concerns_of(outcome):
+                warnings.warn(f"{name}: {concern}", category, stacklevel=2)
     return decoded

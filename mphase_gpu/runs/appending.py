@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from sklearn.exceptions import ConvergenceWarning
 
 from ..estimator.decoder import record_of
 from ..estimator.record import NOT_REFINED
@@ -172,7 +171,7 @@ def _refit(
     if prepared.features.index[-1] < history.times[-1]:
         raise ValueError("These rows end before the stored ones do. Give --refit the history up to the present.")
     model = history.model
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # they go in the record
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they go in the record
         model.set_params(warm_start=True).fit(prepared.features).set_params(warm_start=False)
     update |= {"rows": int((prepared.features.index > history.times[-1]).sum()), "warnings": []}
     after = History.of(model)

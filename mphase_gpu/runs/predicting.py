@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.record import NOT_REFINED
 from ..market.preparation import Recipe, Source, prepare
 from ..reading.options import ReadOptions
+from ..support.times import follows
 from .run import list_files
 
 
@@ -27,7 +29,12 @@ def _recipe(model: PhaseDecoder) -> Recipe:
 
 
 def label_files(
-    model: PhaseDecoder, inputs: Sequence[Path], symbol: str | None, reading: ReadOptions, online: bool
+    model: PhaseDecoder,
+    inputs: Sequence[Path],
+    symbol: str | None,
+    reading: ReadOptions,
+    online: bool,
+    resume: bool | None,
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     if not model.refine:
         raise ValueError(NOT_REFINED)
@@ -37,11 +44,14 @@ def label_files(
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
     recipe = replace(recipe, reading=recipe.reading.overridden_by(reading))
     prepared = prepare([Source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe)
-    probabilities = model.stream().update(prepared.features) if online else model.predict_proba(prepared.features)
-    if not len(probabilities):
-        raise ValueError("No row is left to label.")
-    labels = (model.predict_online if online else model.predict)(prepared.features)
+    if not len(rows := prepared.features):
+        raise ValueError("No row is left to label. A daily file needs the day before its first return.")
+    resume = follows(record_of(model).container.host_index, rows.index) if resume is None else resume
+    probabilities = model.stream(resume=resume).update(rows) if online else model.predict_proba(rows, resume=resume)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have just been given
+        labels = (model.predict_online if online else model.predict)(rows, resume=resume)
     notes = [*prepared.notes, *prepared.warnings, prepared.row_count()]
+    notes += ["These rows go on from the last fitted one; --no-resume starts afresh."] * resume
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
     return labels, probabilities, notes

@@ -6,7 +6,7 @@ import errno
 import os
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -82,6 +82,9 @@ def run(
     """Decode every input. Returns a record for each stock of this run, and warnings on the whole."""
     settings_of(model)
     files = list_files(inputs, plan.out, recipe.concat)
+    if recipe.deseasonalize is None and not plan.overwrite:
+        with suppress(FileNotFoundError):  # a folder keeps what it was made with
+            recipe = replace(recipe, deseasonalize=Folder.existing(plan.out).settings.get("deseasonalize"))
     # Backends agree, so a run may be resumed on another.
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)

@@ -130,7 +130,8 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
 def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> Published:
     features, labels = prepared.features, model.labels_
     with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
-    warnings = prepared.warnings + concerns_of(model) + clock_warnings(labels, job.recipe.deseasonalize)
+    warnings = prepared.warnings + [text for _, text in concerns_of(model)]
+    warnings += clock_warnings(labels, prepared.recipe.profile is not None)
     warnings += level_warnings(features) if job.recipe.columns else []
     history = History.of(model, prepared)
     warnings += drift_warnings(features, len(history.runs.phase) - 1)

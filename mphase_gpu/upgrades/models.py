@@ -1,4 +1,4 @@
-"""Saved models and pickled decoders of format version 1, as the entries of the current schema.
+"""Saved models and pickled decoders of earlier format versions, as the entries of the current schema.
 
 Version 1 is a tree of the classes of its day. A file spells that tree out in JSON, and a pickle holds the objects.
 """
@@ -17,7 +17,13 @@ Entries = dict[str, Any]
 _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 
 
-def upgraded_entries(header: dict[str, Any], array: _ReadArray) -> Entries:
+def with_added_entries(entries: Entries) -> Entries:
+    """Version 2 as version 3, which only adds entries. None is what the earlier fit did not keep."""
+    added: Entries = {"rows.recent": None} | ({"evidence.edge": None} if "evidence.weights" in entries else {})
+    return added | entries
+
+
+def first_version_entries(header: dict[str, Any], array: _ReadArray) -> Entries:
     content = _decode(header["content"], array)
     entries = _fit_entries(content["fit"]) | {name: content[name] for name in ("columns", "backend", "preparation")}
     entries |= {f"parameters.{name}": value for name, value in content["parameters"].items()}

@@ -1,4 +1,4 @@
-"""What users stored with the first release opens whole. make_release_1.py wrote the files."""
+"""What users stored with each release opens whole. The make_release scripts wrote the files."""
 
 import json
 import pickle
@@ -19,8 +19,12 @@ TIMES = pd.date_range("2024-03-09", periods=1100, freq="h", tz="America/New_York
 NEW = pd.DataFrame(EXPECTED["rows"], TIMES, ["a", "b"])[900:]
 
 
-def unpickled(name):
-    return pickle.loads((STORED / f"models/{name}.pickle").read_bytes())
+SECOND = STORED.with_name("release_2")
+each_release = pytest.mark.parametrize("release", [STORED, SECOND], ids=lambda path: path.name)
+
+
+def unpickled(name, release=STORED):
+    return pickle.loads((release / f"models/{name}.pickle").read_bytes())
 
 
 def saved_again(model, folder):
@@ -30,8 +34,10 @@ def saved_again(model, folder):
 
 @pytest.mark.parametrize("name", ["two", "three", "lags", "auto", "paper", "missing"])
 @pytest.mark.parametrize("kind", ["npz", "pickle"])
-def test_a_model_opens_whole_and_predicts_as_it_did(name, kind, cpu, tmp_path):
-    opened = mp.load(STORED / f"models/{name}.npz") if kind == "npz" else unpickled(name)
+@each_release
+def test_a_model_opens_whole_and_predicts_as_it_did(release, name, kind, cpu, tmp_path):
+    opened = mp.load(release / f"models/{name}.npz") if kind == "npz" else unpickled(name, release)
+    EXPECTED = np.load(release / "models/expected.npz")
     for model in (opened, saved_again(opened, tmp_path)):
         model.set_params(backend=cpu)
         assert type(model) is mp.PhaseDecoder and model.n_balls == 12 and model.lags == (name == "lags")
@@ -42,23 +48,25 @@ def test_a_model_opens_whole_and_predicts_as_it_did(name, kind, cpu, tmp_path):
         if name != "three":
             assert model.labels_.index.equals(TIMES[:900]) and list(model.feature_names_in_) == ["a", "b"]
         if model.refine:
-            np.testing.assert_allclose(model.predict_proba(NEW), EXPECTED[f"{name}.predicted"], atol=1e-4)
-            np.testing.assert_array_equal(model.predict_online(NEW), EXPECTED[f"{name}.online"])
+            np.testing.assert_allclose(model.predict_proba(NEW, resume=False), EXPECTED[f"{name}.predicted"], atol=1e-4)
+            np.testing.assert_array_equal(model.predict_online(NEW, resume=False), EXPECTED[f"{name}.online"])
 
 
 @pytest.mark.parametrize("backend", ["numba", "numpy"])
-def test_a_stream_goes_on_where_it_was(backend):
-    stream = unpickled(f"stream_{backend}")
+@each_release
+def test_a_stream_goes_on_where_it_was(release, backend):
+    stream, EXPECTED = unpickled(f"stream_{backend}", release), np.load(release / "models/expected.npz")
     for each in (pickle.loads(pickle.dumps(stream)), stream):
         np.testing.assert_allclose(each.update(NEW[80:]), EXPECTED[f"stream_{backend}"], atol=1e-5)
 
 
-def test_the_results_of_functions_open_in_a_fresh_process():
+@each_release
+def test_the_results_of_functions_open_in_a_fresh_process(release):
     code = (
         "import pickle, sys; many, found, test = pickle.load(open(sys.argv[1], 'rb'))\n"
         "print(len(many['good'].labels_), list(many.errors), len(found.dense), 0 < test.pvalue <= 1)"
     )
-    assert python(code, STORED / "models/results.pickle").stdout == "400 ['bad'] 1100 True\n"
+    assert python(code, release / "models/results.pickle").stdout == "400 ['bad'] 1100 True\n"
 
 
 def test_a_new_pickle_names_no_inner_class():
@@ -85,6 +93,8 @@ def test_a_model_of_the_command_predicts_as_it_did(cpu):
     [
         ("one_stock/out", "one_stock/bars.csv", ["--lags", 1, "--balls", 20, "--deseasonalize"], 1),
         ("market", "bars", ["--balls", 12], 3),
+        ("../release_2/market", "../release_2/first", ["--balls", 12], 3),
+        ("../release_2/intraday", "../release_2/minutes.csv", ["--balls", 12], 1),
     ],
 )
 def test_a_folder_is_resumed_and_keeps_its_results(tmp_path, folder, inputs, flags, count):
@@ -98,3 +108,18 @@ def test_a_folder_is_resumed_and_keeps_its_results(tmp_path, folder, inputs, fla
     pd.testing.assert_frame_equal(before.drop(columns="group"), after[before.columns].drop(columns="group"))
     if count > 1:
         pd.testing.assert_frame_equal(*(pd.read_parquet(each / "phases.parquet") for each in (STORED / folder, out)))
+
+
+@pytest.mark.parametrize(
+    ("folder", "night", "name", "rows"),
+    [("market", "third/A.csv", "A", 20), ("intraday", "next_minutes.csv", "minutes", 72)],
+)
+def test_the_second_release_s_folders_are_updated(tmp_path, folder, night, name, rows):
+    out, before = (
+        shutil.copytree(SECOND / folder, tmp_path / "out"),
+        (SECOND / folder / name / "labels.csv").read_bytes(),
+    )
+    result = mphase("update", shutil.copy(SECOND / night, tmp_path / f"{name}.csv"), "--out", out, "--json")
+    (stock,) = json.loads(result.stdout)["stocks"]
+    assert (stock["status"], stock["new_rows"], stock["warnings"]) == ("updated", rows, [])
+    assert (out / name / "labels.csv").read_bytes().startswith(before) and not (out / "set-aside").exists()

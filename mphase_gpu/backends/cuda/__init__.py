@@ -35,6 +35,7 @@ _OPERATIONS: dict[type, Callable[..., list[Any]]] = {
     asks.Features: lines.features,
     asks.Pyramid: lines.pyramid,
     asks.Logits: lines.logits,
+    asks.Tails: lines.tails,
     asks.Regress: lines.regress,
     asks.Echo: lines.echo,
     asks.Smooth: chain.smooth,

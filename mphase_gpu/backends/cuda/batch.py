@@ -138,6 +138,7 @@ class Device:
         self.rows, self.balls, self.clustering, self.labels, self.lines, self.gaps = (
             Module(cupy, f"{name}.cu", threads) for name in ("rows", "balls", "clustering", "labels", "lines", "gaps")
         )
+        self.tails = Module(cupy, "tails.cu", threads)
         self.hfs = Module(cupy, "hfs.cu", threads, BINS=bins)
         self._scans: dict[int, Module] = {}
 

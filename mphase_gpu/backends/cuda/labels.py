@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..records import (
+    TRIM_ROUNDS,
+    TRIM_SPREADS,
     Array,
 )
 from ..requests import (
@@ -75,11 +77,18 @@ def start(device: Device, requests: Sequence[Start]) -> list[tuple[Array, np.nda
     return [(lines, summed(sizes)[:, 0], summed(pairs), sample.value) for lines, sizes, pairs, sample in found]
 
 
-def moments(device: Device, requests: Sequence[Moments]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def moments(device: Device, requests: Sequence[Moments]) -> list[tuple[np.ndarray, np.ndarray]]:
     batch = Batch(device.xp)
     launch = batch.launch(device.labels, "moments")
-    results = [batch.result((len(request.lines), request.n_phases, 3), np.float64) for request in requests]
+    results = [batch.result((len(request.lines), request.n_phases, 2), np.float64) for request in requests]
     for request, result in zip(requests, results, strict=True):
-        launch.add(blocks=math.prod(result.shape[:2]), **request._asdict(), n_rows=len(request.labels), moments=result)
+        launch.add(
+            blocks=math.prod(result.shape[:2]),
+            **request._asdict(),
+            n_rows=len(request.labels),
+            n_rounds=TRIM_ROUNDS,
+            spreads=TRIM_SPREADS,
+            found=result,
+        )
     batch.run()
-    return [(found[0, :, 0], found[..., 1], found[..., 2]) for found in (result.value for result in results)]
+    return [(found[0, :, 0], found[..., 1]) for found in (result.value for result in results)]

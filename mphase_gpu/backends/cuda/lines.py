@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..records import (
+    PRIOR_BALLS,
+    RAY_FAR,
+    RAY_INNER,
+    RAY_STEPS,
     Array,
     Regressed,
 )
@@ -16,6 +21,7 @@ from ..requests import (
     Logits,
     Pyramid,
     Regress,
+    Tails,
 )
 from .batch import Batch, Device, Launch, summed
 
@@ -72,6 +78,33 @@ def logits(device: Device, requests: Sequence[Logits]) -> list[Array]:
     batch = Batch(device.xp)
     launch = batch.launch(device.lines, "mix")
     answers = [_mixed(device, launch, request) for request in requests]
+    batch.run()
+    return answers
+
+
+def tails(device: Device, requests: Sequence[Tails]) -> list[Array]:
+    batch, answers = Batch(device.xp), [device.xp.empty(request.logits.shape, np.float32) for request in requests]
+    launch = batch.launch(device.tails, "tails")
+    for (logits, points, features, evidence), out in zip(requests, answers, strict=True):
+        launch.add(
+            threads=out.shape[1],
+            logits=logits,
+            points=points,
+            features=features,
+            **{name: value for name, value in evidence._asdict().items() if name not in ("axes", "products")},
+            n_rows=out.shape[1],
+            n_dims=len(points),
+            n_features=len(features),
+            n_phases=len(out),
+            n_balls=len(evidence.radii),
+            prior=PRIOR_BALLS,
+            far=RAY_FAR * evidence.edge,
+            first_angle=math.atan(evidence.edge),
+            inner_angle=math.atan(RAY_INNER * evidence.edge),
+            n_steps=RAY_STEPS,
+            gains=device.xp.empty(out.shape, np.float32),
+            out=out,
+        )
     batch.run()
     return answers
 

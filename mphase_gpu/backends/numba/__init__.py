@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .. import requests as asks
 from ..numpy import NumpyBackend
-from . import balls, bits, chain, clustering, hfs, lines
+from . import balls, bits, chain, clustering, hfs, labels, lines, row
 
 
 class NumbaBackend(NumpyBackend):
@@ -21,6 +21,8 @@ class NumbaBackend(NumpyBackend):
         asks.Gather: lines.gather,
         asks.Pyramid: lines.pyramid,
         asks.Logits: lines.logits,
+        asks.Tails: row.tails,
+        asks.Moments: labels.moments,
         asks.Regress: lines.regress,
         asks.Echo: lines.echo,
         asks.Smooth: chain.smooth,

@@ -1,6 +1,6 @@
 """The whole causal path of a row in one call, since for one row the cost of array calls is all overhead.
 
-It mirrors ``Evidence.describe``, ``Evidence.of`` and the forward pass, and the tests hold it to them.
+It mirrors ``Evidence.plain_logits``, ``Evidence.with_past`` and the forward pass, and the tests hold it to them.
 """
 
 from __future__ import annotations
@@ -12,30 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32
 
-from ..records import Array
+from ..records import FARTHEST, FLOOR, Array, RowEvidence
 from .compiler import helper, kernel
+from .row import Scratch, scratch_for, weigh_point
 
 
 class RowModel(NamedTuple):
     lags: int
-    scaling: Array  # (3, columns): mean, weight, and the basis's centre
-    axes: Array
-    products: Array
-    balls: Array  # (columns + 1, V): centres, then squared radii
-    ratios: Array
-    weights: Array  # on the features, then on each phase's evidence from the balls
+    scaling: Array  # (2, columns): mean and weight
+    evidence: RowEvidence
     maps: Array  # each phase's two whitenings, then the map to the innovation
     log_volume: Array
     transition: Array
-    constants: Array
+    temper: float
+    freedom: float
 
 
 class RowState(NamedTuple):
     point: Array  # the scaled row and its lags
     complete: Array  # (1,) rows since the last hole
-    now: Array  # scratch, as are the next two
-    distances: Array
-    features: Array
+    now: Array  # the row, or with lags its innovation
+    scratch: Scratch
 
 
 @helper
@@ -48,55 +45,24 @@ def _affine(maps: Array, matrix: int, line: int, point: Array) -> float:
 
 @kernel
 def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array) -> None:
-    lags, scaling, axes, products, balls, ratios, weights, maps, log_volume, transition, constants = model
-    point, complete, now, distances, features = state
-    farthest, floor, prior_balls = constants[0], constants[1], constants[2]
-    temper, freedom = constants[3], constants[4]
-    n_columns, n_phases, n_balls = rows.shape[1], len(ahead), balls.shape[1]
-    first_ratio = len(features) - n_phases
+    lags, scaling, row_evidence, maps, log_volume, transition, temper, freedom = model
+    point, complete, now, scratch = state
+    n_columns, n_phases = rows.shape[1], len(ahead)
     for row in range(len(rows)):
         for index in range(lags * n_columns):
             point[index] = point[index + n_columns]
         complete[0] += 1
         for column in range(n_columns):
             value = (rows[row, column] - scaling[0, column]) * scaling[1, column]
-            point[lags * n_columns + column] = min(max(value, -farthest), farthest)
+            point[lags * n_columns + column] = min(max(value, -FARTHEST), FARTHEST)
             if math.isnan(value):
                 complete[0] = 0
 
         top = -np.inf
         if complete[0] > lags:
-            for ball in range(n_balls):
-                distances[ball] = 0
             for column in range(n_columns):
-                value32 = float32(_affine(maps, 2 * n_phases, column, point)) if lags else point[column]
-                now[column] = value32 - scaling[2, column]
-                for ball in range(n_balls):
-                    distances[ball] += (value32 - balls[column, ball]) * (value32 - balls[column, ball])
-            holding = prior_balls
-            for phase in range(n_phases):
-                features[first_ratio + phase] = prior_balls
-            for ball in range(n_balls):
-                if distances[ball] <= balls[n_columns, ball]:
-                    holding += 1
-                    for phase in range(n_phases):
-                        features[first_ratio + phase] += ratios[ball, phase]
-            for phase in range(n_phases):
-                features[first_ratio + phase] = math.log(features[first_ratio + phase] / holding)
-
-            squared = 1.0
-            for axis in range(len(axes)):
-                coordinate = 0.0
-                for column in range(n_columns):
-                    coordinate += axes[axis, column] * now[column]
-                features[2 + axis] = coordinate
-                squared += coordinate * coordinate if axis < n_columns else 0.0
-            features[0], features[1] = 1.0, 1.0 / math.sqrt(squared)
-            for axis in range(len(axes)):
-                features[2 + axis] *= features[1]
-            for index in range(len(products)):
-                features[2 + len(axes) + index] = features[products[index, 0]] * features[products[index, 1]]
-
+                now[column] = float32(_affine(maps, 2 * n_phases, column, point)) if lags else point[column]
+            weigh_point(now, row_evidence, scratch)
             for phase in range(n_phases):
                 given_past = alone = freedom
                 for column in range(n_columns if lags else 0):
@@ -104,14 +70,13 @@ def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: A
                     second = _affine(maps, n_phases + phase, column, point)
                     given_past, alone = given_past + first * first, alone + second * second
                 logit = 0.5 * (freedom + n_columns) * math.log(alone / given_past) + log_volume[phase]
-                for index in range(len(features)):
-                    logit += weights[phase, index] * features[index]
+                logit += scratch.logits[phase]
                 out[row, phase] = temper * logit
                 top = max(top, temper * logit)
 
         total = 0.0
         for phase in range(n_phases):
-            evidence = max(math.exp(out[row, phase] - top), floor) if complete[0] > lags else 1.0
+            evidence = max(math.exp(out[row, phase] - top), FLOOR) if complete[0] > lags else 1.0
             out[row, phase] = ahead[phase] * evidence
             total += out[row, phase]
         for phase in range(n_phases):
@@ -129,14 +94,13 @@ class FusedFilter:
         self._state = RowState(
             point=np.zeros((model.lags + 1) * n_columns, np.float32),
             complete=np.zeros(1, np.int64),
-            now=np.empty(n_columns),
-            distances=np.empty(len(model.ratios), np.float32),
-            features=np.empty(model.weights.shape[1]),
+            now=np.empty(n_columns, np.float32),
+            scratch=scratch_for(model.evidence),
         )
 
     @property
     def recent(self) -> np.ndarray:
-        lags, (mean, weight, _) = self._model.lags, self._model.scaling
+        lags, (mean, weight) = self._model.lags, self._model.scaling
         scaled = self._state.point.reshape(lags + 1, -1)[lags + 1 - min(lags, self._state.complete[0]) :]
         return mean + scaled / np.where(weight > 0, weight, 1)
 
@@ -149,3 +113,7 @@ class FusedFilter:
             self._state.complete[0], self.ahead[:] = 0, self._initial
             _advance(rows[start:stop], self._model, self._state, self.ahead, out[start:stop])
         return out
+
+    def restart(self, recent: Array, ahead: np.ndarray) -> None:
+        self.update(recent, np.array([0, len(recent)]))
+        self.ahead = np.array(ahead)

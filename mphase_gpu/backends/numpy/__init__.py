@@ -11,7 +11,7 @@ import numpy as np
 from ...support.host import available_memory, serial_blas
 from .. import requests as asks
 from ..records import Array
-from . import balls, chain, hfs, labels, lines, rows
+from . import balls, chain, hfs, labels, lines, rows, tails
 
 
 class NumpyBackend:
@@ -39,6 +39,7 @@ class NumpyBackend:
         asks.Features: lines.features,
         asks.Pyramid: lines.pyramid,
         asks.Logits: lines.logits,
+        asks.Tails: tails.tails,
         asks.Regress: lines.regress,
         asks.Echo: lines.echo,
         asks.Smooth: chain.smooth,

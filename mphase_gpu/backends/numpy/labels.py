@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..records import Array, Assignment, Segmentation
+from ..records import TRIM_ROUNDS, TRIM_SPREADS, Array, Assignment, Segmentation
 from ..requests import Assign, DenseAt, LabelBlocks, Moments, Relabel, Start, Tally, Top
 from .bits import pack
 
@@ -89,7 +89,15 @@ def top(request: Top) -> np.ndarray:
     return labels if missing is None else np.where(missing, np.int16(-1), labels)
 
 
-def moments(request: Moments) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    lines, member = request.lines, is_phase(request.labels, request.n_phases)
-    sizes, weights = np.array([np.count_nonzero(line) for line in member]), member.astype(np.float32).T
-    return sizes, (lines @ weights).astype(np.float64), ((lines * lines) @ weights).astype(np.float64)
+def moments(request: Moments) -> tuple[np.ndarray, np.ndarray]:
+    members = is_phase(request.labels, request.n_phases)
+    variances = np.zeros((len(request.lines), request.n_phases))
+    for phase, member in enumerate(members):
+        values, kept = request.lines[:, member].astype(np.float64), np.ones((1, member.sum()), bool)
+        for _ in range(TRIM_ROUNDS + 1):
+            count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
+            squares = (values - (values * kept).sum(axis=1, keepdims=True) / count) ** 2
+            variance = (squares * kept).sum(axis=1, keepdims=True) / count
+            kept = squares <= TRIM_SPREADS**2 * variance
+        variances[:, phase] = variance[:, 0]
+    return members.sum(axis=1), variances

@@ -16,7 +16,7 @@ import numpy as np
 
 from ... import __version__
 from ...support.files import atomic_write
-from ...upgrades.models import upgraded_entries
+from ...upgrades.models import first_version_entries, with_added_entries
 from .schema import VERSION, Entries
 
 FORMAT = "mphase_gpu model"
@@ -85,11 +85,14 @@ def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) ->
                     raise ValueError(f"{name} has the wrong shape or type")
                 return found
 
-            if header["version"] < VERSION:
-                yield upgraded_entries(header, array)
+            if header["version"] == 1:
+                entries = first_version_entries(header, array)
             else:
                 listed = header["arrays"].items()
-                yield header["values"] | {name: array(name, *kind) for name, kind in listed if name.startswith(only)}
+                entries = header["values"] | {
+                    name: array(name, *kind) for name, kind in listed if name.startswith(only)
+                }
+            yield entries if header["version"] == VERSION else with_added_entries(entries)
         except NewerFormatError:
             raise
         except _DAMAGE as error:

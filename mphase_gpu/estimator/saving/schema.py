@@ -1,4 +1,4 @@
-"""Format version 2: the name under which each part of a fit is saved. docs/formats.md describes the entries.
+"""Format version 3: the name under which each part of a fit is saved. docs/formats.md describes the entries.
 
 The strings here are the format, and the classes and attributes beside them are free to change. To change a
 string or its meaning, raise VERSION and add a step to ``upgrades.models``.
@@ -20,7 +20,7 @@ from ...method.refinement.model import Model
 from ...method.rows.embedding import Scaler
 from ..frames import to_host
 
-VERSION = 2
+VERSION = 3
 Entries = dict[str, Any]
 
 
@@ -73,6 +73,7 @@ MODEL = Section(
         ball_ratios="evidence.ball_ratios",
         ball_weight="evidence.ball_weight",
         temper="evidence.temper",
+        edge="evidence.edge",
     ),
     chain=Section(Chain, transition="chain.transition", initial="chain.initial"),
 )
@@ -103,4 +104,5 @@ FIT = Section(
     n_phases="n_phases",
     converged="converged",
     scores="scores",
+    recent="rows.recent",
 )

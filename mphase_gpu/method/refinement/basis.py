@@ -40,6 +40,14 @@ class Basis:
     def size(self) -> int:
         return 2 + len(self.axes) + len(self.products)
 
+    @property
+    def degrees(self) -> np.ndarray:
+        """(size,): p for a product of p coordinates, and -p for the pull to the power p. No feature mixes the two."""
+        degrees = [0, -1] + [1] * len(self.axes)
+        for left, right in self.products.tolist():
+            degrees.append(degrees[left] + degrees[right])
+        return np.array(degrees)
+
     def features(self, points: Array) -> Features:
         return Features(points, self.center, self.axes, self.products)
 

@@ -20,6 +20,7 @@ class Design:
     basis: Basis
     features: Array  # (F, N) float32
     rows: np.ndarray  # the sampled rows
+    points: np.ndarray  # (D, sampled) float32: their points
     sample: np.ndarray  # (E, sampled) float32: their effects
     to_effects: np.ndarray  # (E, F): effects have unit variance and are free of all simpler groups
     group: np.ndarray  # (E,): 0 for the intercept, then rising with complexity
@@ -56,4 +57,4 @@ def build_design(points: Array, rows: np.ndarray, sample: np.ndarray) -> Steps[D
     features = yield basis.features(points)
     sampled = (yield Gather(features, rows)).astype(np.float64)
     to_effects, group = _effects(sampled @ sampled.T / len(rows), groups)
-    return Design(basis, features, rows, (to_effects @ sampled).astype(np.float32), to_effects, group)
+    return Design(basis, features, rows, sample, (to_effects @ sampled).astype(np.float32), to_effects, group)

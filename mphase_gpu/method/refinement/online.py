@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...backends import requests
 from ...backends.driver import Steps, alone
 from ...backends.numpy.lines import ordered_dot
 from ...backends.protocol import Backend
-from ...backends.records import FARTHEST, FLOOR, PRIOR_BALLS, Array, Chain
+from ...backends.records import Array, Chain
 from ..rows.embedding import Rows, Scaler, prepare_new
 from .model import Model
 
@@ -25,6 +25,17 @@ class Filter(Protocol):
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
         """(rows, k), NaN for a row with a hole. With ``bounds``, each sequence starts afresh."""
 
+    def restart(self, recent: Array, ahead: np.ndarray) -> None:
+        """Go on after the rows ``recent``."""
+
+
+def going_on(xp: Any, weighed: requests.Smooth, held: int, ahead: np.ndarray) -> requests.Smooth:
+    """The pass over one sequence whose first ``held`` rows are only lags, and whose next has the chances ``ahead``."""
+    logits = xp.ascontiguousarray(weighed.logits[:, held:])
+    return weighed._replace(
+        logits=logits, bounds=np.array([0, logits.shape[1]]), chain=Chain(weighed.chain.transition, ahead)
+    )
+
 
 class _ArrayFilter:
     def __init__(self, backend: Backend, scaler: Scaler, lags: int, model: Model) -> None:
@@ -35,6 +46,9 @@ class _ArrayFilter:
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
         return alone(self._backend, self._update(rows, bounds))
 
+    def restart(self, recent: Array, ahead: np.ndarray) -> None:
+        self.recent, self.ahead = recent, np.array(ahead)
+
     def _update(self, rows: Array, bounds: np.ndarray | None) -> Steps[Array]:
         backend, xp, chain, held = self._backend, self._backend.xp, self._model.chain, 0
         if goes_on := bounds is None:
@@ -43,11 +57,7 @@ class _ArrayFilter:
         series = yield from prepare_new(backend, Rows(rows, bounds), self._scaler, self._lags)
         weighed = yield from self._model.weigh(xp, series, ordered_dot)
         if goes_on:
-            weighed = weighed._replace(
-                logits=xp.ascontiguousarray(weighed.logits[:, held:]),
-                bounds=np.array([0, len(rows) - held]),
-                chain=Chain(chain.transition, self.ahead),
-            )
+            weighed = going_on(xp, weighed, held, self.ahead)
         probabilities = (yield requests.Filter(weighed)).T
         self.recent = rows[max(len(rows) - self._lags, int(bounds[-2])) :].copy()
         self.ahead = chain.after(backend.to_host(probabilities[-1]))
@@ -65,19 +75,12 @@ def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Fi
     maps = np.concatenate([dynamics.given_past, dynamics.alone, [dynamics.to_innovation]]) if dynamics else no_maps
     row_model = RowModel(
         lags=lags,
-        scaling=np.stack([scaler.mean, scaler.weight, evidence.basis.center]),
-        axes=_single(evidence.basis.axes),
-        products=np.array(evidence.basis.products),
-        balls=_single(np.vstack([evidence.balls.centers.T, evidence.balls.radii])),
-        ratios=_single(evidence.ball_ratios),
-        weights=_single(np.hstack([evidence.weights, evidence.ball_weight * np.eye(n_phases)])),
-        maps=_single(maps),
-        log_volume=_single(dynamics.log_volume if dynamics else np.zeros(n_phases)),
+        scaling=np.stack([scaler.mean, scaler.weight]),
+        evidence=evidence.of_a_row,
+        maps=np.array(maps, np.float32, order="C"),
+        log_volume=np.array(dynamics.log_volume if dynamics else np.zeros(n_phases), np.float32),
         transition=np.array(model.chain.transition, order="C"),
-        constants=np.array([FARTHEST, FLOOR, PRIOR_BALLS, evidence.temper, dynamics.freedom if dynamics else 1.0]),
+        temper=float(evidence.temper),
+        freedom=float(dynamics.freedom if dynamics else 1),
     )
     return FusedFilter(row_model, model.chain.initial)
-
-
-def _single(array: np.ndarray) -> np.ndarray:
-    return np.array(array, np.float32, order="C")

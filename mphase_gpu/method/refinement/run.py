@@ -13,6 +13,7 @@ from ...backends.records import Array, Chain, Regressed
 from ...backends.requests import BallEvidence, Echo, Smooth, Start, Tally, Top
 from ..paper.balls import Balls
 from ..rows.sampling import spread_rows
+from .bulk import bulk_edge
 from .design import Design
 from .dynamics import Dynamics, Innovations
 from .evidence import Evidence
@@ -193,4 +194,5 @@ class Run:
             ball_ratios=self._ratios,
             ball_weight=self._regression.ball_weight,
             temper=self.temper,
+            edge=bulk_edge(self._problem.design.basis, weights, self._problem.design.points),
         )

@@ -1,0 +1,69 @@
+"""The passes over rows that a model has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backends.driver import alone
+from ..backends.protocol import Backend
+from ..backends.records import Array
+from ..backends.requests import Place
+from ..method.labelling import online_labels, smoothed_labels
+from ..method.refinement.online import going_on, make_filter
+from ..method.rows.embedding import Rows, Series, prepare_new, surveyed
+from .origins import Origin
+from .record import Record
+
+
+class NewRows:
+    """With an ``origin``, the first sequence goes on from it. All others start afresh."""
+
+    def __init__(self, backend: Backend, record: Record, rows: Rows, origin: Origin | None) -> None:
+        self._backend, self._fit, self._model, self._rows, self._origin = (
+            backend,
+            record.fit,
+            record.model,
+            rows,
+            origin,
+        )
+
+    def _parts(self) -> Iterator[tuple[Rows, Origin | None]]:
+        values, bounds, names = self._rows
+        if self._origin is None or len(bounds) == 2:
+            yield self._rows, self._origin
+        else:
+            yield Rows(values[: int(bounds[1])], bounds[:2], names), self._origin
+            yield Rows(values[int(bounds[1]) :], bounds[1:] - bounds[1], names), None
+
+    def series(self, rows: Rows | None = None) -> Series:
+        return alone(self._backend, prepare_new(self._backend, rows or self._rows, self._fit.scaler, self._fit.lags))
+
+    def smoothed(self) -> tuple[Array, Series]:
+        """(k, N) probabilities, each in the light of all rows."""
+        backend, xp, whole, found = self._backend, self._backend.xp, self.series(), []
+        for rows, origin in self._parts():
+            if origin and len(origin.recent):
+                values = xp.concatenate([xp.asarray(origin.recent), backend.serve([Place(rows.values)])[0]])
+                rows = Rows(values, np.array([0, len(values)]))
+            series = whole if rows is self._rows else self.series(rows)
+            weighed = alone(backend, self._model.weigh(xp, series, xp.matmul))
+            weighed = going_on(xp, weighed, len(origin.recent), origin.ahead) if origin else weighed
+            found.append(backend.serve([weighed])[0].probabilities)
+        return found[0] if len(found) == 1 else xp.concatenate(found, axis=1), whole
+
+    def labels(self, min_duration: int) -> Array:
+        return alone(self._backend, smoothed_labels(self._backend, *self.smoothed(), min_duration))
+
+    def online_labels(self, min_duration: int) -> Array:
+        backend, found = self._backend, []
+        for rows, origin in self._parts():
+            values, _ = alone(backend, surveyed(rows, moments=False))
+            online = make_filter(backend, self._fit.scaler, self._fit.lags, self._model)
+            if origin:
+                online.restart(backend.xp.asarray(origin.recent), origin.ahead)
+                found.append(origin.labels(backend, online.update(values), min_duration))
+            else:
+                found.append(online_labels(backend, online.update(values, rows.bounds), rows.bounds, min_duration))
+        return backend.xp.concatenate(found)
