@@ -6,7 +6,7 @@ struct TailsJob {
     const float* logits; const float* points; const float* features; i64 n_rows;
     const float* center; i64 n_dims; const i64* degrees; const float* weights; i64 n_features; i64 n_phases;
     const float* centers; const float* radii; const float* ratios; i64 n_balls; double ball_weight; double prior;
-    double edge; double far; double first_angle; double inner_angle; i64 n_steps;
+    double edge; double far; double fill; double ceiling; double first_angle; i64 n_steps; const float* whitenings; double gain;
     float* gains;  // scratch, a line for each phase
     float* out;
 };
@@ -76,24 +76,31 @@ KERNEL tails(const i64* table, int n_jobs) {
         return;
     }
     for (i64 phase = 0; phase < job.n_phases; ++phase) {
-        const Ray ray = ray_of(job, row, sine, phase, -1);
-        job.gains[phase * n + row] = at_angle(ray, first) - at_angle(ray, (float)job.inner_angle);
+        float squared = 0.0f;
+        for (i64 axis = 0; axis < job.n_dims; ++axis) {
+            float along = 0.0f;
+            for (i64 dim = 0; dim <= axis; ++dim)
+                along += job.whitenings[(phase * job.n_dims + axis) * job.n_dims + dim] * job.features[(2 + dim) * n + row];
+            squared += along * along;
+        }
+        job.gains[phase * n + row] = -(float)(job.gain * job.edge) * sqrtf(squared) / sine;
     }
     const float width = (1.57079633f - first) / job.n_steps, taken = 3e38f;
     const int passed = (int)fminf(fmaxf((acosf(cosine) - first) / width, 0.0f), job.n_steps - 1.0f);
-    float logit = 0.0f;
+    float logit = 0.0f, gain = 0.0f;
     for (i64 place = 0, narrow = -1; place < job.n_phases; ++place) {
         i64 wide = 0;
         for (i64 phase = 1; phase < job.n_phases; ++phase)
             if (job.gains[phase * n + row] < job.gains[wide * n + row]) wide = phase;
-        const float earned = job.gains[wide * n + row] * fmaxf(1.0f - (float)job.far * cosine / sine, 0.0f);
-        job.gains[wide * n + row] = taken;
+        const float earned = (job.gains[wide * n + row] - gain) * fmaxf(1.0f - (float)job.far * cosine / sine, 0.0f);
+        gain = job.gains[wide * n + row], job.gains[wide * n + row] = taken;
         const Ray lead = ray_of(job, row, sine, wide, narrow);
         float held = lead.at(sine, cosine);
         if (place) held = fminf(held, at_angle(lead, first + width * (passed + 1)));
         for (int step = 0; place && step <= passed; ++step) held = fmaxf(held, at_angle(lead, first + width * step));
-        logit += held, narrow = wide;
+        const float capped = fminf(held, fmaxf(at_angle(lead, first), (float)job.ceiling));
+        logit += place ? fmaxf(capped, fminf(held + earned, (float)job.fill)) : held, narrow = wide;
         const float balls = job.ball_weight ? ball_evidence_at(job, row, (float)job.edge * cosine / sine, wide) : 0.0f;
-        job.out[wide * n + row] = logit + earned + (float)job.ball_weight * balls;
+        job.out[wide * n + row] = logit + (float)job.ball_weight * balls;
     }
 }

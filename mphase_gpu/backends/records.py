@@ -15,8 +15,8 @@ FARTHEST = 1e9  # scaled rows are clipped here, so that squared distances stay f
 FLOOR = 1e-4  # no row counts for more than this against a phase, so one outlier never makes a segment
 PRIOR_BALLS = 0.3  # a row in no ball, or in few, leans on the overall shares by this many balls
 RAY_STEPS = 32  # at which the evidence is compared between the edge of the bulk and infinity
-RAY_INNER = 0.25  # share of the edge, from where to the edge a phase's gain measures its width
-RAY_FAR = 1.5  # times the edge, beyond which a phase earns that gain once more
+RAY_GAIN = 2.0  # what a phase loses far out, for each of its own standard deviations that the edge lies away
+RAY_FAR = 1.5  # times the edge, beyond which a phase begins to lose that
 TRIM_ROUNDS, TRIM_SPREADS = 3, 4.0  # a phase's variance leaves out rows this many standard deviations off, so often
 
 
@@ -111,8 +111,13 @@ class RowEvidence(NamedTuple):
     centers: np.ndarray  # (V, D)
     radii: np.ndarray  # (V,) squared
     ratios: np.ndarray  # (V, k)
+    whitenings: (
+        np.ndarray
+    )  # (k, D, D), lower triangular: from the whitened coordinates to each phase's standard deviations
     ball_weight: float
     edge: float  # the whitened distance at which the bulk of the fitted rows ends
+    fill: float  # the lead up to which width alone can raise a phase
+    ceiling: float  # and the features, beyond the edge
 
 
 @dataclass(frozen=True)

@@ -195,9 +195,10 @@ class Tails(NamedTuple):
 
     At the angle t = atan(whitened distance), a feature of degree p is its value at infinity times sin(t)^p, or for
     p < 0 it is cos(t)^-p. So one point's features give the logits L(t) along its whole ray. Phases are ordered by
-    their gain from RAY_INNER times the edge to the edge, and the difference of each two neighbours becomes its running
-    maximum from the edge outward. Since that alone may leave a crash undecided, each phase also gets
-    its gain times 1 - RAY_FAR * edge / distance, where that is positive. The balls' evidence stays as at the edge.
+    their width along the ray, and the lead of each over the next narrower becomes its running maximum from the edge
+    outward, up to ``ceiling`` or its value at the edge. As that may leave a crash undecided, a phase in which the edge
+    is z standard deviations away also loses RAY_GAIN * z * max(1 - RAY_FAR * edge / distance, 0), until a lead reaches
+    ``fill``. The balls' evidence stays as it is at the edge.
     """
 
     logits: Array

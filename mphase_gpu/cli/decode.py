@@ -53,7 +53,7 @@ def decode(
     with plain_errors(as_json), progress_bar() as progress:
         with lasting_imports():
             from ..estimator.decoder import PhaseDecoder
-            from ..market.preparation import Recipe
+            from ..market.recipe import Recipe
             from ..reading.options import ReadOptions
             from ..runs.run import Plan, run
 

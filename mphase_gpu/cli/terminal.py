@@ -17,7 +17,7 @@ from typing import Any
 
 import typer
 
-from ..support.words import listed
+from ..support.words import cause_of, listed
 
 SOME_FAILED, CANNOT_RUN, INTERRUPTED = 1, 2, 130
 MOST_LISTED = 10
@@ -48,9 +48,10 @@ def plain_errors(as_json: bool) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
     except (ValueError, OSError, MemoryError, ImportError, RuntimeError) as error:
         named = isinstance(error, OSError) and error.filename and f"{error.strerror}: {error.filename}"
-        say(f"Error: {named or error}", err=True)
+        cause = named or str(error) or cause_of(error)
+        say(f"Error: {cause}", err=True)
         if as_json:
-            typer.echo(json.dumps({"error": named or str(error)}))
+            typer.echo(json.dumps({"error": cause}))
         raise typer.Exit(CANNOT_RUN) from None
 
 

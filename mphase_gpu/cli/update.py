@@ -17,6 +17,7 @@ _STATUSES = {
     "refitted": "refitted",
     "decoded": "new and decoded",
     "skipped": "with nothing new",
+    "waiting": "new and waiting for history",
     "revised": "revised",
     "failed": "failed",
 }
@@ -29,6 +30,10 @@ def update(
     out: Annotated[Path, typer.Option("--out", "-o", help="A folder that mphase decode made.", metavar="DIR")],
     refit: Annotated[
         bool, typer.Option("--refit", help="Fit again, starting from the saved model. The old result is kept.")
+    ] = False,
+    accept_jumps: Annotated[
+        bool,
+        typer.Option("--accept-jumps", help="Take a price that jumps as a split does, or a time that jumps a year."),
     ] = False,
     symbol: flag.Symbol = None,
     timezone: flag.Timezone = None,
@@ -44,6 +49,7 @@ def update(
     as_json: flag.Json = False,
 ) -> None:
     """Label new rows with each stock's saved model, append them, and say who changed phase."""
+    failures: list[int] = []
     with plain_errors(as_json), progress_bar("Updating") as progress:
         with lasting_imports():
             from ..reading.options import ReadOptions
@@ -52,7 +58,21 @@ def update(
 
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         plan = Plan(out, symbol, pages, False, workers, scheduler)
-        stocks, warnings = revisiting.update(inputs, reading, refit, backend, plan, progress)
+        revisiting.update(
+            inputs,
+            reading,
+            refit,
+            accept_jumps,
+            backend,
+            plan,
+            progress,
+            lambda told: failures.append(_announce(*told, out, as_json)),
+        )
+    if failures[0]:
+        raise typer.Exit(SOME_FAILED)
+
+
+def _announce(stocks: list[dict[str, Any]], warnings: list[str], out: Path, as_json: bool) -> int:
     failed = complain(stocks, warnings)
     if as_json:
         changes = [{"name": stock["name"], **change} for stock in stocks for change in stock["changes"]]
@@ -60,8 +80,7 @@ def update(
         typer.echo(json.dumps(result, indent=1))
     else:
         _say_news(stocks, out)
-    if failed:
-        raise typer.Exit(SOME_FAILED)
+    return failed
 
 
 def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
@@ -74,6 +93,8 @@ def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
         for change in changes[-_MOST_CHANGES:]:
             before, after = (phase_name(change[end], stock["phases"]) for end in ("from_phase", "to_phase"))
             say(f"{stock['name']}: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
+    told = [stock | {"notes": stock["notes"] if stock["status"] == "waiting" else stock["news"]} for stock in stocks]
+    say_commonest(told, "notes", named=len(stocks) > 1)
     say_commonest([stock for stock in stocks if not stock["error"]], "warnings", named=len(stocks) > 1)
     statuses, changed = Counter(stock["status"] for stock in stocks), sum(bool(stock["changes"]) for stock in stocks)
     counts = "; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in _STATUSES.items() if statuses[status])

@@ -33,12 +33,12 @@ def _sample(table: Table) -> np.ndarray:
 
 
 def reversed_time(table: Table) -> list[str]:
-    index = table.container.index
-    times = None if index is None or len(index) < 3 else times_of(table.container.host_index)
-    if times is None or times[0] <= times[-1] or np.mean(np.diff(times.asi8) < 0) < 0.5:
+    times = times_of(table.container.host_index) if len(table.rows) > 2 else None
+    if times is None or times.asi8[0] <= times.asi8[-1] or np.mean(np.diff(times.asi8) < 0) < 0.5:
         return []
+    first, last = times.values[[0, -1]].astype("datetime64[D]")
     return [
-        f"The rows run newest first, from {times[0]} back to {times[-1]}, and are decoded in that order: the last row "
+        f"The rows run newest first, from {first} back to {last}, and are decoded in that order: the last row "
         "is the oldest, and online labels see the future. Sort them with sort_index()."
     ]
 
@@ -77,13 +77,13 @@ def other_scale(table: Table, scaler: Scaler) -> list[str]:
 def eras(phases: Array, index: object) -> list[str]:
     """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
     times = times_of(index)
-    if times is None or times.hasnans or (times[-1] - times[0]).days < 365 * _ERA_YEARS:
+    if times is None or not (years := (times.values[-1] - times.values[0]) / np.timedelta64(8766, "h")) >= _ERA_YEARS:
         return []
     rows = np.flatnonzero((labels := to_host(phases)) >= 0)
     centered = labels[rows] - labels[rows].mean()
     before = np.arange(1, len(rows))
     explained = np.cumsum(centered)[:-1] ** 2 * len(rows) / (before * (len(rows) - before))
-    switches, years = np.count_nonzero(np.diff(labels[rows])), (times[-1] - times[0]).days / 365.25
+    switches = np.count_nonzero(np.diff(labels[rows]))
     if switches > _ERA_SWITCHES * years or explained.max() <= _ERA_SHARE * (centered @ centered):
         return []
     return [

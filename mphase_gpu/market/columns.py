@@ -20,7 +20,7 @@ from ..support.checks import require
 from ..support.words import listed
 from .daily_shape import daily_profile, divide_by_profile
 from .half_days import after_early_close
-from .ranges import is_thin, with_every_range
+from .ranges import thin_so_far, with_every_range
 
 ACTIVITY = ("volume", "trades")
 
@@ -113,12 +113,17 @@ def choose_hours(hours: str | None, bars: pd.DataFrame) -> str:
     return hours or "all"
 
 
-def keep_hours(features: pd.DataFrame, hours: str, notes: list[str], volume: pd.Series | None = None) -> pd.DataFrame:
+def keep_hours(
+    features: pd.DataFrame, hours: str, notes: list[str], volume: pd.Series | None = None, may_be_empty: bool = False
+) -> pd.DataFrame:
+    """``may_be_empty`` is for a few rows that follow others, and so show nothing by themselves."""
     if hours == "all":
         return features
-    if not is_intraday(features.index):
+    if not (may_be_empty and isinstance(features.index, pd.DatetimeIndex)) and not is_intraday(features.index):
         raise ValueError("Hours can only be chosen from rows that have times of day. Leave the option out.")
     kept = features[within_hours(features.index, hours)]
+    if not len(kept) and may_be_empty:
+        return kept
     if not len(kept):
         raise ValueError(f"No row lies within the hours {hours} ({features.index.tz or 'as the file gives them'}).")
     if hours == "us":
@@ -169,8 +174,8 @@ def features(
     )
     found = keep_hours(bar_features(bars, notes, wanted), choose_hours(hours, bars), notes)
     if "range" in wanted:
-        found = with_every_range(found, thin := is_thin(found), notes)
-        if thin:
+        found = with_every_range(found, thin := thin_so_far(found), notes)
+        if thin.any():
             warnings.warn(notes[-1], stacklevel=2)
     return _finish(found[wanted], "all", deseasonalize, notes)
 

@@ -2,37 +2,100 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from ..reading.splits import split_warnings
+from ..reading.splits import suspect_jumps
+from ..reading.tidying import floor, resample
 
-_KEPT_BARS = 40
+# Beside each series' last bars are kept, under these prefixes, the rows of its last longer bar, and its last trade.
+PARTS, TRADE = "(parts)", "(trade)"
+_KEPT_ROWS = 40
 _PRICES = ("open", "high", "low", "close")
 _TOLERANCE = 0.1  # standard deviations of a column
-_RECENT_ROWS = 250
+_SAME_OPEN = 1e-3
 
 
 class RevisedError(ValueError):
     """The new rows are not of the history that is stored."""
 
 
-def last_bars(bars: pd.DataFrame, end: pd.Timestamp) -> pd.DataFrame:
-    stop = bars.index.searchsorted(end, "right")
-    return bars.iloc[max(stop - _KEPT_BARS, 0) : stop]
+class Seam(NamedTuple):
+    bars: pd.DataFrame
+    jumps: list[tuple[pd.Timestamp, str]]  # among the bars that are new
 
 
-def continued(earlier: pd.DataFrame | None, bars: pd.DataFrame) -> pd.DataFrame:
-    """``bars``, after those that its first return and its thin ranges need."""
-    if earlier is None or bars.index[0] <= earlier.index[0]:
-        return bars
-    before = earlier[earlier.index < bars.index[0]].reindex(columns=bars.columns)
-    if len(shared := earlier.index.intersection(bars.index)):
-        scale = bars.loc[shared[0], "close"] / earlier.loc[shared[0], "close"]
-        before = before.assign(**{name: before[name] * scale for name in _PRICES if name in before})
-    elif (jumps := split_warnings(pd.concat([before, bars[:1]]))) != split_warnings(before):
-        raise RevisedError(f"{jumps[-1].split(' Its return')[0]} Give the whole history, adjusted.")
-    return pd.concat([before, bars])
+def last_bars(bars: pd.DataFrame, decoded: pd.Index) -> pd.DataFrame:
+    """From the last few ``decoded`` rows on, with the bars of other hours, from which a return may start."""
+    return bars.iloc[max(bars.index.searchsorted(decoded[-_KEPT_ROWS:][0]) - 1, 0) :]
+
+
+def _is_stale(stored: pd.DataFrame, given: pd.DataFrame) -> bool:
+    """Whether the last given bar is an earlier download of a stored one."""
+    if (time := given.index[-1]) not in stored.index:
+        return False
+    has_volume = "volume" in given and "volume" in stored
+    return time < stored.index[-1] or (has_volume and given["volume"].iloc[-1] < stored["volume"].iloc[-1])
+
+
+def with_parts(parts: pd.DataFrame | None, bars: pd.DataFrame | None, rows: pd.DataFrame, length: str) -> pd.DataFrame:
+    """``rows``, and the stored ones of the last longer bar. An older folder has that bar as a single part."""
+    if parts is None and bars is not None and rows.index[0] > bars.index[-1]:
+        parts = bars[-1:]
+    if parts is None or floor(rows.index[-1:], length)[0] < floor(parts.index[:1], length)[0]:
+        return rows
+    if floor(rows.index[:1], length)[0] > floor(parts.index[:1], length)[0]:
+        return rows
+    parts, rows = parts.reindex(columns=rows.columns), rows[:-1] if _is_stale(parts, rows) else rows
+    return pd.concat([parts[~parts.index.isin(rows.index)], rows]).sort_index()
+
+
+def with_earlier_trades(
+    earlier: dict[str, pd.DataFrame], name: str, bars: pd.DataFrame, traded: pd.DatetimeIndex
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Bars made of trades, the first with those of its minute that came before; and the mark of the last trade."""
+    first, last = bars.index[[0, -1]] + (traded - floor(traded, "1min"))
+    stored, mark = earlier.get(PARTS + name, earlier.get(name)), earlier.get(TRADE + name)
+    if stored is not None and mark is not None and mark.index[0] < first and stored.index[-1] == bars.index[0]:
+        bars = resample(pd.concat([stored[-1:].reindex(columns=bars.columns), bars]), "1min")
+    return bars, mark if mark is not None and mark.index[0] > last else bars[-1:].set_axis(pd.DatetimeIndex([last]))
+
+
+def _scale(earlier: pd.DataFrame, bars: pd.DataFrame) -> float:
+    """By how much past prices were scaled since, as after a dividend. The last stored close may be unfinished."""
+    shared = earlier.index.intersection(bars.index)
+    if len(shared) and shared[0] < earlier.index[-1]:
+        return float(bars.loc[shared[0], "close"] / earlier.loc[shared[0], "close"])
+    if len(shared) and "open" in bars and "open" in earlier:
+        ratio = float(bars.loc[shared[0], "open"] / earlier.loc[shared[0], "open"])
+        return ratio if ratio > 0 and abs(ratio - 1) > _SAME_OPEN else 1.0
+    return 1.0
+
+
+def continued(earlier: pd.DataFrame | None, bars: pd.DataFrame, is_adjusted: bool) -> Seam:
+    """``bars`` among the stored ones: their first return and their thin ranges need those before, and a late file
+    changes the return after it.
+    """
+    if earlier is None:
+        return Seam(bars, [])
+    earlier = earlier.reindex(columns=bars.columns)
+    bars = bars[:-1] if len(bars) and _is_stale(earlier, bars) else bars
+    if not len(bars):
+        return Seam(earlier, [])
+    scale = _scale(earlier, bars)
+    earlier = earlier.assign(**{name: earlier[name] * scale for name in _PRICES if name in earlier})
+    before, after = earlier[earlier.index < bars.index[0]], earlier[earlier.index > bars.index[-1]]
+    # Rows between these and the stored bars are unknown here, so a return across them would be wrong.
+    whole = pd.concat([before, bars, after[: len(after) * (bars.index[-1] >= earlier.index[0])]])
+    is_same = np.isclose(whole["close"], earlier["close"].reindex(whole.index), rtol=0.01)
+    start = max(whole.index.searchsorted(earlier.index[0]) - _KEPT_ROWS, 0)
+    found = suspect_jumps(whole[start:], len(before) - start if is_adjusted else None).items()
+    times = whole.index[start:]
+    return Seam(
+        whole, [(times[row], text) for row, text in found if times[row] > earlier.index[0] and not is_same[start + row]]
+    )
 
 
 def _rounding(close: pd.Series) -> pd.Series:
@@ -52,20 +115,13 @@ def first_revision(
     if not len(shared):
         return None
     changed = (given.loc[shared[1:]] - stored.loc[shared[1:]]).abs() > _TOLERANCE * stored.std()
+    # A row's return changes when a missed row comes in before it.
+    changed = changed[np.diff(given.index.get_indexer(shared)) == 1].reindex(shared[1:], fill_value=False)
     if close is not None and stored_close is not None:
         # Prices are rounded anew when they are scaled, which moves a return or a range by a known amount.
-        shared = stored.index.intersection(given.index) if len(shared) > 1 else shared
         old, new = stored_close[shared], close[shared]
         allowed = _TOLERANCE * np.log(stored_close).diff().std() + _rounding(old) + _rounding(new)
         moved = np.log(new / old).diff().abs() > allowed
         changed = changed.drop(columns="range", errors="ignore").assign(**{"return": moved})
     rows = changed.any(axis=1)
     return (str(changed.loc[rows.idxmax()].idxmax()), rows.idxmax()) if rows.any() else None
-
-
-def is_gap(stored: pd.Index, following: object) -> bool:
-    """Whether more time passes before ``following`` than a long weekend, and than between any recent stored rows."""
-    if not isinstance(stored, pd.DatetimeIndex) or len(stored) < 2:
-        return False
-    recent = stored[-_RECENT_ROWS:]
-    return bool(following - stored[-1] > max(1.2 * (recent[1:] - recent[:-1]).max(), pd.Timedelta(days=4.5)))

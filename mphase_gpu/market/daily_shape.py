@@ -10,27 +10,31 @@ from ..reading.sessions import bar_length, is_intraday, wall_clock
 Profile = dict[str, list[float]]  # typical size of each column, at the minutes of the day under ""
 _FEWEST_DAYS = 10
 _SLOT = 30  # minutes
-_LEAST_SHAPE = 0.1  # standard deviation of the log size over the day; volatile phases differ by 0.6 or more
-_LEAST_T = 3.0
+_LEAST_SHAPE = 0.07  # standard deviation of the log size over the day; volatile phases differ by 0.6 or more
+_CLEAR_LEVELS, _CLEAR_STEPS = 6.0, 3.5  # mean squared t scores over the days; levels are not independent
 
 
 def has_daily_shape(features: pd.DataFrame) -> bool:
-    """Whether some column's size follows the time of day, by enough to matter and alike on odd and even days."""
+    """Whether some column's size follows the time of day, by enough to matter and on day after day.
+
+    Long phases blur the level of each half hour, and hardly the step from one to the next, so either will do.
+    """
     if not is_intraday(features.index):
         return False
     days, minutes = wall_clock(features.index)
-    day, slot = np.cumsum(np.diff(days, prepend=days[0]) != 0), (minutes // _SLOT).astype(np.int64)
-    if day[-1] + 1 < _FEWEST_DAYS:
-        return False
-    cell = 2 * slot + day % 2
-    counts = np.bincount(cell, minlength=2 * 1440 // _SLOT).reshape(-1, 2)
-    usual = counts.min(axis=1) >= max(counts.max() / 4, 1)
+    day = np.cumsum(np.diff(days, prepend=days[0]) != 0)
+    cell, shape = day * (1440 // _SLOT) + (minutes // _SLOT).astype(np.int64), (day[-1] + 1, 1440 // _SLOT)
+    counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+    usual = (counts > 0).sum(axis=0) >= max(_FEWEST_DAYS, shape[0] / 2)
     for sizes in np.nan_to_num(np.abs(features.to_numpy(float).T)) if usual.sum() > 3 else ():
-        # Each day counts alike, or one wild day would set the shape.
-        sizes = sizes / (np.bincount(day, sizes) / np.bincount(day) + 1e-300)[day]
-        shapes = np.log(np.bincount(cell, sizes, counts.size).reshape(-1, 2)[usual] / counts[usual] + 0.01)
-        (odd, shared), (_, even) = np.cov(shapes.T)
-        if shared > _LEAST_SHAPE**2 and shared**2 * (usual.sum() - 2) > _LEAST_T**2 * (odd * even - shared**2):
+        sums = np.bincount(cell, sizes, counts.size).reshape(shape)[:, usual]
+        levels = np.ma.log(np.ma.divide(sums, counts[:, usual]) + 0.05 * sizes.mean())
+        levels -= levels.mean(axis=1)[:, None]
+        scores = [
+            (each.mean(axis=0) ** 2 * each.count(axis=0) / (each.var(axis=0, ddof=1) + 1e-12)).mean()
+            for each in (levels, np.ma.diff(levels))
+        ]
+        if levels.mean(axis=0).std() > _LEAST_SHAPE and (scores[0] > _CLEAR_LEVELS or scores[1] > _CLEAR_STEPS):
             return True
     return False
 

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from ..reading.sessions import bar_length, wall_clock
+from ..reading.sessions import NEW_YORK, bar_length, wall_clock
+from ..support.zones import zone_text
 
 _AFTERNOON = 840  # minute of the day by which an early close has nearly always come
 _THIN = 0.35  # of the morning's volume in a bar
@@ -32,6 +33,8 @@ def _early_closes(year: int) -> dict[int, int]:
 def after_early_close(times: pd.DatetimeIndex, volume: pd.Series | None) -> np.ndarray:
     """Of rows within the usual hours, in order. A day that trades on as ever is left alone, whatever its date."""
     (days, minutes), late = wall_clock(times), np.zeros(len(times), bool)
+    if "/" in (zone := zone_text(times.tz) if times.tz else "") and zone not in (NEW_YORK, "US/Eastern"):
+        return late  # Toronto has New York's hours, and holidays of its own
     starts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
     afternoon = minutes >= _AFTERNOON
     rows, earlier = (

@@ -12,10 +12,14 @@ from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.origins import Origin
 from ..estimator.results import Runs, fitted_shares, runs
 from ..estimator.stream import labels_after
+from ..method.hardware.choice import cpu_backend
+from ..method.refinement.online import make_filter
 from .preparation import Prepared
 from .statistics import ByPhase
 
 Columns = dict[str, np.ndarray]
+_ROUNDING = 0.1  # standard deviations
+_FORGOTTEN = 5000  # rows, after which a filter no longer knows where it began
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:
@@ -33,6 +37,7 @@ class History:
     # The first release did not keep these:
     columns: Columns | None = None  # the decoded ones, and the volume and trades
     prices: np.ndarray | None = None
+    n_relabelled: int = 0  # fitted rows, at the end, that came again and were labelled online
 
     @classmethod
     def of(cls, model: PhaseDecoder, prepared: Prepared | None = None) -> History:
@@ -45,7 +50,7 @@ class History:
 
     @property
     def n_fitted(self) -> int:
-        return len(record_of(self.model).fit.labels)
+        return len(record_of(self.model).fit.labels) - self.n_relabelled
 
     @property
     def n_online(self) -> int:
@@ -114,40 +119,80 @@ class History:
             np.hstack([self.probabilities, probabilities]),
             self.columns and {name: np.append(own, columns.get(name, blank)) for name, own in self.columns.items()},
             None if self.prices is None else np.append(self.prices, blank if prices is None else prices),
+            self.n_relabelled,
         )
 
+    def until(self, stop: int) -> History:
+        return History(
+            self.model,
+            self.times[:stop],
+            self.phases[:stop],
+            self.probabilities[:, :stop],
+            self.columns and {name: values[:stop] for name, values in self.columns.items()},
+            None if self.prices is None else self.prices[:stop],
+            self.n_relabelled + max(self.n_fitted - stop, 0),
+        )
+
+    def rows_kept(self, prepared: Prepared) -> int:
+        """All, unless ``prepared`` has the last one with other values, or rows that were missed since the fit."""
+        given, n_rows = prepared.features, len(self.times)
+        if self.columns is None or self.times[-1] not in given.index:
+            return n_rows
+        first = max(self.times.searchsorted(given.index[0]), min(self.n_fitted, n_rows - 1), 1)
+        recent = given.index[(given.index > self.times[first - 1]) & (given.index <= self.times[-1])]
+        if len(missed := recent.difference(self.times[first:])):
+            return int(self.times.searchsorted(missed[0]))
+        shared = [name for name in self.columns if name in prepared.described]
+        old, new = [self.columns[name][-1] for name in shared], prepared.described.loc[self.times[-1], shared]
+        # Prices that are scaled for a dividend are rounded anew.
+        is_scaled = (
+            self.prices is not None and prepared.close is not None and self._scale(prepared.close, n_rows - 1) != 1
+        )
+        slack = _ROUNDING * np.array([np.nanstd(self.columns[name][-250:]) for name in shared]) if is_scaled else 1e-12
+        return n_rows - (not np.allclose(old, new.to_numpy(float), rtol=1e-9, atol=slack, equal_nan=True))
+
+    def _origin(self, before: np.ndarray) -> Origin:
+        record, run, last = record_of(self.model), self.present_runs, self.probabilities[:, -1]
+        if self.n_relabelled and not self.n_online and self.features is not None:
+            # The stored probabilities were smoothed with a row that has changed since.
+            last = make_filter(cpu_backend(), record.fit.scaler, record.fit.lags, record.model).update(
+                self.features[-_FORGOTTEN:].to_numpy()
+            )[-1]
+        ahead = self.last_probabilities if np.isnan(last[0]) else last
+        for _ in range(len(self.times) - int(run.stop[-1]) + 1):  # a row with a blank is a step of the chain too
+            ahead = record.model.chain.after(ahead)
+        recent = before[max(len(before) - self.model.lags, 0) :]
+        return Origin(recent, ahead, (int(run.phase[0]), len(self.times) - int(run.start[0])))
+
     def extended(self, prepared: Prepared) -> History:
-        """With the rows of ``prepared`` that come after the last one here, labelled with no look-ahead."""
-        times, given, lags = prepared.features.index, prepared.features.to_numpy(float), self.model.lags
+        """With the rows of ``prepared`` that come after the last one here, labelled with no look-ahead.
+
+        The paper's method labels no new rows, so there they get no phase.
+        """
+        times, given, model = prepared.features.index, prepared.features.to_numpy(float), self.model
         if (n_past := times.searchsorted(self.times[-1], "right")) == len(times):
             return self
-        before, run = given[:n_past], self.present_runs
+        before, rows = given[:n_past], given[n_past:]
         if self.columns is not None:
-            before = np.column_stack([self.columns[name][-lags - 1 :] for name in self.decoded_names])
-        origin = Origin(
-            before[max(len(before) - lags, 0) :],
-            self.last_probabilities @ self.model.transition_matrix_,
-            (int(run.phase[0]), len(self.times) - int(run.start[0])),
-        )
-        model = self.model
-        phases, probabilities = labels_after(
-            record_of(model), origin, given[n_past:], model.backend, model.min_duration
-        )
+            before = np.column_stack([self.columns[name][-model.lags - 1 :] for name in self.decoded_names])
+        phases, probabilities = np.full(len(rows), -1), np.full((len(rows), model.n_phases_), np.nan)
+        if model.refine:
+            phases, probabilities = labels_after(
+                record_of(model), self._origin(before), rows, model.backend, model.min_duration
+            )
         columns = {name: values[n_past:] for name, values in columns_of(prepared.described).items()}
         prices = None if prepared.close is None else prepared.close.to_numpy(float)[n_past:]
-        return self._rescaled(prepared.close, n_past).followed_by(
-            times[n_past:], phases, probabilities.T, columns, prices
-        )
+        scale = 1 if self.prices is None or prepared.close is None else self._scale(prepared.close, len(self.times))
+        past = self if scale == 1 or self.prices is None else replace(self, prices=self.prices * scale)
+        return past.followed_by(times[n_past:], phases, probabilities.T, columns, prices)
 
     def keeps_prices_of(self, earlier: History) -> bool:
         if self.prices is None or earlier.prices is None:
             return True
         return self.prices[: len(earlier.prices)].tobytes() == earlier.prices.tobytes()
 
-    def _rescaled(self, close: pd.Series | None, n_past: int) -> History:
-        """Past prices may have been scaled for a dividend since they were stored."""
-        if self.prices is None or close is None or not n_past:
-            return self
-        row = self.times.searchsorted(shared := close.index[n_past - 1])
-        scale = close.iloc[n_past - 1] / self.prices[row]
-        return replace(self, prices=self.prices * scale) if self.times[row] == shared and scale > 0 else self
+    def _scale(self, close: pd.Series, stop: int) -> float:
+        """By how much the prices before row ``stop`` have been scaled for a dividend since they were stored."""
+        assert self.prices is not None
+        scale = close.get(self.times[stop - 1], np.nan) / self.prices[stop - 1]
+        return float(scale) if scale > 0 and abs(scale - 1) > 1e-12 else 1.0

@@ -11,7 +11,7 @@ from .rows.embedding import Scaler, Series
 
 _AROUND_ZERO = 0.25  # standard deviations
 # Gaps between levels. Lower bars let chance renumber phases that differ only in mean or correlation.
-_LEAST_GAP, _WIDE_GAP = 0.2, 0.36  # standard deviations 1.1 and 1.2 times as large
+_LEAST_GAP, _WIDE_GAP = 0.5, 0.36  # in one fit, and in most: standard deviations 1.3 and 1.2 times as large
 _CLEAR = 3.0  # standard errors
 _REMEMBERED = 9  # windows
 

@@ -143,7 +143,7 @@ class _Fitting:
         run, scores = resumed or (yield from self._search(problem))
         is_warm = resumed is not None
         del resumed
-        model, order = Model(run.evidence(), run.chain) if run else _single_phase(problem), None
+        model, order = Model((yield from run.evidence()), run.chain) if run else _single_phase(problem), None
         converged = run is None or run.converged
         if run and not is_warm:
             order, _ = yield from calm_first(series, self._scaler, (yield Top(run.probabilities)), run.n_phases)
@@ -210,5 +210,5 @@ def _single_phase(problem: Problem) -> Model:
     basis, balls = problem.design.basis, problem.balls
     dynamics = problem.innovations.unchanging() if problem.innovations else None
     weights, ratios = np.zeros((1, basis.size), np.float32), np.ones((len(balls.radii), 1), np.float32)
-    evidence = Evidence(basis, balls, dynamics, weights, ratios, ball_weight=0.0, temper=1.0, edge=1.0)
+    evidence = Evidence(basis, balls, dynamics, weights, ratios, ball_weight=0.0, temper=1.0, bulk=None)
     return Model(evidence, Chain(np.ones((1, 1)), np.ones(1)))

@@ -3,42 +3,107 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import pandas as pd
 
-from .grid import Remarks, texts
-from .joining import files_below, symbol_of
-from .options import ReadOptions
+from .adjusting import FACTOR, with_adjusted_volume
+from .grid import NoRowsError, Remarks, texts
+from .joining import files_below, symbol_of, with_name_order
+from .options import Learned, ReadOptions
+from .partitions import by_symbol_key, other_keys
 from .prices import price_rows
+from .renames import renames
 from .sessions import in_exchange_time
 from .sheet import Sheet
 from .splits import split_warnings
-from .tidying import oldest_first, tidy
+from .tidying import are_trades, oldest_first, tidy
+
+RowsOf = Callable[[Sheet], dict[str, pd.DataFrame]]
+_ADVICE = re.compile(r"(?: [^.]*?)--names (\S*) \(in Python, names='[^']*'\)\.")
 
 
 @dataclass
 class Reading(Remarks):
     frames: dict[str, pd.DataFrame]  # by symbol, which is empty where a single file names none
     n_rows: int
+    learned: Learned = field(default_factory=Learned)
+    traded: dict[str, pd.DatetimeIndex] = field(
+        default_factory=dict
+    )  # the first and last trade, where rows were trades
+    adjusted: set[str] = field(default_factory=set)  # symbols whose prices are
+    renamed: dict[str, str] = field(default_factory=dict)
+
+    def pick(self, symbol: str, path: object) -> str:
+        """The name under which a symbol's rows are."""
+        while symbol in self.renamed:
+            symbol = self.renamed[symbol]
+        if symbol not in self.frames:
+            held = ", ".join(list(self.frames)[:20]) or "one unnamed symbol"
+            raise ValueError(f"{path} has no symbol {symbol!r}. It holds: {held}.")
+        return symbol
 
 
-def of_sheet(sheet: Sheet, rows_of: Callable[[Sheet], dict[str, pd.DataFrame]]) -> Reading:
+def _with_checked_advice(error: ValueError, sheet: Sheet, rows_of: RowsOf) -> None:
+    """Names that an error suggests are tried first. What else they need, or why they fail, is added."""
+    if not (found := _ADVICE.search(str(error))) or "..." in found[1]:
+        return
+    try:
+        rows_of(Sheet(sheet.grid.path, replace(sheet.options, names=found[1]), sheet.wanted, sheet.is_part))
+    except ValueError as further:
+        said = (
+            str(error)
+            if "(in Python" in str(further) and "--names" not in str(further)
+            else _ADVICE.sub("", str(error))
+        )
+        error.args = (f"{said} Read as {found[1]}: {_ADVICE.sub('', str(further))}",)
+
+
+def of_sheet(sheet: Sheet, rows_of: RowsOf) -> Reading:
+    grid = sheet.grid
     with sheet.doubting():
-        return Reading(rows_of(sheet), len(sheet.grid.lines), notes=sheet.grid.notes, warnings=sheet.grid.warnings)
+        try:
+            frames = rows_of(sheet)
+        except ValueError as error:
+            _with_checked_advice(error, sheet, rows_of)
+            raise
+    learned = Learned(grid.names_found and sheet.header, grid.names_found, grid.date_order, grid.decimal)
+    return Reading(frames, len(grid.lines), learned, notes=grid.notes, warnings=grid.warnings)
+
+
+def _by_series(parts: dict[tuple[str, ...], list[pd.DataFrame]]) -> dict[str, list[pd.DataFrame]]:
+    """``parts`` are by symbol and other keys. Keys under which a symbol has the same times are series of their own."""
+    series = defaultdict[str, list[pd.DataFrame]](list)
+    for symbol, same in groupby(sorted(parts), key=lambda keys: keys[0]):
+        own = list(same)
+        spans = sorted(
+            (min(rows.index.asi8[0] for rows in parts[keys]), max(rows.index.asi8[-1] for rows in parts[keys]))
+            for keys in own
+        )
+        overlap = any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
+        for keys in own:
+            differing = [key for key in keys[1:] if overlap and any(key not in other for other in own)]
+            series["+".join([symbol, *differing])] += parts[keys]
+    return series
 
 
 def joined(paths: Sequence[Path], read: Callable[[Path], Reading]) -> Reading:
     """The rows of many files, by symbol."""
-    parts, whole = defaultdict[str, list[pd.DataFrame]](list), Reading({}, 0)
+    parts, whole = defaultdict[tuple[str, ...], list[pd.DataFrame]](list), Reading({}, 0)
     for path in paths:
-        own = read(path)
+        try:
+            own = read(path)
+        except NoRowsError:
+            whole.note("Files with no rows were left out.")
+            continue
         whole.n_rows += own.n_rows
+        whole.learned = replace(own.learned, date_order=own.learned.date_order or whole.learned.date_order)
         whole.notes += [
             (symbol, f"{path.name}: {text}" if "Dropped" in text else text)
             for symbol, text in own.notes
@@ -48,8 +113,8 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Reading]) -> Reading:
         for symbol, rows in own.frames.items():
             if not isinstance(rows.index, pd.DatetimeIndex):
                 raise ValueError(f"{path} has no dates, so it cannot be joined with other files.")
-            parts[symbol or symbol_of(path)].append(oldest_first(rows))
-    for symbol, frames in sorted(parts.items()):
+            parts[symbol or symbol_of(path, rows.index[0]), *other_keys(path)].append(oldest_first(rows))
+    for symbol, frames in _by_series(parts).items():
         zones = [frame.index.tz for frame in frames]
         if len({zone is None for zone in zones}) > 1:
             raise ValueError(f"Some files of {symbol} have a time zone and some do not. Give the zone with --timezone.")
@@ -58,16 +123,37 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Reading]) -> Reading:
     return whole
 
 
-def as_bars(reading: Reading, origin: object, options: ReadOptions) -> Reading:
+def as_bars(
+    reading: Reading, origin: object, options: ReadOptions, may_rename: bool = False, known: Learned | None = None
+) -> Reading:
+    """With what is ``known`` from an earlier file, nothing is guessed."""
     if not reading.frames:
-        raise ValueError(
+        raise NoRowsError(
             f"{origin} has no row with a price. A workbook's formulas have none until it is computed and saved."
         )
     for symbol, rows in reading.frames.items():
         named = symbol * (len(reading.frames) > 1)
-        bars = tidy(rows, str(origin), reading, named)
-        reading.frames[symbol] = bars = bars if options.timezone else in_exchange_time(bars, reading.note)
-        reading.warnings += [(named, text) for text in split_warnings(bars)]
+        if FACTOR in rows:
+            reading.adjusted.add(symbol)
+        rows = oldest_first(rows)
+        if is_traded := are_trades(rows) or bool(known and known.are_trades and "open" not in rows):
+            reading.learned, reading.traded[symbol] = replace(reading.learned, are_trades=True), rows.index[[0, -1]]
+        bars = tidy(rows, str(origin), reading, named, is_traded)
+        bars = with_adjusted_volume(bars, reading, named) if FACTOR in bars else bars
+        is_naive = bars.index.tz is None
+        if known and known.naive_zone and is_naive:
+            bars = bars.tz_localize(known.naive_zone)
+        elif not (known or options.timezone):
+            bars = in_exchange_time(bars, reading.note)
+        if is_naive and bars.index.tz is not None:
+            reading.learned = replace(reading.learned, naive_zone="UTC")
+        reading.frames[symbol] = bars
+        reading.warnings += [(named, text) for text in split_warnings(bars, symbol in reading.adjusted)]
+    reading.renamed = renames(reading.frames) if may_rename else {}
+    for old, new in reading.renamed.items():
+        day = reading.frames[new].index[0].date()
+        reading.note(f"{old} ends where {new} begins, on {day} and at the same price, so they are one history.", new)
+        reading.frames[new] = pd.concat([reading.frames.pop(old), reading.frames[new]])
     return reading
 
 
@@ -92,12 +178,22 @@ def read_bars(
     if not path.is_dir():
         reading = of_sheet(Sheet(path, options), price_rows)
     elif files := files_below(path):
-        reading = joined(files, lambda file: of_sheet(Sheet(file, options), partial(price_rows, may_be_one_day=True)))
+        files = by_symbol_key(files).get(symbol or "", files)
+        options = with_name_order(files, options)
+        reading = joined(files, lambda file: of_sheet(Sheet(file, options, is_part=True), price_rows))
     else:
         raise ValueError(f"{path} holds no table.")
     if symbol is not None:
-        reading.frames = {symbol: pick_symbol(reading.frames, symbol, path)}
-    by_symbol = as_bars(reading, path, options).frames
+        # Another symbol's blemishes are no matter, unless its rows may be of the same stock.
+        own = reading.frames[reading.pick(symbol, path)].index
+        reading.frames = {
+            name: rows
+            for name, rows in reading.frames.items()
+            if name == symbol or (not path.is_dir() and (rows.index.max() < own.min() or own.max() < rows.index.min()))
+        }
+    by_symbol = as_bars(reading, path, options, may_rename=not path.is_dir()).frames
+    if symbol is not None:
+        by_symbol = {(name := reading.pick(symbol, path)): by_symbol[name]}
     if len(by_symbol) == 1:
         ((symbol, bars),) = by_symbol.items()
     else:
@@ -107,10 +203,3 @@ def read_bars(
         warnings.warn(f"{path}: {concern}", stacklevel=2)
     bars.attrs = {"notes": texts(reading.notes, symbol) + concerns, "warnings": concerns}
     return bars
-
-
-def pick_symbol(by_symbol: dict[str, pd.DataFrame], symbol: str, path: object) -> pd.DataFrame:
-    if symbol not in by_symbol:
-        held = ", ".join(list(by_symbol)[:20]) or "one unnamed symbol"
-        raise ValueError(f"{path} has no symbol {symbol!r}. It holds: {held}.")
-    return by_symbol[symbol]

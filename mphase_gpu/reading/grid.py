@@ -16,13 +16,17 @@ from ..support.words import listed
 
 TEXT = "string[pyarrow]"
 _VALUE = re.compile(
-    r"""['"(]?[-+−]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d\s.,:/'’TZEe+−-]*\s?(?:[KMBkmb%$€£¥)]|[AP]M|UTC)?"""
+    r"""['"(]?[-+−]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d\s.,:/'’TZEe_+−-]*\s?(?:[KMBkmb%$€£¥)]|[AP]M|UTC)?"""
     r"|.*\d:\d\d.*"  # beside numbers and numeric dates: any time of day,
     r"|(?:\w+,? )?\d{1,2}[-./ ]+(?:de )?[^\W\d]{3,10}[-./, ]+(?:de )?\d{2,4}"  # 15 March 2024,
     r"|(?:\w+,? )?[^\W\d]{3,10}\.? \d{1,2},? \d{4}"  # March 15, 2024,
     r"|[^\W\d]{3,10}[-./ ]*\d{4}|\d{4}[-/ ]?(?:M\d\d?|[^\W\d]{3,10})"  # a month,
-    r"|\d{4}\s?[年년]\s?\d\d?\s?[月월](?:\s?\d\d?\s?[日일])?"  # and East Asian dates
+    r"|(?:民國)?\d{3,4}\s?[年년]\s?\d\d?\s?[月월](?:\s?\d\d?\s?[日일])?"  # and East Asian dates
 )
+
+
+class NoRowsError(ValueError):
+    """A table with a header at most, as Spark's empty parts and a holiday's download are."""
 
 
 @dataclass(kw_only=True)
@@ -62,8 +66,11 @@ class Grid(Remarks):
     inner_name: str = ""
     first_day: str = "1899-12-30"  # of a spreadsheet's serial numbers
     zone: str | datetime.tzinfo | None = None  # that the file itself gives to times with no offset
+    date_order: str | None = None  # that the dates showed
+    decimal: str | None = None  # and the numbers
+    names_found: list[str] | None = None  # for columns that were told by their values
     short_lines: list[int] = field(default_factory=list)  # that lacked their last cell
-    doubt: str = ""  # added to any error, where the encoding was guessed
+    doubt: str = ""  # added to any error, where the encoding was guessed or columns were left out
 
     def where(self, lines: Sequence[int] | np.ndarray) -> str:
         return f"{self.unit}{'s' * (len(lines) > 1)} {listed([str(line) for line in lines], 5)}"

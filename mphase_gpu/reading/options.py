@@ -48,3 +48,18 @@ class ReadOptions:
     def column_names(self) -> list[str] | None:
         names = self.names.split(",") if isinstance(self.names, str) else self.names
         return None if names is None else [name.strip() for name in names]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What a first file showed, and a later one's few rows may not. Saved with a model, so part of that format."""
+
+    header: list[str] | None = None  # of a file whose columns were told by their values; empty if it had none
+    names: list[str] | None = None  # under which those columns are read
+    date_order: str | None = None
+    decimal: str | None = None
+    naive_zone: str | None = None  # of times with no offset, where that is not the exchange's
+    are_trades: bool = False
+
+    def under(self, options: ReadOptions) -> ReadOptions:
+        return ReadOptions(date_order=self.date_order, decimal=self.decimal).overridden_by(options)

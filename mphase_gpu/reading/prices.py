@@ -6,24 +6,20 @@ import numpy as np
 import pandas as pd
 
 from ..support.words import listed
-from .cells.dates import DATE_IN_NAME
-from .cells.times import file_day
+from .adjusting import FACTOR, adjusts
 from .meanings.instruments import Instruments, Roles, is_change, refuse_returns
-from .meanings.names import BAR, FIELDS, PRICES, plain
-from .meanings.nesting import find_bars
+from .meanings.names import BAR, FIELDS, PRICES, plain, role_of
+from .meanings.nesting import Sample, find_bars
 from .sheet import Sheet
 from .tidying import VARIANT
 
 _CRSP_PRICES = ("prc", "dlyprc")
+_OFTEN = 0.02  # of the rows; oil was below zero on one day
 
 
-def price_rows(sheet: Sheet, may_be_one_day: bool = False) -> dict[str, pd.DataFrame]:
+def price_rows(sheet: Sheet) -> dict[str, pd.DataFrame]:
     """By symbol, which is empty where the file names none. Rows are in the file's order."""
     grid, times = sheet.grid, sheet.times
-    if times is None and may_be_one_day and DATE_IN_NAME.search(grid.path.name):
-        times = pd.DatetimeIndex(
-            np.full(len(grid.lines), file_day(grid, 0, sheet.options), "datetime64[ns]"), name="time"
-        )
     if times is None:
         raise sheet.no_times()
     sample, symbol_at = sheet.sample(), sheet.symbol_position
@@ -36,6 +32,15 @@ def price_rows(sheet: Sheet, may_be_one_day: bool = False) -> dict[str, pd.DataF
         )
         raise ValueError(f"{grid.path}: the column named {grid.name_of(at)!r} holds dates or times of day.{advice}")
     found = instruments.find()
+    if len(found) == 1:
+        (roles,) = found.values()
+        if sheet.options.names:
+            instruments.check(roles)
+        roles |= _unnamed_adjusted(sheet, sample, roles)
+        if "" in found and not grid.symbols and any(sheet.roles.get(role) != at for role, at in roles.items()):
+            told = dict(enumerate(instruments.names_for(roles).split(",")))
+            given = {at: name for at, name in enumerate(grid.names or []) if at not in roles.values()}
+            grid.names_found = [given.get(at, told.get(at, "")) for at in range(len(grid.columns))]
     used = sorted({at for roles in found.values() for at in roles.values()})
     values, variant_at = sheet.numbers(used), sheet.variant_position(used)
     if unused := [grid.name_of(at) for at in sample if at not in used and at != variant_at]:
@@ -55,6 +60,21 @@ def price_rows(sheet: Sheet, may_be_one_day: bool = False) -> dict[str, pd.DataF
     return {symbol: rows for symbol, rows in frames.items() if len(rows)}
 
 
+def _unnamed_adjusted(sheet: Sheet, sample: Sample, roles: Roles) -> Roles:
+    if "adjusted" in roles or "factor" in roles or (close := roles.get("close")) not in sample:
+        return {}
+    for at, name in sheet.names.items():
+        is_free = at in sample and at not in roles.values() and role_of(name) is None
+        if (
+            is_free
+            and adjusts(sample[at], sample[close], True)
+            and adjusts(sheet.numbers([at])[at], sheet.numbers([close])[close])
+        ):
+            sheet.grid.note(f"The column {name!r} was read as the adjusted close, by its values.")
+            return {"adjusted": at}
+    return {}
+
+
 def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: str) -> dict[str, np.ndarray]:
     grid, own = sheet.grid, {role: values[at] for role, at in roles.items()}
     own |= {role[4:]: (own[role[4:]] + ask) / 2 for role, ask in own.items() if role.startswith("ask ")}
@@ -67,14 +87,19 @@ def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: 
     if plain(name := grid.name_of(roles[prices[0]])) in _CRSP_PRICES and (own[prices[0]] < 0).any():
         grid.note(f"A negative {name} is CRSP's mark for the middle of bid and ask, so its size was used.")
         own |= {role: np.abs(own[role]) for role in (*BAR, *prices) if role in own}
-    if (own[prices[0]] < 0).any() and is_change(own[prices[0]]):
+    if (negative := own[prices[0]] < 0).any() and is_change(own[prices[0]]):
         refuse_returns(grid, [name])
+    if negative.sum() > max(3, _OFTEN * len(negative)):
+        refuse_returns(grid, [name], f"are below zero in {negative.sum():,} rows, so they are no prices")
     columns = {role: own[role] for role in FIELDS if role in own} | {"close": own[prices[0]]}
     for role in {"volume", "trades"} & set(columns):
         if (wrong := columns[role] < 0).any():
-            if plain(name) not in _CRSP_PRICES:
-                grid.refuse(roles[role], wrong, "is negative. Correct or clear it.")
-            columns[role] = np.where(wrong, np.nan, columns[role])  # CRSP's mark for a missing value
+            # CRSP has several marks for a missing value.
+            if plain(name) not in _CRSP_PRICES and (unknown := wrong & (columns[role] != -1)).any():
+                grid.refuse(roles[role], unknown, "is negative. Correct or clear it.")
+            columns[role] = np.where(wrong, np.nan, columns[role])
+            if np.isnan(columns[role]).all():
+                del columns[role]
     with np.errstate(all="ignore"):
         if prices[0] == "adjusted":
             grid.note("Adjusted closes were used.")
@@ -82,12 +107,21 @@ def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: 
             columns |= {role: columns[role] * factor for role in BAR[:3] if role in columns}
         elif "factor" in own and (own["factor"] != 1).any():
             grid.note(f"Prices were divided by {grid.name_of(roles['factor'])}, which adjusts them for splits.")
+            factor = 1 / np.where(own["factor"] > 0, own["factor"], np.nan)
             columns |= {
                 role: columns[role] / np.where(own["factor"] > 0, own["factor"], np.nan)
                 for role in BAR
                 if role in columns
             }
-    return {role: columns[role] for role in FIELDS if role in columns}
+        else:
+            return {role: columns[role] for role in FIELDS if role in columns}
+    if "adjusted volume" in own or ("share factor" in own and "volume" in columns):
+        columns["volume"] = (
+            own["adjusted volume"] if "adjusted volume" in own else columns["volume"] * own["share factor"]
+        )
+        grid.note("The volume was adjusted too.")
+        factor = np.ones(len(factor))
+    return {role: columns[role] for role in FIELDS if role in columns} | {FACTOR: factor}
 
 
 def _usable(sheet: Sheet, rows: pd.DataFrame, symbol: str, is_alone: bool) -> np.ndarray | None:

@@ -11,26 +11,42 @@ import numpy as np
 import pandas as pd
 
 from .cells.numbers import decimal_mark, parse_numbers, sampled_numbers
-from .cells.times import parse_times, time_columns
+from .cells.times import holds_times_of_day, named_day, parse_times, short_date_hint, time_columns
 from .cells.zones import localize, zone_in_name
 from .containers.formats import read_grid
-from .grid import is_text
+from .grid import Grid, is_text
 from .meanings.names import FIELDS, PRICES, assign_roles, plain, role_of
 from .meanings.nesting import Sample
-from .options import ReadOptions, option
+from .options import Learned, ReadOptions, option
 
 _SAMPLE = 250
 _MOST_VARIANTS = 20
 
 
 class Sheet:
-    """``wanted`` names columns that are to be decoded as they are, and so hold no times."""
+    """``wanted`` names columns that are to be decoded as they are, and so hold no times.
 
-    def __init__(self, path: Path, options: ReadOptions, wanted: Collection[str] = ()) -> None:
-        self.grid, self.options = read_grid(path, options), options
+    A file that ``is_part`` of many may be one day's, and have that day in its name alone.
+    """
+
+    def __init__(
+        self,
+        table: Path | Grid,
+        options: ReadOptions,
+        wanted: Collection[str] = (),
+        is_part: bool = False,
+        learned: Learned | None = None,
+    ) -> None:
+        options = learned.under(options) if learned else options
+        self.grid = read_grid(table, options) if isinstance(table, Path) else table
+        self.options, self.wanted, self.is_part, self.header = options, wanted, is_part, self.grid.names or []
+        if learned and learned.names and learned.header == self.header and len(learned.names) == len(self.grid.columns):
+            self.grid.names = learned.names
         names = dict(enumerate(self.grid.names or []))
         roles, is_field = assign_roles(names), {at for at, name in names.items() if role_of(name) in (*FIELDS, *PRICES)}
         self._time_positions = time_columns(self.grid, roles, is_field | {at for at in names if names[at] in wanted})
+        if not self._time_positions and not names and not wanted and holds_times_of_day(self.grid.columns[0]):
+            self._time_positions = [0]
         self.time_names = dict(zip(self._time_positions, ("date", "time")[-len(self._time_positions) :], strict=False))
         self.misnamed = [
             at for at in self._time_positions if at in is_field and len(names[at]) > 2 and role_of(names[at]) != "price"
@@ -66,7 +82,8 @@ class Sheet:
     def times(self) -> pd.DatetimeIndex | None:
         """As the file has them. ``split`` puts them into their zone."""
         if not self._time_positions:
-            return None
+            day = named_day(self.grid, self.options) if self.is_part else None
+            return None if day is None else pd.DatetimeIndex(np.full(len(self.grid.lines), day, "M8[ns]"), name="time")
         times = parse_times(self.grid, self._time_positions, self._is_date, self.options).rename("time")
         zones = (zone_in_name(self.grid.name_of(at)) for at in self._time_positions)
         self.grid.zone = self.grid.zone or next(filter(None, zones), None)
@@ -75,6 +92,11 @@ class Sheet:
     def numbers(self, positions: Sequence[int]) -> dict[int, np.ndarray]:
         others = [at for at in self.names if at not in positions]
         decimal = self.options.decimal or decimal_mark(self.grid, positions, others)
+        if any(
+            is_text(self.grid.columns[at]) and self.grid.columns[at][:200].str.contains(decimal, regex=False).any()
+            for at in positions
+        ):
+            self.grid.decimal = decimal
         return {at: parse_numbers(self.grid, at, decimal) for at in positions}
 
     def find(self, name: str) -> int | None:
@@ -171,7 +193,9 @@ class Sheet:
             counts = symbols[symbols != ""].value_counts()
             if len(counts) > 1 and (symbols == "").any():
                 grid.refuse(at, symbols == "", "names no symbol. Fill it in, or remove the row.")
-            if strays := counts.index[(counts < 3) & (10 * counts < counts.max())].tolist():
+            strays = counts.index[(counts < 3) & (10 * counts < counts.max())].tolist()
+            # In one day of a market, any symbol may have a single row.
+            if strays and (self.times is None or self.times.normalize().nunique() > 1 or len(counts) == 2):
                 grid.warn(f"Symbols with only a row or two may be misspelt, and were kept apart: {strays[:5]}.")
             keys = symbols.to_numpy() if kept is None else symbols.to_numpy()[kept]
             parts = dict(list(parts[""].groupby(keys))) if len(counts) > 1 else {"".join(counts.index): parts[""]}
@@ -186,10 +210,13 @@ class Sheet:
         return rows if times is rows.index else rows.set_axis(times)
 
     def no_times(self) -> ValueError:
+        grid = self.grid
+        if grid.names:
+            return ValueError(
+                f"{grid.path} has no column of dates or times among {list(self.names.values())[:12]}. Name it with "
+                f"{option('names', 'time,...')}, or decode columns as they are with --columns.{short_date_hint(grid)}"
+            )
         return ValueError(
-            f"{self.grid.path} has no column of dates or times among {list(self.names.values())[:12]}. Name it with "
-            f"{option('names', 'time,...')}, or decode columns as they are with --columns."
-            if self.grid.names
-            else f"{self.grid.path} has no header, so its {len(self.grid.columns)} columns are ambiguous. Name them "
-            f"from the left, as in {option('names', 'time,price,size')} for trades."
+            f"{grid.path} has no header, and none of its {len(grid.columns)} columns is clearly of times. Name them "
+            f"from the left with {option('names', 'time,...')}."
         )

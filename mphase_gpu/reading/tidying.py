@@ -12,6 +12,7 @@ from .sessions import is_intraday
 
 VARIANT = "variant"
 MADE_BARS = "The rows are single trades or quotes, so they were made into one-minute bars."
+_ODD_LOT = 0.1  # of the largest volume at its time
 _COMBINE = {"open": "first", "high": "max", "low": "min", "close": "last", "volume": "sum", "trades": "sum"}
 
 
@@ -38,7 +39,7 @@ def oldest_first(frame: pd.DataFrame) -> pd.DataFrame:
     return (frame[::-1] if frame.index[0] > frame.index[-1] else frame).sort_index(kind="stable")
 
 
-def _are_trades(rows: pd.DataFrame) -> bool:
+def are_trades(rows: pd.DataFrame) -> bool:
     """Bars come on a grid; trades come when they come, and often several at once."""
     if len(rows) < 3 or {"open", "high", "low", "trades"} & set(rows) or not is_intraday(rows.index):
         return False
@@ -50,11 +51,10 @@ def _are_trades(rows: pd.DataFrame) -> bool:
     )
 
 
-def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.DataFrame:
-    """``rows`` may have a column VARIANT of "name=value", which tells rows of one time apart."""
-    rows = oldest_first(rows)
+def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_traded: bool) -> pd.DataFrame:
+    """``rows`` are oldest first, and may have a column VARIANT of "name=value", which tells rows of one time apart."""
     variants, rows = rows.get(VARIANT), rows.drop(columns=VARIANT) if VARIANT in rows else rows
-    if _are_trades(rows):
+    if is_traded:
         remarks.note(MADE_BARS)
         price = rows["close"]
         bars = resample(rows.assign(open=price, high=price, low=price, trades=1.0), "1min")
@@ -77,7 +77,11 @@ def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.D
 
 def _without_repeats(bars: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.DataFrame:
     distinct = bars[~bars.reset_index().duplicated().to_numpy()]
-    clashes = distinct.index.duplicated(keep="last")
+    clashes, winner = distinct.index.duplicated(keep="last"), "the last of each"
+    if clashes.any() and "volume" in distinct:
+        is_odd_lot = (distinct["volume"] < _ODD_LOT * distinct["volume"].groupby(level=0).transform("max")).to_numpy()
+        clashes[:], winner = is_odd_lot, "the last that is no odd lot" if is_odd_lot.any() else winner
+        clashes[~is_odd_lot] = distinct.index[~is_odd_lot].duplicated(keep="last")
     if clashes.any():
         first = distinct.index[clashes][0]
         found = f"{clashes.sum():,} rows share their time with a different row, the first at {first}"
@@ -88,7 +92,7 @@ def _without_repeats(bars: pd.DataFrame, origin: str, remarks: Remarks, symbol: 
             advice = ""
         if clashes.mean() > 0.1:
             raise ValueError(f"{origin}: {found}. {advice}")
-        remarks.warn(f"{found}; the last of each was kept. {advice}".strip(), symbol)
+        remarks.warn(f"{found}; {winner} was kept. {advice}".strip(), symbol)
     if len(distinct) < len(bars):
         remarks.note(f"Dropped {len(bars) - len(distinct):,} repeated rows.", symbol)
     return distinct[~clashes]

@@ -98,7 +98,7 @@ def _market(panel: Panel, share: pd.Series, links: Links, rows: dict[str, dict[s
 def index_page(
     summary: list[dict[str, Any]], market: tuple[Panel, pd.Series, Links] | None, warnings: list[str]
 ) -> str:
-    decoded, failed = [row for row in summary if not row["error"]], [row for row in summary if row["error"]]
+    decoded, failed = [row for row in summary if "folder" in row], [row for row in summary if row["error"]]
     volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
     sentences = [
         f"{len(decoded):,} of {len(summary):,} stocks decoded; volatile at their last row: {volatile_now:,}.",

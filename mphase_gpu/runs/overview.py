@@ -17,7 +17,6 @@ from ..support.host import serial_blas
 from .output.folder import PAGE, VERSION, Folder
 from .output.stored import read_line
 from .output.tables import plain_csv, table_csv, time_texts, write_table
-from .stocks import Outcome
 
 _COLUMNS = [
     *("name", "status", "error", "rows", "rows_dropped", "columns", "phases", "switches", "volatile_share"),
@@ -26,7 +25,7 @@ _COLUMNS = [
 _ALIGNED = ("phases.parquet", "volatile_share.csv", "links.csv")
 
 
-def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
+def _rows(folder: Folder) -> list[dict[str, Any]]:
     """Every stock in the folder, earlier runs' too, so that adding stocks loses none from the summary."""
     rows = {
         name: {
@@ -42,9 +41,11 @@ def _rows(folder: Folder, failed: list[Outcome]) -> list[dict[str, Any]]:
         }
         for name, record in folder.records().items()
     }
-    for outcome in failed:
-        stock, files = outcome.stock, " ".join(path.name for path in outcome.stock.paths)
-        rows[stock.folder] = {"name": stock.name, "status": "failed", "error": outcome.error, "input": files}
+    for name, trouble in folder.remembered().get("troubles", {}).items():
+        # A stock that could not be updated keeps its place, as of its last row.
+        rows[name] = rows.get(name, {"input": trouble["input"]}) | {
+            part: trouble[part] for part in ("name", "status", "error")
+        }
     return [rows[name] for name in sorted(rows)]
 
 
@@ -58,9 +59,9 @@ def _thread_pool(threads: int) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def write_overview(folder: Folder, failed: list[Outcome], threads: int) -> list[str]:
+def write_overview(folder: Folder, test_links: bool, threads: int) -> list[str]:
     """Returns warnings. ``threads`` may take the cores that the workers have left idle."""
-    rows = _rows(folder, failed)
+    rows = _rows(folder)
     moved = [sentence for stale in (*_ALIGNED, "index.html") for sentence in folder.put(stale, None)]
     try:
         warnings = _write_across_stocks(folder, rows, threads) if len(rows) > 1 else []
@@ -79,9 +80,9 @@ def _write_across_stocks(folder: Folder, rows: list[dict[str, Any]], threads: in
     from ..links.comparison import compare
     from ..report.index_page import index_page
 
-    decoded = {row["name"]: row for row in rows if not row["error"]}
-    if len(decoded) < sum(not row["error"] for row in rows):
-        decoded = {row["folder"]: row for row in rows if not row["error"]}
+    decoded = {row["name"]: row for row in rows if "folder" in row}
+    if len(decoded) < sum("folder" in row for row in rows):
+        decoded = {row["folder"]: row for row in rows if "folder" in row}
 
     def line_of(name: str) -> Line:
         return read_line(folder.path / decoded[name]["folder"], decoded[name]["is_updated"])

@@ -12,10 +12,12 @@ import pandas as pd
 
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.record import NOT_REFINED
-from ..market.preparation import Recipe, Source, prepare
+from ..market.preparation import prepare
+from ..market.recipe import Recipe
+from ..market.sources import read_source
 from ..reading.options import ReadOptions
 from ..support.times import follows
-from .run import list_files
+from .run import list_files, with_stores
 
 
 def _recipe(model: PhaseDecoder) -> Recipe:
@@ -38,12 +40,14 @@ def label_files(
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     if not model.refine:
         raise ValueError(NOT_REFINED)
-    recipe = _recipe(model)
+    recipe = with_stores(_recipe(model), inputs)
     files = list_files(inputs, nested=recipe.concat)
     if len(files) > 1 and not (recipe.joint or recipe.concat):
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
     recipe = replace(recipe, reading=recipe.reading.overridden_by(reading))
-    prepared = prepare([Source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe)
+    prepared = prepare(
+        [read_source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe
+    )
     if not len(rows := prepared.features):
         raise ValueError("No row is left to label. A daily file needs the day before its first return.")
     resume = follows(record_of(model).container.host_index, rows.index) if resume is None else resume

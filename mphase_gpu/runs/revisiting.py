@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import difflib
+import json
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 from ..estimator.decoder import PhaseDecoder
-from ..market.preparation import Recipe
-from ..reading.options import ReadOptions
+from ..market.recipe import Recipe
+from ..reading.options import Learned, ReadOptions
+from ..upgrades.folders import learned_of
 from .appending import update_stocks
+from .news import Untold
 from .output.folder import PAGE, Folder
-from .run import Plan, describe, list_files, split, stocks_of, work_through
-from .stocks import Job, Outcome, Stock, add_pages
+from .run import Inputs, Plan, Report, describe, note_troubles, split, stocks_in, with_stores, work_through
+from .stocks import Job, Night, Outcome, Stock, add_pages
+from .waiting import Enough
 from .workers import Workers
 
 Progress = Callable[[int, int], None]
-# It stays behind if a run is killed, and the next then reports what that run found too.
-_UNFINISHED = ".update-unfinished"
 
 
 def _job(folder: Folder, backend: str) -> Job:
@@ -30,12 +32,28 @@ def _job(folder: Folder, backend: str) -> Job:
     return Job(folder, recipe, PhaseDecoder(**parameters, backend=backend), False)
 
 
+def _symbol(record: dict[str, Any]) -> str | None:
+    return record["input"]["symbol"] or record.get("symbol")
+
+
+def _night(folder: Folder, records: dict[str, dict[str, Any]], refit: bool, accept_jumps: bool) -> Night:
+    symbols = frozenset(name for record in records.values() for name in (record["name"], _symbol(record)) if name)
+    is_by_symbol = any(record["input"]["symbol"] for record in records.values())
+    return Night(refit, accept_jumps, Untold.begin(folder.path, records), Enough.beside(records), symbols, is_by_symbol)
+
+
+def _usually_learned(records: dict[str, dict[str, Any]]) -> Learned | None:
+    """For a file that is no stored stock's own, as that of a whole market is."""
+    counts = Counter(json.dumps(learned_of(record)) for record in records.values())
+    return Learned(**json.loads(counts.most_common(1)[0][0])) if counts else None
+
+
 def _matched(stocks: list[Stock], records: dict[str, dict[str, Any]]) -> list[Stock]:
     """A stock is known by its name, or else by its symbol, wherever tonight's file lies."""
     by_name = {record["name"]: folder for folder, record in records.items()}
     by_symbol: dict[str | None, list[str]] = {}
     for folder, record in records.items():
-        by_symbol.setdefault(record["input"]["symbol"], []).append(folder)
+        by_symbol.setdefault(_symbol(record), []).append(folder)
 
     def matched(stock: Stock) -> Stock:
         same = by_symbol.get(stock.symbol, []) if stock.symbol else []
@@ -46,15 +64,23 @@ def _matched(stocks: list[Stock], records: dict[str, dict[str, Any]]) -> list[St
 
 
 def update(
-    inputs: Sequence[Path], reading: ReadOptions, refit: bool, backend: str, plan: Plan, progress: Progress
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """``reading`` says where tonight's files differ from the first. Returns what ``run`` does."""
+    inputs: Inputs,
+    reading: ReadOptions,
+    refit: bool,
+    accept_jumps: bool,
+    backend: str,
+    plan: Plan,
+    progress: Progress,
+    announce: Callable[[Report], object],
+) -> None:
+    """``reading`` says where tonight's files differ from the first. Changes count as told once ``announce`` returns."""
     folder = Folder.existing(plan.out)
     job = _job(folder, backend)
-    job = replace(job, recipe=replace(job.recipe, reading=job.recipe.reading.overridden_by(reading)), refit=refit)
-    files, mark = list_files(inputs, plan.out, job.recipe.concat), folder.path / _UNFINISHED
+    recipe = replace(with_stores(job.recipe, inputs), reading=job.recipe.reading.overridden_by(reading))
     with folder.opened() as moved, ExitStack() as stack:
-        records, resumes, taken = folder.records(), mark.exists(), set[str]()
+        records, taken = folder.records(), set[str]()
+        recipe = replace(recipe, learned=_usually_learned(records))
+        given, files = stocks_in(inputs, recipe, plan)
 
         def claimed(stocks: list[Stock]) -> list[Stock]:
             for stock in (stocks := _matched(stocks, records)):
@@ -72,47 +98,50 @@ def update(
 
         def parts_of(outcome: Outcome) -> list[Stock]:
             taken.discard(outcome.stock.folder)
-            return claimed(split(outcome, len(files) == 1 or job.recipe.concat))
+            split_up.append(outcome.stock.folder)
+            return claimed(split(outcome, len(files) == 1 or recipe.concat))
 
-        stocks = claimed(stocks_of(files, job.recipe, plan.symbol))
-        pool = Workers(stack, backend, plan.workers, plan.scheduler)
+        stocks, split_up = claimed(given), list[str]()
+        pool = Workers(stack, backend, plan.workers, plan.cluster)
         pool.check(files, folder.path)
-        mark.touch()
-        outcomes = [_as_done(each, job, records) for each in work_through(do, stocks, parts_of, progress)]
+        job = replace(job, recipe=recipe, night=(night := _night(folder, records, refit, accept_jumps)))
+        outcomes = work_through(do, stocks, parts_of, progress)
+        now, troubled = folder.records(), note_troubles(folder, outcomes, split_up)
+        outcomes = [_as_done(outcome, records, now, refit) for outcome in outcomes]
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
-        if resumes or any(outcome.status in ("decoded", "updated", "refitted") for outcome in outcomes):
-            # A stock that could not be updated keeps its place, as of its last row.
-            moved += pool.write_overview(
-                folder, [each for each in outcomes if each.error and each.stock.folder not in records]
-            )
-        described = [_with_news(folder, outcome, resumes) for outcome in outcomes]
-        if not folder.unsettled():
-            mark.unlink()
-    return described, moved
+        news = {name: found for name, record in now.items() if (found := night.untold.of(name, record))}
+        # A killed run may have found news of a stock that tonight's files lack.
+        absent = news.keys() - {outcome.stock.folder for outcome in outcomes}
+        outcomes += [Outcome(Stock(now[name]["name"], name, ()), "updated") for name in sorted(absent)]
+        is_new = any(outcome.status in ("decoded", "refitted") for outcome in outcomes)
+        if news or troubled or is_new:
+            moved += pool.write_overview(folder, test_links=is_new)
+        announce(
+            ([_with_news(each, now.get(each.stock.folder), news.get(each.stock.folder)) for each in outcomes], moved)
+        )
+        night.untold.end(folder.path, folder.unsettled())
 
 
-def _as_done(outcome: Outcome, job: Job, earlier: dict[str, dict[str, Any]]) -> Outcome:
+def _as_done(outcome: Outcome, earlier: dict[str, Any], now: dict[str, Any], refit: bool) -> Outcome:
     """A worker may die after it has written a result, in which its successor then finds nothing new."""
     name = outcome.stock.folder
-    if outcome.status != "skipped" or job.folder.record(name) == earlier.get(name):
+    if outcome.status != "skipped" or now.get(name) == earlier.get(name):
         return outcome
-    return replace(outcome, status="decoded" if name not in earlier else "refitted" if job.refit else "updated")
+    return replace(outcome, status="decoded" if name not in earlier else "refitted" if refit else "updated")
 
 
-def _with_news(folder: Folder, outcome: Outcome, resumes: bool) -> dict[str, Any]:
-    described: dict[str, Any] = describe(folder, outcome) | {"new_rows": 0, "changes": []}
-    is_news = outcome.status in ("updated", "refitted") or (resumes and outcome.status == "skipped")
-    if news := is_news and (folder.record(outcome.stock.folder) or {}).get("update"):
-        described |= {"new_rows": news["rows"], "changes": news["changes"]}
-        described["warnings"] = described["warnings"] * (outcome.status == "refitted") + news["warnings"]
-    elif outcome.status != "decoded":
-        described["warnings"] = []
+def _with_news(outcome: Outcome, record: dict[str, Any] | None, news: dict[str, Any] | None) -> dict[str, Any]:
+    described: dict[str, Any] = describe(outcome, record) | {"new_rows": 0, "changes": [], "news": []}
+    if outcome.status not in ("decoded", "refitted"):
+        described["warnings"] = outcome.remarks * (outcome.status != "waiting")
+    if news:
+        described |= {"new_rows": news["rows"], "changes": news["changes"], "news": news["notes"]}
+        described |= {"notes": described["notes"] + news["notes"], "phases": record and record["summary"]["phases"]}
+        described["warnings"] = list(dict.fromkeys(described["warnings"] + news["warnings"]))
     return described
 
 
-def report(
-    names: Sequence[str], backend: str, plan: Plan, progress: Progress
-) -> tuple[list[dict[str, Any]], list[str]]:
+def report(names: Sequence[str], backend: str, plan: Plan, progress: Progress) -> Report:
     """Make the pages of the named stocks, or of all."""
     folder = Folder.existing(plan.out)
     job = replace(_job(folder, backend), pages=True)
@@ -128,12 +157,12 @@ def report(
                     f"{plan.out} has no stock named {name!r}." + (f" Did you mean {close[0]!r}?" if close else "")
                 )
         chosen = dict.fromkeys(known[name] for name in names) or records
-        pool = Workers(stack, backend, plan.workers, plan.scheduler)
+        pool = Workers(stack, backend, plan.workers, plan.cluster)
         stocks = [Stock(records[name]["name"], name, ()) for name in chosen]
         outcomes = work_through(lambda some, _: pool.do(add_pages, some, job), stocks, lambda _: [], progress)
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if not names or any(PAGE not in records[name]["files"] for name in chosen):
-            moved += pool.write_overview(folder, [])
+            moved += pool.write_overview(folder, test_links=False)
     return [
         {
             "name": each.stock.name,

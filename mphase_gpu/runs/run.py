@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from ..estimator.decoder import PhaseDecoder, settings_of
-from ..market.preparation import Recipe
+from ..market.recipe import Recipe
+from ..market.sources import Source
 from ..reading.containers.formats import SUFFIXES, is_table_file, stem
 from ..reading.joining import concat_hint, files_below
+from ..reading.partitions import by_symbol_key, is_store
 from .output.folder import RECORD, RUN_FILES, Folder, folder_names
 from .stocks import Job, Outcome, Stock, decode_stocks
 from .workers import Workers
 
 _MOST_PAGES = 20
+Inputs = Sequence[Path] | Callable[[Recipe], dict[Any, Source]]  # files and folders, or what reads a caller's frames
+Report = tuple[list[dict[str, Any]], list[str]]  # on each stock of a run, and warnings on the whole
 
 
 def list_files(inputs: Sequence[Path], out: Path | None = None, nested: bool = False) -> list[Path]:
@@ -40,9 +44,20 @@ def list_files(inputs: Sequence[Path], out: Path | None = None, nested: bool = F
     return list(dict.fromkeys(files))
 
 
+def with_stores(recipe: Recipe, inputs: Inputs) -> Recipe:
+    """A partitioned store is joined with no flag."""
+    return replace(recipe, concat=True) if not callable(inputs) and any(map(is_store, inputs)) else recipe
+
+
 def stocks_of(files: list[Path], recipe: Recipe, symbol: str | None) -> list[Stock]:
     if recipe.joint:
         return [Stock(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
+    if recipe.concat and symbol in (own := by_symbol_key(files)):
+        return [Stock(symbol, folder_names([symbol], [symbol])[0], tuple(own[symbol]), symbol)]
+    if recipe.concat and own and not symbol:  # each worker reads only its own stocks
+        return [
+            Stock(name, safe, tuple(own[name])) for name, safe in zip(own, folder_names([*own], [*own]), strict=True)
+        ]
     if recipe.concat:
         name = symbol or f"{len(files):,} joined files"
         return [Stock(name, folder_names([name], [name])[0], tuple(files), symbol)]
@@ -51,6 +66,48 @@ def stocks_of(files: list[Path], recipe: Recipe, symbol: str | None) -> list[Sto
     clash = {name for name, count in Counter(names).items() if count > 1}
     shown = [folder if name in clash else name for name, folder in zip(names, folders, strict=True)]
     return [Stock(name, folder, (path,), symbol) for name, folder, path in zip(shown, folders, files, strict=True)]
+
+
+def stocks_in(inputs: Inputs, recipe: Recipe, plan: Plan) -> tuple[list[Stock], list[Path]]:
+    """And the files among the inputs."""
+    if not callable(inputs):
+        files = list_files(inputs, plan.out, recipe.concat)
+        return stocks_of(files, recipe, plan.symbol), files
+    given = {key: source for key, source in inputs(recipe).items() if plan.symbol in (None, str(key))}
+    if not given:
+        raise ValueError("The prices hold no stock" + f" named {plan.symbol!r}" * bool(plan.symbol) + ".")
+    if recipe.joint:
+        frames = {name: rows for source in given.values() for name, rows in source.frames.items()}
+        return [Stock("joint", "joint", (), given=next(iter(given.values())).with_frames(frames))], []
+    names = list(map(str, given))
+    return [
+        Stock(name, folder, (), name, source, key if isinstance(key, int) else None)
+        for name, folder, (key, source) in zip(names, folder_names(names, names), given.items(), strict=True)
+    ], []
+
+
+def note_troubles(folder: Folder, outcomes: list[Outcome], split_up: Sequence[str] = (), afresh: bool = False) -> bool:
+    """Keeps why each stock failed or waits, until a run gets through with it. Returns whether that changed."""
+    earlier = folder.remembered().get("troubles", {})
+    done = {*split_up, *(outcome.stock.folder for outcome in outcomes)}
+    # A failed file that is no stock is forgotten: tomorrow's has another name.
+    troubles = {
+        name: trouble
+        for name, trouble in earlier.items()
+        if name not in done and (trouble["status"] == "waiting" or (not afresh and (folder.path / name).exists()))
+    }
+    for stock, status, error, remarks in ((each.stock, each.status, each.error, each.remarks) for each in outcomes):
+        if error or status == "waiting":
+            files = " ".join(path.name for path in stock.paths[:20])
+            troubles[stock.folder] = {
+                "name": stock.name,
+                "status": status,
+                "error": error or remarks[0],
+                "input": files,
+            }
+    if troubles != earlier:
+        folder.remember(troubles=troubles or None)
+    return troubles != earlier
 
 
 def split(outcome: Outcome, only_file: bool) -> list[Stock]:
@@ -70,18 +127,19 @@ class Plan:
     pages: bool | None = None
     overwrite: bool = False
     workers: int | None = None
-    scheduler: str | None = None
+    cluster: Any = None  # a Dask client, or a scheduler's address
 
     def has_pages(self, n_stocks: int) -> bool:
         return n_stocks <= _MOST_PAGES if self.pages is None else self.pages
 
 
 def run(
-    inputs: Sequence[Path], recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], None]
-) -> tuple[list[dict[str, Any]], list[str]]:
-    """Decode every input. Returns a record for each stock of this run, and warnings on the whole."""
+    inputs: Inputs, recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], None]
+) -> Report:
+    """Decode every input."""
     settings_of(model)
-    files = list_files(inputs, plan.out, recipe.concat)
+    recipe = with_stores(recipe, inputs)
+    stocks, files = stocks_in(inputs, recipe, plan)
     if recipe.deseasonalize is None and not plan.overwrite:
         with suppress(FileNotFoundError):  # a folder keeps what it was made with
             recipe = replace(recipe, deseasonalize=Folder.existing(plan.out).settings.get("deseasonalize"))
@@ -89,10 +147,7 @@ def run(
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
     with folder.opened() as moved, ExitStack() as stack:
-        pool, stocks = (
-            Workers(stack, model.backend, plan.workers, plan.scheduler),
-            stocks_of(files, recipe, plan.symbol),
-        )
+        pool = Workers(stack, model.backend, plan.workers, plan.cluster)
         pool.check(files, folder.path)
         earlier = set(os.listdir(folder.path))
         outcomes = [
@@ -108,9 +163,10 @@ def run(
             )
         ]
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
-        warnings = pool.write_overview(folder, [outcome for outcome in outcomes if outcome.error])
+        note_troubles(folder, outcomes, afresh=True)
+        warnings = pool.write_overview(folder, test_links=True)
     hint = [] if recipe.concat else concat_hint(files)
-    return [describe(folder, outcome) for outcome in outcomes], moved + warnings + hint
+    return [describe(outcome, folder.record(outcome.stock.folder)) for outcome in outcomes], moved + warnings + hint
 
 
 def work_through(
@@ -135,10 +191,10 @@ def work_through(
     return sorted(outcomes, key=lambda outcome: outcome.stock.folder)
 
 
-def describe(folder: Folder, outcome: Outcome) -> dict[str, Any]:
+def describe(outcome: Outcome, record: dict[str, Any] | None) -> dict[str, Any]:
     stock = outcome.stock
     described: dict[str, Any] = {"name": stock.name, "status": outcome.status, "error": outcome.error}
-    if record := not outcome.error and folder.record(stock.folder):
+    if record and not outcome.error:
         described |= {"folder": stock.folder, **record["summary"], "files": list(record["files"])}
-        described |= {part: record[part] for part in ("findings", "notes", "warnings")}
-    return described
+        return described | {part: record[part] for part in ("findings", "notes", "warnings")}
+    return described | {"notes": outcome.remarks, "warnings": []}

@@ -14,13 +14,20 @@ import pandas as pd
 from ..estimator.decoder import PhaseDecoder, concerns_of, record_of, with_record
 from ..estimator.groups import fit_together
 from ..market.history import History
-from ..market.preparation import Prepared, Recipe, Source, prepare
+from ..market.preparation import Prepared, prepare
+from ..market.recipe import Recipe
+from ..market.sources import Source, read_source
 from ..reading.containers.source import check_size
+from ..reading.grid import NoRowsError
+from ..reading.options import Learned
 from ..report.findings import clock_warnings, drift_warnings, level_warnings
+from ..support.words import cause_of
+from .news import Untold
 from .output.drafts import drafted
 from .output.folder import PAGE, Folder, Published
 from .output.stored import LABELS, MODEL, ROWS, read_history, write_history, write_page, write_rows
 from .output.tables import labels_csv, time_texts
+from .waiting import Enough, end_waiting, keep_waiting, with_waiting_rows
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Stock:
     folder: str
     paths: tuple[Path, ...]  # several for a joint decode, or to be joined
     symbol: str | None = None
+    given: Source | None = field(default=None, compare=False)  # in place of files: a caller's rows, not yet tidied
+    key: int | None = None  # the name, where the caller's was a number
 
 
 @dataclass(frozen=True)
@@ -37,23 +46,35 @@ class Job:
     recipe: Recipe
     model: PhaseDecoder
     pages: bool
-    refit: bool = False
+    night: Night | None = None
+
+
+@dataclass(frozen=True)
+class Night:
+    """What an update adds to a job."""
+
+    refit: bool
+    accept_jumps: bool
+    untold: Untold
+    enough: Enough
+    symbols: frozenset[str]  # under which the folder's stocks have come
+    is_by_symbol: bool  # whether they came in files of several
 
 
 @dataclass(frozen=True)
 class Outcome:
     stock: Stock
-    status: str  # decoded, replaced, updated, refitted, skipped, revised, failed, or split
+    status: str  # decoded, replaced, updated, refitted, skipped, waiting, revised, failed, or split
     error: str = ""
     symbols: list[str] = field(default_factory=list)  # of a file that must be split
     set_aside: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # why it waits, or warnings where nothing was written
 
 
 def failure(stock: Stock, error: BaseException) -> Outcome:
     if isinstance(error, OSError) and error.strerror:
         return Outcome(stock, "failed", f"{error.strerror}: {error.filename or stock.folder}")
-    expected = isinstance(error, ValueError | OSError | MemoryError)
-    return Outcome(stock, "failed", str(error) if expected else f"{type(error).__name__}: {error}")
+    return Outcome(stock, "failed", cause_of(error))
 
 
 class Reader:
@@ -62,7 +83,7 @@ class Reader:
     def __init__(self, recipe: Recipe) -> None:
         self._recipe = recipe
         self._digests: dict[Path, str] = {}
-        self._last: Source | None = None
+        self._last: tuple[object, Source] | None = None
 
     def digest(self, path: Path) -> str:
         if path not in self._digests:
@@ -71,6 +92,9 @@ class Reader:
         return self._digests[path]
 
     def origin(self, stock: Stock) -> dict[str, Any]:
+        if stock.given:
+            cells = (pd.util.hash_pandas_object(rows).to_numpy().tobytes() for rows in stock.given.frames.values())
+            return {"files": [["(in memory)", hashlib.sha256(b"".join(cells)).hexdigest()]], "symbol": stock.symbol}
         for path in stock.paths:
             check_size(path.stat().st_size, path)
         files = [[path.name, self.digest(path)] for path in stock.paths]
@@ -78,48 +102,96 @@ class Reader:
             files = [[f"{len(files):,} files", hashlib.sha256(json.dumps(files).encode()).hexdigest()]]
         return {"files": files, "symbol": stock.symbol}
 
-    def sources(self, stock: Stock) -> list[Source]:
-        sources = []
-        for paths in [stock.paths] if self._recipe.concat else [(path,) for path in stock.paths]:
-            if self._last is None or self._last.paths != paths:
-                self._last = Source(paths, self._recipe)
-            sources.append(self._last)
+    def sources(self, stock: Stock, learned: Learned | None = None) -> list[Source]:
+        recipe, sources = replace(self._recipe, learned=learned or self._recipe.learned), []
+        if stock.given:
+            reading = replace(
+                stock.given.reading, notes=[*stock.given.reading.notes], warnings=[*stock.given.reading.warnings]
+            )
+            return [replace(stock.given, reading=reading).with_frames(dict(stock.given.frames)).tidied(recipe)]
+        for paths in [stock.paths] if recipe.concat else [(path,) for path in stock.paths]:
+            if self._last is None or self._last[0] != (paths, recipe.learned):
+                self._last = (paths, recipe.learned), read_source(paths, recipe)
+            sources.append(self._last[1])
         return sources
+
+
+def must_split(stock: Stock, sources: list[Source], job: Job, own: str | None = None) -> bool:
+    """Whether the files hold symbols that are stocks of their own. A stored stock came with the symbol ``own``."""
+    first, *others = sources[0].frames
+    if stock.symbol is not None or stock.given or job.recipe.joint:
+        return False
+    if others or not job.night or first in ("", stock.name, own):
+        return bool(others) or (job.recipe.concat and first != stock.name)
+    return job.recipe.concat or first in job.night.symbols or job.night.is_by_symbol
+
+
+def _waits(stock: Stock, source: Source, job: Job, enough: Enough) -> Prepared | Outcome:
+    key = source.reading.pick(stock.symbol, source.path) if stock.symbol else next(iter(source.frames))
+    source = with_waiting_rows(job.folder.path, stock.folder, source, key)
+    try:
+        prepared = prepare([source], stock.symbol, job.recipe)
+    except ValueError:
+        if len(source.frames[key]) >= enough.rows and not job.recipe.deseasonalize:
+            raise
+        prepared = None  # so few rows may have none in the hours, or no daily shape
+    if prepared is not None and not enough.lacking(prepared):
+        return prepared
+    keep_waiting(job.folder.path, stock.folder, source.frames[key])
+    return Outcome(stock, "waiting", remarks=[enough.lacking(prepared)])
+
+
+def _prepared(stock: Stock, reader: Reader, job: Job) -> tuple[dict[str, Any], Prepared] | Outcome:
+    """The start of a stock's record and its rows; or why there is nothing to fit."""
+    origin, record = reader.origin(stock), job.folder.record(stock.folder)
+    if record and record["input"] == origin:
+        if PAGE in record["files"] or not job.pages:
+            return Outcome(stock, "skipped")
+        if ROWS in record["files"] or "online" in record:
+            return next(add_pages([stock], job))
+    sources = reader.sources(stock)
+    if must_split(stock, sources, job):
+        return Outcome(stock, "split", symbols=list(sources[0].frames))
+    job.folder.check_free(stock.folder)
+    if job.night and not job.recipe.joint:
+        prepared = _waits(stock, sources[0], job, job.night.enough)
+    else:
+        prepared = prepare(sources, stock.symbol, job.recipe)
+    symbol = stock.symbol or (None if job.recipe.joint else next(iter(sources[0].frames)) or None)
+    return (
+        prepared if isinstance(prepared, Outcome) else ({"input": origin, "symbol": symbol, "key": stock.key}, prepared)
+    )
 
 
 def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
     reader, settled = Reader(job.recipe), list[Outcome]()
+    # A new stock's file is read as the folder's others were, and if that fails, by what it shows itself.
+    afresh = Reader(replace(job.recipe, learned=None)), replace(job, recipe=replace(job.recipe, learned=None))
 
     def to_fit() -> Iterator[tuple[tuple[Stock, dict[str, Any], Prepared], pd.DataFrame]]:
         for stock in stocks:
-            try:
-                origin = reader.origin(stock)
-                record = job.folder.record(stock.folder)
-                if record and record["input"] == origin:
-                    if PAGE in record["files"] or not job.pages:
-                        settled.append(Outcome(stock, "skipped"))
-                        continue
-                    if ROWS in record["files"] or "online" in record:
-                        settled.extend(add_pages([stock], job))
-                        continue
-                sources = reader.sources(stock)
-                if (len(sources[0].frames) > 1 or job.recipe.concat) and stock.symbol is None and not job.recipe.joint:
-                    settled.append(Outcome(stock, "split", symbols=list(sources[0].frames)))
-                    continue
-                job.folder.check_free(stock.folder)
-                prepared = prepare(sources, stock.symbol, job.recipe)
-            except Exception as error:
-                settled.append(failure(stock, error))
+            found: tuple[dict[str, Any], Prepared] | Outcome
+            for way in [(reader, job), afresh][: 1 + bool(job.recipe.learned)]:
+                try:
+                    found = _prepared(stock, *way)
+                    break
+                except NoRowsError as error:  # in an update, a quiet night
+                    found = Outcome(stock, "skipped", remarks=[str(error)]) if job.night else failure(stock, error)
+                except Exception as error:
+                    found = failure(stock, error)
+            if isinstance(found, Outcome):
+                settled.append(found)
             else:
-                yield (stock, origin, prepared), prepared.features
+                yield (stock, *found), found[1].features
 
-    for (stock, origin, prepared), model in fit_together(to_fit(), job.model):
+    for (stock, record, prepared), model in fit_together(to_fit(), job.model):
         while settled:
             yield settled.pop(0)
         try:
             if isinstance(model, Exception):
                 raise model
-            replaced, moved = publish_fit(stock, {"input": origin}, prepared, model, job)
+            replaced, moved = publish_fit(stock, record, prepared, model, job)
+            end_waiting(job.folder.path, stock.folder)
             outcome = Outcome(stock, "replaced" if replaced else "decoded", set_aside=moved)
         except Exception as error:
             outcome = failure(stock, error)
@@ -136,6 +208,7 @@ def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model:
     history = History.of(model, prepared)
     warnings += drift_warnings(features, len(history.runs.phase) - 1)
     record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
+    record["learned"] = prepared.recipe.to_dict()["learned"]
     with drafted(job.folder.path) as draft:
         model.save(draft.path / MODEL)
         draft.add(MODEL)

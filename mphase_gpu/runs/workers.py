@@ -63,20 +63,21 @@ def tasks(stocks: list[Stock], workers: int, on_gpus: bool) -> Iterator[list[Sto
 
 
 class Workers:
-    def __init__(self, stack: ExitStack, backend: str, count: int | None, scheduler: str | None) -> None:
+    def __init__(self, stack: ExitStack, backend: str, count: int | None, scheduler: Any) -> None:
         self._stack, self._asked, self._remote = stack, count, bool(scheduler)
         self._gpus = 0 if scheduler else gpu_count(backend)
         # Processes can share a single GPU, but dask-cuda has one for each of several.
         self._count = min(count or self._gpus, self._gpus) if self._gpus > 1 else count or self._gpus or core_count()
         self._on_gpus = bool(self._gpus) or backend == "cuda"
-        self._client: Any = None
-        if scheduler:
+        self._client: Any = scheduler
+        if isinstance(scheduler, str):
             from distributed import Client
 
             try:
                 self._client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
             except OSError as error:
                 raise ConnectionError(f"No Dask scheduler answers at {scheduler}.") from error
+        if scheduler:
             stack.enter_context(watching(self._client))
 
     def check(self, inputs: list[Path], out: Path) -> None:
@@ -110,11 +111,11 @@ class Workers:
             with limit_threads(self._asked or 0):
                 yield from work(stocks, job)
 
-    def write_overview(self, folder: Folder, failed: list[Outcome]) -> list[str]:
+    def write_overview(self, folder: Folder, test_links: bool) -> list[str]:
         threads = 1 if self._remote else core_count() if self._gpus else min(self._count, core_count())
         if not self._client:
-            return write_overview(folder, failed, threads)
-        ((_, result),) = as_finished(self._client, write_overview, [folder], failed, threads)
+            return write_overview(folder, test_links, threads)
+        ((_, result),) = as_finished(self._client, write_overview, [folder], test_links, threads)
         if isinstance(result, Exception):
             raise result
         return result

@@ -3,3 +3,10 @@
 
 def listed(names: list[str], most: int) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def cause_of(error: BaseException) -> str:
+    """Never empty, since an empty cause would pass for success."""
+    if not str(error).strip():
+        return "Ran out of memory." if isinstance(error, MemoryError) else type(error).__name__
+    return str(error) if isinstance(error, ValueError | OSError | MemoryError) else f"{type(error).__name__}: {error}"

@@ -9,8 +9,18 @@ from typing import Any
 
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """With the settings that did not exist yet at the values that they then amounted to."""
-    added = {"min_duration": 1, "warm_start": False, "thin": None, "concat": False} if "n_phases" in settings else {}
+    added = (
+        {"min_duration": 1, "warm_start": False, "thin": None, "learned": None, "concat": False}
+        if "n_phases" in settings
+        else {}
+    )
     return settings | {name: value for name, value in added.items() if name not in settings}
+
+
+def learned_of(record: dict[str, Any]) -> dict[str, Any]:
+    """What the first reading of a stock showed. Earlier releases kept only a note on the zone."""
+    was_utc = any(note.startswith("Read as UTC, the bars follow") for note in record["notes"])
+    return record.get("learned") or {"naive_zone": "UTC" if was_utc else None}
 
 
 _FIRST_LINES = {

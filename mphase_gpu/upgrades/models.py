@@ -19,8 +19,7 @@ _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 
 def with_added_entries(entries: Entries) -> Entries:
     """Version 2 as version 3, which only adds entries. None is what the earlier fit did not keep."""
-    added: Entries = {"rows.recent": None} | ({"evidence.edge": None} if "evidence.weights" in entries else {})
-    return added | entries
+    return {"rows.recent": None} | entries
 
 
 def first_version_entries(header: dict[str, Any], array: _ReadArray) -> Entries:

@@ -76,7 +76,7 @@ def test_any_numeric_table_with_blanks(tmp_path):
 def test_warnings_about_levels_and_the_clock():
     assert "price levels" in decode("ACME.csv", "--columns", "close").stdout
     mp.datasets.minute_bars(20, phases=np.tile(np.arange(390) < 120, 20).astype(int)).to_csv("clock.csv")
-    assert "follow the time of day" in decode("clock.csv", "--overwrite").stdout
+    assert "follow the time of day" in decode("clock.csv", "--overwrite", "--no-deseasonalize").stdout
     assert "Warning" not in decode("ACME.csv", "--overwrite", "--deseasonalize").stdout
 
 

@@ -83,3 +83,9 @@ def test_walking_forward_on_every_backend(backend):
 def test_a_bad_walk_is_explained(options, message):
     with pytest.raises(ValueError, match=message):
         mp.walk_forward(X, **options)
+
+
+def test_a_warm_start_gives_up_numbers_that_the_spreads_clearly_contradict():
+    model = mp.PhaseDecoder(warm_start=True).fit(X)
+    before = model.labels_
+    assert (model.fit(X * np.where(before == 0, 1.6, 1)[:, None]).labels_ == before).mean() < 0.05

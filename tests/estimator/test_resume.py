@@ -116,7 +116,8 @@ def test_numbers_are_names():
 
 def test_the_command_takes_out_a_daily_shape_that_it_can_learn(tmp_path):
     def notes(days, out, *flags):
-        mp.datasets.minute_bars(days).to_csv(tmp_path / "A.csv")
+        bars = mp.datasets.minute_bars(days)
+        bars.assign(volume=bars["volume"] * (1 + (bars.index.hour == 15))).to_csv(tmp_path / "A.csv")
         result = mphase("decode", tmp_path / "A.csv", "--out", tmp_path / out, "--no-pages", "--json", *flags)
         return " ".join(json.loads(result.stdout)["stocks"][0]["notes"])
 

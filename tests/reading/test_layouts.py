@@ -204,7 +204,7 @@ def spoiled(row, column, cell):
         ("title\n\n" + spoiled(0, 5, "oops"), "line 4, column 'volume': 'oops'"),
         (spoiled(10, 4, '"1500,5"'), "line 12, column 'close': '1500,5' is not a number"),
         (spoiled(3, 4, "inf"), "line 5.*is infinite"),
-        (spoiled(3, 5, "-1"), "line 5.*is negative"),
+        (spoiled(3, 5, "-2"), "line 5.*is negative"),
         (spoiled(7, 0, "2024-02-30 10:00:00"), "line 9, column 'time'.*not a date"),
         (spoiled(7, 0, "2024-03-07 25:00:00"), "line 9.*not a date"),
         (spoiled(7, 0, ""), "line 9.*not a date"),

@@ -98,11 +98,11 @@ def scaled(frame, factor, until):
 
 
 def test_a_dividend_passes_and_a_split_is_named(decoded):
-    before = contents(decoded[1])
+    before = contents(decoded[1] / "sp")
     (stock,) = run("update", *decoded, code=1, sp=scaled(SP[:"2007-01"], 0.5, "2004-06-30"))["stocks"]
     assert stock["status"] == "revised" and "return differs at 2004-07-01" in stock["error"]
     (stock,) = run("update", *decoded, code=1, sp=scaled(SP["2007":"2007-01"], 0.5, "2008"))["stocks"]
-    assert "2-for-1 split" in stock["error"] and contents(decoded[1]) == before
+    assert "2-for-1 split" in stock["error"] and contents(decoded[1] / "sp") == before
     assert run("update", *decoded, sp=scaled(SP[:"2007-01"], 0.987, "2007-01-10"))["stocks"][0]["status"] == "updated"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..records import (
     PRIOR_BALLS,
     RAY_FAR,
-    RAY_INNER,
+    RAY_GAIN,
     RAY_STEPS,
     Array,
     Regressed,
@@ -100,7 +100,7 @@ def tails(device: Device, requests: Sequence[Tails]) -> list[Array]:
             prior=PRIOR_BALLS,
             far=RAY_FAR * evidence.edge,
             first_angle=math.atan(evidence.edge),
-            inner_angle=math.atan(RAY_INNER * evidence.edge),
+            gain=RAY_GAIN,
             n_steps=RAY_STEPS,
             gains=device.xp.empty(out.shape, np.float32),
             out=out,

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32
 
-from ..records import PRIOR_BALLS, RAY_FAR, RAY_INNER, RAY_STEPS, Array, RowEvidence
+from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, Array, RowEvidence
 from ..requests import Tails
 from .compiler import helper, kernel
 
 _HIGHEST = 4  # degree of a feature
-_EDGE, _INNER, _OWN = 0, RAY_STEPS + 1, RAY_STEPS + 2  # lines of ``powers``; those between are the steps of a ray
+_OWN = RAY_STEPS + 1  # the line of ``powers`` for a point's own angle; those before are the steps of a ray
 
 
 class Scratch(NamedTuple):
@@ -28,7 +28,7 @@ class Scratch(NamedTuple):
 def scratch_for(evidence: RowEvidence) -> Scratch:
     (k, n_features), degrees = evidence.weights.shape, np.arange(-_HIGHEST, _HIGHEST + 1)
     steps = np.linspace(math.atan(evidence.edge), math.pi / 2, RAY_STEPS + 1)
-    angles = np.append(steps, [math.atan(RAY_INNER * evidence.edge), 0])[:, None]
+    angles = np.append(steps, 0)[:, None]
     powers = np.where(degrees > 0, np.sin(angles), np.cos(angles)) ** np.abs(degrees)
     return Scratch(np.empty(n_features), np.empty((k, len(degrees))), powers, np.empty(k, np.int64), *np.empty((2, k)))
 
@@ -54,7 +54,13 @@ def _hold(evidence: RowEvidence, distance: float, scratch: Scratch) -> None:
             degree = _HIGHEST + evidence.degrees[line]
             at_infinity = features[line] / powers[_OWN, degree] if degree > _HIGHEST else 1.0
             coefficients[phase, degree] += evidence.weights[phase, line] * at_infinity
-        gains[phase], place = _at(scratch, phase, _EDGE) - _at(scratch, phase, _INNER), phase
+        squared = 0.0
+        for axis in range(len(evidence.center)):
+            along = 0.0
+            for dim in range(axis + 1):
+                along += evidence.whitenings[phase, axis, dim] * features[2 + dim]
+            squared += along * along
+        gains[phase], place = -RAY_GAIN * evidence.edge * math.sqrt(squared) / (distance * features[1]), phase
         while place and gains[order[place - 1]] > gains[phase]:
             order[place], place = order[place - 1], place - 1
         order[place] = phase
@@ -67,9 +73,9 @@ def _hold(evidence: RowEvidence, distance: float, scratch: Scratch) -> None:
         held = min(logits[wide] - below, _at(scratch, wide, passed + 1) - _at(scratch, narrow, passed + 1))
         for step in range(passed + 1):
             held = max(held, _at(scratch, wide, step) - _at(scratch, narrow, step))
-        below, logits[wide] = logits[wide], logits[narrow] + held
-    for phase in range(len(logits)):
-        logits[phase] += gains[phase] * max(1 - RAY_FAR * evidence.edge / distance, 0.0)
+        earned = (gains[wide] - gains[narrow]) * max(1 - RAY_FAR * evidence.edge / distance, 0.0)
+        capped = min(held, max(_at(scratch, wide, 0) - _at(scratch, narrow, 0), evidence.ceiling))
+        below, logits[wide] = logits[wide], logits[narrow] + max(capped, min(held + earned, evidence.fill))
 
 
 @helper

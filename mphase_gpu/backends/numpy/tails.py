@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..records import RAY_FAR, RAY_INNER, RAY_STEPS, RowEvidence
+from ..records import RAY_FAR, RAY_GAIN, RAY_STEPS, RowEvidence
 from ..requests import BallEvidence, Membership, Tails
 from .balls import ball_evidence, membership
 from .lines import ordered_dot
@@ -28,7 +28,9 @@ def _held(features: np.ndarray, evidence: RowEvidence) -> np.ndarray:
         lines = evidence.degrees == p
         at_infinity = features[lines] / np.sin(own) ** p if p > 0 else np.ones((lines.sum(), len(own)))
         coefficients[p] = ordered_dot(evidence.weights[:, lines].astype(np.float64), at_infinity)
-    gains = _along(coefficients, first) - _along(coefficients, math.atan(RAY_INNER * evidence.edge))
+    direction = features[2 : 2 + len(evidence.center)] / np.sin(own)
+    spreads = [sum(ordered_dot(whitening, direction) ** 2) for whitening in evidence.whitenings]
+    gains = -RAY_GAIN * evidence.edge * np.sqrt(spreads)
     order = np.argsort(gains, axis=0, kind="stable")
     leads = {p: np.diff(np.take_along_axis(value, order, 0), axis=0) for p, value in coefficients.items()}
 
@@ -38,9 +40,14 @@ def _held(features: np.ndarray, evidence: RowEvidence) -> np.ndarray:
     held = np.minimum(lead := _along(leads, own), _along(leads, first + width * (passed + 1)))
     for step in range(int(passed.max()) + 1):
         held = np.maximum(held, _along(leads, first + width * np.minimum(step, passed)))
+    earned = np.diff(np.take_along_axis(gains, order, 0), axis=0) * np.maximum(
+        1 - RAY_FAR * evidence.edge / np.tan(own), 0
+    )
+    capped = np.minimum(held, np.maximum(_along(leads, first), evidence.ceiling))
+    held = np.maximum(capped, np.minimum(held + earned, evidence.fill))
     raised = np.zeros(order.shape)
     np.put_along_axis(raised, order[1:], np.cumsum(held - lead, axis=0), 0)
-    return _along(coefficients, own) + raised + gains * np.maximum(1 - RAY_FAR * evidence.edge / np.tan(own), 0)
+    return _along(coefficients, own) + raised
 
 
 def tails(request: Tails) -> np.ndarray:

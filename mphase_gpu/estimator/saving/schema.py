@@ -14,6 +14,7 @@ from ...backends.records import Chain, Segmentation
 from ...method.fit import Fit
 from ...method.paper.balls import Balls
 from ...method.refinement.basis import Basis
+from ...method.refinement.bulk import Bulk
 from ...method.refinement.dynamics import Dynamics
 from ...method.refinement.evidence import Evidence
 from ...method.refinement.model import Model
@@ -73,7 +74,7 @@ MODEL = Section(
         ball_ratios="evidence.ball_ratios",
         ball_weight="evidence.ball_weight",
         temper="evidence.temper",
-        edge="evidence.edge",
+        bulk=Section(Bulk, edge="bulk.edge", whitenings="bulk.whitenings"),
     ),
     chain=Section(Chain, transition="chain.transition", initial="chain.initial"),
 )

@@ -13,8 +13,11 @@ from ...backends.records import Array, RowEvidence
 from ...backends.requests import BallEvidence, Logits, Membership, Tails
 from ..paper.balls import Balls
 from .basis import Basis
-from .bulk import bulk_edge
+from .bulk import Bulk, bulk_of_balls
 from .dynamics import Dot, Dynamics, affine
+
+# Log odds that a row beyond the edge can reach. At 4, three such rows settle a switch, and one alone seldom makes one.
+_FAR_LEAD = 4.0
 
 
 @dataclass(frozen=True)
@@ -28,18 +31,28 @@ class Evidence:
     ball_ratios: np.ndarray  # (V, k) float32: a ball's rate in each phase over its overall rate
     ball_weight: float  # on the log mean ratio of the balls that hold a row
     temper: float  # what one row's log evidence is worth, at most 1
-    edge: float | None  # of the bulk of the fitted rows, as a whitened distance; None in a model of format 1 or 2
+    bulk: Bulk | None  # None in a model of format 1 or 2
 
     @cached_property
     def of_a_row(self) -> RowEvidence:
         basis, balls = self.basis, self.balls
-        edge = self.edge or bulk_edge(basis, self.weights, balls.centers.T, are_rows=False)
+        bulk = self.bulk or bulk_of_balls(basis, self.weights, balls, self.ball_ratios, self.ball_weight)
         center, axes, *others = (
             np.array(each, np.float32, order="C")
-            for each in (basis.center, basis.axes, self.weights, balls.centers, balls.radii, self.ball_ratios)
+            for each in (
+                basis.center,
+                basis.axes,
+                self.weights,
+                balls.centers,
+                balls.radii,
+                self.ball_ratios,
+                bulk.whitenings,
+            )
         )
         products = np.array(basis.products, order="C")
-        return RowEvidence._make((center, axes, products, basis.degrees, *others, float(self.ball_weight), edge))
+        # An older model's own leads stay as high as they were, since its users have seen them.
+        limits = bulk.edge, _FAR_LEAD / self.temper, _FAR_LEAD / self.temper if self.bulk else 1e30
+        return RowEvidence._make((center, axes, products, basis.degrees, *others, float(self.ball_weight), *limits))
 
     def plain_logits(self, xp: Any, points: Array, dot: Dot, known: tuple[Array, Array] | None = None) -> Steps[Array]:
         """(k, N), untempered and without the dependence on the past. ``known`` holds features and membership bits."""
@@ -60,5 +73,6 @@ class Evidence:
             self,
             dynamics=self.dynamics and self.dynamics.reordered(order),
             weights=self.weights[order],
+            bulk=self.bulk and replace(self.bulk, whitenings=self.bulk.whitenings[order]),
             ball_ratios=np.ascontiguousarray(self.ball_ratios[:, order]),
         )

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...backends.driver import Steps
 from ...backends.records import Array, Chain, Regressed
-from ...backends.requests import BallEvidence, Echo, Smooth, Start, Tally, Top
+from ...backends.requests import BallEvidence, Echo, Gather, Smooth, Start, Tally, Top
 from ..paper.balls import Balls
 from ..rows.sampling import spread_rows
-from .bulk import bulk_edge
+from .bulk import bulk_of_rows
 from .design import Design
 from .dynamics import Dynamics, Innovations
 from .evidence import Evidence
@@ -183,16 +183,17 @@ class Run:
         first, second = divmod(int(losses.argmin()), len(sizes))
         return min(first, second), max(first, second), float(losses.min())
 
-    def evidence(self) -> Evidence:
+    def evidence(self) -> Steps[Evidence]:
+        design = self._problem.design
         weights = contrasts(self.n_phases) @ self._regression.weights
         weights[:, 0] -= self._log_shares
         return Evidence(
-            basis=self._problem.design.basis,
+            basis=design.basis,
             balls=self._problem.balls,
             dynamics=self._dynamics,
             weights=weights.astype(np.float32),
             ball_ratios=self._ratios,
             ball_weight=self._regression.ball_weight,
             temper=self.temper,
-            edge=bulk_edge(self._problem.design.basis, weights, self._problem.design.points),
+            bulk=bulk_of_rows(design.basis, design.points, (yield Gather(self.probabilities, design.rows))),
         )

@@ -23,6 +23,9 @@ _MONTHS = [
     "november novembre noviembre novembro listopada kasim ноября ноябрь",
     "december dezember decembre diciembre dezembro grudzien grudnia aralik декабря декабрь",
 ]
+_FROM_1911 = re.compile(
+    r"(?:民國|民国)?(1[0-3]\d|0?[7-9]\d)(?:[-/.年]|(?<=\d{3})(?=\d{4}$))(\d\d?)[-/.月]?(\d\d?)[日*＊]?"
+)
 _NO_DAY = np.datetime64("NaT", "D")
 
 
@@ -58,8 +61,17 @@ def _day(text: str, order: str) -> np.datetime64:
     return np.datetime64(day) if 1700 < year < 2250 else _NO_DAY
 
 
+def counts_from_1911(texts: list[str]) -> bool:
+    """As Taiwan's years do, which have had three digits since 2011."""
+    days = [_FROM_1911.fullmatch(text) for text in (texts[0], texts[len(texts) // 2], texts[-1])]
+    return all(days) and any(day and len(day[1]) == 3 for day in days)
+
+
 def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
     """The different ways to read all of ``texts`` with the fewest failures, which are NaT."""
+    if counts_from_1911(texts):
+        parts = (_FROM_1911.fullmatch(text) for text in texts)
+        return [np.array([_day(f"{int(day[1]) + 1911}-{day[2]}-{day[3]}", "ymd") if day else _NO_DAY for day in parts])]
     if all(re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])", text) for text in texts) and (len(texts) > 12 or not order):
         order = "ym"  # days would go on past the 12th
     year_first = all(text[:4].isdigit() and not re.fullmatch(r"\d{6}", text) for text in texts)
@@ -81,6 +93,18 @@ def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
     return list({days.tobytes(): days for days in found.values()}.values())
 
 
+def order_of(texts: list[str], days: np.ndarray) -> str | None:
+    """The one order in which the texts give those days, for a later file whose few days would not show it."""
+    some = slice(None, None, len(texts) // 40 + 1)
+    fitting = [
+        order
+        for order in ("dmy", "mdy", "ymd")
+        if np.array_equal([_day(text, order) for text in texts[some]], days[some])
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 DATE_IN_NAME = re.compile(
     r"(?<!\d)(?:(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]\d-?[A-Za-z]{3}-?(?:19|20)\d\d)(?!\d)"
 )
+SHORT_DATE = re.compile(r"(?<!\d)\d{6}(?!\d)")

@@ -6,26 +6,33 @@ import datetime
 import re
 from collections.abc import Collection
 from contextlib import suppress
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...support.zones import zone_of
 from ..grid import TEXT, Grid, is_text, is_value
 from ..meanings.names import TIME_ROLES
 from ..options import ReadOptions, option
-from .dates import DATE_IN_NAME, readings
+from ..partitions import day_key
+from .dates import DATE_IN_NAME, SHORT_DATE, counts_from_1911, order_of, readings
 from .numbers import looks_numeric
 from .zones import offset_seconds, with_offsets
 
 _PARTS = (
-    r"^'?(?P<date>.*?)[ T,_@]*(?:(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:[.,](?P<fraction>\d+))?\s*"
-    r"(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?)?$"
+    r"^'?(?P<date>.*?)[ T,_@]*(?:(?P<clock>\d{1,2}:\d\d(?::\d\d)?)(?:[.,:](?P<fraction>\d+))?\s*"
+    r"(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?"
+    r"\s*\[?(?P<place>[A-Z][A-Za-z_]+(?:/[-+\w]+)*)?\]?)?$"
 )
+# A day and a time of day with no marks of their own, and perhaps a fraction.
+_COMPACT = r"^((?:19|20)\d\d-?[01]\d-?[0-3]\d)[- T_]?([0-2]\d)([0-5]\d)([0-6]\d)[ .,:]?(\d*)(Z?)$"
+_DAY_IN_MS = 86_400_000
 _ISO = re.compile(r"(?:1[7-9]|2[01])\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?(Z|[-+]\d\d:\d\d)?)?")
 _NUMERIC_DATE = re.compile(
-    r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d{4}|\d{6})?)?|(?:[4-9]\d{8}|[12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?"
+    r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d{4}|\d{6}|\d{9})?)?|(?:[4-9]\d{8}|[12]\d{9})(?:\d{3}){0,3}(?:\.\d+)?"
 )
 _NUMBER = r"-?\d+(?:\.\d+)?"
 _SECOND = 10**9
@@ -44,6 +51,8 @@ def _holds_dates(column: pd.Series) -> bool:
         return False
     if all(re.fullmatch(r"-?\d*\.?\d*", cell) for cell in head):
         return False
+    if all(re.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d \d{4}(?:\d\d[ .]?\d*)?", cell) for cell in head):
+        return True  # its space is no thousands mark
     return all(map(_ISO.fullmatch, head)) or not looks_numeric(column.iloc[:200])
 
 
@@ -52,6 +61,15 @@ def _holds_numeric_dates(column: pd.Series) -> bool:
     head = [str(cell) for cell in column.iloc[:50].tolist()]
     return (
         len(set(head)) > 1 and all(map(_NUMERIC_DATE.fullmatch, head)) and sorted(head, key=float) in (head, head[::-1])
+    )
+
+
+def holds_times_of_day(column: pd.Series) -> bool:
+    """Seconds or milliseconds after midnight: they rise, and not as a counter does."""
+    head = pd.to_numeric(column.iloc[:200], errors="coerce").to_numpy(float, na_value=np.nan)
+    steps = np.diff(head)
+    return bool(
+        len(head) > 3 and head[0] >= 0 and head[-1] <= _DAY_IN_MS and steps.min() >= 0 and np.ptp(head) > len(head)
     )
 
 
@@ -79,7 +97,12 @@ def time_columns(grid: Grid, roles: dict[str, int], others: Collection[int]) -> 
     found = list(dict.fromkeys(dated + spelled_out)) or named
     firsts = {at: str(grid.columns[at].iloc[0]) for at in found}
     clocks = [at for at in found if re.fullmatch(r"\d{1,2}:\d\d[\d:., APMapm]*", firsts[at])]
-    if "time" in roles and len(found) > 1 and re.fullmatch(r"\d{1,6}", firsts.get(roles["time"], "")):
+    if (
+        "time" in roles
+        and len(found) > 1
+        and re.fullmatch(r"\d{1,9}", firsts.get(roles["time"], ""))
+        and not _holds_numeric_dates(grid.columns[roles["time"]])
+    ):
         clocks.append(roles["time"])
     days = [at for at in found if at not in clocks]
     complete = [at for at in days if re.search(r"\d:\d\d|^\d{9,}", firsts[at].replace("00:00:00", ""))]
@@ -88,16 +111,37 @@ def time_columns(grid: Grid, roles: dict[str, int], others: Collection[int]) -> 
     return [days[0], clocks[0]]
 
 
-def file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
+def named_day(grid: Grid, options: ReadOptions) -> np.datetime64 | None:
+    """From the option, a key of the file's folders, or its name."""
     if options.date:
         return np.datetime64(datetime.date.fromisoformat(options.date))
-    for name in (grid.inner_name, grid.path.name):
-        found = DATE_IN_NAME.findall(name)
-        if len(found) == 1 and not np.isnat(day := readings(found, "ymd")[0][0]):
-            grid.note(f"The times have no date, so {day} was taken from the file's name.")
+    names = [grid.inner_name, grid.path.name]
+    long = ([key] if (key := day_key(grid.path)) else [], *map(DATE_IN_NAME.findall, names))
+    for found, order in [(each, "ymd") for each in long] + [
+        (SHORT_DATE.findall(name), options.date_order) for name in names
+    ]:
+        # Six digits with no order are as likely a ticker.
+        if len(found) == 1 and order and not np.isnat(day := readings(found, order)[0][0]):
             return day
-    problem = f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}."
-    raise NoDateError(grid.complaint(position, np.ones(1), problem))
+    return None
+
+
+def file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
+    if (day := named_day(grid, options)) is None:
+        problem = f"is a time of day with no date. Give it: {option('date', 'YYYY-MM-DD')}.{short_date_hint(grid)}"
+        raise NoDateError(grid.complaint(position, np.ones(1), problem))
+    if not options.date:
+        grid.note(f"The times have no date, so {day} was taken from the file's name.")
+    return day
+
+
+def short_date_hint(grid: Grid) -> str:
+    found = SHORT_DATE.search(grid.path.name)
+    return (
+        f" If {found[0]} in the file's name is its date, give {option('date_order', 'dmy')}, or mdy, or ymd."
+        if found
+        else ""
+    )
 
 
 def _distinct(values: pa.Array) -> tuple[list[str], np.ndarray]:
@@ -115,10 +159,10 @@ def _seconds(clock: str) -> int:
 
 
 def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: ReadOptions) -> pd.DatetimeIndex:
-    cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5", regex=True)
+    cells = cells.str.replace(_COMPACT, r"\1 \2:\3:\4.\5 \6", regex=True).str.replace(r"\. (Z?)$", r"\1", regex=True)
     cells = cells.str.replace(r"^(\d{8})[ T]?(\d\d)(\d\d)$", r"\1 \2:\3", regex=True)
     parts = pc.extract_regex(pa.chunked_array(pa.array(cells.str.replace("[\n\u00a0\u202f]", " ", regex=True))), _PARTS)
-    date, clock, fraction, half, zone = parts.combine_chunks().flatten()
+    date, clock, fraction, half, zone, place = parts.combine_chunks().flatten()
 
     texts, codes = _distinct(date)
     if texts == [""] and clock[0].as_py():
@@ -132,7 +176,9 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
                 (first != others[0])[codes],
                 f"is ambiguous: day and month could be either way. {fix}",
             )
-        days = first[codes]
+        days, grid.date_order = first[codes], order_of(texts, first)
+        if counts_from_1911(texts):
+            grid.note("The years were counted from 1911, as in Taiwan.")
     if np.isnat(days).any():
         grid.refuse(positions[0], np.isnat(days), _NOT_A_TIME)
     texts, codes = _distinct(pc.binary_join_element_wise(clock, half, pa.scalar("", clock.type)))
@@ -142,17 +188,22 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
     nanoseconds = pc.utf8_rpad(pc.utf8_slice_codeunits(fraction, 0, 9), 9, "0").cast(pa.int64()).to_numpy()
     wall = days.astype("datetime64[ns]") + (seconds * _SECOND + nanoseconds).astype("timedelta64[ns]")
 
-    texts, codes = _distinct(zone)
-    if texts == ["ET"]:
-        grid.zone = "America/New_York"
-        return pd.DatetimeIndex(wall)
+    (texts, codes), (places, _) = _distinct(zone), _distinct(place)
+    if places != [""] or texts == ["ET"]:
+        named = "America/New_York" if texts == ["ET"] else places[0]
+        if len(places) > 1 or not isinstance(own := zone_of(named), ZoneInfo):
+            grid.refuse(positions[-1], np.ones(1), "does not name one known time zone for all rows.")
+        grid.zone = own
+        if texts in ([""], ["ET"]):
+            return pd.DatetimeIndex(wall)
     offsets = np.array([offset_seconds(text) for text in texts])[codes]
     if np.isnan(offsets).all() and (texts == [""] or options.timezone):
         return pd.DatetimeIndex(wall)
     if np.isnan(offsets).any():
         fix = f"Give every row a numeric offset, or none and {option('timezone', 'ZONE')}."
         grid.refuse(positions[-1], np.isnan(offsets), f"has no time zone that can be relied on. {fix}")
-    return with_offsets(wall, offsets)
+    times = with_offsets(wall, offsets)
+    return times.tz_convert(grid.zone) if places != [""] else times
 
 
 def _from_numbers(
@@ -178,7 +229,7 @@ def _from_numbers(
     if (is_date or days_with_times) and values.min() > 10_000 and values.max() < 80_000:
         grid.note("The dates were read as spreadsheet serial numbers.")
         return pd.to_datetime(values, unit="D", origin=grid.first_day).round("s")
-    if is_date or values.min() < 0 or values.max() > 86_400_000:
+    if is_date or values.min() < 0 or values.max() > _DAY_IN_MS:
         grid.refuse(position, np.ones(1), _NOT_A_TIME)
     day, unit = file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
     grid.note(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
@@ -222,6 +273,20 @@ def _whole_numbers(column: pd.Series) -> np.ndarray | None:
     return None
 
 
+def _after_midnight(grid: Grid, values: np.ndarray) -> pd.TimedeltaIndex | None:
+    """None where the digits can be read as hhmm, hhmmss or hhmmss and milliseconds."""
+    in_ms = values.max() >= 1_000_000
+    clock = values // 1000 if in_ms else values
+    if (
+        values.max() > _DAY_IN_MS
+        or clock.max() < 10_000
+        or ((clock % 100 >= 60) | (clock // 100 % 100 >= 60)).mean() < 0.1
+    ):
+        return None
+    grid.note(f"The times were read as {'milliseconds' if in_ms else 'seconds'} after midnight.")
+    return pd.to_timedelta(values, unit="ms" if in_ms else "s")
+
+
 def parse_times(grid: Grid, positions: list[int], is_date: bool, options: ReadOptions) -> pd.DatetimeIndex:
     """In the file's order and zone. ``is_date`` says that the first column is named as a date."""
     column, alone = grid.columns[positions[0]], len(positions) == 1
@@ -234,7 +299,10 @@ def parse_times(grid: Grid, positions: list[int], is_date: bool, options: ReadOp
     values = _whole_numbers(column) if alone or not is_text(column) else None
     cells = column.astype(TEXT) if values is None or is_text(column) else pd.Series(values[:500], dtype=TEXT)
     head = cells.iloc[:500]
-    compact = head.str.fullmatch(r"(?:1[89]|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?").mean() > 0.9
+    compact = (
+        head.str.fullmatch(r"(?:1[89]|20)\d\d[01]\d[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d(?:\d{3}|\.\d+)?)?)?").mean() > 0.9
+    )
+    compact |= is_date and len(head) > 0 and len(head.iloc[0]) == 7 and counts_from_1911(head.tolist())
     compact |= head.str.fullmatch(r"\d{6}").all() and (is_date or _holds_numeric_dates(column))
     if alone and not compact and head.str.fullmatch(_NUMBER).mean() > 0.5:
         if values is None and not (numeric := cells.str.fullmatch(_NUMBER)).all():
@@ -248,7 +316,10 @@ def parse_times(grid: Grid, positions: list[int], is_date: bool, options: ReadOp
         if (clock == "").any():
             grid.refuse(positions[1], clock == "", _NOT_A_TIME)
         if clock.str.isdigit().all():
-            digits = clock.str.zfill(4) + "00" if clock.str.len().max() <= 4 else clock.str.zfill(6)
-            clock = digits.str[:2] + ":" + digits.str[2:4] + ":" + digits.str[4:]
+            if (after_midnight := _after_midnight(grid, clock.astype(np.int64).to_numpy())) is not None:
+                return parse_times(grid, positions[:1], True, options).normalize() + after_midnight
+            width = 4 if (longest := clock.str.len().max()) <= 4 else 6 if longest <= 6 else 9
+            digits = clock.str.zfill(width) + "0" * (9 - width)
+            clock = digits.str[:2] + ":" + digits.str[2:4] + ":" + digits.str[4:6] + "." + digits.str[6:]
         cells = cells.str.replace(r"[ T]00:00(:00)?$", "", regex=True) + " " + clock
     return _from_text(grid, positions, cells, options).as_unit("ns")

@@ -12,6 +12,18 @@ import pandas as pd
 from ...support.zones import zone_of
 
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_ZONE_HOURS |= {
+    "CDT": -5,
+    "MDT": -6,
+    "PDT": -7,
+    "MSK": 3,
+    "HKT": 8,
+    "SGT": 8,
+    "JST": 9,
+    "KST": 9,
+    "AEST": 10,
+    "AEDT": 11,
+}
 _EXCHANGE_ZONES = (
     "America/New_York",
     "America/Chicago",

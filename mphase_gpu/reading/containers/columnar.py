@@ -22,10 +22,34 @@ from .source import TooLargeError, check_size, size_limit
 _COMPRESSED_FRAME = re.compile(rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18")  # of Zstandard or LZ4
 
 
+def _is_read(kind: pa.DataType) -> bool:
+    """Lists and raw bytes are never prices, and a single list could be past any limit."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return not (pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind))
+
+
+def _without_views(column: pa.Array, path: Path) -> pa.Array:
+    """Polars stores text as views, on which much of pyarrow does not work. Each view starts with its length."""
+    if pa.types.is_dictionary(column.type):
+        return pa.DictionaryArray.from_arrays(column.indices.cast(pa.int64()), _without_views(column.dictionary, path))
+    if not (pa.types.is_string_view(column.type) or pa.types.is_binary_view(column.type)):
+        return column
+    if len(column):
+        check_size(int(np.frombuffer(column.buffers()[1], np.uint32, 4 * len(column))[::4].sum(dtype=np.int64)), path)
+    return column.cast(pa.large_string() if pa.types.is_string_view(column.type) else pa.large_binary())
+
+
 def _unpacked_bytes(column: pa.Array) -> int:
     if not pa.types.is_dictionary(column.type) or pa.types.is_primitive(column.type.value_type):
         return column.nbytes
     return pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+
+
+def _plain(table: pa.Table, path: Path) -> pa.Table:
+    if not any("view" in str(kind) for kind in table.schema.types) or not len(table):
+        return table
+    columns = [pa.chunked_array([_without_views(chunk, path) for chunk in column.chunks]) for column in table.columns]
+    return pa.table(columns, table.column_names)
 
 
 def _read_parquet(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
@@ -40,16 +64,18 @@ def _read_parquet(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
     check_size(
         max(sum(chunk.total_uncompressed_size for chunk in chunks), 8 * facts.num_rows * facts.num_columns), path
     )
-    # A list is never a price, and a single one could be past any limit.
-    flat = [field.name for field in schema if not pa.types.is_nested(field.type)]
+    flat = [field.name for field in schema if _is_read(field.type)]
     longest_row = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
     if longest_row * facts.num_rows <= size_limit():
-        return file.read(flat if len(flat) < len(schema) else None, use_threads=thread_limit() != 1), schema
+        return _plain(
+            file.read(flat if len(flat) < len(schema) else None, use_threads=thread_limit() != 1), path
+        ), schema
     batches, size = [], 0
     for batch in file.iter_batches(max(size_limit() // longest_row, 1), columns=flat, use_threads=False):
-        check_size(size := size + sum(map(_unpacked_bytes, batch.columns)), path)
+        columns = [_without_views(each, path) for each in batch.columns]
+        check_size(size := size + sum(map(_unpacked_bytes, columns)), path)
         # Each batch would keep a dictionary of its own.
-        plain = [each.dictionary_decode() if pa.types.is_dictionary(each.type) else each for each in batch.columns]
+        plain = [each.dictionary_decode() if pa.types.is_dictionary(each.type) else each for each in columns]
         batches.append(pa.record_batch(plain, batch.schema.names))
     return pa.Table.from_batches(batches).combine_chunks(), schema
 
@@ -60,13 +86,24 @@ def _read_feather(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
     sizes = (int.from_bytes(data[at - 8 : at], "little") for at in starts if at % 8 == 0)
     check_size(sum(size for size in sizes if size < 1 << 40), path)
     table = pa.ipc.open_file(pa.BufferReader(data)).read_all()
-    flat = table.select([at for at, field in enumerate(table.schema) if not pa.types.is_nested(field.type)])
+    flat = table.select([at for at, field in enumerate(table.schema) if _is_read(field.type)])
     flat.validate(full=True)
+    flat = _plain(flat, path)
     check_size(sum(_unpacked_bytes(chunk) for column in flat.columns for chunk in column.chunks), path)
     return flat, table.schema
 
 
-def _series(column: pa.ChunkedArray) -> pd.Series:
+def _series(column: pa.ChunkedArray) -> pd.Series | None:
+    """None for bytes that are no text."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
+        try:
+            column = column.cast(pa.large_string())
+        except pa.ArrowInvalid:
+            return None
+    if pa.types.is_date(column.type) and not column.null_count:
+        return pd.Series(column.to_numpy().astype("datetime64[s]"))
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type) or pa.types.is_decimal(column.type):
         return pd.Series(
             (column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column).to_numpy(), copy=False
@@ -98,13 +135,20 @@ def from_columnar(data: bytes, path: Path) -> Grid:
         table, schema = read(data, path)
         index = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
         order = sorted(range(table.num_columns), key=lambda at: table.column_names[at] not in index)
-        columns, names = [_series(table.column(at)) for at in order], [table.column_names[at] for at in order]
+        found = [(_series(table.column(at)), table.column_names[at]) for at in order]
     except TooLargeError:
         raise
+    except pa.ArrowNotImplementedError as error:
+        raise ValueError(f"{path} holds a type that this pyarrow cannot read ({error}). Upgrade pyarrow.") from error
     except (pa.ArrowException, OSError, ValueError, LookupError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is a damaged {kind} file ({error}).") from error
-    names, symbols = _header(["index" if name.startswith("__index_level_") else name for name in names])
+    columns, kept = (
+        [column for column, _ in found if column is not None],
+        [name for column, name in found if column is not None],
+    )
+    names, symbols = _header(["index" if name.startswith("__index_level_") else name for name in kept])
     grid = Grid(path, names, columns, np.arange(1, len(table) + 1), symbols, "row")
-    if nested := [name for name in schema.names if name not in table.column_names]:
-        grid.note(f"Left out the columns of lists: {', '.join(nested)}.")
+    if others := [name for name in schema.names if name not in kept]:
+        grid.doubt = f"Left out the columns of lists or binary data: {', '.join(others)}."
+        grid.note(grid.doubt)
     return grid

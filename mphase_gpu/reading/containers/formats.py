@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from ..grid import Grid
+from ..grid import Grid, NoRowsError
 from ..options import ReadOptions, option
 from .columnar import from_columnar
 from .documents import from_json
@@ -14,7 +14,7 @@ from .source import unpack
 from .text import from_text
 from .workbook import from_workbook
 
-_PACKING = (".gz", ".zip")
+_PACKING = (".gz", ".zip", ".zst")
 _TABLES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".feather", ".arrow", ".json", ".jsonl")
 SUFFIXES = _TABLES + _PACKING
 _SMALL_JSON = 100_000  # bytes
@@ -60,7 +60,7 @@ def read_grid(path: Path, options: ReadOptions) -> Grid:
     grid = _from_bytes(data, path, options)
     grid.inner_name = inner_name
     if not len(grid.lines) or not grid.columns:
-        raise ValueError(f"{path} has no rows of data.")
+        raise NoRowsError(f"{path} has no rows of data. {grid.doubt}".strip())
     if given := options.column_names:
         if len(given) > len(grid.columns):
             raise ValueError(f"{len(given)} names were given, but {path} has {len(grid.columns)} columns.")

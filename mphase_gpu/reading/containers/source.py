@@ -6,11 +6,24 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
 
 _LIMIT_VARIABLE = "MPHASE_MAX_FILE_MB"
+_UNCOUNTED = 1 << 27  # bytes
+_ZSTANDARD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # a frame, or one to skip
+_DATABASES = {
+    b"SQLite format 3\0": ("a SQLite database", "sqlite3 -header -csv {} 'SELECT * FROM bars' > bars.csv"),
+    rb".{8}DUCK.\0": ("a DuckDB database", "duckdb {} \"COPY bars TO 'bars.parquet'\""),
+    b"\x89HDF\r\n": ("an HDF5 file", "pandas.read_hdf('{}', KEY).to_parquet('bars.parquet')"),
+}
 
 
 class TooLargeError(ValueError):
@@ -29,28 +42,46 @@ def check_size(size: int, path: Path) -> None:
         )
 
 
-def _gunzip(data: bytes, path: Path) -> bytes:
-    # The stated size may lie, and is junk in a cut file, so it only says when to count before keeping.
-    stated = int.from_bytes(data[-4:], "little")
-    if stated > size_limit() or len(data) * 1100 > 2**32:
-        with gzip.open(io.BytesIO(data)) as stream:
-            check_size(stream.seek(size_limit() + 1), path)
-    with gzip.open(io.BytesIO(data)) as stream:
-        unpacked = b"".join(iter(lambda: stream.read(1 << 24) if stream.tell() <= size_limit() else b"", b""))
-    check_size(len(unpacked), path)
-    return unpacked
+def _inflated(opened: Callable[[], Any], path: Path) -> bytes:
+    """A stated size may lie, and in a file of many members is that of the last. So a large one is counted first."""
+    with opened() as stream:
+        if len(first := stream.read(min(_UNCOUNTED, size_limit()) + 1)) <= min(_UNCOUNTED, size_limit()):
+            return first
+        size = len(first)
+        del first
+        while size <= size_limit() and (piece := stream.read(1 << 22)):
+            size += len(piece)
+    check_size(size, path)
+    with opened() as stream:
+        return stream.read(size)
+
+
+def _gzip(data: bytes) -> gzip.GzipFile:
+    return gzip.open(io.BytesIO(data))
+
+
+def _refuse_database(path: Path) -> None:
+    with path.open("rb") as file:
+        head = file.read(16)
+    for mark, (kind, export) in _DATABASES.items():
+        if re.match(mark, head, re.DOTALL):
+            raise ValueError(f"{path} is {kind}, which is not read. Export the table first: {export.format(path.name)}")
 
 
 def unpack(path: Path) -> tuple[bytes, str]:
     """The content, and the name that it has inside its archive. A workbook stays packed."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name one file in it.")
+    if path.is_file():
+        _refuse_database(path)
     check_size(path.stat().st_size, path)
     data, name = path.read_bytes(), path.name
     try:
         for _ in range(2):
             if data.startswith(b"\x1f\x8b"):
-                data = _gunzip(data, path)
+                data = _inflated(partial(_gzip, data), path)
+            elif _ZSTANDARD.match(data):
+                data = _inflated(partial(pa.input_stream, pa.py_buffer(data), "zstd"), path)
             elif data.startswith(b"PK\x03\x04"):
                 archive = zipfile.ZipFile(io.BytesIO(data))
                 check_size(sum(member.file_size for member in archive.infolist()), path)

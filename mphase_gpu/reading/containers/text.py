@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from ...support.host import thread_limit
-from ..grid import TEXT, Grid, is_value
+from ..grid import TEXT, Grid, NoRowsError, is_value
 from ..meanings.names import FIELDS, PRICES, TIME_ROLES, role_of
 from ..options import ReadOptions
 from .header import HEAD, find_header
@@ -151,7 +151,7 @@ def from_text(data: bytes, path: Path, options: ReadOptions) -> Grid:
     rows = [_split(line.rstrip("\r"), separator) for line in lines]
     start, names, symbols = find_header(rows, width)
     if starts[start] >= len(data):
-        raise ValueError(f"{path} has no rows of data.")
+        raise NoRowsError(f"{path} has no rows of data.")
     body, table = _Body(data, starts[start], separator, width), None
     typed = (
         []

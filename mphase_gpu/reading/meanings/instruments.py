@@ -9,11 +9,12 @@ import numpy as np
 
 from ..grid import Grid
 from ..options import option
-from .names import BAR, FIELDS, PRICES, assign_roles, plain, role_of, sounds_like_volume, split_affix
+from .kinds import are_alike, is_code, is_count, is_id, is_price, open_and_close, trade_roles
+from .names import BAR, FIELDS, PRICES, assign_roles, is_other_count, plain, role_of, sounds_like_volume, split_affix
 from .nesting import FEWEST_ROWS, Sample, find_bars, is_sound, logs, moves_with, share_within
 
 Roles = dict[str, int]  # a quote's second side is under "ask <role>"
-_READ = (*FIELDS, *PRICES, "factor")
+_READ = (*FIELDS, *PRICES, "factor", "share factor", "adjusted volume")
 _KLINE_TRADES = 8
 
 
@@ -37,7 +38,7 @@ class Instruments:
             taken = [name.casefold() for name in self._names.values() if role_of(name) in (*PRICES, *FIELDS)]
             if repeated := [name for name in taken if taken.count(name) > 1]:
                 raise ValueError(f"{self._grid.path} has several columns named {repeated[0]!r}. Rename all but one.")
-            return {"": self._confirmed(self._with_volume(self._roles), list(self._sample))}
+            return {"": self._with_counted_volume(self._confirmed(self._with_volume(self._roles), list(self._sample)))}
         return self._by_affix() or self._by_values() or self._quotes() or self._closes()
 
     def _is_named(self) -> bool:
@@ -50,10 +51,59 @@ class Instruments:
         like = [at for at, name in self._names.items() if at in self._sample and sounds_like_volume(name)]
         return {"volume": like[0]} | roles if like else roles
 
-    def advice(self, roles: Roles) -> str:
+    def _with_counted_volume(self, roles: Roles) -> Roles:
+        """Where no name says which column is the volume: the first that counts something, and is no turnover."""
+        price = next((roles[role] for role in PRICES[::-1] if role in roles), None)
+        if "volume" in roles or price not in self._sample:
+            return roles
+        free = [
+            at for at, name in self._names.items() if at in self._sample and not (role_of(name) or is_other_count(name))
+        ]
+        counts = [at for at in free if is_count(self._sample[at]) and not np.nansum(self._sample[at] % 1)]
+        if not counts:
+            return roles
+        shares = logs({at: self._sample[at] * self._sample[price] for at in counts})
+        sizes = logs({at: self._sample[at] for at in counts})
+        turnovers = {
+            at
+            for at in counts
+            for other in counts
+            if at != other and np.nanstd(sizes[at] - shares[other]) < 0.5 * np.nanstd(sizes[at] - sizes[other])
+        }
+        volume = next((at for at in counts if at not in turnovers), counts[0])
+        self._grid.note(f"The column {self._grid.name_of(volume)!r} was read as the volume, by its values.")
+        return roles | {"volume": volume}
+
+    def check(self, roles: Roles) -> None:
+        """Names that a user gave may be off by a column."""
+        price = next((roles[role] for role in PRICES[::-1] if role in roles), None)
+        if price not in self._sample:
+            return
+        values, size = self._sample[price], self._sample.get(roles.get("volume", -1))
+        if is_code(values) or (is_id(values) and any(map(is_price, self._sample.values()))):
+            wrong = price, "a few small codes" if is_code(values) else "a running number"
+        elif size is not None and len(size) >= FEWEST_ROWS and np.nanmin(size) > 0 and are_alike(values, size):
+            wrong = roles["volume"], "prices"
+        elif size is not None and is_id(size):
+            wrong = roles["volume"], "a running number"
+        else:
+            return
+        raise ValueError(
+            f"{self._grid.path}: the column named {self._grid.name_of(wrong[0])!r} holds {wrong[1]}.{self._guess()}"
+        )
+
+    def _guess(self) -> str:
+        roles = next(map(self._with_activity, find_bars(self._sample)), None) or trade_roles(self._sample)
+        return f" To read the columns as their values show: {self.advice(roles)}." if roles else ""
+
+    def names_for(self, roles: Roles) -> str:
         """Names for all the columns, which read the file as ``roles`` do."""
-        known = self._time_names | {at: role for role, at in roles.items()}
-        return option("names", ",".join(known.get(at, "") for at in range(max(known) + 1)))
+        sided = any(role.startswith("ask ") for role in roles)
+        known = self._time_names | {at: "bid " * (sided and role in BAR) + role for role, at in roles.items()}
+        return ",".join(known.get(at, "") for at in range(max(known) + 1))
+
+    def advice(self, roles: Roles) -> str:
+        return option("names", self.names_for(roles))
 
     def advice_for(self, bar: Roles) -> str:
         return self.advice(self._with_activity(bar))
@@ -63,6 +113,16 @@ class Instruments:
         if is_sound(self._sample, roles):
             return roles
         price = next((roles[role] for role in PRICES[::-1] if role in roles), None)
+        for role in BAR[:3]:
+            # One letter is as often an id or a flag.
+            at = roles.get(role, -1)
+            if (
+                price is not None
+                and price in self._sample
+                and len(self._names.get(at, "")) == 1
+                and not (at in self._sample and are_alike(self._sample[price], self._sample[at]))
+            ):
+                del roles[role]
         bars = find_bars({at: self._sample[at] for at in positions if at in self._sample})
         said = {at: "close" if role in PRICES else role for role, at in roles.items()}
         for bar in bars:
@@ -144,7 +204,9 @@ class Instruments:
             *logs({at: self._sample[bar["close"]] for at, bar in enumerate(bars)}).values()
         ):
             low, high = sorted((self._sample[bar["close"]] for bar in bars), key=np.nanmean)
-            if share_within(low, high, 1.01 * low) > 0.95:
+            if np.array_equal(low, high, equal_nan=True):
+                bars = [self._with_activity(bars[0])]
+            elif share_within(low, high, 1.01 * low) > 0.95:
                 return self._mid(*bars)
         for bar in bars:
             read = ", ".join(f"{self._grid.name_of(at)} as {role}" for role, at in bar.items())
@@ -188,10 +250,9 @@ class Instruments:
         grid, names = self._grid, self._names
         numeric = [at for at in names if at in self._sample]
         if grid.names is None:
-            example = ",".join([*self._time_names.values()] or ["time"]) + ",price" + ",size" * (len(self._sample) > 1)
             raise ValueError(
                 f"{grid.path} has no header, and the values of its {len(grid.columns)} columns form no bar. Name them "
-                f"from the left, as in {option('names', example)}."
+                f"from the left.{self._guess() or ' Use --names.'}"
             )
         changes = [
             at
@@ -202,7 +263,7 @@ class Instruments:
         if changes and (len(changes) > len(prices) or plain(names[changes[0]]).startswith("ret")):
             refuse_returns(grid, [names[at] for at in changes])
         if not prices or any(len(name) > 3 and role_of(name) in FIELDS for name in names.values()):
-            others = [at for at in prices if role_of(names[at]) is None]
+            others = [at for at in prices if role_of(names[at]) is None and is_price(self._sample[at])]
             rename = (
                 f"If {names[others[0]]!r} holds them: {self.advice(self._roles | {'close': others[0]})}. "
                 if others
@@ -212,10 +273,35 @@ class Instruments:
                 f"{grid.path} has no column of closing prices among {list(names.values())[:12]}. {rename}"
                 "To decode columns as they are, name them with --columns."
             )
+        if len(prices) > 1 and (fields := self._fields(prices)):
+            return {"": fields}
         if len({names[at] for at in prices}) < len(prices):
             raise ValueError(f"{grid.path} has several columns of the same name. Rename all but one.")
         grid.note("No column is named as a close, so each numeric column was read as one symbol's prices.")
         return {names[at]: {"close": at} for at in prices}
+
+    def _fields(self, numeric: list[int]) -> Roles:
+        """The columns as the fields of one instrument; empty where they are the prices of several."""
+        prices = [at for at in numeric if is_price(self._sample[at])]
+        roles = (
+            {"close": prices[0]}
+            if len(prices) == 1
+            else open_and_close(self._sample, *prices)
+            if len(prices) == 2
+            else {}
+        )
+        counts = any(is_count(self._sample[at]) for at in numeric)
+        is_long = "symbol" in self._time_names.values()
+        if len(roles) == 2 or (roles and (counts or is_long)):
+            read = ", ".join(f"{self._grid.name_of(at)} as {role}" for role, at in roles.items())
+            self._grid.note(f"The columns were told by their values: {read}.")
+            return self._with_counted_volume(self._with_volume(roles))
+        if is_long and prices:
+            raise ValueError(
+                f"{self._grid.path}: which of {[self._names[at] for at in prices][:12]} is the close? If it is "
+                f"{self._names[prices[-1]]!r}: {self.advice({'close': prices[-1]})}."
+            )
+        return {}
 
 
 def is_change(values: np.ndarray) -> bool:
@@ -224,8 +310,8 @@ def is_change(values: np.ndarray) -> bool:
     return bool(np.count_nonzero(np.diff(signs)) > max(3, len(signs) / 6))
 
 
-def refuse_returns(grid: Grid, names: list[str]) -> NoReturn:
+def refuse_returns(grid: Grid, names: list[str], why: str = "look like returns, not prices") -> NoReturn:
     raise ValueError(
-        f"{grid.path}: the values of {', '.join(names[:6])} look like returns, not prices. Decode them as they are "
+        f"{grid.path}: the values of {', '.join(names[:6])} {why}. Decode them as they are "
         f"with --columns {','.join(names[:6])}."
     )

@@ -29,32 +29,40 @@ _ROLES = {
 }
 _IN_OTHER_SOURCES = {
     "moment": "timeutc dataczas datahora 日期时间 日時 일시",
-    "date": "dates dlycaldt caldt timeperiod observationdate data tarih дата "
+    "date": "datadate trddt dates dlycaldt caldt timeperiod observationdate data tarih дата "
     "日期 交易日期 交易日 日付 年月日 날짜 일자 거래일",
-    "time": "czas godzina saat время 时间 時間 時刻 시간 시각",
-    "symbol": "tscode tckrsymb codigo sembol hisse kod тикер инструмент "
+    "time": "msofday czas godzina saat время 时间 時間 時刻 시간 시각",
+    "symbol": "tic stkcd sccode secid tscode tckrsymb codigo sembol hisse kod тикер инструмент "
     "股票代码 证券代码 代码 代碼 股票代號 コード 銘柄コード 종목코드",
     "adjusted": "adjusted 复权收盘价 調整後終値 終値調整値 修正後終値 수정종가 fechamentoajustado",
-    "close": "prc dlyprc dlyclose clspric закрытие ценазакрытия zamkniecie kurszamkniecia ostatnio fechamento "
+    "close": "prc prccd clsprc dlyprc dlyclose clspric "
+    "закрытие ценазакрытия zamkniecie kurszamkniecia ostatnio fechamento "
     "kapanis simdi 收盘 收盘价 收盤 收盤價 終値 종가",
     "price": "цена cena preco fiyat 价格 成交价 最新价 価格 株価 현재가 가격",
-    "open": "openprc dlyopen pxopen opnpric открытие откр otwarcie kursotwarcia abertura acilis "
+    "open": "openprc prcod opnprc dlyopen pxopen opnpric открытие откр otwarcie kursotwarcia abertura acilis "
     "开盘 开盘价 開盤 開盤價 始値 시가",
-    "high": "askhi dlyhigh pxhigh hghpric максимум макс najwyzszy maks maksimum maxima yuksek enyuksek "
+    "high": "askhi prchd hiprc dlyhigh pxhigh hghpric максимум макс najwyzszy maks maksimum maxima yuksek enyuksek "
     "最高 最高价 最高價 高値 고가",
-    "low": "bidlo dlylow pxlow lwpric минимум мин najnizszy minimum minima dusuk endusuk 最低 最低价 最低價 安値 저가",
-    "volume": "dlyvol pxvolume tottrdqty ttltradgvol объем wolumen wol hacim hac quantidade "
+    "low": "bidlo prcld loprc dlylow pxlow lwpric "
+    "минимум мин najnizszy minimum minima dusuk endusuk 最低 最低价 最低價 安値 저가",
+    "volume": "dlyvol cshtrd pxvolume tottrdqty ttltradgvol объем wolumen wol hacim hac quantidade "
     "成交量 交易量 成交股數 出来高 売買高 거래량",
-    "trades": "numtrd dlynumtrd totaltrades сделки количествосделок transakcje negocios 成交笔数 成交筆數",
+    "trades": "numtrd notrades dlynumtrd totaltrades сделки количествосделок transakcje negocios 成交笔数 成交筆數",
     "bid": "bid bidprice bidpx geld",
     "ask": "ask askprice askpx offer brief",
-    "factor": "cfacpr",
+    "factor": "cfacpr ajexdi",
+    "share factor": "cfacshr",
+    "adjusted volume": "adjvolume adjustedvolume",
     "variant": "series sctysrs publisherid publisher exchange venue source board",
 }
 TIME_ROLES = ("moment", "date", "time")
 BAR = ("open", "high", "low", "close")
 FIELDS = (*BAR, "volume", "trades")
 PRICES = ("adjusted", "close", "price")
+_NOT_THE_VOLUME = {
+    *("deliverable", "deliv", "dly", "taker", "buy", "sell", "bid", "ask", "quote", "avg", "average", "ma"),
+    *("weighted", "change", "ratio", "outstanding", "interest", "oi", "short", "turnover", "value", "cap", "id"),
+}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W\d_]+")
 
 
@@ -77,9 +85,17 @@ def _look_up(name: str) -> tuple[str, int] | None:
     if "%" in name:
         return None
     bare = re.sub(
-        r"[(\[（].*?[)\]）]|^\d+\.\s|[ _](?:utc|gmt|et|est|ms|usd|eur)$", "", name.strip(), flags=re.IGNORECASE
+        r"[(\[（].*?[)\]）]|^\d+[a-z]?\.\s|[ _](?:utc|gmt|et|est|ms|usd|eur)$", "", name.strip(), flags=re.IGNORECASE
     )
-    return _BY_NAME.get(plain(name)) or _BY_NAME.get(plain(bare))
+    return _BY_NAME.get(plain(name)) or _BY_NAME.get(plain(bare)) or _adjusted(bare)
+
+
+def _adjusted(name: str) -> tuple[str, int] | None:
+    """Any word that starts with "adj", beside the name of a close or a volume."""
+    words = [word.lower() for word in _WORD.findall(name)]
+    rest = [word for word in words if not word.startswith("adj") and word not in ("split", "div")]
+    role = _BY_NAME.get("".join(rest), ("", 0))[0] if len(rest) < len(words) and "adj" in "".join(words) else ""
+    return ("adjusted", 99) if role in PRICES else ("adjusted volume", 99) if role == "volume" else None
 
 
 def role_of(name: str) -> str | None:
@@ -103,23 +119,14 @@ def split_affix(name: str) -> tuple[str, str] | None:
     return None
 
 
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in _WORD.findall(name)}
+
+
+def is_other_count(name: str) -> bool:
+    """A part of the volume, or a number of some other kind."""
+    return "%" in name or bool(_words(name) & _NOT_THE_VOLUME)
+
+
 def sounds_like_volume(name: str) -> bool:
-    words = {word.lower() for word in _WORD.findall(name)}
-    partial = {
-        "deliverable",
-        "deliv",
-        "dly",
-        "taker",
-        "buy",
-        "sell",
-        "bid",
-        "ask",
-        "quote",
-        "avg",
-        "average",
-        "ma",
-        "weighted",
-        "change",
-        "ratio",
-    }
-    return "%" not in name and bool(words & {"volume", "quantity", "qty", "shares"}) and not words & partial
+    return bool(_words(name) & {"volume", "quantity", "qty", "qnty", "shares", "shrs"}) and not is_other_count(name)

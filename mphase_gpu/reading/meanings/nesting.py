@@ -22,7 +22,7 @@ def logs(sample: Sample) -> Sample:
     return {at: np.log(np.where(values > 0, values, np.nan)) for at, values in sample.items()}
 
 
-def _typical(differences: np.ndarray) -> float:
+def typical(differences: np.ndarray) -> float:
     sizes = np.sort(np.abs(differences[~np.isnan(differences)]))
     return float(np.minimum(sizes, sizes[len(sizes) * 9 // 10] or inf).mean()) if len(sizes) else inf
 
@@ -34,12 +34,12 @@ def share_within(low: np.ndarray, inner: np.ndarray, high: np.ndarray) -> float:
 
 def follows(opening: np.ndarray, close: np.ndarray) -> float:
     """Well under 1 where the open follows the last close, and well over 1 where the two are swapped."""
-    return (_typical(opening[1:] - close[:-1]) + 1e-9) / (_typical(close[1:] - opening[:-1]) + 1e-9)
+    return (typical(opening[1:] - close[:-1]) + 1e-9) / (typical(close[1:] - opening[:-1]) + 1e-9)
 
 
 def moves_with(values: np.ndarray, close: np.ndarray) -> bool:
     """Whether a column is a price of the same instrument, at whatever scale."""
-    return _typical(np.diff(values - close)) < 3 * _typical(np.diff(close))
+    return typical(np.diff(values - close)) < 3 * typical(np.diff(close))
 
 
 def _bar_between(prices: Sample, low: int, high: int) -> dict[str, int] | None:
@@ -54,13 +54,41 @@ def _bar_between(prices: Sample, low: int, high: int) -> dict[str, int] | None:
         bar["open"], bar["close"] = min(pairs, key=lambda pair: round(follows(prices[pair[0]], prices[pair[1]]), 2))
     body, width = [prices[bar[role]] for role in ("open", "close") if role in bar], prices[high] - prices[low]
     wide = (width > 0) & ~np.isnan(sum(body))
-    if wide.sum() < FEWEST_ROWS / 2 or _typical(width) > _WIDEST * _typical(np.diff(body[-1])):
+    if wide.sum() < FEWEST_ROWS / 2 or typical(width) > _WIDEST * typical(np.diff(body[-1])):
         return None
     # Several stocks can lie one above the other for long, but then the middle ones keep their distance.
     gaps = np.minimum(body[0], body[-1]) - prices[low], prices[high] - np.maximum(body[0], body[-1])
     touches = all(np.quantile(gap[wide] / width[wide], 0.1) < _TOUCH for gap in gaps)
     clear = len(body) == 2 and follows(*body) < 0.8
-    return bar if clear or (touches and _typical(np.diff(width)) > 0.3 * _typical(width)) else None
+    return bar if clear or (touches and typical(np.diff(width)) > 0.3 * typical(width)) else None
+
+
+def _whole_bar(prices: Sample) -> tuple[float, dict[str, int]]:
+    """Of four columns: how closely the open follows the close, and the bar. Infinite if they are none."""
+    low, *_, high = sorted(prices, key=lambda at: np.nanmean(prices[at]))
+    if len(bar := _bar_between(prices, low, high) or {}) < len(BAR):
+        return inf, {}
+    return follows(prices[bar["open"]], prices[bar["close"]]), {role: bar[role] for role in BAR}
+
+
+def _two_sets(prices: Sample, moves: dict[int, float]) -> list[dict[str, int]]:
+    """Two bars of one instrument, such as its bid and its ask, whose prices nest in any mixture.
+
+    So their places decide: one bar comes after the other, or their fields come in pairs.
+    """
+    places = [at for at in prices if 0 < moves[at] < 0.15]
+    if not 2 * len(BAR) <= len(places) <= _NEIGHBOURS:
+        return []
+    layouts = [
+        (places[at : at + 4], places[later : later + 4]) for at in range(5) for later in range(at + 4, len(places) - 3)
+    ]
+    layouts += [(places[at : at + 8 : 2], places[at + 1 : at + 8 : 2]) for at in range(len(places) - 7)]
+    best, found = 1.6, list[dict[str, int]]()
+    for layout in layouts:
+        if all(typical(np.diff(prices[a] - prices[b])) < 0.7 * moves[a] for a, b in zip(*layout, strict=True)):
+            scores, bars = zip(*(_whole_bar({at: prices[at] for at in own}) for own in layout), strict=True)
+            best, found = (sum(scores), list(bars)) if sum(scores) < best else (best, found)
+    return found
 
 
 def find_bars(sample: Sample) -> list[dict[str, int]]:
@@ -72,8 +100,10 @@ def find_bars(sample: Sample) -> list[dict[str, int]]:
     }
     levels, moves = (
         {at: np.nanmean(values) for at, values in prices.items()},
-        {at: _typical(np.diff(values)) for at, values in prices.items()},
+        {at: typical(np.diff(values)) for at, values in prices.items()},
     )
+    if twins := _two_sets(prices, moves):
+        return twins
     pairs = sorted(
         (levels[high] - levels[low], low, high)
         for low in prices

@@ -31,7 +31,7 @@ _TO_KEEP, _TO_DROP = ".outgoing-kept", ".outgoing"
 _TAILS = f"{TAIL}+[0-9]*+*"
 _RUN = "run.json"
 RUN_FILES = (_RUN, "summary.csv", "index.html", "links.csv", "phases.parquet", "volatile_share.csv")
-_RUN_LOCK = threading.Lock()
+_RUN_LOCK = threading.RLock()
 _DEVICES = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"  # no folder can have these names on Windows
 
 
@@ -123,14 +123,24 @@ class Folder:
                     moved += self._settle_all()
 
     def _write_run(self, checksums: dict[str, list[int | None]]) -> None:
-        with atomic_write(self.path / _RUN) as file:
-            file.write(_json({"settings": self.settings, "checksums": dict(sorted(checksums.items()))}))
+        self.remember(settings=self.settings, checksums=dict(sorted(checksums.items())))
+
+    def remembered(self) -> dict[str, Any]:
+        return _read_json(self.path / _RUN) or {}
+
+    def remember(self, **parts: Any) -> None:
+        """Keep these in run.json. None removes one."""
+        with _RUN_LOCK:
+            known = self.remembered()
+            if (content := {name: part for name, part in (known | parts).items() if part is not None}) != known:
+                with atomic_write(self.path / _RUN) as file:
+                    file.write(_json(content))
 
     def put(self, name: str, draft: Path | None) -> list[str]:
         """Make ``draft`` one of the files that describe the whole folder; None removes that file."""
         target = self.path / name
         with _RUN_LOCK:
-            checksums = (_read_json(self.path / _RUN) or {}).get("checksums", {})
+            checksums = self.remembered().get("checksums", {})
             known = checksums.pop(name, [])
             foreign = os.path.lexists(target) and checksum(target) not in known
             moved = [set_aside(target, self.path)] if foreign else []

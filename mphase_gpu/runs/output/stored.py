@@ -68,7 +68,7 @@ def _write_online(draft: Draft, history: History) -> None:
     draft.write(_ONLINE, _parquet(columns | {_ROW + name: values for name, values in _rows(history, rows).items()}))
 
 
-def _write_last_bars(draft: Draft, last_bars: dict[str, pd.DataFrame]) -> None:
+def write_last_bars(draft: Draft, last_bars: dict[str, pd.DataFrame]) -> None:
     first, *others = last_bars.values()
     bars = pd.concat([first, *others]) if others else first
     series = [name for name, own in last_bars.items() for _ in range(len(own))]
@@ -91,7 +91,7 @@ def write_history(
         deltas = zip(by_phase.names, by_phase.tail_delta(), strict=True)
         draft.write("tail_delta.csv", keyed_csv(["column", *(f"z{z}" for z in TAILS)], deltas))
     if last_bars:
-        _write_last_bars(draft, last_bars)
+        write_last_bars(draft, last_bars)
     volatile = runs.rows[runs.phase == max(model.n_phases_ - 1, 1)].sum() / runs.rows.sum()
     summary = {
         "rows": len(history.times),
@@ -140,6 +140,7 @@ def read_history(path: Path, record: dict[str, Any], backend: str) -> History:
     online = _read_parquet(path / _ONLINE)
     later = _starting(_ROW, online) or {name: values[history.n_fitted :] for name, values in rows.items()}
     times = _index(online["time"], history.times)
+    history = history.until(int(history.times.searchsorted(times[0])))
     return history.followed_by(times, online["phase"], _probabilities(online), later, later.get(_PRICE))
 
 
@@ -161,7 +162,7 @@ def read_line(path: Path, is_updated: bool) -> Line:
     if not is_updated or line.probabilities is None:
         return line
     online = _read_parquet(path / _ONLINE)
-    probabilities = np.hstack([line.probabilities, _probabilities(online).astype(np.float32)])
-    return Line(
-        np.append(line.times, online["time"]), line.zone, np.append(line.phases, online["phase"]), probabilities
-    )
+    fitted = slice(np.searchsorted(line.times, online["time"][0]))
+    probabilities = np.hstack([line.probabilities[:, fitted], _probabilities(online).astype(np.float32)])
+    phases = np.append(line.phases[fitted], online["phase"])
+    return Line(np.append(line.times[fitted], online["time"]), line.zone, phases, probabilities)

@@ -1,0 +1,71 @@
+"""Whether days with no rows were missed, or the exchange was closed."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from ..reading.sessions import bar_length, wall_clock
+
+_RECENT_DAYS = 500
+_THIN = 0.1  # of the weekdays; no exchange has more holidays
+_LARGEST = ("XNYS", "XLON", "XETR", "XTKS", "XHKG", "XSHG", "XTSE", "XPAR")
+
+
+@cache
+def _holidays(code: str, year: int) -> frozenset[int]:
+    """By their number from 1970. Only the rules are needed, and building a calendar takes over a second."""
+    from exchange_calendars.calendar_utils import _default_calendar_factories
+
+    days: list[pd.Timestamp] = []
+    with suppress(ValueError, LookupError, AttributeError), warnings.catch_warnings(action="ignore"):
+        calendar = object.__new__(_default_calendar_factories[code])
+        days += [day for day in map(pd.Timestamp, calendar.adhoc_holidays) if day.year == year]
+        days += list(rules.holidays(f"{year}-01-01", f"{year}-12-31")) if (rules := calendar.regular_holidays) else []
+    return frozenset(day.toordinal() - 719_163 for day in days)
+
+
+def _closed(code: str, days: np.ndarray) -> np.ndarray:
+    years = days.astype("datetime64[D]").astype("datetime64[Y]").astype(int) + 1970
+    return np.array([day in _holidays(code, year) for day, year in zip(days.tolist(), years.tolist(), strict=True)])
+
+
+def _was_closed(missed: np.ndarray, traded: np.ndarray) -> bool:
+    """Whether an exchange was closed on all those days, whose holidays the stock has kept or which is a large one."""
+    if any(_closed(code, missed).all() for code in _LARGEST[:1]) and _closed(_LARGEST[0], traded).sum() <= 1:
+        return True
+    from exchange_calendars.calendar_utils import _default_calendar_factories
+
+    keeps_holidays = np.busday_count(*traded[[0, -1]].astype("datetime64[D]")) >= len(traded)
+    codes = dict.fromkeys([*_LARGEST, *_default_calendar_factories]) if keeps_holidays else _LARGEST
+    return any(
+        _closed(code, missed).all() and (not keeps_holidays or _closed(code, traded).sum() <= 1) for code in codes
+    )
+
+
+def first_gap(stored: pd.Index, new: pd.Index) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The two times, from the last stored one on, between which rows seem to be missing."""
+    if not isinstance(stored, pd.DatetimeIndex) or len(stored) < 2 or not len(new):
+        return None
+    times, usual = stored[-1:].append(new), bar_length(stored)
+    if usual > pd.Timedelta(days=2):
+        long = np.flatnonzero(np.diff(times.values) > 1.7 * usual)
+        return (times[long[0]], times[long[0] + 1]) if len(long) else None
+    days = wall_clock(times)[0]
+    if (np.diff(days) <= 1).all():
+        return None
+    traded = np.unique(wall_clock(stored[stored.searchsorted(stored[-1] - pd.Timedelta(days=_RECENT_DAYS)) :])[0])
+    weekdays = np.bincount((traded + 3) % 7, minlength=7)
+    span = np.arange(traded[0], days[-1])
+    is_due = (weekdays > weekdays.max() / 2)[(span + 3) % 7]
+    if np.isin(span[is_due & (span <= traded[-1])], traded).mean() < 1 - _THIN:
+        is_due &= np.diff(days).max() > 1.2 * np.diff(traded).max()  # a thin stock misses days all the time
+    for row in np.flatnonzero(np.diff(days) > 1).tolist():
+        missed = span[is_due & (days[row] < span) & (span < days[row + 1])]
+        if len(missed) and (len(missed) > 10 or not _was_closed(missed, traded)):
+            return times[row], times[row + 1]
+    return None

@@ -1,0 +1,92 @@
+"""What is to be prepared: a file that has been read, many that are joined, or a caller's frame."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from ..reading.bars import Reading, as_bars, joined, of_sheet
+from ..reading.cells.times import NoDateError
+from ..reading.grid import Grid
+from ..reading.joining import with_name_order
+from ..reading.options import ReadOptions
+from ..reading.prices import price_rows
+from ..reading.sheet import Sheet
+from ..reading.tidying import oldest_first
+from .recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Source:
+    """Bars by symbol or, for a recipe's ``columns``, tables."""
+
+    path: Path
+    reading: Reading
+    is_table: bool
+
+    @property
+    def frames(self) -> dict[str, pd.DataFrame]:
+        return self.reading.frames
+
+    def tidied(self, recipe: Recipe, may_rename: bool = False) -> Source:
+        if self.is_table:
+            self.reading.frames = {symbol: oldest_first(rows) for symbol, rows in self.frames.items()}
+        else:
+            as_bars(self.reading, self.path, recipe.reading, may_rename, recipe.learned)
+        return self
+
+    def with_frames(self, frames: dict[str, pd.DataFrame]) -> Source:
+        return replace(self, reading=replace(self.reading, frames=frames))
+
+
+def of_table(table: Path | Grid, recipe: Recipe, options: ReadOptions) -> Source:
+    """Not yet tidied."""
+    columns = recipe.columns or []
+    sheet = Sheet(table, options, columns, recipe.concat, recipe.learned)
+    derived = [name for name in ("return", "range") if name in columns]
+    is_table = bool(columns) and all(sheet.find(name) is not None for name in derived[:1])
+    return Source(
+        sheet.grid.path, of_sheet(sheet, partial(_tables, columns=columns) if is_table else price_rows), is_table
+    )
+
+
+def read_source(paths: Sequence[Path], recipe: Recipe) -> Source:
+    if not recipe.concat:
+        return of_table(paths[0], recipe, recipe.reading).tidied(recipe, may_rename=True)
+    options, kinds = with_name_order(paths, recipe.reading), [False]
+
+    def read(path: Path) -> Reading:
+        kinds.append((source := of_table(path, recipe, options)).is_table)
+        return source.reading
+
+    return Source(Path(os.path.commonpath(paths)), joined(paths, read), kinds[-1]).tidied(recipe)
+
+
+def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
+    if sheet.grid.names is None:  # its fields have the names that their values gave them
+        found = price_rows(sheet)
+        if absent := [name for name in columns for rows in found.values() if name.lower() not in rows]:
+            raise ValueError(f"{sheet.grid.path} has no header, and no {absent[0]!r} among its bars. Use --names.")
+        return {
+            symbol: rows[[name.lower() for name in columns]].set_axis(columns, axis=1) for symbol, rows in found.items()
+        }
+    positions = []
+    for name in columns:
+        if (position := sheet.find(name)) is None:
+            raise ValueError(f"{sheet.grid.path} has no column {name!r}. It has: {', '.join(sheet.names.values())}.")
+        positions.append(position)
+    try:
+        index = sheet.times
+    except NoDateError:
+        index = sheet.times = None  # a plain counter named "time" or "t"
+    if index is None:
+        index = pd.RangeIndex(len(sheet.grid.lines), name="time")
+        sheet.grid.note("The table has no dates, so rows are numbered from 0 in the order of the file.")
+    values = sheet.numbers(positions)
+    table = pd.DataFrame({name: values[at] for name, at in zip(columns, positions, strict=True)}, index=index)
+    return sheet.split(table, by_symbol=sheet.symbol_position not in positions)
