@@ -14,17 +14,21 @@ if TYPE_CHECKING:
     from .estimator.walking import walk_forward
     from .links.finding import find_links
     from .parallel.many import decode_many
+    from .runs.market import Market, decode_market, open_market
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
+    "Market",
     "PhaseDecoder",
     "datasets",
     "decode_many",
+    "decode_market",
     "excursions",
     "find_links",
     "hfs",
     "load",
     "market",
+    "open_market",
     "phase_test",
     "plot",
     "walk_forward",
@@ -32,6 +36,9 @@ __all__ = [
 
 # Each name is imported on first use, so that importing the package costs nothing.
 _HOMES = {
+    "Market": ".runs.market",
+    "decode_market": ".runs.market",
+    "open_market": ".runs.market",
     "PhaseDecoder": ".estimator.decoder",
     "decode_many": ".parallel.many",
     "excursions": ".estimator.functions",

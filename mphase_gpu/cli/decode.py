@@ -46,40 +46,18 @@ def decode(
     workers: flag.Workers = None,
     scheduler: flag.Scheduler = None,
     pages: flag.Pages = None,
+    format: flag.Format = None,
     overwrite: flag.Overwrite = False,
     as_json: flag.Json = False,
 ) -> None:
     """Decode each file, and write its labels, model and report. The same command resumes a run."""
+    options = {name: value for name, value in locals().items() if name not in ("inputs", "out", "as_json")}
+    options |= {name: flag.word_or_number(options[name]) for name in ("phases", "penalty", "min_run")}
     with plain_errors(as_json), progress_bar() as progress:
         with lasting_imports():
-            from ..estimator.decoder import PhaseDecoder
-            from ..market.recipe import Recipe
-            from ..reading.options import ReadOptions
-            from ..runs.run import Plan, run
+            from ..runs.market import decoded_market
 
-        if joint and symbol:
-            raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")
-        reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
-        chosen = list(dict.fromkeys(name.strip() for name in columns.split(","))) if columns else None
-        recipe = Recipe(reading, chosen, joint, hours, resample, deseasonalize, concat)
-        model = PhaseDecoder(
-            flag.word_or_number(phases),
-            n_balls=balls,
-            ball_fraction=ball_fraction,
-            penalty=flag.word_or_number(penalty),
-            min_run=flag.word_or_number(min_run),
-            min_duration=min_duration,
-            weighting=weighting,
-            learning_rate=learning_rate,
-            lags=lags,
-            shuffle_window=shuffle_window,
-            refine=refine,
-            standardize=standardize,
-            backend=backend,
-            random_state=seed,
-        )
-        plan = Plan(out, symbol, pages, overwrite, workers, scheduler)
-        stocks, warnings = run(inputs, recipe, model, plan, progress)
+        _, (stocks, warnings) = decoded_market(inputs, None, out, progress, **options)
     conclude(stocks, warnings, out, as_json)
 
 

@@ -60,6 +60,10 @@ Seed = Annotated[int, _decoder("The random seed.")]
 Backend = Annotated[str, _run("auto, cuda, numba or numpy.", metavar="NAME")]
 
 Pages = Annotated[bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)]
+Format = Annotated[
+    str | None,
+    _run("parquet stores each fact once, in a quarter of the space.", metavar="csv|parquet", show_default=False),
+]
 Overwrite = Annotated[bool, _run("Replace existing output.", "--overwrite")]
 Workers = Annotated[
     int | None,

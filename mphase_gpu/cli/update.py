@@ -49,24 +49,18 @@ def update(
     as_json: flag.Json = False,
 ) -> None:
     """Label new rows with each stock's saved model, append them, and say who changed phase."""
+    options = {name: value for name, value in locals().items() if name not in ("inputs", "out", "as_json")}
     failures: list[int] = []
     with plain_errors(as_json), progress_bar("Updating") as progress:
         with lasting_imports():
-            from ..reading.options import ReadOptions
-            from ..runs import revisiting
-            from ..runs.run import Plan
+            from ..runs.market import open_market, update_market
 
-        reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
-        plan = Plan(out, symbol, pages, False, workers, scheduler)
-        revisiting.update(
+        update_market(
+            open_market(out),
             inputs,
-            reading,
-            refit,
-            accept_jumps,
-            backend,
-            plan,
             progress,
-            lambda told: failures.append(_announce(*told, out, as_json)),
+            lambda told: failures.append(_announce(told[0], told[1], out, as_json)),
+            **options,
         )
     if failures[0]:
         raise typer.Exit(SOME_FAILED)
@@ -84,7 +78,7 @@ def _announce(stocks: list[dict[str, Any]], warnings: list[str], out: Path, as_j
 
 
 def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
-    from ..report.findings import phase_name
+    from ..report.findings import phase_name, risk_words
 
     for stock in stocks:
         changes = stock["changes"]
@@ -93,6 +87,8 @@ def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
         for change in changes[-_MOST_CHANGES:]:
             before, after = (phase_name(change[end], stock["phases"]) for end in ("from_phase", "to_phase"))
             say(f"{stock['name']}: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
+        if stock.get("volatility") and stock["new_rows"] and (changes or len(stocks) <= MOST_LISTED):
+            say(f"{stock['name']}: {risk_words(stock['volatility'], stock['value_at_risk'])}")
     told = [stock | {"notes": stock["notes"] if stock["status"] == "waiting" else stock["news"]} for stock in stocks]
     say_commonest(told, "notes", named=len(stocks) > 1)
     say_commonest([stock for stock in stocks if not stock["error"]], "warnings", named=len(stocks) > 1)

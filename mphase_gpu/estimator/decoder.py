@@ -34,11 +34,12 @@ from .frames import (
     read_table,
 )
 from .new_rows import NewRows
+from .notebook import phase_table
 from .origins import end_of_fit, origin_for
 from .record import NOT_REFINED, Record
 from .saving.archive import NewerFormatError, read_archive, write_archive
 from .saving.records import index_entries, parameter_entries, read_index, read_parameters, read_record, record_entries
-from .saving.schema import VERSION
+from .saving.schema import VERSION, Entries
 from .stream import Stream, stream_of
 
 if TYPE_CHECKING:
@@ -197,11 +198,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one ``.npz`` file, atomically and with no pickle inside. ``mphase_gpu.load`` reads it."""
-        record = record_of(self)
-        entries = (
-            parameter_entries(self.get_params()) | record_entries(record) | index_entries(record.container.host_index)
-        )
-        write_archive(path, entries)
+        write_archive(path, entries_of(self))
 
     @property
     def transition_matrix_(self) -> np.ndarray:
@@ -256,6 +253,18 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         with beside(record.fit.labels):
             return record.container.wrap(build(record.fit, record.container), name)
 
+    def _phase_table(self) -> str:
+        return phase_table(self._record) if "_record" in vars(self) else ""
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        diagram = super()._repr_html_
+        return lambda: diagram() + self._phase_table()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        return bundle | {"text/html": bundle.get("text/html", "") + self._phase_table()}
+
     def __getstate__(self) -> dict[str, Any]:
         # In the saved format's terms, so that a pickle names no inner class and opens where there is no GPU.
         state = {name: value for name, value in super().__getstate__().items() if name not in _CACHED}
@@ -286,6 +295,11 @@ def record_of(model: PhaseDecoder) -> Record:
     if "_record" not in vars(model):
         check_is_fitted(model)
     return model._record  # noqa: SLF001
+
+
+def entries_of(model: PhaseDecoder) -> Entries:
+    record = record_of(model)
+    return parameter_entries(model.get_params()) | record_entries(record) | index_entries(record.container.host_index)
 
 
 def with_record(model: PhaseDecoder, record: Record) -> PhaseDecoder:

@@ -14,8 +14,9 @@ import pandas as pd
 from scipy import special
 
 from .days import Tile, by_day, correlations, filter_and_shift, slow_swing_gain, tiles
-from .market import FEWEST_STOCKS, beyond_market, grouped
+from .market import FEWEST_STOCKS, beyond_market, numbered, phase_clusters
 from .panel import Mapper, Panel
+from .sectors import ReturnsOf, find_sectors
 
 FEWEST_DAYS = 4
 _LEVEL = 0.05  # the false discovery rate
@@ -34,23 +35,29 @@ class Links:
     edges: pd.DataFrame  # strongest first
     closest: pd.DataFrame  # the most correlated pairs, linked or not
     groups: list[int | None]
-    order: np.ndarray  # of the stocks, group by group
     days: int
+    n_linked: int  # pairs, those that only follow the market included
 
 
-def compare(panel: Panel, each: Mapper = map) -> Links:
-    """One grid of days is held at a time, since it is most of the memory."""
+def compare(panel: Panel, each: Mapper = map, returns_of: ReturnsOf | None = None) -> Links:
+    """With ``returns_of``, pairs that only follow the market are left out. One grid is held at a time."""
     n_stocks = len(panel.names)
     shifts = _Shifts(panel, each)
     pairs, days, stride = shifts.pairs(), shifts.days, shifts.stride
     del shifts
     pairs["p"] = _adjusted(pairs["p"], n_stocks * (n_stocks - 1) // 2)
     pairs = pairs[_strongest_first(pairs)]
-    edges = pairs[pairs["p"] <= _LEVEL]
-    beyond = beyond_market(by_day(panel, panel.level, each), each)
-    groups, order = grouped(beyond, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
-    tables = (_table(some, panel.names, stride, beyond.matrix) for some in (edges, pairs[:_CLOSEST]))
-    return Links(panel.names, next(tables), next(tables), groups, order, days)
+    edges, has_market = pairs[pairs["p"] <= _LEVEL], returns_of is not None and n_stocks >= FEWEST_STOCKS
+    if sectors := returns_of and has_market and find_sectors(panel, returns_of, each):
+        beyond, is_clear, clusters = sectors
+    else:
+        found = beyond_market(by_day(panel, panel.level, each), each)
+        found = found._replace(least=found.clear) if has_market else found
+        beyond, is_clear = found.matrix, found.matrix > found.clear
+        clusters = phase_clusters(found, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
+    kept = edges[is_clear[edges["a"], edges["b"]] | (edges["lead"] != 0)] if has_market else edges
+    tables = (_table(some, panel.names, stride, beyond) for some in (kept, pairs[:_CLOSEST]))
+    return Links(panel.names, next(tables), next(tables), numbered(clusters), days, len(edges))
 
 
 def _adjusted(p: np.ndarray, n_tests: int) -> np.ndarray:
@@ -101,7 +108,7 @@ class _Shifts:
         freedom = np.clip(_FREEDOM * switches, 1, effective - 1)
         at_once, at_best = (2 * special.stdtr(freedom, -np.abs(size) / error) for size in (unshifted, best))
         p = np.fmin(at_once / _UNLAGGED, at_best * max(2 * n_lags - 2, 1) / (1 - _UNLAGGED))
-        leads = skew_score > -special.stdtrit(len(self._cuts) - 2, _LEVEL / n_lags / 2)
+        leads = skew_score > -special.stdtrit((len(self._cuts) - 1) // 2 - 1, _LEVEL / n_lags)
 
         pairs = np.empty(len(a), _PAIR)
         pairs["a"], pairs["b"] = a + tile[0].start, b + tile[1].start
@@ -134,7 +141,8 @@ def _table(pairs: np.ndarray, stocks: list[str], stride: int, beyond: np.ndarray
 
 def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray, each: Mapper = map) -> np.ndarray:
     """For each pair: the association at no lag; the strongest at any lag; that lag, positive if the first stock is
-    earlier; and the t score, over blocks of days, of its excess over the opposite lag.
+    earlier; and the t score, over blocks of days, of its excess over the opposite lag, in the half of the history where
+    that is weaker.
     """
     first, second = flat[tile[0]], flat[tile[1]]
 
@@ -142,8 +150,8 @@ def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarr
         forward = backward = _by_block(first, second, lag, cuts)
         if lag:
             backward = (forward if tile[0] == tile[1] else _by_block(second, first, lag, cuts)).swapaxes(1, 2)
-        skew, variance = _total_and_variance(forward - backward)
-        return forward.sum(axis=0), backward.sum(axis=0), np.abs(skew) / np.sqrt(np.maximum(variance, 1e-14))
+        early, late = (_t_score(half) for half in np.array_split(forward - backward, 2))
+        return forward.sum(axis=0), backward.sum(axis=0), np.minimum(np.abs(early), np.abs(late)) * (early * late > 0)
 
     found = np.zeros((4, len(first), len(second)), np.float32)
     unshifted, best, best_lag, skew_score = found
@@ -168,9 +176,10 @@ def _by_block(earlier: np.ndarray, later: np.ndarray, lag: int, cuts: np.ndarray
     return blocks
 
 
-def _total_and_variance(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _t_score(blocks: np.ndarray) -> np.ndarray:
     total, count = blocks.sum(axis=0), len(blocks)
-    return total, count / (count - 1) * (np.einsum("kab,kab->ab", blocks, blocks) - total**2 / count)
+    variance = count / (count - 1) * (np.einsum("kab,kab->ab", blocks, blocks) - total**2 / count)
+    return total / np.sqrt(np.maximum(variance, 1e-14))
 
 
 def _rounded_correlation(pairs: np.ndarray) -> np.ndarray:

@@ -116,9 +116,12 @@ def filter_and_shift(grid: np.ndarray, gain: np.ndarray, each: Mapper = map) -> 
     return spreads
 
 
-def _shift_spread(first: np.ndarray, second: np.ndarray, n_days: int) -> tuple[np.ndarray, np.ndarray]:
+def _cross_spectra(first: np.ndarray, second: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair, over the frequencies: the summed size of its cross spectrum, and the summed square."""
+    if first.shape[3] == 1:  # with one row a day, a product's size is the product of the sizes
+        a, b = ((parts * parts).sum(axis=(2, 3)) for parts in (first, second))
+        return (np.sqrt(a) * copies) @ np.sqrt(b).T, (a * copies) @ b.T
     sizes, squares = np.zeros((2, len(first), len(second)), np.float32)
-    copies = np.where(2 * np.arange(1, n_days // 2 + 1) == n_days, 1, 2).astype(np.float32)
     for start in range(0, len(copies), _FREQUENCIES_AT_ONCE):
         some = slice(start, start + _FREQUENCIES_AT_ONCE)
         a, b = first[:, some].swapaxes(0, 1), second[:, some].swapaxes(0, 1)
@@ -128,5 +131,11 @@ def _shift_spread(first: np.ndarray, second: np.ndarray, n_days: int) -> tuple[n
         power = real * real + imaginary * imaginary
         sizes += np.tensordot(copies[some], np.sqrt(power), 1)
         squares += np.tensordot(copies[some], power, 1)
+    return sizes, squares
+
+
+def _shift_spread(first: np.ndarray, second: np.ndarray, n_days: int) -> tuple[np.ndarray, np.ndarray]:
+    copies = np.where(2 * np.arange(1, n_days // 2 + 1) == n_days, 1, 2).astype(np.float32)
+    sizes, squares = _cross_spectra(first, second, copies)
     # 4 / pi is the ratio of mean square to squared mean for the size of a complex Gaussian.
     return squares, np.clip(4 / np.pi * sizes**2 / np.maximum(squares, 1e-30), 2, n_days - 1)

@@ -39,9 +39,28 @@ def _line(name: Any, model: PhaseDecoder) -> Line:
 
 
 def find_links(models: Mapping[Any, PhaseDecoder]) -> pd.DataFrame:
-    """The pairs of series that turn volatile together, at a false discovery rate of 5%: the table of ``links.csv``.
+    """Find the pairs of series that turn volatile together, at a false discovery rate of 5%.
 
-    ``models`` is what ``decode_many`` returns. ``attrs["groups"]`` maps each name to its group, or to None.
+    Models hold no returns, so this keeps the pairs that only follow the market, and its groups go by the phases alone.
+    For stocks, ``decode_market`` gives better links and groups.
+
+    Parameters
+    ----------
+    models : mapping
+        Names and fitted models, such as ``decode_many`` returns.
+
+    Returns
+    -------
+    DataFrame
+        With the columns of ``links.csv``. ``attrs["groups"]`` maps each name to its group, or to None.
+
+    Examples
+    --------
+    >>> phases = np.arange(30 * 390) // 170 % 5 // 3
+    >>> bars = {name: mp.datasets.minute_bars(30, seed, phases=phases) for seed, name in enumerate("AB")}
+    >>> models = mp.decode_many({name: mp.market.triplet(each) for name, each in bars.items()})
+    >>> list(mp.find_links(models))[:4]
+    ['stock_a', 'stock_b', 'correlation', 'leader']
     """
     if not isinstance(models, Mapping) or not all(isinstance(model, PhaseDecoder) for model in models.values()):
         raise TypeError("find_links takes a mapping of names to fitted models, such as decode_many returns.")

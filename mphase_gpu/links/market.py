@@ -1,4 +1,4 @@
-"""What is left of each pair's association when the market is taken out, and the groups that it forms."""
+"""What is left of the association of each pair's phases when the market is taken out, and the groups that it forms."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ FEWEST_STOCKS = 5  # among fewer, a pair is itself most of the market
 _ERAS = 4  # a trend is a mean over this part of the history
 _SAMPLED_STOCKS = 50
 _LEAST_ASSOCIATION = 0.1
-_STANDARD_ERRORS = 1.8
+_STANDARD_ERRORS = 1.8, 3.0  # for a group, which is a mean over pairs, and for one pair
 
 
 class Associations(NamedTuple):
     matrix: np.ndarray
     least: float  # what makes a group
+    clear: float  # and a link beyond the market
 
 
 def _trend(values: np.ndarray) -> np.ndarray:
@@ -55,7 +56,8 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
         list(each(without_market, range(len(grid))))
     # Taking out their own mean leaves unrelated stocks a little opposed.
     floor = _LEAST_ASSOCIATION - (1 / (len(grid) - 1) if len(grid) >= FEWEST_STOCKS else 0)
-    return Associations(correlations(grid, each), max(floor, _STANDARD_ERRORS * _standard_error(grid)))
+    error = _standard_error(grid)
+    return Associations(correlations(grid, each), *(max(floor, count * error) for count in _STANDARD_ERRORS))
 
 
 def _standard_error(grid: np.ndarray) -> float:
@@ -67,16 +69,18 @@ def _standard_error(grid: np.ndarray) -> float:
     return float(np.sqrt(max((power.sum(axis=0) ** 2).sum() - (power**2).sum(), 0) / max(2 * n_pairs, 1)))
 
 
-def grouped(associations: Associations, linked: tuple[np.ndarray, np.ndarray]) -> tuple[list[int | None], np.ndarray]:
-    """Each stock's group, and an order that keeps groups together. Only a ``linked`` pair can count in favour."""
-    matrix, least = associations
+def phase_clusters(associations: Associations, linked: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Only a ``linked`` pair can count in favour."""
+    matrix, least, _ = associations
     if len(matrix) < 2:
-        return [None], np.zeros(1, int)
+        return np.zeros(1, int)
     counted = np.minimum(matrix, least / 2)
     counted[linked] = matrix[linked]
     tree = hierarchy.linkage(np.clip(1 - squareform(counted, checks=False), 0, 2), "average")
-    clusters = hierarchy.fcluster(tree, 1 - least, "distance")
+    return hierarchy.fcluster(tree, 1 - least, "distance")
+
+
+def numbered(clusters: np.ndarray) -> list[int | None]:
+    """Groups from 1, by their first stock; None for a stock that is alone."""
     sizes, numbers = np.bincount(clusters), dict[int, int]()
-    groups = [numbers.setdefault(own, len(numbers) + 1) if sizes[own] > 1 else None for own in clusters]
-    places = np.argsort(hierarchy.leaves_list(tree))
-    return groups, np.lexsort(np.array([places, [group or len(groups) + 1 for group in groups]]))
+    return [numbers.setdefault(own, len(numbers) + 1) if sizes[own] > 1 else None for own in clusters]

@@ -1,7 +1,8 @@
-"""From bars to the columns that are decoded, and statistics by phase."""
+"""From bars to the columns that are decoded, statistics by phase, and forecasts of risk."""
 
 from ..reading.bars import read_bars
 from .columns import features, returns, triplet
+from .forecasting.risk import risk
 from .statistics import phase_summary, tail_delta
 
-__all__ = ["features", "phase_summary", "read_bars", "returns", "tail_delta", "triplet"]
+__all__ = ["features", "phase_summary", "read_bars", "returns", "risk", "tail_delta", "triplet"]

@@ -49,6 +49,14 @@ def log_returns(bars: pd.DataFrame) -> pd.Series:
     return pd.Series(close - previous, index=bars.index)
 
 
+def log_ranges(bars: pd.DataFrame) -> np.ndarray:
+    """log(high / low), and 0 for a bar that has none."""
+    if "high" not in bars or "low" not in bars:
+        return np.zeros(len(bars))
+    high, low = bars["high"].to_numpy(float), bars["low"].to_numpy(float)
+    return np.log(np.divide(high, low, out=np.ones(len(bars)), where=(high > low) & (low > 0)))
+
+
 def bar_features(bars: pd.DataFrame, notes: list[str], wanted: Sequence[str] = ()) -> pd.DataFrame:
     """The return, all that is ``wanted``, and whichever of volume and trades the bars have."""
     check_bars(bars)
@@ -56,8 +64,7 @@ def bar_features(bars: pd.DataFrame, notes: list[str], wanted: Sequence[str] = (
         bars = bars[bars["close"].notna()]
     columns = {"return": log_returns(bars).to_numpy()}
     if "range" in wanted and "high" in bars and "low" in bars:
-        high, low = bars["high"].to_numpy(float), bars["low"].to_numpy(float)
-        columns["range"] = np.log(np.divide(high, low, out=np.ones(len(bars)), where=(high > low) & (low > 0)))
+        columns["range"] = log_ranges(bars)
     for name in [name for name in ACTIVITY if name in bars]:
         if name in wanted or (bars[name].count() > 0.8 * len(bars) and bars[name].max() > bars[name].min()):
             columns[name] = bars[name].to_numpy(float)

@@ -14,7 +14,7 @@ from ..estimator.results import Runs, fitted_shares, runs
 from ..estimator.stream import labels_after
 from ..method.hardware.choice import cpu_backend
 from ..method.refinement.online import make_filter
-from .preparation import Prepared
+from .preparation import RANGE, Prepared
 from .statistics import ByPhase
 
 Columns = dict[str, np.ndarray]
@@ -68,6 +68,11 @@ class History:
     def described(self) -> pd.DataFrame | None:
         return None if self.columns is None else pd.DataFrame(self.columns, self.times)
 
+    @property
+    def shown(self) -> Columns:
+        """The columns that the statistics describe."""
+        return {name: values for name, values in (self.columns or {}).items() if name != RANGE}
+
     @cached_property
     def features(self) -> pd.DataFrame | None:
         return None if self.described is None else self.described[self.decoded_names]
@@ -78,7 +83,7 @@ class History:
 
     @cached_property
     def by_phase(self) -> ByPhase | None:
-        return None if self.columns is None else ByPhase(list(self.columns), self.columns.values(), self.phases)
+        return None if self.columns is None else ByPhase(list(self.shown), self.shown.values(), self.phases)
 
     @cached_property
     def runs(self) -> Runs:
@@ -97,6 +102,12 @@ class History:
     @property
     def last_probabilities(self) -> np.ndarray:
         return self.probabilities[:, self.runs.stop[-1] - 1]
+
+    def filtered(self, rows: slice) -> np.ndarray:
+        """(rows, phases): the model's probabilities with no look-ahead, from a fresh start."""
+        record, columns = record_of(self.model), self.columns or {}
+        online = make_filter(cpu_backend(), record.fit.scaler, record.fit.lags, record.model)
+        return online.update(np.column_stack([columns[name][rows] for name in self.decoded_names]))
 
     def forecast(self, steps: int) -> np.ndarray:
         chain = record_of(self.model).model.chain
@@ -149,15 +160,13 @@ class History:
             self.prices is not None and prepared.close is not None and self._scale(prepared.close, n_rows - 1) != 1
         )
         slack = _ROUNDING * np.array([np.nanstd(self.columns[name][-250:]) for name in shared]) if is_scaled else 1e-12
-        return n_rows - (not np.allclose(old, new.to_numpy(float), rtol=1e-9, atol=slack, equal_nan=True))
+        return n_rows - (not np.allclose(old, new.to_numpy(float), rtol=1e-6, atol=slack, equal_nan=True))
 
     def _origin(self, before: np.ndarray) -> Origin:
         record, run, last = record_of(self.model), self.present_runs, self.probabilities[:, -1]
-        if self.n_relabelled and not self.n_online and self.features is not None:
+        if self.n_relabelled and not self.n_online and self.columns:
             # The stored probabilities were smoothed with a row that has changed since.
-            last = make_filter(cpu_backend(), record.fit.scaler, record.fit.lags, record.model).update(
-                self.features[-_FORGOTTEN:].to_numpy()
-            )[-1]
+            last = self.filtered(slice(-_FORGOTTEN, None))[-1]
         ahead = self.last_probabilities if np.isnan(last[0]) else last
         for _ in range(len(self.times) - int(run.stop[-1]) + 1):  # a row with a blank is a step of the chain too
             ahead = record.model.chain.after(ahead)

@@ -14,7 +14,7 @@ from ..reading.grid import texts
 from ..reading.sessions import DAY, bar_length
 from ..reading.tidying import MADE_BARS, floor, resample
 from ..support.zones import zone_of, zone_text
-from .columns import ACTIVITY, bar_features, choose_hours, joint_returns, keep_hours, lost_in_joining
+from .columns import ACTIVITY, bar_features, choose_hours, joint_returns, keep_hours, log_ranges, lost_in_joining
 from .continuing import PARTS, TRADE, Seam, continued, last_bars, with_earlier_trades, with_parts
 from .daily_shape import daily_profile, divide_by_profile, has_daily_shape
 from .drift import default_columns
@@ -23,12 +23,13 @@ from .recipe import Recipe
 from .sources import Source
 
 Frames = dict[str, pd.DataFrame]
+RANGE = "(range)"  # log(high / low) as the bars have it, which is kept for the forecast of risk
 
 
 @dataclass(frozen=True)
 class Prepared:
     features: pd.DataFrame
-    described: pd.DataFrame  # the features, and the volume and trades whether or not they are decoded
+    described: pd.DataFrame  # the features, and the volume and trades whether or not they are decoded; and RANGE
     close: pd.Series | None  # for a report's first figure
     recipe: Recipe
     rows_read: int
@@ -176,8 +177,11 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe, earli
         features = features[features.index >= begins[0]] if len(begins) else features[:0]
     bars = None if is_table or recipe.joint else first
     close = None if bars is None else bars["close"].reindex(features.index)
+    described = features
+    if bars is not None and "high" in bars and "low" in bars:
+        described = features.assign(**{RANGE: log_ranges(bars)[bars.index.get_indexer(features.index)]})
     merged = bool(recipe.resample) or MADE_BARS in notes
-    return Prepared(features[decoded], features, close, settled, rows_read, merged, notes, warnings, kept, bars, jumps)
+    return Prepared(features[decoded], described, close, settled, rows_read, merged, notes, warnings, kept, bars, jumps)
 
 
 def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:

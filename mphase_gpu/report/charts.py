@@ -6,6 +6,7 @@ import base64
 import gzip
 import json
 from functools import cache
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,23 @@ from ..market.history import History
 from ..reading.sessions import is_intraday
 from .findings import phase_name
 from .html import Markup, asset, tag
-from .style import bin_means, bin_starts, color
+from .palette import bin_means, bin_starts, color
 
 _MOST_LANES = 4  # besides the price
+_WIDE_PRICES = 3  # the highest over the lowest, from which on the axis is logarithmic
 _HEAT_CELLS = 2_000_000
 _FEWEST_BINS, _MOST_BINS = 400, 10_000
 
 
-def _packed(content: bytes | np.ndarray) -> str:
-    return base64.b64encode(gzip.compress(bytes(content), 6, mtime=0)).decode()
+def _packed(content: bytes | np.ndarray, effort: int = 1) -> str:
+    return base64.b64encode(gzip.compress(bytes(content), effort, mtime=0)).decode()
 
 
 @cache
 def _library() -> Markup:
-    from plotly.offline import get_plotlyjs
-
-    return tag("script", Markup(_packed(get_plotlyjs().encode())), type="text/plain", id="library")
+    # Importing Plotly's own function for this takes longer than packing the file.
+    content = (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
+    return tag("script", Markup(_packed(content, 4)), type="text/plain", id="library")
 
 
 def _clock(index: pd.Index) -> dict[str, Any]:
@@ -43,9 +45,17 @@ def _clock(index: pd.Index) -> dict[str, Any]:
     return {"steps": _packed(np.diff(times, prepend=0).astype("<f8")), "letters": letters}
 
 
-def _chart(script: str, data: dict[str, Any], caption: str) -> Markup:
+def as_script(data: dict[str, Any], **attributes: str) -> Markup:
     # With no "<", nothing in the data can end its script element.
-    content = Markup(json.dumps(data).replace("<", "\\u003c"))
+    return tag(
+        "script",
+        Markup(json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")),
+        type="application/json",
+        **attributes,
+    )
+
+
+def _chart(script: str, data: dict[str, Any], caption: str) -> Markup:
     return tag(
         "figure",
         tag("button", "Show all", id="whole"),
@@ -53,7 +63,7 @@ def _chart(script: str, data: dict[str, Any], caption: str) -> Markup:
         tag("noscript", "The chart needs JavaScript."),
         tag("div", id="chart"),
         tag("figcaption", caption),
-        tag("script", content, type="application/json", id="data"),
+        as_script(data, id="data"),
         _library(),
         tag("script", asset("charts.js"), asset(script)),
     )
@@ -71,12 +81,15 @@ def stock_chart(history: History) -> Markup:
         "names": [phase_name(phase, count) for phase in range(count)],
         "colors": list(map(color, range(count))),
         "fitted": history.n_fitted,
+        "logarithmic": history.prices is not None
+        and bool(np.nanmax(history.prices) > _WIDE_PRICES * np.nanmin(history.prices)),
     }
     some = f" The first {_MOST_LANES} columns are shown." * (features is not None and features.shape[1] > _MOST_LANES)
     return _chart("stock.js", data, f"Drag to zoom, or click a segment. Times with no rows take no space.{some}")
 
 
-def market_chart(panel: Panel, share: pd.Series, order: np.ndarray, groups: list[int | None]) -> Markup:
+def market_chart(panel: Panel, share: pd.Series, groups: list[int | None]) -> Markup:
+    order = sorted(range(len(groups)), key=lambda stock: groups[stock] or len(groups) + 1)
     starts = bin_starts(len(share), int(np.clip(_HEAT_CELLS // len(order), _FEWEST_BINS, _MOST_BINS)))
     heat = np.empty((len(order), len(starts)), np.int8)
     for row, stock in zip(heat, order, strict=True):
@@ -90,5 +103,6 @@ def market_chart(panel: Panel, share: pd.Series, order: np.ndarray, groups: list
         "color": color(1),
     }
     binned = f" A column spans about {len(share) / len(starts):,.0f} rows." * (len(share) > 1.5 * len(starts))
-    caption = "Orange is volatile, blue is not, and white has no data. A number is the stock's group. Drag to zoom."
+    caption = "Orange is volatile, blue is not, and white has no data. A number is the stock's group. "
+    caption += "Fitted rows are labelled in hindsight. Drag to zoom."
     return _chart("market.js", data, caption + binned)

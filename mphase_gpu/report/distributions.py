@@ -14,7 +14,9 @@ from matplotlib.patches import Ellipse
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..market import statistics
 from ..market.statistics import labelled_frame
-from .style import INK, color, colors, many_axes, one_axes, phase_legend, text
+from .estimates import kernel_densities, limits, sample_rows
+from .palette import INK, color
+from .style import colors, many_axes, one_axes, phase_legend, text
 
 _MOST_POINTS = 5000
 MOST_PAIRED = 4
@@ -22,20 +24,12 @@ MOST_DENSITIES = 9
 
 
 def _sample(frame: pd.DataFrame, phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In random order, so that no phase is painted over the others."""
-    labelled = np.flatnonzero(phases >= 0)
-    rows = np.random.default_rng(0).choice(labelled, min(len(labelled), _MOST_POINTS), replace=False)
+    rows = sample_rows(phases, _MOST_POINTS)
     return frame.to_numpy()[rows], phases[rows]
 
 
-def _limits(values: np.ndarray, tail: float = 0.002) -> tuple[float, float]:
-    low, high = np.nanquantile(values, [tail, 1 - tail])
-    margin = 0.05 * (high - low) or abs(low) / 10 or 1
-    return low - margin, high + margin
-
-
 def _name_axis(ax: Axes, name: object, values: np.ndarray, axis: Any = "x") -> None:
-    ax.set(**{f"{axis}label": text(name), f"{axis}lim": _limits(values)})
+    ax.set(**{f"{axis}label": text(name), f"{axis}lim": limits(values)})
     ax.ticklabel_format(axis=axis, scilimits=(-2, 4))
     ax.locator_params(axis=axis, nbins=5)
 
@@ -89,20 +83,13 @@ def balls(
 
 def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
     """A kernel density of each of the first nine columns in each phase."""
-    from scipy.ndimage import gaussian_filter1d
-
     frame, phases = labelled_frame(X, labels)
     frame, present = frame.iloc[:, :MOST_DENSITIES], np.unique(phases[phases >= 0])
     axes = many_axes(axes, frame.shape[1])
     for ax, name, values in zip(axes, frame.columns, frame.to_numpy().T, strict=True):
-        edges = np.linspace(*_limits(values), 401)
-        step = edges[1] - edges[0]
-        for phase in present:
-            own = values[phases == phase]
-            spread = np.ptp(np.nanquantile(own, [0.16, 0.84])) / 2
-            density = np.histogram(own, edges)[0] / (len(own) * step)
-            smooth = gaussian_filter1d(density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant")
-            ax.fill_between(edges[1:] - step / 2, smooth, facecolor=(color(phase), 0.15), edgecolor=color(phase))
+        grid, lines = kernel_densities(values, phases)
+        for phase, line in lines.items():
+            ax.fill_between(grid, line, facecolor=(color(phase), 0.15), edgecolor=color(phase))
         _name_axis(ax, name, values)
         ax.set(yticks=[], ylim=(0, None))
     axes[0].set_ylabel("density")

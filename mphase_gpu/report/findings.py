@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..market.present import present
 from ..market.statistics import ByPhase
 from ..reading.sessions import bar_length, is_intraday, wall_clock
 
@@ -128,10 +129,10 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
         f"for {duration(rows.mean(), index)} at a stretch"
         for phase, rows in lengths.items()
     ]
-    switches, present = history.n_switches, history.present_runs
+    switches, last_run = history.n_switches, history.present_runs
     chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
-    now = f"At the last row ({moment(index[present.stop[-1] - 1], index)}) the series is in "
-    now += f"{phase_name(present.phase[0], count)}, which began at {moment(index[present.start[0]], index)}"
+    now = f"At the last row ({moment(index[last_run.stop[-1] - 1], index)}) the series is in "
+    now += f"{phase_name(last_run.phase[0], count)}, which began at {moment(index[last_run.start[0]], index)}"
     if model.refine:
         last, sure = history.last_probabilities.max(), np.count_nonzero(history.probabilities >= 0.9) / runs.rows.sum()
         now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
@@ -147,26 +148,36 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
     return [sentence for sentence in sentences if sentence]
 
 
+def risk_words(volatility: float, value_at_risk: float) -> str:
+    return f"Volatility is forecast at {volatility:.1%} a year. The next row's 1% value at risk is {value_at_risk:.2%}."
+
+
 def outlook(history: History) -> list[str]:
     """The present phase, since when, and what is likely to follow."""
-    model, index, run = history.model, history.times, history.present_runs
+    model, index, now = history.model, history.times, present(history)
+    risk = [] if np.isnan(now.volatility) else [risk_words(now.volatility, now.value_at_risk)]
     if (count := model.n_phases_) == 1:
-        return ["One phase throughout."]
-    phase, age = int(run.phase[0]), run.rows.sum()
-    headline = f"Now in {phase_name(phase, count)}, since {moment(index[run.start[0]], index)}."
-    state = f"That is {duration(age, index)}, up to the last row at {moment(index[run.stop[-1] - 1], index)}."
+        return ["One phase throughout.", *risk]
+    since, known = (moment(index[row], index) for row in (now.since, now.known_since))
+    headline = f"Now in {phase_name(now.phase, count)}, since {since}."
+    age = duration(history.present_runs.rows.sum(), index)
+    state = f"That is {age}, up to the last row at {moment(index[now.row], index)}."
     if not model.refine:
-        return [headline, state]
+        return [headline, f"{state} The first date is hindsight.", *risk]
+    seen = f"The start, {since}, is hindsight: from the rows up to each time, the model showed it on {known}."
+    seen = f"The start, {since}, was known at the time." if now.since >= history.n_fitted else seen
     steps = (5, 30, 120) if is_intraday(index) else (5, 20, 60)
     volatile = history.forecast(steps[-1])[:, -1]
-    later = (f"{_percent(volatile[step - 1])} after {duration(step, index)}" for step in steps)
-    chances = ", ".join([f"{_percent(volatile[0])} at the next row", *later])
+    later = (f"{percent(volatile[step - 1])} after {duration(step, index)}" for step in steps)
+    chances = ", ".join([f"{percent(volatile[0])} at the next row", *later])
     return [
         headline,
-        f"{state} The model is {_percent(history.last_probabilities[phase])} sure of it.",
+        f"{state} The model is {percent(now.probability)} sure of it.",
+        seen,
         f"Forecast: the chance of {phase_name(count - 1, count)} is {chances}.",
+        *risk,
     ]
 
 
-def _percent(chance: float) -> str:
+def percent(chance: float) -> str:
     return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 from numbers import Integral, Real
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import Any, NamedTuple
 
 from .. import __version__
 
@@ -35,8 +31,21 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if isinstance(value, Integral) or 1000 <= abs(value) < 1e15 else f"{value:.3g}"
 
 
+class Shown(NamedTuple):
+    """A number in words of its own, which sorts by its value."""
+
+    text: str
+    value: float
+
+
+def as_percent(value: float | None, digits: int = 0) -> Shown | None:
+    return None if value is None or value != value else Shown(f"{value:.{digits}%}", value)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool = False) -> Markup:
     def cell(value: Any) -> Markup:
+        if isinstance(value, Shown):
+            return tag("td", value.text, class_="number", data_value=str(value.value))
         if isinstance(value, Real):
             return tag(
                 "td",
@@ -49,7 +58,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool =
         return tag("td", "" if value is None else value)
 
     body = [list(row) for row in rows]
-    kinds = ["number" if any(isinstance(row[at], Real) for row in body) else "" for at in range(len(header))]
+    kinds = ["number" if any(isinstance(row[at], Real | Shown) for row in body) else "" for at in range(len(header))]
     heads = (
         tag("th", tag("button", name) if sortable else name, class_=kind)
         for name, kind in zip(header, kinds, strict=True)
@@ -61,16 +70,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], sortable: bool =
     return tag("div", tag("input", type="search", placeholder="Search", aria_label="Search the table"), whole)
 
 
-def canvas(width: float, height: float) -> Figure:
-    """A figure that pyplot does not know of, so that no window or global state is involved."""
-    return Figure(figsize=(width, height), layout="constrained", dpi=100)
-
-
-def picture(figure: Figure, caption: str) -> Markup:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", metadata={"Software": None})
-    image = tag("img", src="data:image/png;base64," + base64.b64encode(png.getvalue()).decode(), alt=caption)
-    return tag("figure", image, tag("figcaption", caption))
+def folded(title: str, *parts: object) -> Markup:
+    return tag("details", tag("summary", title), *parts)
 
 
 def asset(name: str) -> Markup:

@@ -1,119 +1,168 @@
-"""index.html: all the stocks of a folder on one page."""
+"""index.html: all the stocks of a folder on one page, today first."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
 
-from ..links.comparison import FEWEST_DAYS, Links
+from ..links.comparison import FEWEST_DAYS
 from ..links.panel import Panel
-from ..support.words import listed
+from ..support.words import listed, phase_word
 from .charts import market_chart
-from .findings import moment, phase_name
-from .html import Markup, page, table, tag
+from .findings import percent
+from .html import Markup, Shown, as_percent, folded, page, table, tag
 
-_MOST_FAILURES = 3
+_MOST_TROUBLES = 3
 _MOST_CHANGES = 10
-_MOST_LINKS = 25
-_MOST_MEMBERS = 10
+_MOST_MEMBERS = 40
+Row = dict[str, Any]
 
 
-class _Change(NamedTuple):
-    row: int
-    before: int
-    after: int
-
-
-def _last_changes(panel: Panel) -> dict[str, _Change]:
-    changes = {}
-    for stock, name in enumerate(panel.names):
-        if len(rows := panel.switches(stock)) > 1:
-            changes[name] = _Change(rows[-1], *panel.phases(stock)[rows[-2:]].tolist())
-    return changes
-
-
-def _name(row: dict[str, Any]) -> object:
+def _name(row: Row) -> object:
     return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
 
 
-def _links(links: pd.DataFrame) -> Markup:
-    strongest = links.nlargest(_MOST_LINKS, "beyond_market") if links["beyond_market"].notna().any() else links
-    shown = strongest.head(_MOST_LINKS).round({"correlation": 2, "beyond_market": 2})
-    rows = (
-        [*link[1:3], link.beyond_market, link.correlation, link.leader or "neither", link.lag_rows, link.p_adjusted]
-        for link in shown.itertuples()
+def _when(text: object) -> str:
+    """To the minute, on the stock's own clock."""
+    return text[:16] if isinstance(text, str) else f"row {text}"
+
+
+def _date(text: object) -> Markup:
+    day, *clock = _when(text).split(" ", 1) if isinstance(text, str) else [_when(text)]
+    return tag("span", tag("span", day, class_="day"), *(f" {each}" for each in clock))
+
+
+def _phase(row: Row) -> Markup:
+    word = phase_word(row["last_phase"], row["phases"])
+    return tag("span", word, class_="volatile" * (word == "volatile"))
+
+
+def _today(decoded: list[Row], date: str) -> Iterator[Markup]:
+    def cells(row: Row) -> list[object]:
+        marks = [" ⚠"] * bool(row["concerns"] or row["error"])
+        marks += [tag("small", f" to {_when(row['last_time'])}")] * (_when(row["last_time"])[:10] != date[:10])
+        chance = Shown(percent(row["probability"]).replace("over ", ">"), row["probability"])
+        return [
+            tag("span", _name(row), *marks),
+            _phase(row),
+            chance,
+            _date(row["since"]),
+            as_percent(row["volatility"]),
+        ]
+
+    ordered = sorted(
+        decoded, key=lambda row: (-row["last_phase"] / max(row["phases"] - 1, 1), -(row["volatility"] or 0))
     )
-    return table(["stock", "stock", "beyond the market", "correlation", "leader", "lag, rows", "adjusted p"], rows)
+    header = ["stock", "phase", "chance", "since", "volatility"]
+    yield tag("div", table(header, map(cells, ordered), sortable=True), class_="today")
+    words = "The chance is the phase's. Volatility is a forecast, for a year. “Since” is hindsight for fitted rows."
+    yield tag("p", words, class_="quiet")
 
 
-def _groups(links: Links) -> Markup:
-    members = defaultdict[int, list[str]](list)
-    for name, group in zip(links.names, links.groups, strict=True):
-        if group:
-            members[group].append(name)
-    leading, rows = links.edges["leader"].value_counts(), []
-    for group, names in sorted(members.items(), key=lambda item: -len(item[1]))[:_MOST_LINKS]:
-        first = leading[names].idxmax()
-        leads = f"{first}, ahead of {leading[first]:,}" if leading[first] else "none"
-        rows.append([group, len(names), leads, listed(names, _MOST_MEMBERS)])
-    return table(["group", "stocks", "leads the most", "members"], rows)
+def _warnings(summary: list[Row]) -> Iterator[Markup]:
+    whose = defaultdict[str, list[str]](list)
+    for row in summary:
+        trouble = [row["error"] if row["status"] == "waiting" else f"Failed: {row['error']}"] * bool(row["error"])
+        for text in trouble + row.get("concerns", []):
+            whose[text].append(row["name"])
+    ordered = sorted(whose.items(), key=lambda item: (not item[0].startswith("Failed"), -len(item[1])))
+    lines = [tag("p", tag("b", listed(names, _MOST_MEMBERS)), f": {text}", class_="warning") for text, names in ordered]
+    yield from lines[:_MOST_TROUBLES]
+    if rest := lines[_MOST_TROUBLES:]:
+        yield folded(f"{len(rest):,} more warnings", *rest)
 
 
-def _verdict(links: Links) -> str:
-    if links.days < FEWEST_DAYS:
-        return f"Links need at least {FEWEST_DAYS} days of rows."
-    pairs, led = len(links.names) * (len(links.names) - 1) // 2, int((links.edges["leader"] != "").sum())
-    return f"{len(links.edges):,} of {pairs:,} pairs are linked beyond what persistence and the time of day explain" + (
-        f"; in {led:,} of them, one stock clearly leads." if led else "."
-    )
-
-
-def _market(panel: Panel, share: pd.Series, links: Links, rows: dict[str, dict[str, Any]]) -> Iterator[Markup]:
-    """Adds each stock's last change to its row."""
-    yield market_chart(panel, share, links.order, links.groups)
-    changes, latest = _last_changes(panel), []
-    for name, change in sorted(changes.items(), key=lambda item: -item[1].row):
-        row = rows[name]
-        row["since"] = moment(panel.times[change.row], panel.times)
-        latest.append([_name(row), row["since"], *(phase_name(phase, row["phases"]) for phase in change[1:])])
-    if latest:
-        yield from (tag("h2", "Who changed phase last"), table(["stock", "when", "from", "to"], latest[:_MOST_CHANGES]))
-    if any(links.groups):
-        yield from (tag("h2", "Groups"), tag("p", "Stocks that move together beyond the market."), _groups(links))
-    if len(links.edges):
-        yield from (
-            tag("h2", "Strongest links"),
-            _links(links.edges),
-            tag("p", "links.csv has them all.", class_="quiet"),
+def _changes(decoded: list[Row]) -> Iterator[Markup]:
+    if latest := sorted(
+        (row for row in decoded if row["switches"]), key=lambda row: _when(row["since"]).rjust(16), reverse=True
+    ):
+        rows = (
+            [_name(row), _phase(row), _date(row["since"]), _date(row["known_since"])] for row in latest[:_MOST_CHANGES]
         )
-    elif len(links.closest):
-        doubt = "None of these passes the test, so they may be chance. More days of data would settle it."
-        yield from (tag("h2", "Closest pairs"), tag("p", doubt), _links(links.closest))
+        yield from (
+            tag("h2", "Who changed phase last"),
+            table(["stock", "to", "in hindsight", "known at the time"], rows),
+        )
+
+
+def _verdict(links: dict[str, Any]) -> str:
+    if links["days"] < FEWEST_DAYS:
+        return f"Links need at least {FEWEST_DAYS} days of rows."
+    pairs, led = links["stocks"] * (links["stocks"] - 1) // 2, sum(links["leaders"].values())
+    text = f"On the rows up to {links['until']}, {links['linked']:,} of {pairs:,} pairs turn volatile together"
+    text += f"; {links['beyond']:,} of them do more than follow the market" * (links["beyond"] < links["linked"])
+    return text + (
+        f". In {led:,}, one stock leads in both halves of the history."
+        if led
+        else ". No stock leads another in both halves of the history." * bool(links["linked"]) or "."
+    )
+
+
+def _links(links: dict[str, Any]) -> Iterator[Markup]:
+    if links["groups"]:
+        yield from (tag("h2", "Groups"), tag("p", "Stocks that move together beyond the market."))
+        rows = []
+        for number, names in enumerate(links["groups"], start=1):
+            first = max(names, key=lambda name: links["leaders"].get(name, 0))
+            leads = f"{first}, ahead of {links['leaders'][first]:,}" if first in links["leaders"] else None
+            rows.append([number, *[leads] * bool(links["leaders"]), listed(names, _MOST_MEMBERS)])
+        yield table(["group", *["leader"] * bool(links["leaders"]), "members"], rows)
+    yield from (tag("h2", "Links" if links["linked"] else "Closest pairs"), tag("p", _verdict(links)))
+    if not links["linked"] and links["shown"]:
+        yield tag("p", "None of these passes the test, so they may be chance. More days of data would settle it.")
+    if links["shown"]:
+        header = ["pair", "beyond the market", "of the phases", "leader"][: 3 + bool(links["leaders"])]
+        rows = [
+            [
+                f"{link['stock_a']} and {link['stock_b']}",
+                *(link[part] and round(link[part], 2) for part in ("beyond_market", "correlation")),
+                link["leader"] and f"{link['leader']}, by {link['lag_rows']} rows",
+            ][: len(header)]
+            for link in links["shown"]
+        ]
+        yield from (
+            table(header, rows),
+            tag("p", "The numbers are correlations. links.csv has every link.", class_="quiet"),
+        )
 
 
 def index_page(
-    summary: list[dict[str, Any]], market: tuple[Panel, pd.Series, Links] | None, warnings: list[str]
+    summary: list[Row],
+    decoded: dict[str, Row],
+    market: tuple[Panel, pd.Series, dict[str, Any]] | None,
+    warnings: list[str],
 ) -> str:
-    decoded, failed = [row for row in summary if "folder" in row], [row for row in summary if row["error"]]
-    volatile_now = sum(0 < row["last_phase"] == row["phases"] - 1 for row in decoded)
-    sentences = [
-        f"{len(decoded):,} of {len(summary):,} stocks decoded; volatile at their last row: {volatile_now:,}.",
-        _verdict(market[2]) if market else "There is nothing to compare.",
-    ]
+    rows = list(decoded.values())
+    date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
+    volatile = sum(0 < row["last_phase"] == row["phases"] - 1 for row in rows)
+    sentences = [f"{volatile:,} of {len(rows):,} stocks are volatile."]
+    sentences += [f"{len(rows):,} of {len(summary):,} stocks were decoded."] * (len(rows) < len(summary))
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
-    parts += [tag("p", warning, class_="warning") for warning in warnings]
-    parts += [tag("p", f"{row['name']} failed: {row['error']}", class_="warning") for row in failed[:_MOST_FAILURES]]
+    parts += [*_today(rows, date), *(tag("p", warning, class_="warning") for warning in warnings), *_warnings(summary)]
+    parts += _changes(rows)
     if market:
-        parts += _market(*market, {row["folder"]: row for row in decoded} | {row["name"]: row for row in decoded})
-    parts.append(tag("h2", "Stocks"))
-    if not all(row["page"] for row in decoded):
-        parts.append(tag("p", "mphase report DIR NAME makes a page for a stock that has none.", class_="quiet"))
-    columns = ["group", "last_phase", "since", "last_time", "rows", "phases", "switches", "volatile_share", "error"]
-    columns = [column for column in columns if any(row.get(column) not in (None, "") for row in summary)]
-    rows = ([_name(row), *(row.get(column) for column in columns)] for row in summary)
-    header = ["stock", *(column.replace("_", " ") for column in columns)]
-    return page("Phases across stocks", *parts, table(header, rows, sortable=True))
+        panel, share, links = market
+        groups = {name: number for number, names in enumerate(links["groups"], start=1) for name in names}
+        parts += [
+            tag("h2", "The history"),
+            market_chart(panel, share, [groups.get(name) for name in panel.names]),
+            *_links(links),
+        ]
+    details = (
+        [
+            _name(row),
+            row["rows"],
+            row["switches"],
+            as_percent(row["volatile_share"]),
+            as_percent(row["value_at_risk"], 1),
+        ]
+        for row in rows
+    )
+    more = [table(["stock", "rows", "switches", "time volatile", "1% value at risk"], details, sortable=True)]
+    if not all(row["page"] for row in rows):
+        more.append(tag("p", "mphase report DIR NAME makes a page for a stock that has none.", class_="quiet"))
+    return page(f"The market on {date}" if date else "The market", *parts, folded("Each stock's history", *more))

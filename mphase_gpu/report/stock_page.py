@@ -1,138 +1,114 @@
-"""report.html: the present phase first, then the chart, figures and tables behind it."""
+"""report.html: the present phase and risk first, then the history, and the method's diagnostics folded away."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import comb
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from ..estimator.functions import excursions, phase_test
+from ..estimator.functions import phase_test
+from ..market.forecasting.clock import Clock
 from ..market.history import History
-from ..market.statistics import phase_summary, tail_delta
-from . import distributions, timelines
+from ..market.present import plain_returns
 from .charts import stock_chart
-from .findings import findings, moment, outlook, phase_name
-from .html import Markup, canvas, page, picture, table, tag
-from .style import grid_shape
+from .figures import diagnostics, risk_figure
+from .findings import duration, findings, moment, outlook, phase_name
+from .html import Markup, as_percent, asset, folded, page, table, tag
 
-if TYPE_CHECKING:
-    from ..estimator.decoder import PhaseDecoder
-
-_PERMUTATIONS = 99
-_TESTED_ROWS = 50_000
-_MOST_TABULATED = 30
+_PERMUTATIONS = 39
+_TESTED_ROWS = 8_000
+_MOST_TABULATED, _MOST_CORRELATED = 30, 12
 
 
-def _pvalue(model: PhaseDecoder, features: pd.DataFrame) -> float | None:
-    rows = features.dropna()[-_TESTED_ROWS:]
-    if len(rows) < 100 + 2 * model.lags:
+def shuffle_test(history: History) -> float | None:
+    """The p-value against "there are no phases", on the last fitted rows."""
+    model, features = history.model, history.features
+    if features is None or len(rows := features[: history.n_fitted][-_TESTED_ROWS:].dropna()) < 100 + 2 * model.lags:
         return None
     # Market rows depend on their neighbours, which alone must not count as phases.
     options = {"lags": model.lags, "block": min(10, len(rows) // 100), "n_permutations": _PERMUTATIONS}
     return phase_test(rows, backend=model.backend, lengths=None, random_state=0, **options).pvalue
 
 
-def _figures(model: PhaseDecoder, features: pd.DataFrame, labels: pd.Series) -> Iterator[Markup]:
-    n_columns = features.shape[1]
-    for draw, count, caption in (
-        (
-            distributions.densities,
-            min(n_columns, distributions.MOST_DENSITIES),
-            "Each column's density in each phase.",
-        ),
-        (
-            distributions.scatter,
-            comb(min(n_columns, distributions.MOST_PAIRED), 2),
-            "Pairs of columns, on a sample of rows.",
-        ),
-    ):
-        if count:
-            rows, columns = grid_shape(count)
-            figure = canvas(3.66 * columns, 2.8 * rows)
-            draw(features, labels, axes=figure.subplots(rows, columns))
-            yield picture(figure, caption)
-
-    figure = canvas(11, 3.4)
-    tails, waits, spheres = figure.subplots(1, 3)
-    distributions.tail_delta(features.iloc[:, : timelines.MOST_LANES], labels, ax=tails)
-    distributions.waiting_times(excursions(features.iloc[:, 0]), labels, ax=waits)
-    caption = (
-        "Left: how much more often each column is far from its mean in the volatile phase. Next: waits between "
-        f"extreme values of {features.columns[0]}; near the diagonal, a phase has no clustering left in it."
-    )
-    if n_columns > 1 or model.lags:
-        distributions.balls(model, features[: len(model.labels_)], ax=spheres)
-        caption += " Right: the balls that tell the phases apart best."
-    else:
-        spheres.set_visible(False)
-    yield picture(figure, caption)
-    figure = canvas(11, 3)
-    timelines.emission(model, ax=figure.subplots())
-    yield picture(figure, "The emission matrix: how often each ball is hit over time, as HFS sees it.")
+def _phases(history: History) -> Markup:
+    runs, returns, rows = history.runs, plain_returns(history), []
+    a_year = Clock(history.times).rows_a_year()[-1] if returns is not None else 0
+    for phase in np.unique(runs.phase).tolist():
+        stays = runs.rows[runs.phase == phase]
+        row = [phase_name(phase, history.model.n_phases_), as_percent(stays.sum() / runs.rows.sum())]
+        row += [duration(stays.mean(), history.times)]
+        rows.append(
+            row + ([] if returns is None else [as_percent(returns[history.phases == phase].std() * a_year**0.5)])
+        )
+    return table(["phase", "share of the time", "mean stay", "volatility a year"][: len(rows[0])], rows)
 
 
-def _tables(model: PhaseDecoder, features: pd.DataFrame, labels: pd.Series) -> Iterator[Markup]:
-    features = features.iloc[:, :_MOST_TABULATED]
-    summary = phase_summary(features, labels)
-    names = [phase_name(phase, model.n_phases_) for phase in summary.index]
-    titles = [
-        "share of rows",
-        "segments",
-        "mean duration, rows",
-        *(f"chance that the next row is in phase {p}" for p in summary.index),
-    ]
-    titles += [f"{statistic} of {name}" for statistic in ("mean", "standard deviation") for name in features]
-    yield table(["", *names], ([title, *values] for title, values in zip(titles, summary.to_numpy().T, strict=False)))
-    if 1 < features.shape[1] <= timelines.MOST_LANES:
-        yield tag("h2", "Correlations")
-        for phase, name in zip(summary.index, names, strict=True):
-            matrix = features[labels == phase].corr().round(2)
-            yield table([name, *features], matrix.itertuples())
-    yield tag("h2", "Tail deltas")
+def _tables(history: History) -> Iterator[Markup]:
+    assert history.by_phase
+    by_phase, phases = history.by_phase, np.unique(history.runs.phase).tolist()
+    names, titles = by_phase.names[:_MOST_TABULATED], [phase_name(phase, history.model.n_phases_) for phase in phases]
+    moments, chances = [by_phase.moments(phase) for phase in phases], history.model.transition_matrix_
+    rows = [[f"chance that the next row is in phase {to}", *chances[phases, to]] for to in phases]
+    for title, part in (("mean", "mean"), ("standard deviation", "std")):
+        rows += [[f"{title} of {name}", *(getattr(own, part)[at] for own in moments)] for at, name in enumerate(names)]
+    yield from (tag("h3", "The columns by phase"), table(["", *titles], rows))
+    if 1 < len(names) <= _MOST_CORRELATED:
+        yield tag("h3", "Correlations")
+        for title, own in zip(titles, moments, strict=True):
+            yield table(
+                [title, *names], ([name, *line] for name, line in zip(names, own.correlation.round(2), strict=True))
+            )
+    yield tag("h3", "Tail deltas")
     yield tag(
-        "p",
-        "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest.",
+        "p", "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest."
     )
-    yield table(["", "z = 1", "z = 2", "z = 3"], tail_delta(features, labels).round(4).itertuples())
+    yield table(
+        ["", "z = 1", "z = 2", "z = 3"],
+        ([name, *line] for name, line in zip(names, by_phase.tail_delta().round(4), strict=False)),
+    )
 
 
-def _details(history: History) -> Iterator[Markup]:
-    if history.features is None or history.described is None:
-        advice = "An earlier release stored this stock without its prices. Give mphase update its whole history once."
-        yield tag("p", advice, class_="warning")
-        return
-    yield tag("h2", "What tells the phases apart")
-    yield from _figures(history.model, history.features, history.labels)
-    yield tag("h2", "By phase")
-    yield from _tables(history.model, history.described, history.labels)
+def _hindsight(history: History) -> str:
+    index, count = history.times, history.n_online
+    if not count:
+        return "All these labels are hindsight: each uses later rows too. A backtest needs walk_forward."
+    return (
+        f"Labels up to {moment(index[-count - 1], index)} are hindsight: each uses later rows too. The last {count:,} "
+        "were labelled online, and so were known at the time."
+    )
 
 
-def stock_page(name: str, history: History, notes: list[str], warnings: list[str]) -> str:
-    model, features, index = history.model, history.features, history.times
+def stock_page(name: str, history: History, notes: list[str], warnings: list[str], pvalue: float | None) -> str:
+    model, index = history.model, history.times
     span, zone = " to ".join(moment(time, index) for time in index[[0, -1]]), getattr(index, "tz", None)
-    sentences = findings(history, None if features is None else _pvalue(model, features), _PERMUTATIONS)
     method = [
-        "Each fitted label uses the whole series, later rows included. For a backtest, use mphase predict --online.",
         "Phases are numbered by the variance within them, from calm to volatile.",
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
-    if count := history.n_online:
-        method.append(f"The last {count:,} rows, from {moment(index[-count], index)}, were labelled online.")
-    if len(index) > _TESTED_ROWS:
-        method.append(f"The shuffling test used the last {_TESTED_ROWS:,} rows.")
+    method += [f"The shuffling test used the last {_TESTED_ROWS:,} fitted rows."] * (history.n_fitted > _TESTED_ROWS)
+    if history.columns is None:
+        warnings = [
+            *warnings,
+            "An earlier release stored this stock without its prices. Give mphase update its whole history once.",
+        ]
     with np.errstate(all="ignore"):
+        risk, sentences = risk_figure(history), findings(history, pvalue, _PERMUTATIONS)
         return page(
             f"Phases of {name}",
             tag("p", f"{len(index):,} rows, {span}" + (f" ({zone})" if zone else ""), class_="quiet"),
             tag("div", *(tag("p", sentence) for sentence in outlook(history)), class_="finding"),
             *(tag("p", warning, class_="warning") for warning in warnings),
             stock_chart(history),
-            tag("h2", "The whole history"),
-            *(tag("p", sentence) for sentence in sentences[: -1 if model.n_phases_ > 1 else None]),
-            *_details(history),
-            tag("h2", "What was assumed"),
-            tag("ul", *(tag("li", note) for note in notes + method)),
+            tag("p", _hindsight(history), class_="quiet"),
+            tag("h2", "The phases"),
+            _phases(history),
+            *(tag("p", sentence) for sentence in sentences[:1] + sentences[2 : -1 if model.n_phases_ > 1 else None]),
+            *([tag("h2", "Past forecasts of risk"), risk] if risk else []),
+            folded("What was assumed", tag("ul", *(tag("li", note) for note in notes + method))),
+            *(
+                [folded("What tells the phases apart", *diagnostics(history), *_tables(history))]
+                if history.columns
+                else []
+            ),
+            tag("script", asset("figures.js")),
         )

@@ -12,14 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
 from ..reading.sessions import is_intraday, wall_clock
-
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#000000")
-INK = "#222222"
-
-
-def color(phase: int) -> str:
-    return _PALETTE[phase % len(_PALETTE)]
+from .palette import INK, bin_starts, color
 
 
 def colors(n_phases: int) -> np.ndarray:
@@ -62,16 +55,6 @@ def many_axes(axes: Any, count: int) -> np.ndarray:
 def phase_legend(ax: Axes, phases: Any, alpha: float = 1.0) -> None:
     handles = [Patch(color=color(phase), alpha=alpha, label=f"phase {phase}") for phase in phases]
     ax.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=8, frameon=False, borderaxespad=0)
-
-
-def bin_starts(n_rows: int, bins: int = 2000) -> np.ndarray:
-    return np.linspace(0, n_rows, min(n_rows, bins), endpoint=False).astype(np.int64)
-
-
-def bin_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Along axis 0."""
-    sizes = np.diff(starts, append=len(values)).reshape(-1, *[1] * (values.ndim - 1))
-    return np.add.reduceat(values, starts, axis=0, dtype=np.float64) / sizes
 
 
 def time_axis(ax: Axes, index: pd.Index, day_marks: bool = False) -> None:

@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..estimator.decoder import PhaseDecoder, record_of
+from ..estimator.decoder import PhaseDecoder
 from ..estimator.frames import to_host
-from ..estimator.results import emission_matrix
 from ..market.statistics import labelled_frame
-from .style import INK, bin_means, bin_starts, colors, one_axes, phase_legend, text, time_axis
+from .estimates import emission_rates
+from .palette import INK, bin_means, bin_starts
+from .style import colors, one_axes, phase_legend, text, time_axis
 
 _SHADE = 0.32
 MOST_LANES = 12
@@ -67,12 +68,10 @@ def probabilities(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
 def emission(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
     """A heat map of the emission matrix, with balls ordered by the phase in which they are dense."""
     labels = pd.Series(to_host(model.labels_))
-    rows = bin_starts(len(labels), 1500)
-    rates, phases = to_host(emission_matrix(record_of(model).fit, rows)), labels.to_numpy()[rows]
-    order = np.argsort((phases - phases.mean()) @ np.nan_to_num(rates - np.nanmean(rates, axis=0)))
+    rates = emission_rates(model, bin_starts(len(labels), 1500))
     ax = one_axes(ax, (11, 3.2))
-    extent, top = (0, len(labels), 0, len(order)), np.nanquantile(rates, 0.99)
-    image = ax.imshow(rates.T[order], aspect="auto", origin="lower", extent=extent, cmap="cividis", vmax=top)
+    extent, top = (0, len(labels), 0, len(rates)), np.nanquantile(rates, 0.99)
+    image = ax.imshow(rates, aspect="auto", origin="lower", extent=extent, cmap="cividis", vmax=top)
     ax.figure.colorbar(image, ax=ax, label="event rate", pad=0.01)
     ax.set_ylabel("ball")
     time_axis(ax, labels.index)

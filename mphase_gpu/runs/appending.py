@@ -30,10 +30,12 @@ from .output.drafts import Draft, drafted
 from .output.folder import PAGE, RECORD
 from .output.stored import (
     LABELS,
+    PACKED_LABELS,
     ROWS,
     read_history,
     read_last_bars,
     write_history,
+    write_labels,
     write_last_bars,
     write_page,
     write_rows,
@@ -132,12 +134,14 @@ def _append(
     # Two old rows are formatted too, so that one new row at midnight keeps its time of day.
     times = time_texts(longer.times[-count - 2 :])[-count:]
     lines = labels_csv(times, longer.phases[-count:], longer.probabilities[:, -count:]).split(b"\n", 1)[1]
-    if again:
+    if packed := PACKED_LABELS in record["files"]:
+        write_labels(draft, longer, packed)
+    elif again:
         draft.write(LABELS, (path / LABELS).read_bytes().rsplit(b"\n", again + 1)[0] + b"\n" + lines)
     else:
         draft.extend(path / LABELS, record, lines)
     if longer.columns and (ROWS not in record["files"] or not longer.keeps_prices_of(history.until(n_kept))):
-        write_rows(draft, longer)
+        write_rows(draft, longer, packed)
     record |= write_history(draft, longer, prepared.last_bars, record["summary"]["rows_dropped"])
     if PAGE in record["files"]:
         write_page(draft, longer, record)

@@ -22,13 +22,13 @@ from .stocks import Job, Night, Outcome, Stock, add_pages
 from .waiting import Enough
 from .workers import Workers
 
-Progress = Callable[[int, int], None]
+Progress = Callable[[int, int], object]
 
 
-def _job(folder: Folder, backend: str) -> Job:
+def job_of(folder: Folder, backend: str) -> Job:
     own = [field.name for field in fields(Recipe)]
     recipe = Recipe.from_dict({name: value for name, value in folder.settings.items() if name in own})
-    parameters = {name: value for name, value in folder.settings.items() if name not in own}
+    parameters = {name: value for name, value in folder.settings.items() if name not in (*own, "format")}
     return Job(folder, recipe, PhaseDecoder(**parameters, backend=backend), False)
 
 
@@ -75,7 +75,7 @@ def update(
 ) -> None:
     """``reading`` says where tonight's files differ from the first. Changes count as told once ``announce`` returns."""
     folder = Folder.existing(plan.out)
-    job = _job(folder, backend)
+    job = job_of(folder, backend)
     recipe = replace(with_stores(job.recipe, inputs), reading=job.recipe.reading.overridden_by(reading))
     with folder.opened() as moved, ExitStack() as stack:
         records, taken = folder.records(), set[str]()
@@ -144,7 +144,7 @@ def _with_news(outcome: Outcome, record: dict[str, Any] | None, news: dict[str, 
 def report(names: Sequence[str], backend: str, plan: Plan, progress: Progress) -> Report:
     """Make the pages of the named stocks, or of all."""
     folder = Folder.existing(plan.out)
-    job = replace(_job(folder, backend), pages=True)
+    job = replace(job_of(folder, backend), pages=True)
     with folder.opened() as moved, ExitStack() as stack:
         records = folder.records()
         known = {name: name for name in records} | {record["name"]: name for name, record in records.items()}
@@ -162,7 +162,7 @@ def report(names: Sequence[str], backend: str, plan: Plan, progress: Progress) -
         outcomes = work_through(lambda some, _: pool.do(add_pages, some, job), stocks, lambda _: [], progress)
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if not names or any(PAGE not in records[name]["files"] for name in chosen):
-            moved += pool.write_overview(folder, test_links=False)
+            moved += pool.write_overview(folder, test_links=not names)
     return [
         {
             "name": each.stock.name,

@@ -12,17 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from ..estimator.decoder import PhaseDecoder, settings_of
+from ..market.given import Given
 from ..market.recipe import Recipe
 from ..market.sources import Source
 from ..reading.containers.formats import SUFFIXES, is_table_file, stem
 from ..reading.joining import concat_hint, files_below
 from ..reading.partitions import by_symbol_key, is_store
+from ..support.checks import require
 from .output.folder import RECORD, RUN_FILES, Folder, folder_names
 from .stocks import Job, Outcome, Stock, decode_stocks
 from .workers import Workers
 
 _MOST_PAGES = 20
-Inputs = Sequence[Path] | Callable[[Recipe], dict[Any, Source]]  # files and folders, or what reads a caller's frames
+Inputs = Sequence[Path] | Callable[[Recipe], Given]  # files and folders, or what reads a caller's frames
 Report = tuple[list[dict[str, Any]], list[str]]  # on each stock of a run, and warnings on the whole
 
 
@@ -77,8 +79,11 @@ def stocks_in(inputs: Inputs, recipe: Recipe, plan: Plan) -> tuple[list[Stock], 
     if not given:
         raise ValueError("The prices hold no stock" + f" named {plan.symbol!r}" * bool(plan.symbol) + ".")
     if recipe.joint:
-        frames = {name: rows for source in given.values() for name, rows in source.frames.items()}
-        return [Stock("joint", "joint", (), given=next(iter(given.values())).with_frames(frames))], []
+        sources = [source for source in given.values() if isinstance(source, Source)]
+        if errors := [error for error in given.values() if isinstance(error, Exception)]:
+            raise errors[0]
+        frames = {name: rows for source in sources for name, rows in source.frames.items()}
+        return [Stock("joint", "joint", (), given=sources[0].with_frames(frames))], []
     names = list(map(str, given))
     return [
         Stock(name, folder, (), name, source, key if isinstance(key, int) else None)
@@ -101,6 +106,7 @@ def note_troubles(folder: Folder, outcomes: list[Outcome], split_up: Sequence[st
             files = " ".join(path.name for path in stock.paths[:20])
             troubles[stock.folder] = {
                 "name": stock.name,
+                "key": stock.key,
                 "status": status,
                 "error": error or remarks[0],
                 "input": files,
@@ -128,23 +134,27 @@ class Plan:
     overwrite: bool = False
     workers: int | None = None
     cluster: Any = None  # a Dask client, or a scheduler's address
+    format: str | None = None
 
     def has_pages(self, n_stocks: int) -> bool:
         return n_stocks <= _MOST_PAGES if self.pages is None else self.pages
 
 
 def run(
-    inputs: Inputs, recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], None]
+    inputs: Inputs, recipe: Recipe, model: PhaseDecoder, plan: Plan, progress: Callable[[int, int], object]
 ) -> Report:
     """Decode every input."""
     settings_of(model)
     recipe = with_stores(recipe, inputs)
     stocks, files = stocks_in(inputs, recipe, plan)
-    if recipe.deseasonalize is None and not plan.overwrite:
-        with suppress(FileNotFoundError):  # a folder keeps what it was made with
-            recipe = replace(recipe, deseasonalize=Folder.existing(plan.out).settings.get("deseasonalize"))
+    require(plan.format in (None, "csv", "parquet"), "format", "'csv' or 'parquet'", plan.format)
+    kept: dict[str, Any] = {}
+    with suppress(FileNotFoundError):  # where nothing is said, a folder keeps what it was made with
+        kept = {} if plan.overwrite else Folder.existing(plan.out).settings
+    recipe = replace(recipe, deseasonalize=kept.get("deseasonalize")) if recipe.deseasonalize is None else recipe
     # Backends agree, so a run may be resumed on another.
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
+    settings["format"] = plan.format or kept.get("format", "csv")
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
     with folder.opened() as moved, ExitStack() as stack:
         pool = Workers(stack, model.backend, plan.workers, plan.cluster)
@@ -173,7 +183,7 @@ def work_through(
     do: Callable[[list[Stock], int], Generator[Outcome, None, None]],
     waiting: list[Stock],
     parts_of: Callable[[Outcome], list[Stock]],
-    progress: Callable[[int, int], None],
+    progress: Callable[[int, int], object],
 ) -> list[Outcome]:
     """``do`` is given the total too. A file of several symbols comes back unread, and its parts go in a new round."""
     outcomes: list[Outcome] = []

@@ -25,8 +25,7 @@ from ..support.words import cause_of
 from .news import Untold
 from .output.drafts import drafted
 from .output.folder import PAGE, Folder, Published
-from .output.stored import LABELS, MODEL, ROWS, read_history, write_history, write_page, write_rows
-from .output.tables import labels_csv, time_texts
+from .output.stored import ROWS, read_history, write_history, write_labels, write_model, write_page, write_rows
 from .waiting import Enough, end_waiting, keep_waiting, with_waiting_rows
 
 
@@ -36,7 +35,9 @@ class Stock:
     folder: str
     paths: tuple[Path, ...]  # several for a joint decode, or to be joined
     symbol: str | None = None
-    given: Source | None = field(default=None, compare=False)  # in place of files: a caller's rows, not yet tidied
+    given: Source | Exception | None = field(
+        default=None, compare=False
+    )  # in place of files: a caller's rows, not yet tidied
     key: int | None = None  # the name, where the caller's was a number
 
 
@@ -92,6 +93,8 @@ class Reader:
         return self._digests[path]
 
     def origin(self, stock: Stock) -> dict[str, Any]:
+        if isinstance(stock.given, Exception):
+            raise stock.given
         if stock.given:
             cells = (pd.util.hash_pandas_object(rows).to_numpy().tobytes() for rows in stock.given.frames.values())
             return {"files": [["(in memory)", hashlib.sha256(b"".join(cells)).hexdigest()]], "symbol": stock.symbol}
@@ -104,7 +107,7 @@ class Reader:
 
     def sources(self, stock: Stock, learned: Learned | None = None) -> list[Source]:
         recipe, sources = replace(self._recipe, learned=learned or self._recipe.learned), []
-        if stock.given:
+        if isinstance(stock.given, Source):
             reading = replace(
                 stock.given.reading, notes=[*stock.given.reading.notes], warnings=[*stock.given.reading.warnings]
             )
@@ -210,10 +213,9 @@ def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model:
     record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
     record["learned"] = prepared.recipe.to_dict()["learned"]
     with drafted(job.folder.path) as draft:
-        model.save(draft.path / MODEL)
-        draft.add(MODEL)
-        draft.write(LABELS, labels_csv(time_texts(history.times), history.phases, history.probabilities))
-        write_rows(draft, history)
+        write_model(draft, model, job.folder.is_packed)
+        write_labels(draft, history, job.folder.is_packed)
+        write_rows(draft, history, job.folder.is_packed)
         record |= write_history(draft, history, prepared.last_bars, prepared.rows_read - len(labels))
         if job.pages:
             write_page(draft, history, record)

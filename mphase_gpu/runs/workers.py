@@ -41,7 +41,7 @@ def _outcomes(results: Generator[tuple[list[Stock], Any], None, None]) -> Iterat
 
 def _seconds(stocks: list[Stock], pages: int) -> float:
     paths = {path for stock in stocks for path in stock.paths if path.exists()}
-    return sum(path.stat().st_size for path in paths) / 2e7 + 0.1 * len(stocks) + 2 * pages
+    return sum(path.stat().st_size for path in paths) / 2e7 + 0.04 * len(stocks) + 0.4 * pages
 
 
 def _compile_once(backend: str) -> None:
@@ -52,7 +52,9 @@ def _compile_once(backend: str) -> None:
 def tasks(stocks: list[Stock], workers: int, on_gpus: bool) -> Iterator[list[Stock]]:
     """Each task costs the scheduler time, so they start large. They shrink so that the workers end together."""
     # Each task reads its file anew, so the symbols of one file go in few tasks.
-    least = -(-max(len(list(same)) for _, same in groupby(stocks, lambda stock: stock.paths)) // (4 * workers))
+    least = -(
+        -max(len(list(same)) for _, same in groupby(stocks, lambda stock: stock.paths or stock.name)) // (4 * workers)
+    )
     first = 0
     while (left := len(stocks) - first) > 0:
         if on_gpus:

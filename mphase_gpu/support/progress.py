@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
 Progress = bool | Callable[[int, int], object]
 
 
-def counted(items: Iterable[_Item], total: int, progress: Progress, title: str) -> Iterator[_Item]:
-    if progress and not callable(progress):
-        from rich.console import Console
-        from rich.progress import track
+@contextmanager
+def reporting(progress: Progress, title: str) -> Iterator[Callable[[int, int], object]]:
+    """A function of (done, total): the caller's own, one that moves a bar, or one that does nothing."""
+    if callable(progress) or not progress:
+        yield progress if callable(progress) else lambda *_: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
 
-        items = track(items, title, total, console=Console(stderr=True))
-    for done, item in enumerate(items, start=1):
-        if callable(progress):
-            progress(done, total)
-        yield item
+    with bars.Progress(console=Console(stderr=True)) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def counted(items: Iterable[_Item], total: int, progress: Progress, title: str) -> Iterator[_Item]:
+    with reporting(progress, title) as report:
+        for done, item in enumerate(items, start=1):
+            report(done, total)
+            yield item

@@ -10,3 +10,9 @@ def cause_of(error: BaseException) -> str:
     if not str(error).strip():
         return "Ran out of memory." if isinstance(error, MemoryError) else type(error).__name__
     return str(error) if isinstance(error, ValueError | OSError | MemoryError) else f"{type(error).__name__}: {error}"
+
+
+def phase_word(phase: int, n_phases: int) -> str:
+    if n_phases == 1:
+        return "the only phase"
+    return "calm" if phase == 0 else "volatile" if phase == n_phases - 1 else f"between, {phase + 1} of {n_phases}"

@@ -10,7 +10,7 @@ from typing import Any
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """With the settings that did not exist yet at the values that they then amounted to."""
     added = (
-        {"min_duration": 1, "warm_start": False, "thin": None, "learned": None, "concat": False}
+        {"min_duration": 1, "warm_start": False, "thin": None, "learned": None, "format": "csv", "concat": False}
         if "n_phases" in settings
         else {}
     )

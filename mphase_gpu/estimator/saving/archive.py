@@ -17,6 +17,7 @@ import numpy as np
 from ... import __version__
 from ...support.files import atomic_write
 from ...upgrades.models import first_version_entries, with_added_entries
+from .beside import RowsMissingError, with_rows
 from .schema import VERSION, Entries
 
 FORMAT = "mphase_gpu model"
@@ -33,7 +34,7 @@ class NewerFormatError(ValueError):
         return ValueError, self.args
 
 
-def write_archive(path: str | os.PathLike[str], entries: Entries) -> None:
+def write_archive(path: str | os.PathLike[str], entries: Entries, packed: bool = False) -> None:
     arrays: Entries = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
     header = {
         "format": FORMAT,
@@ -43,8 +44,18 @@ def write_archive(path: str | os.PathLike[str], entries: Entries) -> None:
         "arrays": {name: [array.dtype.str, array.shape] for name, array in arrays.items()},
     }
     text = json.dumps(header, default=lambda value: value.item())
-    with atomic_write(path) as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    packing = zipfile.ZIP_DEFLATED if packed else zipfile.ZIP_STORED
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as members:
+        for name, array in ({"header": np.frombuffer(text.encode(), np.uint8)} | arrays).items():
+            members.writestr(
+                zipfile.ZipInfo(f"{name}.npy"), _head(array.dtype.str, array.shape) + array.tobytes(), packing, 1
+            )
+
+
+@lru_cache(256)
+def _head(dtype: str, shape: tuple[int, ...]) -> bytes:
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), {"descr": dtype, "fortran_order": False, "shape": shape})
+    return file.getvalue()
 
 
 @lru_cache(256)
@@ -92,8 +103,9 @@ def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) ->
                 entries = header["values"] | {
                     name: array(name, *kind) for name, kind in listed if name.startswith(only)
                 }
+            entries = with_rows(entries, path) if only else entries
             yield entries if header["version"] == VERSION else with_added_entries(entries)
-        except NewerFormatError:
+        except (NewerFormatError, RowsMissingError):
             raise
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged, or is not a saved mphase_gpu model ({error}).") from error

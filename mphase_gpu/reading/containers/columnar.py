@@ -133,15 +133,23 @@ def from_columnar(data: bytes, path: Path) -> Grid:
     kind, read = ("Parquet", _read_parquet) if data.startswith(b"PAR1") else ("Feather", _read_feather)
     try:
         table, schema = read(data, path)
-        index = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
-        order = sorted(range(table.num_columns), key=lambda at: table.column_names[at] not in index)
-        found = [(_series(table.column(at)), table.column_names[at]) for at in order]
+        return from_arrow(table, schema, path)
     except TooLargeError:
         raise
     except pa.ArrowNotImplementedError as error:
         raise ValueError(f"{path} holds a type that this pyarrow cannot read ({error}). Upgrade pyarrow.") from error
     except (pa.ArrowException, OSError, ValueError, LookupError, AttributeError, TypeError) as error:
         raise ValueError(f"{path} is a damaged {kind} file ({error}).") from error
+
+
+def from_arrow(table: pa.Table, schema: pa.Schema, path: Path) -> Grid:
+    """``schema`` has the columns that were not read too."""
+    table, index = (
+        _plain(table, path),
+        json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", []),
+    )
+    order = sorted(range(table.num_columns), key=lambda at: table.column_names[at] not in index)
+    found = [(_series(table.column(at)), table.column_names[at]) for at in order]
     columns, kept = (
         [column for column, _ in found if column is not None],
         [name for column, name in found if column is not None],

@@ -2,17 +2,18 @@
 const chart = document.getElementById("chart");
 const data = JSON.parse(document.getElementById("data").textContent);
 const CONFIG = { responsive: true, displayModeBar: false, doubleClick: false, showTips: false };
+const FONT = { family: "system-ui, sans-serif", color: "#222" };
 
 async function unpack(text) {
   const bytes = Uint8Array.from(atob(text), character => character.charCodeAt(0));
   return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
 }
 
-async function loadLibrary() {
+const library = (async () => {
   const script = document.createElement("script");
   script.textContent = new TextDecoder().decode(await unpack(document.getElementById("library").textContent));
   document.head.append(script);
-}
+})();
 
 // Plotly reads some tags in any text, so a user's must have none.
 const plain = text => text.replace(/[&<>%]/g, character => `&#${character.charCodeAt(0)};`);
@@ -59,7 +60,7 @@ async function zoomable(clock, figure) {
     const span = [Math.max(left - spare, whole[0]), Math.min(right + spare, whole[1])];
     const { traces, layout } = figure(span, fresh);
     layout.xaxis = { range: span, ...clock.ticks(span), ticks: "outside", tickangle: 0, zeroline: false, ...layout.xaxis };
-    await Plotly.react(chart, traces, { font: { family: "system-ui, sans-serif", color: "#222" }, ...layout }, CONFIG);
+    await Plotly.react(chart, traces, { font: FONT, ...layout }, CONFIG);
   }
   await show(whole, true);
   chart.on("plotly_relayout", change => {

@@ -1,6 +1,6 @@
 // The volatile share above a heat map of the stocks, group by group. Each column is a bin of rows.
 (async () => {
-  await loadLibrary();
+  await library;
   const clock = await loadClock(), width = clock.length, count = data.names.length;
   const share = Array.from(new Float32Array(await unpack(data.share)));
   const cells = new Int8Array(await unpack(data.heat)), x = share.map((_, bin) => bin);

@@ -1,6 +1,6 @@
 // A stock's columns shaded by phase, above its probabilities. Each zoom draws about as many rows as there are pixels.
 (async () => {
-  await loadLibrary();
+  await library;
   const clock = await loadClock(), phases = new Int8Array(await unpack(data.phases));
   const load = async (text, kind) => new kind(await unpack(text));
   const lanes = await Promise.all(data.lanes.map(lane => load(lane.values, Float32Array)));
@@ -21,7 +21,7 @@
   }
 
   const describe = row => [
-    `<b>${clock.name(row)}</b>` + (row >= data.fitted ? " (online)" : ""),
+    `<b>${clock.name(row)}</b>` + (row >= data.fitted ? " (known at the time)" : " (hindsight)"),
     phases[row] < 0 ? "no phase" : data.names[phases[row]],
     ...lanes.map((values, lane) => `${short(data.lanes[lane].name, 28)}: ${number(values[row])}`),
     ...(phases[row] < 0 ? [] : chances.map((own, phase) => `probability of phase ${phase}: ${own[row]}%`)),
@@ -64,7 +64,7 @@
       top -= height / total;
       layout[`yaxis${lane + 2}`] = {
         domain, title, fixedrange: true, zeroline: false, gridcolor: "rgba(0,0,0,.08)", tickfont: { size: 11 },
-        automargin: true, nticks: lane ? 4 : 8, ...(isLast && { range: [0, 1], tickvals: [0, 0.5, 1] }),
+        automargin: true, nticks: lane ? 4 : 8, ...(!lane && data.logarithmic && { type: "log" }), ...(isLast && { range: [0, 1], tickvals: [0, 0.5, 1] }),
       };
       const values = isLast ? null : lanes[lane], rows = rowsOf(values ?? phases, first, last);
       traces.push({
@@ -72,6 +72,9 @@
         line: { color: "#222", width: isLast ? 0 : lane ? 0.7 : 1.2 }, text: rows.map(describe), hoverinfo: "text",
       });
     });
+    if (data.fitted < clock.length) {
+      layout.shapes = [{ type: "line", x0: data.fitted - 0.5, x1: data.fitted - 0.5, yref: "paper", y0: 0, y1: 1, line: { dash: "dot", width: 1 } }];
+    }
     return { traces, layout };
   }
 

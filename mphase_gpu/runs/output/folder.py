@@ -83,6 +83,10 @@ class Folder:
     settings: dict[str, Any]  # all that a result depends on, besides its input
     overwrite: bool
 
+    @property
+    def is_packed(self) -> bool:
+        return self.settings["format"] == "parquet"
+
     @classmethod
     def existing(cls, path: Path) -> Folder:
         """With the settings that it was made with."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,33 +13,48 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ...estimator.decoder import load
+from ...estimator.decoder import PhaseDecoder, entries_of, load
+from ...estimator.saving.archive import NewerFormatError, read_archive, write_archive
+from ...estimator.saving.beside import without_rows
 from ...estimator.saving.records import read_labels
 from ...links.panel import Line
 from ...market.history import Columns, History, columns_of
+from ...market.present import present
 from ...market.statistics import TAILS
 from ...report.findings import findings
 from .drafts import Draft
 from .folder import PAGE
-from .tables import keyed_csv, plain_csv, time_texts
+from .tables import keyed_csv, labels_csv, plain_csv, time_texts
 
 MODEL, LABELS, ROWS = "model.npz", "labels.csv", "rows.parquet"
+PACKED_LABELS = "labels.parquet"
 _ONLINE, _LAST_BARS = "online.parquet", "last_bars.parquet"
 _PRICE, _ROW, _PROBABILITY = "(price)", "row.", "probability_"
 
 
-def _parquet(columns: dict[str, Any]) -> bytes:
+def _parquet(columns: dict[str, Any], packed: bool = False) -> bytes:
     arrays, sink = list(map(pa.array, columns.values())), pa.BufferOutputStream()
     schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
-    parquet.write_table(
-        pa.table(arrays, schema=schema), sink, compression="none", use_dictionary=False, write_statistics=False
-    )
+    ways = {
+        field.name: "BYTE_STREAM_SPLIT" if field.type == pa.float32() else "DELTA_BINARY_PACKED"
+        for field in schema
+        if field.type != pa.float64() and field.name != "phase"
+    }
+    options: dict[str, Any] = {
+        "compression": "zstd",
+        "column_encoding": ways,
+        "use_dictionary": [name for name in columns if name not in ways],
+    }
+    options = options if packed else {"compression": "none", "use_dictionary": False}
+    parquet.write_table(pa.table(arrays, schema=schema), sink, write_statistics=False, **options)
     return sink.getvalue().to_pybytes()
 
 
-def _read_parquet(path: Path) -> Columns:
+def _read_parquet(path: Path, only: list[str] | None = None) -> Columns:
     """Times come in UTC, with no zone."""
-    table = parquet.ParquetFile(pa.BufferReader(path.read_bytes())).read(use_threads=False)
+    with pa.OSFile(os.fsencode(path)) as source:
+        file = parquet.ParquetFile(source)
+        table = file.read(only and [name for name in only if name in file.schema_arrow.names], use_threads=False)
     return {name: column.to_numpy() for name, column in zip(table.column_names, table.columns, strict=True)}
 
 
@@ -56,9 +73,30 @@ def _rows(history: History, rows: slice) -> Columns:
     return {name: values[rows] for name, values in ((history.columns or {}) | price).items()}
 
 
-def write_rows(draft: Draft, history: History) -> None:
+def write_labels(draft: Draft, history: History, packed: bool) -> None:
+    if not packed:
+        draft.write(LABELS, labels_csv(time_texts(history.times), history.phases, history.probabilities))
+        return
+    shares = {f"{_PROBABILITY}{phase}": values.astype(np.float32) for phase, values in enumerate(history.probabilities)}
+    draft.write(
+        PACKED_LABELS,
+        _parquet({"time": pa.array(history.times), "phase": history.phases.astype(np.int16)} | shares, True),
+    )
+
+
+def write_model(draft: Draft, model: PhaseDecoder, packed: bool) -> None:
+    write_archive(
+        draft.path / MODEL, without_rows(entries_of(model), PACKED_LABELS) if packed else entries_of(model), packed
+    )
+    draft.add(MODEL)
+
+
+def write_rows(draft: Draft, history: History, packed: bool) -> None:
     """The fitted rows. Later ones go with their labels, so that an update need not write these again."""
-    draft.write(ROWS, _parquet(_rows(history, slice(history.n_fitted))))
+    columns = _rows(history, slice(history.n_fitted))
+    if packed:  # the decoder itself sees no more digits
+        columns = {name: values if name == _PRICE else values.astype(np.float32) for name, values in columns.items()}
+    draft.write(ROWS, _parquet(columns, packed))
 
 
 def _write_online(draft: Draft, history: History) -> None:
@@ -73,6 +111,15 @@ def write_last_bars(draft: Draft, last_bars: dict[str, pd.DataFrame]) -> None:
     bars = pd.concat([first, *others]) if others else first
     series = [name for name, own in last_bars.items() for _ in range(len(own))]
     draft.write(_LAST_BARS, _parquet({"series": series, "time": _times(bars.index)} | columns_of(bars)))
+
+
+def today_of(history: History) -> dict[str, Any]:
+    """What a summary says of the last row, beside its time and phase."""
+    now = present(history)
+    since, known = time_texts(history.times[[now.since, now.known_since, 0, 1]])[:2].to_pylist()
+    numbers = {name: getattr(now, name) for name in ("probability", "volatility", "value_at_risk")}
+    rounded = {name: None if np.isnan(value) else float(f"{value:.6g}") for name, value in numbers.items()}
+    return {"since": since, "known_since": known} | rounded
 
 
 def write_history(
@@ -105,18 +152,23 @@ def write_history(
         "last_time": lasts[-1].as_py(),
         "backend": model.backend_,
     }
-    record = {"summary": summary, "findings": findings(history, None, 0)}
+    record = {"summary": summary | today_of(history), "findings": findings(history, None, 0)}
     if history.n_online:
         _write_online(draft, history)
         record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": texts[-1].as_py()}
     return record
 
 
-def write_page(draft: Draft, history: History, record: dict[str, Any]) -> None:
-    from ...report.stock_page import stock_page
+def page_of(history: History, record: dict[str, Any]) -> str:
+    from ...report.stock_page import shuffle_test, stock_page
 
-    page = stock_page(record["name"], history, record["notes"], record["warnings"])
-    draft.write(PAGE, page.encode(errors="replace"))
+    if "pvalue" not in record:  # of the fitted rows, so a page that is drawn again has it
+        record["pvalue"] = shuffle_test(history)
+    return stock_page(record["name"], history, record["notes"], record["warnings"], record["pvalue"])
+
+
+def write_page(draft: Draft, history: History, record: dict[str, Any]) -> None:
+    draft.write(PAGE, page_of(history, record).encode(errors="replace"))
 
 
 def _starting(prefix: str, columns: Columns) -> Columns:
@@ -127,12 +179,21 @@ def _probabilities(online: Columns) -> np.ndarray:
     return np.array(list(_starting(_PROBABILITY, online).values()))
 
 
+def _whole(read: Callable[[Path], Any], path: Path) -> Any:
+    try:
+        return read(path / MODEL)
+    except NewerFormatError:
+        raise
+    except ValueError as error:
+        raise ValueError(f"{path / MODEL} is damaged. Delete it, and mphase decode will decode it again.") from error
+
+
 def read_history(path: Path, record: dict[str, Any], backend: str) -> History:
-    model = load(path / MODEL)
+    model = _whole(load, path)
     model.backend = backend
     history, rows = History.of(model), _read_parquet(path / ROWS) if ROWS in record["files"] else {}
     if rows:
-        fitted = {name: values[: history.n_fitted] for name, values in rows.items()}
+        fitted = {name: np.asarray(values[: history.n_fitted], float) for name, values in rows.items()}
         prices = None if _PRICE in history.decoded_names else fitted.pop(_PRICE, None)
         history = replace(history, columns=fitted, prices=prices)
     if _ONLINE not in record["files"]:
@@ -154,11 +215,13 @@ def read_last_bars(path: Path, record: dict[str, Any], like: pd.Index) -> dict[s
     return {name: pd.DataFrame(values[own], times[own], names) for name, own in rows.items()}
 
 
+def read_zone(path: Path) -> str | None:
+    with read_archive(path / MODEL, only=()) as entries:
+        return entries["index.0.zone"]
+
+
 def read_line(path: Path, is_updated: bool) -> Line:
-    try:
-        line = Line(*read_labels(path / MODEL))
-    except ValueError as error:
-        raise ValueError(f"{path / MODEL} is damaged. Delete it, and the same command will decode it again.") from error
+    line = Line(*_whole(read_labels, path))
     if not is_updated or line.probabilities is None:
         return line
     online = _read_parquet(path / _ONLINE)
@@ -166,3 +229,16 @@ def read_line(path: Path, is_updated: bool) -> Line:
     probabilities = np.hstack([line.probabilities[:, fitted], _probabilities(online).astype(np.float32)])
     phases = np.append(line.phases[fitted], online["phase"])
     return Line(np.append(line.times[fitted], online["time"]), line.zone, phases, probabilities)
+
+
+def read_returns(path: Path, is_updated: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """A stock's times, as in its line, and returns; None if it has none."""
+    fitted = _read_parquet(path / ROWS, ["return"]).get("return") if (path / ROWS).exists() else None
+    if fitted is None:
+        return None
+    times = read_line(path, is_updated).times
+    later = (
+        _read_parquet(path / _ONLINE, [_ROW + "return"]).get(_ROW + "return", fitted[:0]) if is_updated else fitted[:0]
+    )
+    returns = np.append(fitted[: len(times) - len(later)], later)
+    return (times, returns) if len(returns) == len(times) else None

@@ -1,0 +1,1 @@
+"""Forecasts of volatility and tail risk."""

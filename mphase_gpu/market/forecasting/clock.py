@@ -1,0 +1,45 @@
+"""The time of day and the length of a year, as far as the rows so far show them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...reading.sessions import DAY, bar_length, is_intraday, wall_clock
+from .regressors import ewma
+
+_FIRST_ROWS = 250  # which settle the bars' length
+_HALF_HOUR = 30
+_PRIOR_DAYS = 10
+
+
+class Clock:
+    def __init__(self, times: pd.DatetimeIndex) -> None:
+        self.is_intraday, self._length = is_intraday(times[:_FIRST_ROWS]), bar_length(times[:_FIRST_ROWS])
+        self._days, self._minutes = wall_clock(times)
+        self.day_numbers = np.cumsum(np.diff(self._days, prepend=self._days[:1]) != 0)
+
+    def rows_a_year(self) -> np.ndarray:
+        if self._length > 2 * DAY:
+            return np.full(len(self._days), {7: 52, 30: 12, 31: 12}.get(self._length.days, 365.25 * DAY / self._length))
+        weekends = np.cumsum((self._days + 3) % 7 > 4) / np.arange(1, len(self._days) + 1)
+        rows_a_day = np.searchsorted(self.day_numbers, self.day_numbers) / np.maximum(self.day_numbers, 1)
+        return np.where(weekends > 0.22, 365, 252) * np.maximum(rows_a_day, 1)
+
+    def shape(self, squares: np.ndarray, delay: int, level: np.ndarray | None = None) -> np.ndarray:
+        """How large ``squares`` have been at each row's time of day, as a multiple of a slow mean.
+
+        A row's value is known only ``delay`` rows later. Its half hour's mean is refined by its own minute's.
+        """
+        shape = np.ones(len(squares))
+        if not self.is_intraday:
+            return shape
+        level = ewma(squares, 1000) if level is None else level
+        sizes, rows = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.arange(len(squares))
+        for slots in (self._minutes // _HALF_HOUR, self._minutes // 1):
+            order = np.argsort(keys := slots.astype(np.int64) * len(rows) + rows, kind="stable")
+            totals, ordered = np.append(0, np.cumsum((sizes / shape)[order])), keys[order]
+            first = np.searchsorted(ordered, keys - rows)
+            stop = np.maximum(np.searchsorted(ordered, keys - delay, "right"), first)
+            shape = shape * (totals[stop] - totals[first] + _PRIOR_DAYS) / (stop - first + _PRIOR_DAYS)
+        return shape.round(9)  # or the sums' rounding would depend on later rows
