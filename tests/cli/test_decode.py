@@ -19,8 +19,8 @@ def test_demo_writes_an_offline_page_that_leads_with_the_finding(tmp_path):
     result = mphase("demo")
     assert result.exit_code == 0 and float(re.search(r"([\d.]+)% of the labels are right", result.stdout)[1]) > 97
     page = (tmp_path / "mphase-demo/demo/report.html").read_text()
-    assert page.index("Now in phase") < page.index("Forecast: ") < page.index('id="chart"') < page.index("p = 0.01")
-    assert page.count("<img") == 4 and not re.search(r'(src|href)="(?!data:)', page)
+    assert page.index("Now in phase") < page.index("Forecast: ") < page.index('id="chart"') < page.index("p = 0.03")
+    assert page.count('class="plot"') == 8 and not re.search(r'(src|href)="(?!data:)', page)
     assert "skipped" in mphase("demo").stdout
 
 

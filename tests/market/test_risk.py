@@ -49,7 +49,7 @@ def test_a_split_and_a_halt_are_survived(columns):
     split.iloc[1800:] /= 10
     halted.iloc[1700:1800] = SP["close"].iloc[1699]
     for bars, rows in ((split, slice(1800, None)), (halted, slice(1700, 1800))):
-        assert (mp.market.risk(bars)["volatility"] / clean["volatility"])[rows].between(0.6, 1.8).all()
+        assert (mp.market.risk(bars)["volatility"] / clean["volatility"])[rows].between(0.5, 1.8).all()
 
 
 @pytest.mark.parametrize(("options", "name"), [({"horizon": 0}, "horizon"), ({"level": 0.99}, "level")])

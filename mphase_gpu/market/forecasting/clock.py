@@ -10,7 +10,7 @@ from .regressors import ewma
 
 _FIRST_ROWS = 250  # which settle the bars' length
 _HALF_HOUR = 30
-_PRIOR_DAYS = 10
+_PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
 
 
 class Clock:
@@ -41,5 +41,5 @@ class Clock:
             totals, ordered = np.append(0, np.cumsum((sizes / shape)[order])), keys[order]
             first = np.searchsorted(ordered, keys - rows)
             stop = np.maximum(np.searchsorted(ordered, keys - delay, "right"), first)
-            shape = shape * (totals[stop] - totals[first] + _PRIOR_DAYS) / (stop - first + _PRIOR_DAYS)
+            shape = shape * (totals[stop] - totals[first] + _PRIOR_ROWS) / (stop - first + _PRIOR_ROWS)
         return shape.round(9)  # or the sums' rounding would depend on later rows
