@@ -10,12 +10,12 @@ HEAVIEST = ("GrowBalls", "Segment", "Assign", "BallEvidence", "Regress", "Smooth
 
 def stages(backend, X):
     """For each kind: a call that serves those requests again, and how many they are."""
-    asked, serve = defaultdict(list), type(backend).serve
+    asked, serve = defaultdict(list), type(backend).run
 
-    def noting(self, requests):
-        asked[type(requests[0]).__name__].append(requests)
-        return serve(self, requests)
+    def noting(self, request):
+        asked[type(request).__name__].append(request)
+        return serve(self, request)
 
-    with mock.patch.object(type(backend), "serve", noting):
+    with mock.patch.object(type(backend), "run", noting):
         mp.PhaseDecoder(backend=backend.name).fit(X)
-    return {kind: (lambda calls=calls: list(map(backend.serve, calls)), len(calls)) for kind, calls in asked.items()}
+    return {kind: (lambda calls=calls: list(map(backend.run, calls)), len(calls)) for kind, calls in asked.items()}

@@ -4,6 +4,42 @@
 
 constexpr int BALLS_PER_THREAD = 8;
 
+struct LloydJob {
+    const float* sample; i64 n_dims; i64 n_rows; const float* seeds; i64 n_balls; i64 steps;
+    int* nearest; float* centers;
+};
+
+// One block. A centre's rows are added in their order, so it has the same bits as on the CPU.
+KERNEL lloyd(const i64* table, int n_jobs) {
+    TAKE(LloydJob);
+    const i64 n_cells = job.n_balls * job.n_dims;
+    for (i64 cell = threadIdx.x; cell < n_cells; cell += blockDim.x) job.centers[cell] = job.seeds[cell];
+    for (i64 step = 0; step < job.steps; ++step) {
+        __syncthreads();  // the centres are written
+        for (i64 row = threadIdx.x; row < job.n_rows; row += blockDim.x) {
+            float least = 0.0f;
+            for (i64 ball = 0; ball < job.n_balls; ++ball) {
+                float distance = 0.0f;
+                for (i64 dim = 0; dim < job.n_dims; ++dim) {
+                    const float difference = job.sample[dim * job.n_rows + row] - job.centers[ball * job.n_dims + dim];
+                    distance += difference * difference;
+                }
+                if (!ball || distance < least) least = distance, job.nearest[row] = (int)ball;
+            }
+        }
+        __syncthreads();  // every row has its centre
+        for (i64 cell = threadIdx.x; cell < n_cells; cell += blockDim.x) {
+            const float* line = job.sample + cell % job.n_dims * job.n_rows;
+            const int ball = (int)(cell / job.n_dims);
+            double sum = 0.0, count = 0.0;
+            for (i64 row = 0; row < job.n_rows; ++row)
+                if (job.nearest[row] == ball) sum += line[row], count += 1.0;
+            if (count > 0.0) job.centers[cell] = (float)(sum / count);
+        }
+    }
+}
+
+// With no neighbours, every row is one.
 struct RadiusJob {
     const float* points; i64 n_dims; i64 n_rows;
     const float* centers; const i64* neighbours; i64 n_neighbours; i64 size;
@@ -17,7 +53,7 @@ KERNEL select_radius(const i64* table, int n_jobs) {
     const float* center = job.centers + work.block * job.n_dims;
     float* distances = job.distances + work.block * job.n_neighbours;
     for (i64 at = threadIdx.x; at < job.n_neighbours; at += blockDim.x) {
-        const i64 row = job.neighbours[work.block * job.n_neighbours + at];
+        const i64 row = job.neighbours ? job.neighbours[work.block * job.n_neighbours + at] : at;
         float distance = 0.0f;
         for (i64 dim = 0; dim < job.n_dims; ++dim) {
             const float difference = job.points[dim * job.n_rows + row] - center[dim];
@@ -66,7 +102,7 @@ KERNEL membership(const i64* table, int n_jobs) {
 
 struct BlocksJob {
     const u64* bits; i64 stride; i64 n_words;
-    const i64* sampled; i64 n_sampled; i64 n_levels;
+    const i64* sampled; i64 n_sampled; i64 n_levels; i64 most_levels;
     i64* sums;
 };
 
@@ -93,8 +129,8 @@ __device__ inline i64 events_in(const BlocksJob& job, const u64* bits, i64 level
 KERNEL count_blocks(const i64* table, int n_jobs) {
     TAKE(BlocksJob);
     const u64* bits = job.bits + work.block * job.stride;
-    for (i64 level = 0; level < job.n_levels; ++level) {
-        const i64 span = level < 3 ? 8 >> level : job.n_words >> (level - 3);
+    for (i64 level = 0; level < job.most_levels; ++level) {
+        const i64 span = level >= job.n_levels ? 0 : level < 3 ? 8 >> level : job.n_words >> (level - 3);
         Sums mine = {};
         for (i64 block = threadIdx.x; block < (level < 3 ? job.n_sampled * span : span); block += blockDim.x) {
             const i64 own = events_in(job, bits, level, block), has_next = (block + 1) % span != 0;
@@ -102,7 +138,7 @@ KERNEL count_blocks(const i64* table, int n_jobs) {
             mine = mine + Sums{own * next, has_next * (own + next), own, own * own};
         }
         mine = block_total(mine);
-        if (threadIdx.x == 0) ((Sums*)job.sums)[work.block * job.n_levels + level] = mine;
+        if (threadIdx.x == 0) ((Sums*)job.sums)[work.block * job.most_levels + level] = mine;
     }
 }
 

@@ -18,11 +18,11 @@ KERNEL dense_at(const i64* table, int n_jobs) {
     job.dense[work.thread] = at < last && job.start[at] <= row;
 }
 
-// A line is one phase of one start. Its cost changes only where a stretch begins or ends, so it is the running
+// A line is one phase. Its cost changes only where a stretch begins or ends, so it is the running
 // sum of those changes: first over spans of 32 rows, and then within each. Integer sums are exact in any order.
 struct AssignJob {
     const int* ball; const int* start; const int* stop; i64 n_stretches; i64 n_balls;
-    const i64* base; const i64* jump; i64 n_starts; i64 n_phases; i64 n_rows; i64 n_spans;
+    const i64* base; const i64* jump; i64 n_phases; i64 n_rows; i64 n_spans;
     u64* changes;  // for each line: 32 n_spans changes by row, and then n_spans by span
     short* labels;
 };
@@ -30,14 +30,14 @@ struct AssignJob {
 // One thread for each change.
 KERNEL clear_changes(const i64* table, int n_jobs) {
     TAKE(AssignJob);
-    if (work.thread < job.n_starts * job.n_phases * 33 * job.n_spans) job.changes[work.thread] = 0;
+    if (work.thread < job.n_phases * 33 * job.n_spans) job.changes[work.thread] = 0;
 }
 
 // One thread for each line and stretch.
 KERNEL mark_changes(const i64* table, int n_jobs) {
     TAKE(AssignJob);
     const i64 line = work.thread / job.n_stretches, at = work.thread % job.n_stretches;
-    if (line >= job.n_starts * job.n_phases) return;
+    if (line >= job.n_phases) return;
     const u64 jump = (u64)job.jump[line * job.n_balls + job.ball[at]];
     u64 *by_row = job.changes + line * 33 * job.n_spans, *by_span = by_row + 32 * job.n_spans;
     atomicAdd(by_row + job.start[at], jump);
@@ -58,39 +58,39 @@ KERNEL scan_spans(const i64* table, int n_jobs) {
     }
 }
 
-// One thread for each start and span. The cost of each phase runs on in the span's own cell.
+// One thread for each span. The cost of each phase runs on in the span's own cell.
 KERNEL label_spans(const i64* table, int n_jobs) {
     TAKE(AssignJob);
-    const i64 start = work.thread / job.n_spans, span = work.thread % job.n_spans;
-    if (start >= job.n_starts) return;
+    const i64 span = work.thread;
+    if (span >= job.n_spans) return;
     for (i64 row = 32 * span; row < 32 * span + 32 && row < job.n_rows; ++row) {
         i64 least = 0, label = 0;
         for (i64 phase = 0; phase < job.n_phases; ++phase) {
-            u64* by_row = job.changes + (start * job.n_phases + phase) * 33 * job.n_spans;
+            u64* by_row = job.changes + phase * 33 * job.n_spans;
             const i64 cost = (i64)(by_row[32 * job.n_spans + span] += by_row[row]);
             if (!phase || cost < least) least = cost, label = phase;
         }
-        job.labels[start * job.n_rows + row] = (short)label;
+        job.labels[row] = (short)label;
     }
 }
 
-struct TallyJob {
-    const short* labels; i64 n_starts; i64 n_phases; i64 n_rows;
+struct CountsJob {
+    const short* labels; i64 n_phases; i64 n_rows;
     const u64* bits; i64 n_balls; i64 n_words;
     const int* ball; const int* start; const int* stop; i64 n_stretches;
     u64* masks;
     i64* counts;  // for each line and ball: the rows of the line, those in dense stretches, those in the ball
 };
 
-// One thread for each start and row, and for the spare rows of the last word.
+// One thread for each row, and for the spare rows of the last word.
 KERNEL pack_labels(const i64* table, int n_jobs) {
-    TAKE(TallyJob);
-    const i64 row = work.thread % (64 * job.n_words), start = work.thread / (64 * job.n_words);
-    if (start >= job.n_starts) return;
-    const int label = row < job.n_rows ? job.labels[start * job.n_rows + row] : -1;
+    TAKE(CountsJob);
+    const i64 row = work.thread;
+    if (row >= 64 * job.n_words) return;
+    const int label = row < job.n_rows ? job.labels[row] : -1;
     for (i64 phase = 0; phase < job.n_phases; ++phase) {
         const unsigned half = __ballot_sync(WHOLE_WARP, label == phase);
-        if (row % 32 == 0) ((unsigned*)job.masks)[(start * job.n_phases + phase) * 2 * job.n_words + row / 32] = half;
+        if (row % 32 == 0) ((unsigned*)job.masks)[phase * 2 * job.n_words + row / 32] = half;
     }
 }
 
@@ -102,7 +102,7 @@ struct Counts {
 
 // One block for each line and ball.
 KERNEL count_overlap(const i64* table, int n_jobs) {
-    TAKE(TallyJob);
+    TAKE(CountsJob);
     const i64 ball = work.block % job.n_balls, last = lower_bound(job.ball, job.n_stretches, ball + 1);
     const u64 *bits = job.bits + ball * job.n_words, *mask = job.masks + work.block / job.n_balls * job.n_words;
     Counts mine = {};

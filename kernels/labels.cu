@@ -2,14 +2,14 @@
 #include "block.cuh"
 #include "jobs.cuh"
 
-struct TopJob {
+struct ArgMaxJob {
     const float* probabilities; i64 n_phases; i64 n_rows; const bool* missing;
     short* labels;
 };
 
 // One thread for each row.
-KERNEL top(const i64* table, int n_jobs) {
-    TAKE(TopJob);
+KERNEL arg_max(const i64* table, int n_jobs) {
+    TAKE(ArgMaxJob);
     if (work.thread >= job.n_rows) return;
     const float* own = job.probabilities + work.thread;
     i64 label = 0;

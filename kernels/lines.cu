@@ -29,8 +29,9 @@ KERNEL features(const i64* table, int n_jobs) {
 }
 
 // out = weights * lines + other_weight * others, or + other_weights * others where those are given.
+// With a bias, each line of the weights ends in one.
 struct MixJob {
-    const float* lines; i64 n_lines; i64 n_rows; const float* weights; i64 n_out;
+    const float* lines; i64 n_lines; i64 n_rows; const float* weights; i64 n_out; i64 has_bias;
     const float* others; double other_weight; const float* other_weights;
     float* out;
 };
@@ -40,11 +41,13 @@ KERNEL mix(const i64* table, int n_jobs) {
     TAKE(MixJob);
     const i64 row = work.thread % job.n_rows, own = work.thread / job.n_rows;
     if (own >= job.n_out) return;
+    const float* weights = job.weights + own * (job.n_lines + job.has_bias);
     float sum = 0.0f;
     for (i64 line = 0; line < job.n_lines; ++line) {
-        sum += job.weights[own * job.n_lines + line] * job.lines[line * job.n_rows + row];
+        sum += weights[line] * job.lines[line * job.n_rows + row];
         if (job.other_weights) sum += job.other_weights[own * job.n_lines + line] * job.others[line * job.n_rows + row];
     }
+    if (job.has_bias) sum += weights[job.n_lines];
     job.out[work.thread] = job.others && !job.other_weights ? sum + (float)job.other_weight * job.others[work.thread] : sum;
 }
 
@@ -112,16 +115,17 @@ KERNEL pyramid(const i64* table, int n_jobs) {
 struct ProductsJob {
     const float* a; i64 n_a; i64 a_stride; i64 a_first;
     const float* b; i64 n_b; i64 b_stride; i64 b_first;
-    i64 count; i64 step; i64 n_tiles;
+    i64 count; i64 step; i64 n_tiles; i64 most_tiles;
     double* sums;
 };
 
-// One block for each i, j and tile.
+// One block for each i, j and tile. A tile past the job's own is zero.
 KERNEL products(const i64* table, int n_jobs) {
     TAKE(ProductsJob);
-    const i64 pair = work.block / job.n_tiles, i = job.n_b ? pair / job.n_b : pair, j = job.n_b ? pair % job.n_b : pair;
+    const i64 pair = work.block / job.most_tiles, i = job.n_b ? pair / job.n_b : pair, j = job.n_b ? pair % job.n_b : pair;
     float sum = 0.0f;
-    for (i64 at = work.block % job.n_tiles * blockDim.x + threadIdx.x; at < job.count; at += job.n_tiles * blockDim.x) {
+    const i64 tile = work.block % job.most_tiles, count = tile < job.n_tiles ? job.count : 0;
+    for (i64 at = tile * blockDim.x + threadIdx.x; at < count; at += job.n_tiles * blockDim.x) {
         const float value = job.a[i * job.a_stride + job.a_first + at * job.step];
         sum += job.b ? value * job.b[j * job.b_stride + job.b_first + at * job.step] : value;
     }

@@ -67,20 +67,58 @@ KERNEL scale(const i64* table, int n_jobs) {
     }
 }
 
-// A cell is `width` 16-bit parts, so that one kernel takes labels and lines.
+struct UsableJob {
+    const bool* missing; i64 n_rows; const i64* bounds; i64 n_bounds; i64 lags;
+    i64* rows; i64* before;
+};
+
+// One block.
+KERNEL find_usable(const i64* table, int n_jobs) {
+    TAKE(UsableJob);
+    i64 count = 0;
+    for (i64 first = 0; first < job.n_rows; first += blockDim.x) {
+        const i64 row = first + threadIdx.x, sequence = lower_bound(job.bounds, job.n_bounds, row + 1) - 1;
+        bool is_usable = row < job.n_rows && row - job.bounds[sequence] >= job.lags;
+        for (i64 lag = 0; is_usable && lag <= job.lags; ++lag) is_usable = !job.missing[row - lag];
+        const i64 place = block_scan((i64)is_usable, count, Add());
+        if (is_usable) job.rows[place] = row;
+        if (row < job.n_rows && row == job.bounds[sequence]) job.before[sequence] = place;
+    }
+    if (threadIdx.x == 0) job.before[job.n_bounds - 1] = count;
+}
+
+// A cell is `width` bytes, so that one kernel takes labels and lines. No rows means all, and no lines give zeros.
 struct GatherJob {
     const void* lines; i64 n_lines; i64 n_rows; i64 width;
-    const i64* rows; i64 n_taken;
+    const i64* rows; i64 n_taken; i64 lags;
     void* taken;
 };
 
-// One thread for each line and row taken.
+// One thread for each lag, line and row taken.
 KERNEL gather(const i64* table, int n_jobs) {
     TAKE(GatherJob);
-    if (work.thread >= job.n_lines * job.n_taken) return;
-    const i64 cell = work.thread / job.n_taken * job.n_rows + job.rows[work.thread % job.n_taken];
-    for (i64 part = 0; part < job.width; ++part)
-        ((short*)job.taken)[work.thread * job.width + part] = ((const short*)job.lines)[cell * job.width + part];
+    const i64 line = work.thread / job.n_taken, at = work.thread % job.n_taken, lag = job.lags - line / job.n_lines;
+    if (lag < 0) return;
+    const i64 cell = line % job.n_lines * job.n_rows + (job.rows ? job.rows[at] : at) - lag;
+    if (job.width == 4) ((int*)job.taken)[work.thread] = job.lines ? ((const int*)job.lines)[cell] : 0;
+    else
+        for (i64 part = 0; part < job.width; ++part)
+            ((char*)job.taken)[work.thread * job.width + part] = job.lines ? ((const char*)job.lines)[cell * job.width + part] : 0;
+}
+
+struct ExpandJob {
+    const float* values; i64 n_lines; const i64* rows; i64 n_given; i64 n_rows;
+    float* out;
+};
+
+// One thread for each row.
+KERNEL expand(const i64* table, int n_jobs) {
+    TAKE(ExpandJob);
+    if (work.thread >= job.n_rows) return;
+    const i64 at = lower_bound(job.rows, job.n_given, work.thread);
+    const bool is_given = at < job.n_given && job.rows[at] == work.thread;
+    for (i64 line = 0; line < job.n_lines; ++line)
+        job.out[line * job.n_rows + work.thread] = is_given ? job.values[line * job.n_given + at] : 0.0f;
 }
 
 struct TransposeJob {

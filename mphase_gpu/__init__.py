@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import datasets, market, plot
     from .estimator.decoder import PhaseDecoder, load
     from .estimator.functions import excursions, hfs, phase_test
+    from .estimator.simulation import simulate
     from .estimator.walking import walk_forward
     from .links.finding import find_links
     from .parallel.many import decode_many
@@ -31,6 +32,7 @@ __all__ = [
     "open_market",
     "phase_test",
     "plot",
+    "simulate",
     "walk_forward",
 ]
 
@@ -46,6 +48,7 @@ _HOMES = {
     "hfs": ".estimator.functions",
     "load": ".estimator.decoder",
     "phase_test": ".estimator.functions",
+    "simulate": ".estimator.simulation",
     "walk_forward": ".estimator.walking",
 }
 

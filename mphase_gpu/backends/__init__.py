@@ -1,1 +1,1 @@
-"""The hot operations, served by NumPy, Numba or CUDA, and the driver that asks for them a group at a time."""
+"""The hot operations on groups of series, served by NumPy, Numba or CUDA."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
+from .groups import Ragged, apart, replaced
+from .numpy import NumpyBackend
 from .protocol import Backend
-from .requests import Gather, GrowBalls, LabelBlocks, Scale
+from .requests import Features, Gather, GrowBalls, LabelBlocks, Scale, Switches
 
 
 @dataclass
@@ -19,6 +21,10 @@ class Stage:
     agrees: bool = True
     tested_seconds: float = 0.0
     trusted_seconds: float = 0.0
+
+
+def _parts(record: Any) -> Any:
+    return record if isinstance(record, tuple) else [getattr(record, field.name) for field in fields(record)]
 
 
 class Recording:
@@ -30,50 +36,51 @@ class Recording:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.trusted, name)
 
-    def serve(self, requests: Sequence[Any]) -> list[Any]:
-        began, answers = time.perf_counter(), self.trusted.serve(requests)
-        seconds = (time.perf_counter() - began) / len(requests)
-        self.served += [(request, answer, seconds) for request, answer in zip(requests, answers, strict=True)]
-        return answers
+    def run(self, request: Any) -> Any:
+        began, answer = time.perf_counter(), self.trusted.run(request)
+        self.served.append((request, answer, time.perf_counter() - began))
+        return answer
 
-    def built(self, lines: Any) -> np.ndarray:
-        if isinstance(lines, np.ndarray):
-            return lines
-        return self.trusted.serve([Gather(lines, np.arange(lines.shape[1]))])[0]
+    def placed(self, part: Any, tested: Backend) -> Any:
+        """A request, or any part of one, with its members' arrays on the tested backend's device."""
+        if isinstance(part, Features):  # which a CPU may have left unbuilt
+            return tested.run(self.asked(part, tested))
+        if isinstance(part, list):
+            return tested.place(part)
+        if isinstance(part, Ragged):
+            present = part.addresses != 0
+            absent = Ragged.absent(part.widths, part.height, part.dtype)
+            arrays = tested.place(self.trusted.fetch(part[present]), part.dtype)
+            return replaced(absent, present, Ragged.of(arrays)) if arrays else absent
+        return self.asked(part, tested) if is_dataclass(part) or isinstance(part, tuple) else part
 
-    def placed(self, record: Any, tested: Backend) -> Any:
-        """With the parts that are declared as ``Array`` on the tested backend's device."""
-        parts = {}
-        for name, declared in type(record).__annotations__.items():
-            part = getattr(record, name)
-            if part is not None and "Array" in str(declared):
-                part = tested.xp.asarray(np.ascontiguousarray(self.built(part)))
-            elif is_dataclass(part) or hasattr(part, "_fields"):
-                part = self.placed(part, tested)
-            parts[name] = part
-        return type(record)(**parts)
+    def asked(self, record: Any, tested: Backend) -> Any:
+        return type(record)(*(self.placed(part, tested) for part in _parts(record)))
 
     def arrays(self, answer: Any) -> Iterator[np.ndarray]:
-        if hasattr(answer, "__cuda_array_interface__"):
-            yield answer.get()
-        elif hasattr(answer, "shape"):
-            yield np.asarray(answer) if np.isscalar(answer) else self.built(answer)
-        elif is_dataclass(answer) or isinstance(answer, tuple):
-            for part in (
-                answer if isinstance(answer, tuple) else (getattr(answer, each.name) for each in fields(answer))
-            ):
+        if isinstance(answer, Features):
+            answer = NumpyBackend().run(answer)
+        if isinstance(answer, Ragged):
+            yield from (own if isinstance(own, np.ndarray) else own.get() for own in apart(answer, len(answer)))
+        elif is_dataclass(answer):
+            for part in _parts(answer):
                 yield from self.arrays(part)
         elif answer is not None:
             yield np.asarray(answer)
 
     def agrees(self, request: Any, ours: Any, theirs: Any, n_rows: int) -> bool:
-        if isinstance(request, GrowBalls) and request.sample is not None:
+        if isinstance(request, Switches):
+            return True  # each backend keeps them in its own way, which Assign checks
+        if isinstance(request, GrowBalls) and request.steps.any():
             # cuML's k-means is not bit-reproducible. Its centres are judged by their fit, and their balls exactly.
-            rows = request.sample.T[:, None]
-            spreads = [((rows - answer[0]) ** 2).sum(axis=2).min(axis=1).mean() for answer in (ours, theirs)]
-            if spreads[0] > 1.25 * spreads[1]:
+            rows = request.sample.mT[:, :, None]
+            spreads = [
+                ((rows - answer.centers[:, None]) ** 2).sum(axis=3).min(axis=2).mean(axis=1)
+                for answer in (ours, theirs)
+            ]
+            if (spreads[0] > 1.25 * spreads[1]).any():
                 return False
-            (theirs,) = self.trusted.serve([GrowBalls(request.points, ours[0], request.size)])
+            theirs = self.trusted.run(request._replace(seeds=ours.centers, steps=0 * request.steps))
         for found, wanted in zip(self.arrays(ours), self.arrays(theirs), strict=True):
             if found.shape != wanted.shape:
                 return False
@@ -96,8 +103,8 @@ class Recording:
         for request, answer, seconds in self.served:
             stage = stages.setdefault(name := type(request).__name__, Stage(name))
             try:
-                placed, began = self.placed(request, tested), time.perf_counter()
-                (ours,) = tested.serve([placed])
+                placed, began = self.asked(request, tested), time.perf_counter()
+                ours = tested.run(placed)
                 tested.to_host(tested.xp.empty(1))  # waits for the device
                 stage.tested_seconds += time.perf_counter() - began
                 stage.trusted_seconds += seconds

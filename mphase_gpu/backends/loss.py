@@ -42,9 +42,7 @@ def _table(size: int) -> np.ndarray:
     return series
 
 
-def hfs_loss(
-    table: Array, rows: Any, events: Any, all_rows: Any, all_events: Any, segments: Any, penalty: float
-) -> Any:
+def hfs_loss(table: Array, rows: Any, events: Any, all_rows: Any, all_events: Any, segments: Any, penalty: Any) -> Any:
     """The loss when ``rows`` and ``events`` are dense. kernels/hfs.cu keeps this order of operations."""
     other_rows, other_events = all_rows - rows, all_events - events
     dense = table[events] + table[rows - events] - table[rows]

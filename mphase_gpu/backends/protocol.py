@@ -8,16 +8,22 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .groups import Ragged
 from .records import Array
 
 
 class Backend(Protocol):
     name: str
     xp: Any  # NumPy or CuPy, for the little that is no request
-    shares_launches: bool  # whether requests are cheaper together than in turn
 
-    def serve(self, requests: Sequence[Any]) -> list[Any]:
-        """The answers to requests of one kind, each of which is the same in any company."""
+    def run(self, request: Any) -> Any:
+        """The answer to one of ``requests``, for all of its members."""
+
+    def place(self, arrays: Sequence[Array], dtype: Any = None) -> list[Array]:
+        """On the device, in few transfers. With no ``dtype``, as rows that ``Survey`` and ``Scale`` can read."""
+
+    def fetch(self, values: Ragged) -> list[np.ndarray]:
+        """Each member on the host, in few transfers."""
 
     def session(self, rows: Array = None) -> AbstractContextManager[None]:
         """All work happens within this. On a GPU, it happens where ``rows`` are."""

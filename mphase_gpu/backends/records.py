@@ -1,14 +1,17 @@
-"""The arrays that cross the backend boundary. V counts balls, N rows, D columns and k phases."""
+"""The arrays that cross the backend boundary. V counts balls, N rows, D columns and k phases.
+
+Shapes are those of one member. In a group, each ``np.ndarray`` has a leading axis of members too.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
+OnDevice: TypeAlias = Any  # a ``Ragged`` in a group, and one member's ``Array`` outside it
 
 WORD = 64  # rows in one word of a bit matrix
 FARTHEST = 1e9  # scaled rows are clipped here, so that squared distances stay finite in float32
@@ -20,25 +23,33 @@ RAY_FAR = 1.5  # times the edge, beyond which a phase begins to lose that
 TRIM_ROUNDS, TRIM_SPREADS = 3, 4.0  # a phase's variance leaves out rows this many standard deviations off, so often
 
 
-def words_for(n_rows: int) -> int:
+def words_for(n_rows: Any) -> Any:
     return -(-n_rows // WORD)
 
 
-@dataclass(frozen=True)
-class Events:
-    """One series as HFS sees it."""
-
-    bits: Array  # (V, words) uint64; row t is bit t % 64 of word t // 64, and unused bits are zero
-    bounds: np.ndarray  # (sequences + 1,) int64 on the host, strictly rising from 0 to N
-    penalty: float
-    min_run: int
-
-    @property
-    def n_rows(self) -> int:
-        return int(self.bounds[-1])
+@dataclass
+class Surveyed:
+    first_infinite: np.ndarray  # its place among the cells, row by row; -1 if there is none
+    missing: OnDevice  # (N,) bool
+    n_missing: np.ndarray
+    mean: np.ndarray  # (columns,) of the complete rows, as is the standard deviation
+    spread: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass
+class Usable:
+    rows: OnDevice  # (points,) int64, rising
+    before: np.ndarray  # how many lie before each bound
+
+
+@dataclass
+class Grown:
+    centers: np.ndarray  # (V, D) float32
+    radii: np.ndarray  # (V,) float32, squared
+    bits: OnDevice  # (V, words) uint64; row t is bit t % 64 of word t // 64, and unused bits are zero
+
+
+@dataclass
 class Segmentation:
     """The HFS optimum of every ball. Both thresholds are zero where the single segment won."""
 
@@ -48,56 +59,68 @@ class Segmentation:
     dense_rows: np.ndarray
     dense_events: np.ndarray
     events: np.ndarray
-    ball: Array  # (stretches,) int32 on the device, as are the next two; sorted by ball, then by time
-    start: Array
-    stop: Array
+    ball: OnDevice  # (stretches,) int32, as are the next two; sorted by ball, then by time
+    start: OnDevice
+    stop: OnDevice
 
 
-@dataclass(frozen=True)
+@dataclass
 class Emissions:
     """The emission matrix, without its N x V cells."""
 
     found: Segmentation
-    bits: Array
-    n_rows: int
-
-    @cached_property
-    def switches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the CPU: the edges of all dense stretches in time order, as row, ball, and +1 into one or -1 out."""
-        rows = np.concatenate([self.found.start, self.found.stop])
-        order = np.argsort(rows)
-        return rows[order], np.tile(self.found.ball, 2)[order], np.where(order < len(rows) // 2, 1, -1)
+    bits: OnDevice
+    n_rows: np.ndarray
+    switches: OnDevice  # the answer to ``Switches``
 
 
-@dataclass(frozen=True)
+@dataclass
 class Assignment:
-    """R labellings, and their counts on the host."""
+    """A labelling, and its contingency tables with the balls."""
 
-    labels: Array  # (R, N) int16
-    sizes: np.ndarray  # (R, k) int64
-    in_dense: np.ndarray  # (R, k, V) int64: rows of the phase inside the ball's dense stretches
-    in_ball: np.ndarray  # (R, k, V) int64: rows of the phase that the ball holds
-
-
-@dataclass(frozen=True)
-class Surveyed:
-    first_infinite: int  # its place among the cells, row by row; -1 if there is none
-    missing: Array | None  # (N,) bool; None when nothing is missing
-    n_missing: int
-    mean: np.ndarray  # (columns,) of the complete rows, as is the standard deviation
-    spread: np.ndarray
+    labels: OnDevice  # (N,) int16
+    sizes: np.ndarray  # (k,) int64
+    in_dense: np.ndarray  # (k, V) int64: rows of the phase inside the ball's dense stretches
+    in_ball: np.ndarray  # (k, V) int64: rows of the phase that the ball holds
 
 
-@dataclass(frozen=True)
+@dataclass
+class Scales:
+    """Centred, whitened block means at every scale."""
+
+    pyramid: OnDevice  # (E, blocks of all scales), the finest first
+    products: np.ndarray  # (scales - 1, E, E): past the first scale, sums of one block times the one before it
+
+
+@dataclass
+class Started:
+    probabilities: OnDevice  # (k, N) of 0 and 1
+    sizes: np.ndarray  # (k,)
+    pairs: np.ndarray  # (k, k) counts of the labels a stride apart
+
+
+@dataclass
 class Regressed:
-    """Sums run over all rows, and are on the host."""
+    """Sums run over all rows."""
 
-    log_fitted: Array  # (k, N) float32
+    log_fitted: OnDevice  # (k, N) float32
     sizes: np.ndarray  # (k,) sums of the fitted probabilities
     cross: np.ndarray  # (k, k) sums of one phase's log fitted probability times another's target
     gradient: np.ndarray | None  # (k - 1, F) sums of each later phase's error times each feature
-    ball_gradient: float
-    sample: tuple[np.ndarray, np.ndarray | None] | None  # the log fitted probabilities and the balls' evidence
+    ball_gradient: np.ndarray
+
+
+@dataclass
+class Depended:
+    logits: OnDevice  # (k, N), with the log dependence factors added
+    row_weights: OnDevice  # (k, N): the t kernel's weight of each row in each phase
+    cross: np.ndarray  # (k, k) sums of one phase's log factor times another's probability
+
+
+@dataclass
+class Spreads:
+    sizes: np.ndarray  # (k,) rows
+    variances: np.ndarray  # (D, k)
 
 
 class RowEvidence(NamedTuple):
@@ -114,13 +137,13 @@ class RowEvidence(NamedTuple):
     whitenings: (
         np.ndarray
     )  # (k, D, D), lower triangular: from the whitened coordinates to each phase's standard deviations
-    ball_weight: float
-    edge: float  # the whitened distance at which the bulk of the fitted rows ends
-    fill: float  # the lead up to which width alone can raise a phase
-    ceiling: float  # and the features, beyond the edge
+    ball_weight: Any
+    edge: Any  # the whitened distance at which the bulk of the fitted rows ends
+    fill: Any  # the lead up to which width alone can raise a phase
+    ceiling: Any  # and the features, beyond the edge
 
 
-@dataclass(frozen=True)
+@dataclass
 class Chain:
     """A Markov chain on the phases, on the host."""
 
@@ -139,10 +162,10 @@ class Chain:
         return rows / rows.sum(axis=1, keepdims=True)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Smoothed:
-    probabilities: Array  # (k, N) float32
-    pairs: np.ndarray  # (k, k) expected transitions, on the host
-    log_likelihood: float
+    probabilities: OnDevice  # (k, N) float32
+    pairs: np.ndarray  # (k, k) expected transitions
+    log_likelihood: np.ndarray
     sizes: np.ndarray  # (k,) sums of the probabilities
-    change: float  # their summed distance from the earlier ones
+    change: np.ndarray  # their summed distance from the earlier ones

@@ -1,7 +1,8 @@
-"""The hot operations, each as what one series asks of a backend. A backend serves many of one kind at once.
+"""The hot operations. Each request is a group, and a backend serves all of its members at once.
 
-``Array`` is on the device, and ``np.ndarray`` on the host. Lines are (count, N) float32 and C-contiguous. No
-request changes what it is given, so one that ran out of memory can be served again.
+Shapes are those of one member: an ``np.ndarray`` also has a leading axis of members, and any ``int`` or ``bool`` holds
+for all. Real numbers on the device are (count, N) float32. No request changes what it is given, and no member's answer
+depends on the others.
 """
 
 from __future__ import annotations
@@ -10,69 +11,102 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .records import Array, Chain, Emissions, Events, RowEvidence, Segmentation
-
-
-class Place(NamedTuple):
-    """-> the rows, on the device."""
-
-    rows: Array
+from .records import Array, Chain, Emissions, OnDevice, RowEvidence, Segmentation
 
 
 class Survey(NamedTuple):
     """-> ``Surveyed``."""
 
-    rows: Array
+    rows: list[Array]  # (N, columns) each, as ``Backend.place`` gives them
     moments: bool = True
 
 
 class Scale(NamedTuple):
-    """-> lines of (row - mean) * weight. Centring comes before the cast, or a large offset would eat the digits."""
+    """-> (columns, N) of (row - mean) * weight. Centring comes before the cast, or an offset would eat the digits."""
 
-    rows: Array
+    rows: list[Array]
     mean: np.ndarray
     weight: np.ndarray
 
 
-class Gather(NamedTuple):
-    """-> ``lines[..., rows]`` on the host."""
+class FindUsable(NamedTuple):
+    """-> ``Usable``: the rows that are present, as are the ``lags`` before them in their sequence."""
 
-    lines: Array
+    missing: OnDevice
+    bounds: np.ndarray  # (sequences + 1,), strictly rising from 0 to N
+    lags: int
+
+
+class Take(NamedTuple):
+    """-> ``values[..., rows - lag]`` for each lag, one below the other and the oldest first."""
+
+    values: OnDevice
+    rows: OnDevice
+    lags: int = 0
+
+
+class Expand(NamedTuple):
+    """-> (count, n_rows): ``values`` at the rising ``rows``, and zero elsewhere."""
+
+    values: OnDevice
+    rows: OnDevice
+    n_rows: np.ndarray
+
+
+class Gather(NamedTuple):
+    """-> ``values[..., rows]`` on the host; zeros for a member that is absent."""
+
+    values: OnDevice
     rows: np.ndarray
 
 
 class GrowBalls(NamedTuple):
-    """-> the centres after ``steps`` Lloyd steps on ``sample``; each one's squared distance to its ``size``-th
-    nearest point; and the membership bits.
+    """-> ``Grown``: the centres after ``steps`` Lloyd steps on ``sample``, and the balls that reach their
+    ``size``-th nearest point.
 
     A squared distance is summed in float32, in column order and with no fused multiply-add, so that every
     backend puts the same rows in a ball.
     """
 
-    points: Array
+    points: OnDevice
     seeds: np.ndarray  # (V, D)
-    size: int
-    sample: np.ndarray | None = None  # (D, rows)
-    steps: int = 0
+    size: np.ndarray
+    sample: np.ndarray  # (D, rows)
+    steps: np.ndarray
+    is_single_fit: bool = False  # on a GPU, cuML serves it and long series
 
 
 class CountBlocks(NamedTuple):
-    """-> (V, 3 + levels, 4) int64. Of the events a and b in neighbouring blocks: the sums of ab and of a + b;
+    """-> (V, SCALES, 4) int64 on the host. Of the events a and b in neighbouring blocks: the sums of ab and of a + b;
     and of the events c in any block, the sums of c and c².
 
-    Blocks are of 8, 16 and 32 rows within the ``sampled`` words, and then of 1, 2, 4, ... whole words.
+    Blocks are of 8, 16 and 32 rows within the first ``n_sampled`` words of ``sampled``, and then of 1, 2, 4, ... whole
+    words. Past 3 + ``levels`` scales, the sums are zero.
     """
 
-    bits: Array
-    n_words: int
+    bits: OnDevice
+    n_words: np.ndarray
     sampled: np.ndarray
-    levels: int
+    n_sampled: np.ndarray
+    levels: np.ndarray
+
+
+SCALES = 11  # blocks of 8 to 8,192 rows, which suit phases of 50,000 rows and more
 
 
 class Segment(NamedTuple):
     """-> ``Segmentation``: the exact HFS optimum of every ball."""
 
-    events: Events
+    bits: OnDevice
+    bounds: np.ndarray
+    penalty: np.ndarray
+    min_run: np.ndarray
+
+
+class Switches(NamedTuple):
+    """-> on a CPU, (3, 2 stretches) int32: the dense stretches' edges in time order, as row, ball, and +1 or -1."""
+
+    found: Segmentation
 
 
 class DenseAt(NamedTuple):
@@ -89,48 +123,54 @@ class Assign(NamedTuple):
     """
 
     emissions: Emissions
-    base: np.ndarray  # (R, k)
-    jump: np.ndarray  # (R, k, V)
+    base: np.ndarray  # (k,)
+    jump: np.ndarray  # (k, V)
 
 
 class Membership(NamedTuple):
     """-> (V, words) uint64: the points within each radius, ties included."""
 
-    points: Array
+    points: OnDevice
     centers: np.ndarray
     radii: np.ndarray
 
 
-class Features(NamedTuple):
-    """-> lines: one; the pull toward the centre; the pulled coordinates; and products of two earlier lines.
+class Affine(NamedTuple):
+    """-> ``matrix`` @ (the points, with a line of ones below them)."""
 
-    They may stay unbuilt, so only their ``shape`` can be read, and ``Gather``, ``Pyramid`` and ``Logits`` take them.
+    points: OnDevice
+    matrix: np.ndarray
+
+
+class Features(NamedTuple):
+    """-> (F, N): one; the pull toward the centre; the pulled coordinates; and products of two earlier features.
+
+    They may stay unbuilt, so they can only be chosen by member and given to ``Pyramid``, ``Logits`` and ``Tails``.
     """
 
-    points: Array
+    points: OnDevice
     center: np.ndarray
     axes: np.ndarray
     products: np.ndarray
 
 
 class Pyramid(NamedTuple):
-    """-> lines of centred, whitened block means at every scale, side by side; and for each scale but the first,
-    the sums of one line's block times another's block before it, on the host.
-    """
+    """-> ``Scales``. Two blocks add up to sqrt(2) of the next scale's."""
 
-    lines: Array
+    features: OnDevice
     whitening: np.ndarray
     width: int  # rows in a block of the first scale
-    counts: list[int]  # blocks at each scale; two blocks add up to sqrt(2) of the next
+    counts: np.ndarray  # (SCALES,) blocks at each scale; 0 past the last
 
 
 class LabelBlocks(NamedTuple):
     """-> (N,) int16: for each block, the phase of least ``bias`` - ``weights`` @ (it + half of each neighbour)."""
 
-    pyramid: Array
-    blocks: range
-    width: int
-    n_rows: int
+    pyramid: OnDevice
+    first: np.ndarray
+    n_blocks: np.ndarray
+    width: np.ndarray
+    n_rows: np.ndarray
     weights: np.ndarray
     bias: np.ndarray
 
@@ -138,56 +178,55 @@ class LabelBlocks(NamedTuple):
 class Relabel(NamedTuple):
     """-> ``numbers[labels]``."""
 
-    labels: Array
+    labels: OnDevice
     numbers: np.ndarray
 
 
 class Start(NamedTuple):
-    """-> lines of 0 and 1; their sums; (k, k) counts of the labels ``stride`` rows apart; ``labels[rows]``."""
+    """-> ``Started``."""
 
-    labels: Array
+    labels: OnDevice
     n_phases: int
     stride: int
-    rows: np.ndarray
 
 
-class Top(NamedTuple):
+class ArgMax(NamedTuple):
     """-> (N,) int16: the first likeliest phase, and -1 where ``missing``."""
 
-    probabilities: Array
-    missing: Array | None = None
+    probabilities: OnDevice
+    missing: OnDevice | None = None
 
 
-class Tally(NamedTuple):
-    """-> ``Assignment`` of one labelling. Without ``found``, ``in_dense`` is zero."""
+class Contingency(NamedTuple):
+    """-> ``Assignment`` of the given labels. Without ``found``, ``in_dense`` is zero."""
 
-    bits: Array
-    labels: Array
+    bits: OnDevice
+    labels: OnDevice
     n_phases: int
     found: Segmentation | None = None
 
 
 class BallEvidence(NamedTuple):
-    """-> lines: the log mean of ``ratios`` over the balls that hold a row, and PRIOR_BALLS more of ratio 1.
+    """-> (k, N): the log mean of ``ratios`` over the balls that hold a row, and PRIOR_BALLS more of ratio 1.
 
     With ``labels``, the sum for a row's own phase loses ``own_by_ball`` of each ball times its ``own_by_phase``.
     """
 
-    bits: Array
-    n_rows: int
+    bits: OnDevice
+    n_rows: np.ndarray
     ratios: np.ndarray  # (V, k)
-    labels: Array | None = None
+    labels: OnDevice | None = None
     own_by_ball: np.ndarray | None = None
     own_by_phase: np.ndarray | None = None
 
 
 class Logits(NamedTuple):
-    """-> lines: ``weights @ features + ball_weight * balls``. No row's bits depend on the other rows."""
+    """-> (k, N): ``weights @ features + ball_weight * balls``. No row's bits depend on the other rows."""
 
-    features: Array
+    features: OnDevice
     weights: np.ndarray
-    balls: Array | None
-    ball_weight: float
+    balls: OnDevice  # a member may be absent
+    ball_weight: np.ndarray
 
 
 class Tails(NamedTuple):
@@ -201,9 +240,9 @@ class Tails(NamedTuple):
     ``fill``. The balls' evidence stays as it is at the edge.
     """
 
-    logits: Array
-    points: Array
-    features: Array
+    logits: OnDevice
+    points: OnDevice
+    features: OnDevice
     evidence: RowEvidence
 
 
@@ -211,20 +250,44 @@ class Regress(NamedTuple):
     """-> ``Regressed``: how the softmax of ``logits`` fits ``targets``. The first phase's weights are zero."""
 
     logits: Logits
-    targets: Array
+    targets: OnDevice
     gradient: bool
-    rows: np.ndarray | None = None
 
 
-class Echo(NamedTuple):
-    """-> of the lines ``mix`` @ (log_fitted, probabilities): the summed squares of their sums over whole blocks
-    of ``width`` rows, and of those rows themselves.
+class BlockSquares(NamedTuple):
+    """-> (2,) on the host. Of ``mix`` @ (log_fitted, probabilities): the summed squares of the sums over whole blocks
+    of ``width`` rows, and of those rows themselves. Their ratio is the variance inflation.
     """
 
-    log_fitted: Array
-    probabilities: Array
+    log_fitted: OnDevice
+    probabilities: OnDevice
     mix: np.ndarray
-    width: int
+    width: np.ndarray
+
+
+class Scatter(NamedTuple):
+    """-> (k, D + 1, D + 1) on the host: for each phase, the sum over rows of probability * weight * x xᵀ, where x is
+    a point with a one appended.
+    """
+
+    points: OnDevice
+    probabilities: OnDevice | None  # None for a single phase
+    row_weights: OnDevice
+
+
+class Depend(NamedTuple):
+    """-> ``Depended``. With x a point with a one appended, d the columns, and q(A) = freedom + |A x|², a phase's log
+    factor is (freedom + d) / 2 * log(q(alone) / q(given_past)) + log_volume, and its weight is
+    (freedom + d) / q(given_past).
+    """
+
+    points: OnDevice
+    given_past: np.ndarray  # (k, d, D + 1), as is the next
+    alone: np.ndarray
+    log_volume: np.ndarray  # (k,)
+    freedom: np.ndarray
+    logits: OnDevice | None = None
+    probabilities: OnDevice | None = None
 
 
 class Smooth(NamedTuple):
@@ -233,12 +296,12 @@ class Smooth(NamedTuple):
     No phase's evidence is below FLOOR times the row's highest.
     """
 
-    logits: Array
+    logits: OnDevice
     offsets: np.ndarray
-    temper: float
+    temper: np.ndarray
     bounds: np.ndarray
     chain: Chain
-    earlier: Array | None = None
+    earlier: OnDevice | None = None
 
 
 class Filter(NamedTuple):
@@ -248,19 +311,13 @@ class Filter(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """-> on the host: each phase's rows (k,), and each line's variance within it (count, k).
-
-    A value further than TRIM_SPREADS standard deviations from the mean is left out, in each of TRIM_ROUNDS rounds.
+    """-> ``Spreads``. A value further than TRIM_SPREADS standard deviations from its phase's mean is left out of the
+    variance, in each of TRIM_ROUNDS rounds.
     """
 
-    lines: Array
-    labels: Array
+    values: OnDevice
+    labels: OnDevice
     n_phases: int
 
 
-# Earlier kinds are served first, so that a series that is behind catches up, and then shares launches again.
-ORDER = (
-    *(Place, Survey, Scale, Gather, GrowBalls, CountBlocks, Segment, DenseAt, Assign, Membership, Features, Pyramid),
-    *(LabelBlocks, Relabel, Start, Top, Tally, BallEvidence, Regress, Echo, Logits, Tails, Smooth),
-    *(Filter, Moments),
-)
+ON_THE_HOST = (Gather, CountBlocks, DenseAt, BlockSquares, Scatter)  # whose answer is a single host array

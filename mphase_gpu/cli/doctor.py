@@ -3,6 +3,7 @@
 import json
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated, Any
@@ -19,6 +20,7 @@ _PACKAGES = (
     *("rmm-cu12", "rmm-cu13", "cudf-cu12", "cudf-cu13", "torch"),
 )
 _GROUP = 8
+_STOCK_YEAR = 252 * 360  # rows
 
 
 def _versions() -> dict[str, str]:
@@ -55,21 +57,31 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 def _whole_fits(rows: int, cpu: str) -> Iterator[dict[str, Any]]:
     from ..datasets import accuracy
     from ..estimator.decoder import PhaseDecoder
-    from ..estimator.groups import fit_together
     from ..method.hardware.checkup import trial_rows
+    from ..parallel.many import decode_many
 
     def labels(series: list[Any], backend: str) -> list[Any]:
-        fitted = [
-            model for _, model in fit_together(enumerate(series), PhaseDecoder(n_balls=_balls(rows), backend=backend))
-        ]
-        return [getattr(model, "labels_", model) for model in fitted]
+        with warnings.catch_warnings(action="ignore"):
+            fitted = decode_many(dict(enumerate(series)), PhaseDecoder(n_balls=_balls(rows), backend=backend))
+        return [fitted[at].labels_ if at in fitted else fitted.errors[at] for at in range(len(series))]
 
     for name, count in (("a whole fit", 1), (f"a group of {_GROUP}", _GROUP)):
         series = [trial_rows(rows + 37 * seed, seed) for seed in range(count)]
         (ours, gpu_ms), (theirs, cpu_ms) = (_timed(partial(labels, series, backend)) for backend in ("cuda", cpu))
         errors = [repr(each) for each in ours + theirs if isinstance(each, Exception)]
         agrees = not errors and min(map(accuracy, theirs, ours)) > 0.99
-        yield {"stage": name, "agrees": agrees, "gpu_ms": gpu_ms, "cpu_ms": cpu_ms, "error": " ".join(errors[:1])}
+        yield {
+            "stage": name,
+            "agrees": agrees,
+            "gpu_ms": gpu_ms,
+            "cpu_ms": cpu_ms,
+            "error": " ".join(errors[:1]),
+            "rows": sum(map(len, series)),
+        }
+
+
+def _rates(group: dict[str, Any]) -> dict[str, float]:
+    return {side: round(1e3 * group["rows"] / _STOCK_YEAR / group[f"{side}_ms"], 3) for side in ("gpu", "cpu")}
 
 
 def _balls(rows: int) -> int:
@@ -115,6 +127,7 @@ def _examine(rows: int) -> dict[str, Any]:
         "backends": backends,
         "auto": "cuda" if backends["cuda"] == "works" else cpu_backend().name,
         "stages": stages,
+        "stock_years_a_second": _rates(stages[-1]) if stages and "rows" in stages[-1] else None,
     }
 
 
@@ -135,11 +148,13 @@ def doctor(
             say(f"Allocator: {found['allocator']}")
         for name, state in found["backends"].items():
             say(f"Backend {name}: {state}")
-        say(f"backend='auto' uses {found['auto']}.")
+        say(f"backend='auto' uses {found['auto']}{', but the CPU for small jobs' * (found['auto'] == 'cuda')}.")
         for stage in found["stages"]:
             verdict = "agrees" if stage["agrees"] else "DISAGREES"
             say(f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']} ms, CPU {stage['cpu_ms']} ms, {rows:,} rows")
             if stage["error"]:
                 say(f"  {stage['error']}")
+        if rates := found["stock_years_a_second"]:
+            say(f"Stock-years a second in that group: GPU {rates['gpu']}, CPU {rates['cpu']}.")
     if not all(stage["agrees"] for stage in found["stages"]):
         raise typer.Exit(SOME_FAILED)

@@ -15,13 +15,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..backends.driver import Steps, alone
+from ..backends.groups import stacked
 from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.fit import Fit
-from ..method.hardware.choice import get_backend
+from ..method.hardware.choice import backend_for, cpu_backend
 from ..method.hardware.memory import check_memory
-from ..method.pipeline import fit_series
+from ..method.importance import column_importances
+from ..method.pipeline import Guidance, fit_group
+from ..method.rows.imputing import Imputer
 from ..method.settings import Settings
 from ..support.checks import require_count
 from ..upgrades.models import upgraded_decoder_state, with_added_entries
@@ -31,7 +33,10 @@ from .frames import (
     Container,
     Table,
     check_columns,
+    known_phases,
+    on_device,
     read_table,
+    to_host,
 )
 from .new_rows import NewRows
 from .notebook import phase_table
@@ -45,7 +50,8 @@ from .stream import Stream, stream_of
 if TYPE_CHECKING:
     import pandas as pd
 
-_CACHED = ("labels_", "probabilities_", "segments_")
+_CACHED = ("labels_", "probabilities_", "segments_", "feature_importances_")
+_FLOOR_BINDS = 0.5  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
 
 
 def _is_refined(model: PhaseDecoder) -> bool:
@@ -84,6 +90,12 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         The fewest rows of a segment, the first and the last of a sequence apart.
     warm_start : bool
         A further ``fit`` starts from the last one, and keeps its phases and their numbers.
+    shortest_stay : float
+        The floor on a phase's mean stay, in rows. Lower it for phases that last only a few rows.
+    missing : "skip" or "partial"
+        A row with a blank cell gets no label, or is labelled from its other cells.
+    transition : array of shape (n_phases, n_phases), optional
+        Transition probabilities that are given, not learned.
 
     Attributes
     ----------
@@ -91,10 +103,19 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         The phases of the fitted rows; -1 and NaN for a row with a missing value.
     transition_matrix_
         The chance of each phase (column) in the row after one in each phase (row).
+    feature_importances_
+        How much each column tells the phases apart. They sum to one.
     n_phases_, phase_scores_, converged_, min_run_, backend_
         What the fit found and used.
     ball_centers_, ball_radii_, ball_weights_
         Centres in the units of X, radii in scaled units, and weights that sum to one.
+
+    Examples
+    --------
+    >>> X, truth = mp.datasets.make("case4")
+    >>> model = mp.PhaseDecoder(n_phases=2).fit(X)
+    >>> round(mp.datasets.accuracy(truth, model.labels_), 2)
+    0.99
     """
 
     __module__ = "mphase_gpu"  # what a pickle names, so that this file is free to move
@@ -120,6 +141,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         random_state: Any = 0,
         min_duration: int = 1,
         warm_start: bool = False,
+        shortest_stay: float = 10,
+        missing: str = "skip",
+        transition: Any = None,
     ) -> None:
         self.n_phases = n_phases
         self.n_balls = n_balls
@@ -137,18 +161,44 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.random_state = random_state
         self.min_duration = min_duration
         self.warm_start = warm_start
+        self.shortest_stay = shortest_stay
+        self.missing = missing
+        self.transition = transition
 
-    def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> Self:
-        """Decode X, of shape (rows, columns) or (rows,). ``lengths`` cuts it into separate sequences."""
+    def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None, known: Any = None) -> Self:
+        """Decode X.
+
+        Parameters
+        ----------
+        X : array or frame of shape (rows, columns) or (rows,)
+            In time order.
+        y : ignored
+        lengths : list of int, optional
+            Cuts X into separate sequences.
+        known : array of shape (rows,), optional
+            The phase of each row that is known, and -1 for the rest. They decide the split and the numbers.
+
+        Returns
+        -------
+        PhaseDecoder
+            This one, fitted.
+        """
         if y is not None and lengths is None and np.ndim(y) > 0 and len(y) != np.shape(X)[0]:
             raise ValueError("fit ignores its second argument. To give sequence lengths, write lengths=...")
-        settings, backend, earlier = settings_of(self), get_backend(self.backend), earlier_record(self)
+        settings, earlier = settings_of(self), earlier_record(self)
         table = read_table(X, wanted=earlier.names if earlier else None)
         if earlier:
             check_columns(table, self.n_features_in_)
+        if known is not None and not self.refine:
+            raise ValueError("known needs refine=True: the paper's method takes no labels.")
+        guidance = Guidance(
+            earlier.fit if earlier else None, None if known is None else known_phases(known, table, self.n_phases)
+        )
+        backend, imputer = backend_of(self, table), imputer_for(table, settings)
         with backend.session(table.rows):
-            fit = alone(backend, begin_fit(backend, table, lengths, settings, earlier.fit if earlier else None))
-        fitted_to(self, table, fit, backend.name)
+            check_memory(backend, table.rows.shape, settings)
+            (fit,) = fit_group(backend, [(table := table.filled(imputer)).cut(lengths)], settings, guidance)
+        fitted_to(self, table, fit, backend.name, imputer)
         for category, concern in concerns_of(self):
             warnings.warn(concern, category, stacklevel=2)
         return self
@@ -164,7 +214,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
         with self._new_rows(X, lengths, resume) as (_, container, rows):
             probabilities, series = rows.smoothed()
-            return container.wrap(results.by_row(container.placed(probabilities), container.placed(series.missing)))
+            missing = None if series.missing is None else container.placed(series.missing[0])
+            return container.wrap(results.by_row(container.placed(probabilities), missing))
 
     @available_if(_is_refined)
     def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
@@ -176,9 +227,9 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     def score(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> float:
         """How much better the phases predict X than a single phase does, as a mean log likelihood ratio a row."""
         with self._new_rows(X, lengths, False) as (backend, _, rows):
-            if not (series := rows.series()).n_points:
+            if not (series := rows.series()).n_points[0]:
                 raise ValueError("X has no row that is complete and has its lags.")
-            return alone(backend, self._record.model.score(backend.xp, series))
+            return stacked([self._record.model]).score(backend, series)
 
     @available_if(_is_refined)
     def forecast(self, steps: int = 1) -> np.ndarray:
@@ -203,6 +254,11 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     @property
     def transition_matrix_(self) -> np.ndarray:
         return results.transition_matrix(record_of(self).fit)
+
+    @cached_property
+    def feature_importances_(self) -> np.ndarray:
+        _is_refined(self)
+        return column_importances(cpu_backend(), record_of(self).fit)
 
     @cached_property
     def labels_(self) -> Any:
@@ -236,11 +292,12 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self, X: Any, lengths: Sequence[int] | None, resume: bool | None
     ) -> Iterator[tuple[Backend, Container, NewRows]]:
         record = record_of(self)
-        backend, table = get_backend(self.backend), read_table(X, wanted=record.names)
-        check_columns(table, self.n_features_in_)
+        given = read_table(X, wanted=record.names)
+        check_columns(given, self.n_features_in_)
+        backend, table = backend_of(self, given), given.filled(record.imputer)
         if not len(table.rows):
             raise ValueError("X has no rows.")
-        with backend.session(table.rows), beside(table.rows):
+        with backend.session(given.rows), beside(given.rows):
             check_memory(backend, table.rows.shape, settings_of(self))
             origin = origin_for(record, table.container.host_index, resume)
             yield backend, table.container, NewRows(backend, record, table.cut(lengths), origin)
@@ -319,16 +376,21 @@ def earlier_record(model: PhaseDecoder) -> Record | None:
     return record if record and record.fit.model and record.fit.n_phases > 1 and record.fit.lags == model.lags else None
 
 
-def fitted_to(model: PhaseDecoder, table: Table, fit: Fit, backend: str) -> PhaseDecoder:
+def fitted_to(model: PhaseDecoder, table: Table, fit: Fit, backend: str, imputer: Imputer | None) -> PhaseDecoder:
     """Takes on a new fit, and notes what its caller should be told."""
-    with_record(model, Record(fit, table.container, table.names, backend))
+    with_record(model, Record(fit, table.container, table.names, backend, imputer=imputer))
     doubts, found = [], mistakes.reversed_time(table)
     if not isinstance(model.n_phases, str) and fit.n_phases < model.n_phases:
         supported = f"{fit.n_phases} of the {model.n_phases} phases asked for"
         doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.")
     if not fit.converged:
         doubts.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
-    if fit.echoes:
+    if model.transition is None and fit.shortest_stay < _FLOOR_BINDS * model.shortest_stay:
+        found.append(
+            f"A phase lasts about {fit.shortest_stay:.1f} rows, but shortest_stay={model.shortest_stay:g} holds the "
+            "transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
+        )
+    if fit.repeats:
         doubts.append(
             "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
             "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
@@ -347,7 +409,22 @@ def concerns_of(model: PhaseDecoder) -> list[tuple[type[Warning], str]]:
 
 
 def load(path: str | os.PathLike[str]) -> PhaseDecoder:
-    """Open a model that ``PhaseDecoder.save`` wrote, on any machine."""
+    """Open a model that ``PhaseDecoder.save`` wrote, on any machine.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    PhaseDecoder
+
+    Examples
+    --------
+    >>> mp.PhaseDecoder().fit(mp.datasets.make("case4")[0]).save("model.npz")
+    >>> mp.load("model.npz").n_phases_
+    2
+    """
     with read_archive(path) as entries:
         model = PhaseDecoder(**read_parameters(entries))
         if model.backend == "cuda":
@@ -355,8 +432,9 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
         return with_record(model, read_record(entries, read_index(entries)))
 
 
-def begin_fit(
-    backend: Backend, table: Table, lengths: Any, settings: Settings, earlier: Fit | None = None
-) -> Steps[Fit]:
-    check_memory(backend, table.rows.shape, settings)
-    return fit_series(backend, table.cut(lengths), settings, earlier)
+def backend_of(model: PhaseDecoder, table: Table) -> Backend:
+    return backend_for(model.backend, len(table.rows), 1, on_device(table.rows))
+
+
+def imputer_for(table: Table, settings: Settings) -> Imputer | None:
+    return Imputer.of(to_host(table.rows)) if settings.missing == "partial" else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backends.records import Array
 from ..method.rows.embedding import Rows, infinite_value
+from ..method.rows.imputing import Imputer
 from . import devices
 
 
@@ -72,6 +73,9 @@ class Table:
     def cut(self, lengths: Any = None) -> Rows:
         return Rows(self.rows, sequence_bounds(lengths, len(self.rows)), self.names)
 
+    def filled(self, imputer: Imputer | None) -> Table:
+        return self if imputer is None else replace(self, rows=imputer.fill(to_host(self.rows)))
+
 
 def _refuse_column(column: Any, dtype: Any, is_time: bool, name: str, pandas: bool) -> NoReturn:
     advice = (
@@ -117,6 +121,8 @@ def _index_columns(values: Any, names: list[str]) -> list[str]:
 
 
 def _from_pandas(values: Any, name: str, wanted: list[Any] | None) -> Table:
+    if values.ndim == 1 and values.dtype == np.float64:  # making a frame costs as much as a short fit
+        return Table(values.to_numpy(), Container(index=values.index), None)
     frame, names = values.to_frame() if values.ndim == 1 else values, None
     if values.ndim == 2:
         names = list(map(_plain_name, frame.columns))
@@ -221,3 +227,65 @@ def sequence_bounds(lengths: Any, n_rows: int) -> np.ndarray:
     if sizes.sum() != n_rows:
         raise ValueError(f"lengths add up to {sizes.sum()}, but X has {n_rows} rows.")
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def known_phases(known: Any, table: Table, n_phases: int | str) -> np.ndarray:
+    """(N,) int64: each row's phase, or -1."""
+    if isinstance(n_phases, str):
+        raise ValueError("known needs a number for n_phases, since its labels name the phases.")
+    given = read_table(known, "known")
+    if given.rows.shape != (len(table.rows), 1):
+        raise ValueError(
+            f"known must have one label for each of the {len(table.rows):,} rows of X; got shape {np.shape(known)}."
+        )
+    ours, theirs = table.container.host_index, given.container.host_index
+    if ours is not None and theirs is not None and not ours.equals(theirs):
+        raise ValueError("known has another index than X. Align them: known.reindex(X.index, fill_value=-1).")
+    labels = to_host(given.rows)[:, 0].astype(np.float64)
+    labels[np.isnan(labels)] = -1
+    if len(wrong := labels[~np.isin(labels, np.arange(-1, n_phases))]):
+        raise ValueError(
+            f"known must hold phases from 0 to {n_phases - 1}, or -1 for a row that is not known; got {wrong[0]:g}."
+        )
+    return labels.astype(np.int64)
+
+
+def rows_at(values: Any, positions: np.ndarray) -> Any:
+    """In the same kind of container, numbered from 0."""
+    if hasattr(values, "iloc"):
+        return values.iloc[positions].reset_index(drop=True)
+    if devices.is_cuda_tensor(values):
+        return values[positions]
+    if on_device(values):
+        with devices.beside(rows := devices.from_interface(values)):
+            return rows[namespace(rows).asarray(positions)]
+    import narwhals as nw
+
+    frame = nw.from_native(values, allow_series=True, pass_through=True)
+    return (
+        frame[positions].to_native() if isinstance(frame, nw.DataFrame | nw.Series) else np.asarray(values)[positions]
+    )
+
+
+def by_name(series: Any) -> Any:
+    """A wide frame as a mapping of its stocks, each without the blanks before its first row and after its last.
+
+    With two levels of columns, a stock is a name of the level that has more names, or of the one called "Ticker".
+    Anything else is returned as it is.
+    """
+    if not ((pandas := sys.modules.get("pandas")) and isinstance(series, pandas.DataFrame)):
+        return series
+    if (columns := series.columns).has_duplicates:
+        raise ValueError(f"The frame has the column {columns[columns.duplicated()][0]!r} more than once.")
+    if columns.nlevels > 1:
+        level = max(
+            range(columns.nlevels),
+            key=lambda at: (str(columns.names[at]).lower() in ("ticker", "symbol"), len(columns.unique(at))),
+        )
+        parts = {name: series.xs(name, axis=1, level=level) for name in columns.unique(level)}
+    else:
+        parts = dict(series.items())
+    spans = {
+        name: np.flatnonzero(own.notna().to_numpy().reshape(len(own), -1).any(axis=1)) for name, own in parts.items()
+    }
+    return {name: own.iloc[rows[0] : rows[-1] + 1] if len(rows := spans[name]) else own for name, own in parts.items()}

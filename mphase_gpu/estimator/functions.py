@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.driver import alone
+from ..backends.groups import Ragged, take
 from ..backends.numpy.bits import pack
-from ..backends.records import Events
 from ..backends.requests import Segment
-from ..method.hardware.choice import cpu_backend, get_backend
+from ..method.hardware.choice import backend_for, cpu_backend
 from ..method.paper.hfs import automatic_min_run, dense_mask, penalty_value, state_rates
 from ..method.rows.embedding import prepare
 from ..method.settings import check_search, make_generator
 from ..method.significance import permutation_test
 from ..support.checks import is_number, require, require_count
-from .frames import Table, read_table, refuse_infinities, to_host
+from .frames import Table, on_device, read_table, refuse_infinities, to_host
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,23 @@ def _one_series(values: Any, name: str) -> tuple[Table, np.ndarray]:
 
 
 def excursions(x: Any, lower: float = 0.05, upper: float = 0.95) -> Any:
-    """1 where x is at or below its ``lower`` quantile or at or above its ``upper`` one; else, or if missing, 0."""
+    """1 where x is at or below its ``lower`` quantile or at or above its ``upper`` one; else, or if missing, 0.
+
+    Parameters
+    ----------
+    x : array or Series of shape (rows,)
+    lower, upper : float
+
+    Returns
+    -------
+    array or Series
+        The events that ``hfs`` takes.
+
+    Examples
+    --------
+    >>> mp.excursions([-9, 1, 2, 3, 9], 0.1, 0.9).tolist()
+    [1, 0, 0, 0, 1]
+    """
     ordered = is_number(lower) and is_number(upper) and 0 <= lower < upper <= 1
     require(ordered, "(lower, upper)", "two shares with 0 <= lower < upper <= 1", (lower, upper))
     table, values = _one_series(x, "x")
@@ -56,14 +71,32 @@ def excursions(x: Any, lower: float = 0.05, upper: float = 0.95) -> Any:
 
 
 def hfs(events: Any, penalty: str | float = "aic", min_run: int | str = 10) -> HfsResult:
-    """Split a 0-1 series into dense and sparse stretches: the exact optimum of the paper's Algorithm 1."""
+    """Split a 0-1 series into dense and sparse stretches: the exact optimum of the paper's Algorithm 1.
+
+    Parameters
+    ----------
+    events : array or Series of 0 and 1
+    penalty, min_run
+        As for ``PhaseDecoder``.
+
+    Returns
+    -------
+    HfsResult
+        With ``dense``, ``loss``, ``rates``, ``gap_threshold`` and ``run_threshold``.
+
+    Examples
+    --------
+    >>> int(mp.hfs([0] * 200 + [1] * 50 + [0] * 200).dense.sum())
+    50
+    """
     check_search(penalty, min_run)
     table, values = _one_series(events, "events")
     if not ((values == 0) | (values == 1)).all():
         raise ValueError("events must hold only 0 and 1. Make them from a series with excursions(x).")
-    backend, bits, n_rows = cpu_backend(), pack(values[None] == 1), len(values)
-    floor = alone(backend, automatic_min_run(bits, n_rows)) if isinstance(min_run, str) else int(min_run)
-    (found,) = backend.serve([Segment(Events(bits, np.array([0, n_rows]), penalty_value(penalty, n_rows), floor))])
+    backend, bits, n_rows = cpu_backend(), Ragged.of([pack(values[None] == 1)]), len(values)
+    lengths = np.array([n_rows])
+    floor = automatic_min_run(backend, bits, lengths) if isinstance(min_run, str) else np.array([int(min_run)])
+    found = take(backend.run(Segment(bits, np.array([[0, n_rows]]), penalty_value(penalty, lengths), floor)), 0)
     sparse, dense = state_rates(found, n_rows)
     return HfsResult(
         table.container.wrap(dense_mask(np, found, np.arange(n_rows))[:, 0], "dense"),
@@ -86,13 +119,31 @@ def phase_test(
 ) -> PhaseTestResult:
     """Test "there are no phases" by permuting time.
 
-    With ``lags``, the null allows one unchanging linear dependence on that many earlier rows. ``block``
-    keeps that many neighbours together, for other short-range dependence.
+    Parameters
+    ----------
+    X, lengths, backend, random_state
+        As for ``PhaseDecoder``.
+    lags : int
+        The null allows one unchanging linear dependence on that many earlier rows.
+    n_permutations : int
+    block : int
+        Keeps that many neighbours together, for other short-range dependence.
+
+    Returns
+    -------
+    PhaseTestResult
+        With ``statistic`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> mp.phase_test(mp.datasets.make("case4")[0]).pvalue
+    0.005
     """
     for name, value, least in (("lags", lags, 0), ("n_permutations", n_permutations, 1), ("block", block, 1)):
         require_count(name, value, least)
-    table, chosen, rng = read_table(X), get_backend(backend), make_generator(random_state)
+    table, rng = read_table(X), make_generator(random_state)
+    chosen = backend_for(backend, len(table.rows) * n_permutations // 10, 1, on_device(table.rows))
     with chosen.session(table.rows):
-        _, series = alone(chosen, prepare(chosen, table.cut(lengths), lags, standardize=True))
-        require(5 * block <= series.n_points, "block", "at most a fifth of the rows", block)
-        return PhaseTestResult(*alone(chosen, permutation_test(chosen, series, n_permutations, block, rng)))
+        _, series = prepare(chosen, [table.cut(lengths)], lags, standardize=True)
+        require(5 * block <= series.n_points[0], "block", "at most a fifth of the rows", block)
+        return PhaseTestResult(*permutation_test(chosen, series, n_permutations, block, rng))

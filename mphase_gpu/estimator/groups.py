@@ -1,4 +1,4 @@
-"""Fitting many series in one process, in groups sized to the free memory."""
+"""Fitting many series in one process, in groups sized to the memory."""
 
 from __future__ import annotations
 
@@ -6,70 +6,86 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any, TypeVar
 
-from ..backends.driver import Steps, together
 from ..backends.protocol import Backend
 from ..method.hardware.choice import get_backend
-from ..method.hardware.memory import estimate_bytes
-from .decoder import PhaseDecoder, begin_fit, fitted_to, settings_of
+from ..method.hardware.memory import check_memory, estimate_bytes
+from ..method.pipeline import fit_group
+from ..method.settings import Settings
+from .decoder import PhaseDecoder, fitted_to, imputer_for, settings_of
 from .frames import Table, read_table
 
 _Key = TypeVar("_Key")
-_MOST_TOGETHER = 64
+_MOST_TOGETHER = 512
+_CPU_BYTES = 48 << 20  # a larger group spares no more Python, and falls out of the cache
 Outcome = PhaseDecoder | Exception
+
+
+def _budget(backend: Backend, table: Table) -> float:
+    """Half of a GPU's free memory is left for the searches, which take their balls in groups of their own."""
+    if backend.name != "cuda":
+        return _CPU_BYTES
+    with backend.session(table.rows):
+        return backend.free_bytes() / 2
+
+
+def _kind(table: Table) -> tuple[int, int | None]:
+    return table.rows.shape[1], table.rows.device.id if table.container.library else None
 
 
 def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
     """Each series' model, or the error that stopped it, in order. Input is drawn one group at a time."""
-    backend, settings, parameters = get_backend(template.backend), settings_of(template), template.get_params()
-    # Half of what is free is left for the searches, which take their balls in groups of their own.
-    with backend.session():
-        budget = backend.free_bytes() / 2 if backend.shares_launches else 0
-    group: list[tuple[_Key, Table]] = []
-    held = 0
+    backend, settings = get_backend(template.backend), settings_of(template)
+    blank, room = PhaseDecoder(**template.get_params()), 0.0
+    group: list[tuple[_Key, Table | Exception]] = []
+
+    def finished() -> list[tuple[_Key, Outcome]]:
+        outcomes: dict[int, Any] = {place: table for place, (_, table) in enumerate(group)}
+        kinds = {place: _kind(table) for place, table in outcomes.items() if isinstance(table, Table)}
+        for kind in set(kinds.values()):
+            places = [place for place, own in kinds.items() if own == kind]
+            outcomes.update(zip(places, _fit(backend, [outcomes[at] for at in places], blank, settings), strict=True))
+        keys, group[:] = [key for key, _ in group], []
+        return list(zip(keys, outcomes.values(), strict=True))
+
     for key, values in series:
         try:
             table = read_table(values)
         except Exception as error:
-            yield from _fit_group(backend, group, parameters)
-            group, held = [], 0
-            yield key, error
+            group.append((key, error))
             continue
         size = estimate_bytes(backend.name, table.rows.shape, settings) + table.rows.nbytes
-        if group and (held + size > budget or _device(table) != _device(group[0][1])):
-            yield from _fit_group(backend, group, parameters)
-            group, held = [], 0
+        if size > room or len(group) >= _MOST_TOGETHER:
+            yield from finished()
+            room = _budget(backend, table)
         group.append((key, table))
-        held += size
-        if not backend.shares_launches or len(group) == _MOST_TOGETHER:
-            yield from _fit_group(backend, group, parameters)
-            group, held = [], 0
-    yield from _fit_group(backend, group, parameters)
+        room -= size
+    yield from finished()
 
 
-def _device(table: Table) -> int | None:
-    return table.rows.device.id if table.container.library else None
+def _fit(backend: Backend, tables: list[Table], blank: PhaseDecoder, settings: Settings) -> list[Outcome]:
+    """A group that fails is halved, until the series at fault stands alone or the rest fit in memory."""
+    try:
+        imputers = [imputer_for(table, settings) for table in tables]
+        filled = list(map(Table.filled, tables, imputers))
+        with backend.session(tables[0].rows):
+            check_memory(backend, max(table.rows.shape for table in tables), settings)
+            fits = fit_group(backend, [table.cut() for table in filled], deepcopy(settings))
+    except Exception as error:
+        if len(tables) == 1:
+            return [error]
+    else:
+        return [
+            fitted_to(_fresh(blank), table, fit, backend.name, imputer)
+            for table, fit, imputer in zip(filled, fits, imputers, strict=True)
+        ]
+    half = len(tables) // 2  # out here the traceback is gone, and with it the failed attempt's arrays
+    return _fit(backend, tables[:half], blank, settings) + _fit(backend, tables[half:], blank, settings)
 
 
-def _fit(backend: Backend, table: Table, parameters: dict[str, Any]) -> Steps[PhaseDecoder]:
-    model = PhaseDecoder(**deepcopy(parameters))
-    fit = yield from begin_fit(backend, table, None, settings_of(model))
-    return fitted_to(model, table, fit, backend.name)
-
-
-def _fit_group(
-    backend: Backend, group: list[tuple[_Key, Table]], parameters: dict[str, Any]
-) -> list[tuple[_Key, Outcome]]:
-    if not group:
-        return []
-    with backend.session(group[0][1].rows):
-        fitted = together(backend, [_fit(backend, table, parameters) for _, table in group])
-    outcomes = [(key, outcome) for (key, _), outcome in zip(group, fitted, strict=True)]
-    # A series may have run out only for what its company held.
-    starved = [place for place, outcome in enumerate(fitted) if isinstance(outcome, MemoryError) and len(group) > 1]
-    del fitted
-    for place in starved:
-        outcomes[place] = group[place][0], MemoryError()  # lets go of the traceback, and of the arrays in it
-    for half in (starved[::2], starved[1::2]):
-        for place, outcome in zip(half, _fit_group(backend, [group[place] for place in half], parameters), strict=True):
-            outcomes[place] = outcome
-    return outcomes
+def _fresh(blank: PhaseDecoder) -> PhaseDecoder:
+    return PhaseDecoder(
+        **{
+            name: value if type(value) in (int, float, str, bool, type(None)) else deepcopy(value)
+            for name, value in vars(blank).items()
+        }
+    )

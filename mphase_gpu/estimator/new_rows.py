@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backends.driver import alone
+from ..backends.groups import Ragged, stacked
 from ..backends.protocol import Backend
 from ..backends.records import Array
-from ..backends.requests import Place
 from ..method.labelling import online_labels, smoothed_labels
 from ..method.refinement.online import going_on, make_filter
 from ..method.rows.embedding import Rows, Series, prepare_new, surveyed
@@ -38,28 +37,29 @@ class NewRows:
             yield Rows(values[int(bounds[1]) :], bounds[1:] - bounds[1], names), None
 
     def series(self, rows: Rows | None = None) -> Series:
-        return alone(self._backend, prepare_new(self._backend, rows or self._rows, self._fit.scaler, self._fit.lags))
+        return prepare_new(self._backend, [rows or self._rows], stacked([self._fit.scaler]), self._fit.lags)
 
     def smoothed(self) -> tuple[Array, Series]:
         """(k, N) probabilities, each in the light of all rows."""
         backend, xp, whole, found = self._backend, self._backend.xp, self.series(), []
         for rows, origin in self._parts():
             if origin and len(origin.recent):
-                values = xp.concatenate([xp.asarray(origin.recent), backend.serve([Place(rows.values)])[0]])
+                values = xp.concatenate([xp.asarray(origin.recent), backend.place([rows.values])[0]])
                 rows = Rows(values, np.array([0, len(values)]))
             series = whole if rows is self._rows else self.series(rows)
-            weighed = alone(backend, self._model.weigh(xp, series, xp.matmul))
+            weighed = stacked([self._model]).weigh(backend, series)
             weighed = going_on(xp, weighed, len(origin.recent), origin.ahead) if origin else weighed
-            found.append(backend.serve([weighed])[0].probabilities)
+            found.append(backend.run(weighed).probabilities[0])
         return found[0] if len(found) == 1 else xp.concatenate(found, axis=1), whole
 
     def labels(self, min_duration: int) -> Array:
-        return alone(self._backend, smoothed_labels(self._backend, *self.smoothed(), min_duration))
+        probabilities, series = self.smoothed()
+        return smoothed_labels(self._backend, Ragged.of([probabilities]), series, min_duration)[0]
 
     def online_labels(self, min_duration: int) -> Array:
         backend, found = self._backend, []
         for rows, origin in self._parts():
-            values, _ = alone(backend, surveyed(rows, moments=False))
+            (values,), _ = surveyed(backend, [rows], moments=False)
             online = make_filter(backend, self._fit.scaler, self._fit.lags, self._model)
             if origin:
                 online.restart(backend.xp.asarray(origin.recent), origin.ahead)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..method.fit import Fit
 from ..method.refinement.model import Model
+from ..method.rows.imputing import Imputer
 from .frames import Container
 
 NOT_REFINED = "With refine=False only the fitted rows get labels. Fit with refine=True to predict."
@@ -19,6 +20,7 @@ class Record:
     names: list[Any] | None  # of the columns
     backend: str
     preparation: dict[str, Any] | None = None  # how the command made X from a file
+    imputer: Imputer | None = None  # with missing="partial"
 
     @property
     def model(self) -> Model:

@@ -15,6 +15,7 @@ from ..method.hardware.choice import cpu_backend, get_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
+from ..method.rows.imputing import Imputer
 from ..support.checks import require_count
 from ..support.times import RECENT_ROWS, follows, times_of
 from ..upgrades.models import with_added_entries
@@ -24,7 +25,7 @@ from .frames import Container, Table, check_columns, read_table, refuse_infiniti
 from .origins import Origin, check_resume, end_of_fit
 from .record import Record
 from .saving.archive import NewerFormatError
-from .saving.schema import MODEL, SCALER, VERSION
+from .saving.schema import IMPUTER, MODEL, SCALER, VERSION
 
 
 def _on_the_host(backend: str) -> Backend:
@@ -35,7 +36,16 @@ def _on_the_host(backend: str) -> Backend:
 class Stream:
     """Decodes rows as they arrive. A row's result never depends on later rows, or on how they are cut."""
 
-    def __init__(self, scaler: Scaler, lags: int, model: Model, names: list[Any] | None, backend: str) -> None:
+    def __init__(
+        self,
+        scaler: Scaler,
+        lags: int,
+        model: Model,
+        names: list[Any] | None,
+        backend: str,
+        imputer: Imputer | None = None,
+    ) -> None:
+        self._imputer = imputer
         self._scaler, self._lags, self._model, self._names = scaler, lags, model, names
         self._backend = _on_the_host(backend)
         self._filter = make_filter(self._backend, scaler, lags, model)
@@ -56,7 +66,7 @@ class Stream:
                 return self._filter.update(values)
         table = self._read([rows] if np.isscalar(rows) else rows)
         check_columns(table, self._n_columns)
-        values = to_host(table.rows)
+        values = to_host(table.filled(self._imputer).rows)
         refuse_infinities(values, table.names, "rows")
         if self._first_rows is not None and len(values):
             self._check_first(replace(table, rows=values), self._first_rows)
@@ -86,7 +96,7 @@ class Stream:
         return replace(table, rows=table.rows.T) if self._n_columns > 1 and np.ndim(rows) == 1 else table
 
     def __getstate__(self) -> dict[str, Any]:
-        entries = SCALER.write(self._scaler) | MODEL.write(self._model)
+        entries = SCALER.write(self._scaler) | IMPUTER.write(self._imputer) | MODEL.write(self._model)
         entries |= {"lags": self._lags, "columns": self._names, "backend": self._backend.name}
         entries["waiting"] = self._waiting and (tuple(self._waiting[0]), self._waiting[1])
         return {"version": VERSION, "entries": entries | {"recent": self._filter.recent, "ahead": self._filter.ahead}}
@@ -97,7 +107,9 @@ class Stream:
             raise NewerFormatError("This pickle", state["version"])
         entries = with_added_entries(state["entries"])
         scaler, model = SCALER.read(entries), MODEL.read(entries)
-        Stream.__init__(self, scaler, entries["lags"], model, entries["columns"], entries["backend"])
+        Stream.__init__(
+            self, scaler, entries["lags"], model, entries["columns"], entries["backend"], IMPUTER.read(entries)
+        )
         self._filter.restart(entries["recent"], entries["ahead"])
         if waiting := entries.get("waiting"):
             self._waiting = Origin(*waiting[0]), waiting[1]
@@ -106,7 +118,7 @@ class Stream:
 def stream_of(record: Record, backend: str, resume: bool | None) -> Stream:
     check_resume(resume)
     stream, index = (
-        Stream(record.fit.scaler, record.fit.lags, record.model, record.names, backend),
+        Stream(record.fit.scaler, record.fit.lags, record.model, record.names, backend, record.imputer),
         record.container.host_index,
     )
     if resume:
@@ -122,5 +134,5 @@ def labels_after(
     """Online labels of ``rows`` on the host, and their (N, k) probabilities."""
     online = make_filter(_on_the_host(backend), record.fit.scaler, record.fit.lags, record.model)
     online.restart(origin.recent, origin.ahead)
-    probabilities = online.update(rows)
+    probabilities = online.update(record.imputer.fill(rows) if record.imputer else rows)
     return origin.labels(get_backend("numpy"), probabilities, min_duration).astype(np.int64), probabilities

@@ -3,85 +3,186 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from ..backends.driver import alone
+from ..backends.groups import stacked
 from ..backends.protocol import Backend
-from ..backends.records import Array
-from ..method.hardware.choice import get_backend
+from ..backends.requests import Filter
+from ..method.hardware.choice import backend_for
 from ..method.numbering import Numbering
-from ..method.refinement.online import make_filter
-from ..method.rows.embedding import FEWEST_ROWS, surveyed
+from ..method.rows.embedding import FEWEST_ROWS, Rows, prepare_new, surveyed
 from ..support.checks import require, require_count
 from ..support.progress import Progress, counted
 from . import mistakes
-from .decoder import PhaseDecoder, record_of, settings_of
+from .decoder import PhaseDecoder, record_of, settings_of, with_record
 from .devices import beside
-from .frames import read_table, to_host
-from .groups import fit_together
-from .record import NOT_REFINED
+from .frames import Table, on_device, read_table, to_host
+from .groups import Outcome, fit_together
+from .record import NOT_REFINED, Record
+
+_FILTERED_TOGETHER = 200_000  # rows
+
+
+class _Walk:
+    """One series, and what its windows have shown so far."""
+
+    def __init__(self, name: Any, table: Table, backend: Backend, model: PhaseDecoder, window: int, step: int) -> None:
+        self.name, self.table, self._window, self._step = name, table, window, step
+        with backend.session(table.rows):
+            (self.rows,), found = surveyed(backend, [table.cut()], moments=False)
+            missing = backend.fetch(found.missing)[0]
+        listed = len(missing) if missing.all() else int(missing.argmin())
+        if model.missing == "partial":
+            listed = int(np.isnan(to_host(table.rows)).all(axis=1).argmin())
+        enough = min(window, max(window // 2, FEWEST_ROWS + model.lags))
+        self.days = [today for today in range(window, len(missing), step) if today - listed >= enough]
+        n_phases = model.n_phases
+        if n_phases == "auto":
+            n_phases = clone(model).fit(self.before(self.days[0])).n_phases_ if self.days else 1
+        self.n_phases, self._numbering = int(n_phases), Numbering(int(n_phases))
+        self.result = np.full((len(missing), self.n_phases), np.nan)
+        self._earlier: np.ndarray | None = None
+
+    def before(self, today: int) -> Any:
+        return self.rows[today - self._window : today]
+
+    def seen(self, today: int, record: Record) -> Rows:
+        rows = self.rows[today - self._window : today + self._step]
+        return Rows(record.imputer.fill(to_host(rows)) if record.imputer else rows, np.array([0, len(rows)]))
+
+    def add(self, today: int, record: Record, probabilities: np.ndarray) -> None:
+        """``probabilities`` (rows, k) are of the window and the step after it."""
+        # The last model's view of the rows that both have seen shows which phases are the same.
+        known, earlier = np.where(np.isnan(probabilities), 0, probabilities), self._earlier
+        overlap = None if earlier is None else earlier.T @ known[: len(earlier)] / max(len(earlier), 1)
+        numbers = self._numbering.of(np.asarray(record.fit.levels), self._window * record.model.chain.initial, overlap)
+        shown, carried = (np.eye(self.n_phases)[each] for each in numbers)
+        self.result[today : today + self._step] = probabilities[self._window :] @ shown
+        self._earlier = known[self._step :] @ carried
+
+    def skip(self) -> None:
+        self._earlier = None
 
 
 def walk_forward(
     X: Any, model: PhaseDecoder | None = None, *, window: int, step: int | None = None, progress: Progress = False
 ) -> Any:
-    """Online probabilities of shape (rows, phases), from a copy of ``model`` fitted on the last ``window`` rows.
+    """Online probabilities, from a copy of ``model`` that is fitted again and again on the last ``window`` rows.
 
-    It is fitted again every ``step`` rows, by default a quarter of the window. The first window is NaN. A phase keeps
-    its number from fit to fit, and one that a fit does not find has probability 0.
-    ``progress`` is as for ``decode_many``.
+    A phase keeps its number from fit to fit, and one that a fit does not find has probability 0.
+
+    Parameters
+    ----------
+    X : array or frame, or a mapping of names to them
+        The windows of all series are fitted in groups. In a mapping, a window that fails is a warning, and stays NaN.
+    model : PhaseDecoder, optional
+    window : int
+        Rows in each fit.
+    step : int, optional
+        Rows between fits; by default a quarter of the window.
+    progress : bool or function
+        As for ``decode_many``.
+
+    Returns
+    -------
+    array or frame of shape (rows, phases), or a dict of them
+        NaN in the first window, and for a late listing until it has half a window of rows.
+
+    Examples
+    --------
+    >>> X, _ = mp.datasets.make("case4")
+    >>> online = mp.walk_forward(X, window=1000, step=500)
+    >>> bool(np.isnan(online[:1000]).all()), bool(np.isnan(online[1000:]).any())
+    (True, False)
     """
-    model = PhaseDecoder() if model is None else model
+    model, is_many = PhaseDecoder() if model is None else model, isinstance(X, Mapping)
     if not isinstance(model, PhaseDecoder):
         raise TypeError("walk_forward takes X and then a PhaseDecoder.")
     if not settings_of(model).refine:
         raise ValueError(NOT_REFINED)
-    table, backend = read_table(X), get_backend(model.backend)
+    tables = {name: read_table(own, f"X[{name!r}]") for name, own in X.items()} if is_many else {None: read_table(X)}
     require_count("window", window, FEWEST_ROWS)
-    require(window < len(table.rows), "window", f"less than the {len(table.rows):,} rows of X", window)
+    lengths = [len(table.rows) for table in tables.values()]
+    longest = max(lengths, default=0)
+    require(window < longest, "window", f"less than the {longest:,} rows of X", window)
     step = window // 4 if step is None else step
     require_count("step", step, 1)
-    with backend.session(table.rows), beside(table.rows):
-        rows, _ = alone(backend, surveyed(table.cut(), moments=False))
-        for mistake in mistakes.reversed_time(table) + mistakes.blank_rows(table):
-            warnings.warn(mistake, stacklevel=2)
-        return table.container.wrap(_walk(backend, rows, model, window, step, progress))
+    n_fits = 1 if model.warm_start else sum(len(range(window, length, step)) for length in lengths)
+    backend = backend_for(model.backend, n_fits * window, n_fits, any(on_device(own.rows) for own in tables.values()))
+    model = clone(model).set_params(backend=backend.name)
+    walks = [_Walk(name, table, backend, model, window, step) for name, table in tables.items()]
+    for walk in walks:
+        for mistake in mistakes.reversed_time(walk.table) + mistakes.blank_rows(walk.table):
+            warnings.warn(f"{walk.name}: {mistake}" if is_many else mistake, stacklevel=2)
+    if not is_many and not walks[0].days:
+        raise ValueError(f"Too few rows: no window of X has {window // 2:,} rows after its leading blanks.")
+    fits = iter(counted(_fits(walks, model), sum(len(walk.days) for walk in walks), progress, "Walking forward"))
+    while some := list(islice(fits, _FILTERED_TOGETHER // (window + step) + 1)):
+        filtered = _filtered(backend, some)
+        for place, ((walk, today), outcome) in enumerate(some):
+            if not isinstance(outcome, Exception):
+                walk.add(today, record_of(outcome), filtered[place])
+                continue
+            outcome.add_note(where := f"In the window of rows {today - window:,} to {today:,}.")
+            if not is_many:
+                raise outcome
+            warnings.warn(f"{walk.name}: {outcome} {where}", stacklevel=2)
+            walk.skip()
+    results = {}
+    for walk in walks:
+        with beside(walk.table.rows):
+            results[walk.name] = walk.table.container.wrap(walk.result)
+    return results if is_many else results[None]
 
 
-def _walk(backend: Backend, rows: Array, model: PhaseDecoder, window: int, step: int, progress: Progress) -> Array:
-    xp = backend.xp
-    model = clone(model)
-    if model.n_phases == "auto":
-        model.n_phases = clone(model).fit(rows[:window]).n_phases_
-    result, numbering = xp.full((len(rows), int(model.n_phases)), np.nan), Numbering(int(model.n_phases))
-    earlier = None
-    days = range(window, len(rows), step)
-    for today, fitted in counted(_fits(rows, model, window, days), len(days), progress, "Walking forward"):
-        fit, seen = record_of(fitted).fit, rows[today - window : today + step]
-        online = make_filter(backend, fit.scaler, fit.lags, record_of(fitted).model)
-        probabilities = online.update(seen, np.array([0, len(seen)]))
-        # The last model's view of the rows that both have seen shows which phases are the same.
-        known = xp.where(xp.isnan(probabilities), 0, probabilities)
-        overlap = None if earlier is None else to_host(earlier.T @ known[: len(earlier)]) / max(len(earlier), 1)
-        numbers = numbering.of(np.asarray(fit.levels), window * record_of(fitted).model.chain.initial, overlap)
-        shown, carried = (xp.asarray(np.eye(result.shape[1])[each]) for each in numbers)
-        result[today : today + step], earlier = probabilities[window:] @ shown, known[step:] @ carried
-    return result
+_Window = tuple[tuple[_Walk, int], Outcome]
 
 
-def _fits(rows: Any, model: PhaseDecoder, window: int, days: range) -> Iterator[tuple[int, PhaseDecoder]]:
-    if model.warm_start:
-        for today in days:
+def _fits(walks: list[_Walk], model: PhaseDecoder) -> Iterator[_Window]:
+    for count in sorted({walk.n_phases for walk in walks}):
+        own, template = [walk for walk in walks if walk.n_phases == count], clone(model).set_params(n_phases=count)
+        if model.warm_start:
+            yield from (fitted for walk in own for fitted in _warm_fits(walk, clone(template)))
+        else:
+            yield from fit_together((((walk, day), walk.before(day)) for walk in own for day in walk.days), template)
+
+
+def _warm_fits(walk: _Walk, model: PhaseDecoder) -> Iterator[_Window]:
+    for today in walk.days:
+        try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):  # as those of a group are
-                model.fit(rows[today - window : today])
-            yield today, model
-        return
-    for today, outcome in fit_together(((today, rows[today - window : today]) for today in days), model):
-        if isinstance(outcome, Exception):
-            outcome.add_note(f"In the window of rows {today - window:,} to {today:,}.")
-            raise outcome
-        yield today, outcome
+                outcome: Outcome = with_record(PhaseDecoder(), record_of(model.fit(walk.before(today))))
+        except ValueError as error:
+            outcome = error
+        yield (walk, today), outcome
+
+
+def _filtered(backend: Backend, windows: list[_Window]) -> dict[int, np.ndarray]:
+    """By place among the windows: (rows, k) online probabilities of the window and its step."""
+    alike, found = defaultdict(list), dict[int, np.ndarray]()
+    for place, ((walk, today), outcome) in enumerate(windows):
+        if not isinstance(outcome, Exception):
+            evidence = (record := record_of(outcome)).model.evidence
+            shapes = (
+                evidence.weights.shape,
+                evidence.basis.axes.shape,
+                evidence.balls.centers.shape,
+                evidence.bulk is None,
+            )
+            alike[shapes, str(walk.rows.device)].append((place, record, walk.seen(today, record)))
+    for places, records, rows in (zip(*members, strict=True) for members in alike.values()):
+        with backend.session(rows[0].values):
+            series = prepare_new(backend, rows, stacked([own.fit.scaler for own in records]), records[0].fit.lags)
+            passes = backend.run(Filter(stacked([own.model for own in records]).weigh(backend, series)))
+            found |= {place: own.T for place, own in zip(places, backend.fetch(passes), strict=True)}
+            for place, missing in zip(
+                places, [] if series.missing is None else backend.fetch(series.missing), strict=False
+            ):
+                found[place][missing] = np.nan
+    return found

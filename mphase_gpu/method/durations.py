@@ -6,33 +6,23 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..backends.protocol import Backend
-from ..backends.records import Array
+
+def _edges(labels: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
 
 
-def _edges(backend: Backend, labels: Array, bounds: np.ndarray) -> np.ndarray:
-    return np.union1d(backend.to_host(backend.xp.flatnonzero(labels[1:] != labels[:-1])) + 1, bounds)
-
-
-def _spread(backend: Backend, edges: np.ndarray, phases: np.ndarray) -> Array:
-    xp = backend.xp
-    piece = xp.searchsorted(xp.asarray(edges[1:]), xp.arange(int(edges[-1])), side="right")
-    return xp.asarray(phases.astype(np.int16))[piece]
-
-
-def likeliest_lasting(backend: Backend, labels: Array, probabilities: Array, bounds: np.ndarray, least: int) -> Array:
-    """The labels with the most rows expected to be right, of those that switch near where ``labels`` do."""
-    xp, edges = backend.xp, _edges(backend, labels, bounds)
+def likeliest_lasting(probabilities: np.ndarray, bounds: np.ndarray, least: int) -> np.ndarray:
+    """The labels with the most rows expected to be right, of those that switch near where the likeliest ones do."""
+    labels = probabilities.argmax(axis=0).astype(np.int16)
+    edges = _edges(labels, bounds)
     outer = np.isin(edges, bounds)
     if not ((np.diff(edges) < least) & ~outer[1:] & ~outer[:-1]).any():
         return labels
     edges = np.unique(np.clip(edges[:, None] + np.arange(-4, 5) * least // 4, 0, bounds[-1]))
-    running = xp.cumsum(probabilities, axis=1, dtype=xp.float64)
-    totals = np.pad(backend.to_host(xp.take(running, xp.asarray(edges[1:] - 1), axis=1)).T, ((1, 0), (0, 0)))
+    totals = np.pad(np.cumsum(probabilities, axis=1, dtype=np.float64)[:, edges[1:] - 1].T, ((1, 0), (0, 0)))
     spans = pairwise(np.searchsorted(edges, bounds))
-    return _spread(
-        backend, edges, np.concatenate([_best_path(edges[a : b + 1], totals[a : b + 1], least) for a, b in spans])
-    )
+    phases = np.concatenate([_best_path(edges[a : b + 1], totals[a : b + 1], least) for a, b in spans])
+    return phases.astype(np.int16).repeat(np.diff(edges))
 
 
 def _best_path(edges: np.ndarray, totals: np.ndarray, least: int) -> np.ndarray:
@@ -56,10 +46,10 @@ def _best_path(edges: np.ndarray, totals: np.ndarray, least: int) -> np.ndarray:
     return phases
 
 
-def held(backend: Backend, labels: Array, bounds: np.ndarray, least: int) -> Array:
+def held(labels: np.ndarray, bounds: np.ndarray, least: int) -> np.ndarray:
     """With no look-ahead: after a switch, a label stays for ``least`` rows whatever they say."""
-    edges = _edges(backend, labels, bounds)
-    wanted, firsts = backend.to_host(labels[backend.xp.asarray(edges[:-1])]), set(bounds.tolist())
+    edges = _edges(labels, bounds)
+    wanted, firsts = labels[edges[:-1]], set(bounds.tolist())
     starts: list[int] = []
     phases: list[int] = []
     free_from = 0
@@ -69,4 +59,4 @@ def held(backend: Backend, labels: Array, bounds: np.ndarray, least: int) -> Arr
             starts.append(start if is_first else max(start, free_from))
             phases.append(phase)
             free_from = start if is_first else starts[-1] + least
-    return _spread(backend, np.array([*starts, edges[-1]]), np.array(phases))
+    return np.array(phases, np.int16).repeat(np.diff([*starts, edges[-1]]))

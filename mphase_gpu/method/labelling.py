@@ -4,29 +4,37 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.driver import Steps
+from ..backends.groups import Ragged
 from ..backends.protocol import Backend
 from ..backends.records import Array
-from ..backends.requests import Top
+from ..backends.requests import ArgMax
 from .durations import held, likeliest_lasting
 from .rows.embedding import Series
 
 
-def without_missing(backend: Backend, labels: Array, missing: Array | None) -> Array:
-    return labels if missing is None else backend.xp.where(missing, np.int16(-1), labels)
+def lasting_labels(backend: Backend, probabilities: list[np.ndarray], series: Series, min_duration: int) -> Ragged:
+    """From each member's (k, N) probabilities on the host, where the search runs."""
+    labels = [
+        likeliest_lasting(own, bounds, min_duration)
+        for own, bounds in zip(probabilities, series.input_bounds, strict=True)
+    ]
+    for own, missing in zip(labels, [] if series.missing is None else backend.fetch(series.missing), strict=False):
+        own[missing] = -1
+    return Ragged.of(backend.place(labels, np.int16))
 
 
-def smoothed_labels(backend: Backend, probabilities: Array, series: Series, min_duration: int) -> Steps[Array]:
+def smoothed_labels(backend: Backend, probabilities: Ragged, series: Series, min_duration: int) -> Ragged:
     if min_duration == 1:
-        return (yield Top(probabilities, series.missing))
-    labels = likeliest_lasting(backend, (yield Top(probabilities)), probabilities, series.input_bounds, min_duration)
-    return without_missing(backend, labels, series.missing)
+        return backend.run(ArgMax(probabilities, series.missing))
+    return lasting_labels(backend, backend.fetch(probabilities), series, min_duration)
 
 
 def online_labels(backend: Backend, probabilities: Array, bounds: np.ndarray, min_duration: int) -> Array:
-    """``probabilities`` is (N, k), and NaN for a row with a hole."""
-    missing = backend.xp.isnan(probabilities[:, 0])
-    labels = without_missing(backend, backend.xp.argmax(probabilities, axis=1).astype(np.int16), missing)
-    return (
-        without_missing(backend, held(backend, labels, bounds, min_duration), missing) if min_duration > 1 else labels
+    """Of one series. ``probabilities`` is (N, k), and NaN for a row with a hole."""
+    xp = backend.xp
+    labels = xp.where(
+        missing := xp.isnan(probabilities[:, 0]), np.int16(-1), xp.argmax(probabilities, axis=1).astype(np.int16)
     )
+    if min_duration == 1:
+        return labels
+    return xp.where(missing, np.int16(-1), xp.asarray(held(backend.to_host(labels), bounds, min_duration)))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.driver import Steps
-from ..backends.records import Array
+from ..backends.groups import Ragged
+from ..backends.protocol import Backend
 from ..backends.requests import Moments
 from .rows.embedding import Scaler, Series
 
@@ -16,23 +16,31 @@ _CLEAR = 3.0  # standard errors
 _REMEMBERED = 9  # windows
 
 
-def _swinging(scaler: Scaler) -> np.ndarray:
-    """Where some columns swing about zero, as returns do, those alone decide, and levels such as volume do not."""
-    swinging = (np.abs(scaler.mean * scaler.weight) < _AROUND_ZERO) & (scaler.weight > 0)
-    return swinging | ~swinging.any()
+def levels_of(
+    backend: Backend, series: Series, scaler: Scaler, labels: Ragged, n_phases: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(members, k) each: a phase's level, and its rows. ``labels`` are of the points.
 
-
-def calm_first(series: Series, scaler: Scaler, labels: Array, n_phases: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
-    """The phases that hold a row, by the rising variance within them; ``labels`` are of the points.
-
-    Also each phase's level: its log variance in the units of the rows, which can be compared between fits. The
-    variances are trimmed, so that one wild row, such as an unadjusted split, decides nothing.
+    A level is the log variance in the units of the rows, which can be compared between fits. It is trimmed, so that
+    one wild row, such as an unadjusted split, decides nothing. Where some columns swing about zero, as returns do,
+    those alone count, and levels such as volume do not.
     """
-    sizes, variances = yield Moments(series.points[-series.n_columns :], labels, n_phases)
-    counted = _swinging(scaler) & (scaler.weight > 0)
-    variances, unit = variances[counted].sum(axis=0), np.log(scaler.weight[counted]).sum() / max(counted.sum(), 1)
-    order = np.argsort(variances, kind="stable")
-    return order[sizes[order] > 0], np.log(np.maximum(variances, 1e-30)) - 2 * unit
+    now = series.points.lines(series.points.height - series.n_columns, series.n_columns)
+    found, varies = backend.run(Moments(now, labels, n_phases)), scaler.weight > 0
+    swinging = varies & (np.abs(scaler.mean * scaler.weight) < _AROUND_ZERO)
+    counted = np.where(swinging.any(axis=1, keepdims=True), swinging, varies)
+    unit = np.log(np.where(counted, scaler.weight, 1)).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
+    variances = (found.variances * counted[:, :, None]).sum(axis=1)
+    return np.log(np.maximum(variances, 1e-30)) - 2 * unit[:, None], found.sizes
+
+
+def calm_first(levels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(members, k): the phases by their rising levels, and after them any that hold no row."""
+    return np.argsort(np.where(sizes > 0, levels, np.inf), axis=1, kind="stable")
+
+
+def differ_clearly(levels: np.ndarray) -> np.ndarray:
+    return np.diff(np.sort(levels)).min(axis=1) > _WIDE_GAP
 
 
 def by_clear_spread(levels: np.ndarray, sizes: np.ndarray, earlier: np.ndarray, usual_gap: float = 0.0) -> np.ndarray:

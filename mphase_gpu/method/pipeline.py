@@ -1,214 +1,345 @@
-"""The stages in order, for one series. ``backends.driver`` advances any number of these together."""
+"""The stages in order, for a group of series at once."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.driver import Steps
+from ..backends.groups import Ragged, alike, apart, stacked, take
 from ..backends.protocol import Backend
-from ..backends.records import FARTHEST, Array, Chain, Emissions, Events
-from ..backends.requests import Relabel, Segment, Tally, Top
-from .durations import likeliest_lasting
-from .echoes import Echoes, echo_rows
+from ..backends.records import FARTHEST, Emissions, OnDevice
+from ..backends.requests import ArgMax, Gather, Relabel, Segment, Switches, Take
+from . import tuning
+from .autocorrelation import SAMPLED_ROWS, Autocorrelation
 from .fit import Fit
-from .labelling import smoothed_labels, without_missing
-from .numbering import by_clear_spread, calm_first
+from .labelling import lasting_labels, smoothed_labels
+from .numbering import by_clear_spread, calm_first, differ_clearly, levels_of
 from .paper import clustering
-from .paper.balls import center_rows, grow_around, grow_balls
+from .paper.balls import Balls, Seeds, draw_seeds, grow_balls
 from .paper.folding import folded, shifts_in_mean
 from .paper.hfs import automatic_min_run, penalty_value
-from .refinement import selection
-from .refinement.design import build_design, design_rows
-from .refinement.dynamics import Innovations, affine
-from .refinement.evidence import Evidence
+from .refinement import guided, selection
+from .refinement.algebra import diagonal
+from .refinement.design import build_design, wanted_rows
+from .refinement.dynamics import Innovations, find_innovations
+from .refinement.evidence import Described
 from .refinement.model import Model
-from .refinement.run import Problem, Run, start_run
+from .refinement.run import Problem, Runs, model_of, single_phase
 from .refinement.trials import Trials
-from .rows.embedding import Rows, nearest_points, prepare, prepare_new, shuffle_windows
-from .rows.sampling import gathered
+from .rows.embedding import Rows, Scaler, Series, nearest_points, prepare, prepare_new, shuffle_windows
+from .rows.sampling import Draws, rounded_down, sample_size, spread_rows
 from .settings import Settings, make_generator
 
+_KEPT_SAMPLE = 384
 
-class _Phases(NamedTuple):
-    labels: Array
-    probabilities: Array | None
+
+class Guidance(NamedTuple):
+    """What a single fit may be told."""
+
+    earlier: Fit | None = None  # for a warm start
+    known: np.ndarray | None = None  # (N,) each row's phase, or -1
+
+
+@dataclass
+class _Members:
+    place: np.ndarray  # among the caller's series
+    scaler: Scaler
+    series: Series
+    seen: OnDevice = None  # the points as the paper's balls see them
+    seeds: Seeds | None = None
+    innovations: Innovations | None = None
+    innovation_seeds: Seeds | None = None
+
+
+@dataclass
+class _Phases:
+    members: np.ndarray
+    labels: OnDevice
+    probabilities: OnDevice | None
     model: Model | None
-    ball_weights: np.ndarray
-    levels: np.ndarray
-    converged: bool
-    scores: dict[int, float]
+    levels: np.ndarray  # (k,)
+    converged: np.ndarray
+    scores: np.ndarray  # (counts,) of each count, or minus infinity
+    shortest_stay: np.ndarray
+    ball_weights: np.ndarray | None = None
 
 
-def fit_series(backend: Backend, rows: Rows, settings: Settings, earlier: Fit | None = None) -> Steps[Fit]:
-    """``earlier`` is the fit that a warm start goes on from."""
-    return _Fitting(backend, rows, settings, earlier).steps()
+def fit_group(
+    backend: Backend, rows: Sequence[Rows], settings: Settings, guidance: Guidance | None = None
+) -> list[Fit]:
+    """A fit for each series, all of which have the same number of columns. One with ``guidance`` is a single fit."""
+    draws, fits = Draws(make_generator(settings.random_state)), dict[int, Fit]()
+    everyone = _Members(np.arange(len(rows)), *prepare(backend, rows, int(settings.lags), settings.standardize))
+    # Members are stacked only with those whose samples and balls are as many, so that nothing is padded.
+    most_sampled = max(SAMPLED_ROWS, wanted_rows(rows[0].values.shape[1]), tuning.ROWS_A_CENTER * settings.n_balls)
+    for of_a_size in alike(np.minimum(rounded_down(everyone.series.n_points), most_sampled)):
+        members = _with_seeds(backend, take(everyone, of_a_size), settings, draws)
+        counts = [seeds.n_balls for seeds in (members.seeds, members.innovation_seeds) if seeds]
+        for of_a_count in alike(counts[0] << 32 | counts[-1]):
+            fits.update(_Fitting(backend, rows, take(members, of_a_count), settings, draws, guidance).fits())
+    return [fits[place] for place in range(len(rows))]
+
+
+def _with_seeds(backend: Backend, members: _Members, settings: Settings, draws: Draws) -> _Members:
+    series, given = members.series, settings.given_centers(members.series.points.height)
+    shared, seen = find_innovations(backend, series.points, series.n_columns) if series.lags else None, series.points
+    if shared and not settings.refine:
+        xp, window, own = backend.xp, settings.shuffle_window, []
+        for member, bounds in enumerate(series.bounds):
+            points = shuffle_windows(xp, series.points[member], bounds, window, draws.generator("shuffle"))
+            own.append(
+                points
+                if given is not None or shifts_in_mean(backend, shared.innovations[member])
+                else folded(xp, points)
+            )
+        seen, shared = Ragged.of(own), None
+    if given is None:
+        seeds = draw_seeds(backend, seen, settings.n_balls, draws)
+    else:
+        centers = [scaler.scale(given) for scaler in apart(members.scaler, len(seen))]
+        seeds = Seeds.given(np.clip(centers, -FARTHEST, FARTHEST).astype(np.float32))
+    n_balls = settings.n_balls if given is None else len(given)
+    more = draw_seeds(backend, shared.innovations, n_balls, draws) if shared else None
+    return replace(members, seen=seen, seeds=seeds, innovations=shared, innovation_seeds=more)
 
 
 class _Fitting:
-    def __init__(self, backend: Backend, rows: Rows, settings: Settings, earlier: Fit | None) -> None:
-        self._backend, self._rows, self._settings, self._earlier = backend, rows, settings, earlier
-        self._rng = make_generator(settings.random_state)
+    """Members of one shape."""
 
-    def steps(self) -> Steps[Fit]:
-        settings = self._settings
-        self._scaler, self._series = yield from prepare(
-            self._backend, self._rows, int(settings.lags), settings.standardize
+    def __init__(
+        self,
+        backend: Backend,
+        rows: Sequence[Rows],
+        members: _Members,
+        settings: Settings,
+        draws: Draws,
+        guidance: Guidance | None,
+    ) -> None:
+        self._backend, self._rows, self._members, self._settings, self._draws = backend, rows, members, settings, draws
+        self._series, self._all, self._guidance = members.series, np.arange(len(members.place)), guidance or Guidance()
+        self._is_single = guidance is not None
+        self._balls, bits = self._grow(members.seen, members.seeds)
+        self._min_run, n_points = self._floor(bits), self._series.n_points
+        found = backend.run(
+            Segment(bits, self._series.bounds, penalty_value(settings.penalty, n_points), self._min_run)
         )
-        series, bits = self._series, (yield from self._grow())
-        min_run = yield from self._min_run(bits)
-        found = yield Segment(Events(bits, series.bounds, penalty_value(settings.penalty, series.n_points), min_run))
-        self._emissions = Emissions(found, bits, series.n_points)
-        phases = yield from (self._refined() if settings.refine else self._clustered())
-        echoes = not series.lags and (
-            yield from self._echoes.within(series.of_points(phases.labels), len(phases.levels))
-        )
-        return Fit(
-            scaler=self._scaler,
-            lags=series.lags,
-            balls=self._balls,
-            min_run=min_run,
-            stretches=found,
-            usable=series.usable,
-            bounds=series.input_bounds,
-            n_phases=len(phases.levels),
-            recent=self._recent(),
-            echoes=echoes,
-            **phases._asdict(),
-        )
+        self._emissions = Emissions(found, bits, n_points, backend.run(Switches(found)))
+        self._autocorrelation = Autocorrelation.of(backend, self._series)
 
-    def _recent(self) -> np.ndarray:
-        values, bounds = self._rows.values, self._rows.bounds
-        if not (lags := self._series.lags):
-            return np.empty((0, values.shape[1]))
-        last = values[max(len(values) - lags, int(bounds[-2])) :]
-        return np.array(last if isinstance(last, np.ndarray) else last.get(), np.float64)
-
-    def _grow(self) -> Steps[Array]:
-        settings, series, points = self._settings, self._series, self._series.points
-        given, n_points = settings.given_centers(len(points)), series.n_points
-        if settings.lags and not settings.refine:
-            xp, to_innovation = self._backend.xp, Innovations(self._backend, points, series.n_columns).to_innovation
-            shifts = shifts_in_mean(self._backend, affine(xp, to_innovation, points, xp.matmul))
-            points = shuffle_windows(xp, series, settings.shuffle_window, self._rng)
-            points = points if shifts or given is not None else folded(xp, points)
-        self._design_rows, windows = design_rows(len(points), n_points), echo_rows(n_points)
-        drawn = center_rows(n_points, settings.n_balls, self._rng) if given is None else np.arange(0)
-        sample, self._design_sample, echoes = yield from gathered(points, drawn, self._design_rows, windows)
-        self._echoes = Echoes(windows, echoes[-series.n_columns :])
-        if given is None:
-            self._balls, bits = yield from grow_balls(
-                points, sample, settings.n_balls, settings.ball_fraction, self._rng
+    def fits(self) -> Iterator[tuple[int, Fit]]:
+        backend, settings = self._backend, self._settings
+        for phases in self._refined() if settings.refine else self._clustered():
+            own, k = phases.members, phases.levels.shape[1]
+            series, emissions = take(self._series, own), take(self._emissions, own)
+            labels, weights = series.of_points(backend, phases.labels), phases.ball_weights
+            if weights is None:
+                weights = clustering.weights_for(backend, emissions, labels, k, settings.weighting)
+            sampled = spread_rows(series.n_points, sample_size(series.n_points, _KEPT_SAMPLE))
+            group = Fit(
+                scaler=take(self._members.scaler, own),
+                lags=series.lags,
+                balls=take(self._balls, own),
+                ball_weights=weights,
+                min_run=self._min_run[own],
+                stretches=emissions.found,
+                usable=series.usable,
+                bounds=series.input_bounds,
+                labels=phases.labels,
+                probabilities=phases.probabilities,
+                model=phases.model,
+                n_phases=k,
+                converged=phases.converged,
+                scores=[
+                    {count: score for count, score in enumerate(row) if score > -np.inf}
+                    for row in phases.scores.tolist()
+                ],
+                recent=self._recent(own),
+                sample=backend.run(Gather(series.points, sampled)) if series.n_columns > 1 else None,
+                repeats=not series.lags and take(self._autocorrelation, own).is_within(backend, labels, k),
+                shortest_stay=phases.shortest_stay,
+                levels=phases.levels,
             )
-        else:
-            centers = np.ascontiguousarray(np.clip(self._scaler.scale(given), -FARTHEST, FARTHEST), np.float32)
-            self._balls, bits = yield from grow_around(points, centers, settings.ball_fraction)
-        return bits
+            for place, fit in zip(self._members.place[own].tolist(), apart(group, len(own)), strict=True):
+                is_whole = fit.usable is not None and len(fit.usable) == len(fit.labels)
+                yield place, replace(fit, usable=None) if is_whole else fit
 
-    def _min_run(self, bits: Array) -> Steps[int]:
+    def _recent(self, own: np.ndarray) -> Any:
+        if not (lags := self._series.lags):
+            return np.empty((len(own), 0, self._series.n_columns))
+        given = (self._rows[place] for place in self._members.place[own].tolist())
+        last = (values[max(len(values) - lags, int(bounds[-2])) :] for values, bounds, _ in given)
+        return [np.array(rows if isinstance(rows, np.ndarray) else rows.get(), np.float64) for rows in last]
+
+    def _grow(self, points: Ragged, seeds: Seeds | None) -> tuple[Balls, Ragged]:
+        assert seeds
+        return grow_balls(self._backend, points, seeds, self._settings.ball_fraction, self._is_single)
+
+    def _floor(self, bits: Ragged) -> np.ndarray:
         settings = self._settings
         if not isinstance(settings.min_run, str):
-            return int(settings.min_run)
+            return np.full(len(bits), int(settings.min_run))
         # Shuffling leaves each window looking like a short phase, so the floor must reach past one.
         floor = min(2 * int(settings.shuffle_window) // 3, 20) if settings.lags and not settings.refine else 1
-        return max((yield from automatic_min_run(bits, self._series.n_points)), floor)
+        return np.maximum(automatic_min_run(self._backend, bits, self._series.n_points), floor)
 
-    def _cluster(
-        self, n_phases: int, effort: clustering.Effort, rng: np.random.Generator
-    ) -> Steps[clustering.Clusters]:
-        return clustering.cluster(
-            self._emissions, n_phases, self._settings.weighting, self._settings.learning_rate, effort, rng
-        )
+    def _cluster(self, own: np.ndarray, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
+        rule, rate = self._settings.weighting, self._settings.learning_rate
+        return clustering.cluster(self._backend, take(self._emissions, own), n_phases, rule, rate, effort, self._draws)
 
-    def _clustered(self) -> Steps[_Phases]:
+    def _levels(self, own: np.ndarray, labels: Ragged, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
+        return levels_of(self._backend, take(self._series, own), take(self._members.scaler, own), labels, n_phases)
+
+    def _clustered(self) -> Iterator[_Phases]:
         """The paper's method."""
         backend, series, asked = self._backend, self._series, int(self._settings.n_phases)
-        clusters = yield from self._cluster(asked, clustering.THOROUGH, self._rng)
-        order, levels = yield from calm_first(series, self._scaler, clusters.labels, asked)
-        numbers = np.zeros(asked, np.int16)
-        numbers[order] = np.arange(len(order))
-        labels = yield Relabel(clusters.labels, numbers)
+        clusters = self._cluster(self._all, asked, clustering.THOROUGH)
+        levels, sizes = self._levels(self._all, clusters.labels, asked)
+        order, counts = calm_first(levels, sizes), np.count_nonzero(sizes, axis=1)
+        labels = backend.run(Relabel(clusters.labels, order.argsort(axis=1)))
         if series.usable is not None:
-            labels = labels[nearest_points(backend.xp, series)]
-        if (least := self._settings.min_duration) > 1:
-            certain = labels == backend.xp.arange(len(order))[:, None]
-            labels = likeliest_lasting(backend, labels, certain, series.input_bounds, least)
-        labels = without_missing(backend, labels, series.missing)
-        return _Phases(labels, None, None, clusters.weights, levels[order], clusters.converged, {})
-
-    def _refined(self) -> Steps[_Phases]:
-        problem, series = (yield from self._problem()), self._series
-        resumed = (yield from self._resume(problem, self._earlier)) if self._earlier else None
-        run, scores = resumed or (yield from self._search(problem))
-        is_warm = resumed is not None
-        del resumed
-        model, order = Model((yield from run.evidence()), run.chain) if run else _single_phase(problem), None
-        converged = run is None or run.converged
-        if run and not is_warm:
-            order, _ = yield from calm_first(series, self._scaler, (yield Top(run.probabilities)), run.n_phases)
-        del run
-        # The rows are labelled by the very path that ``predict`` takes, which may reorder two close phases.
-        for _ in range(model.n_phases + 1):
-            model = model if order is None else model.reordered(order)
-            probabilities = yield from model.smooth(problem.xp, series, (problem.design.features, problem.bits))
-            labels = yield from smoothed_labels(self._backend, probabilities, series, self._settings.min_duration)
-            order, levels = yield from calm_first(series, self._scaler, series.of_points(labels), model.n_phases)
-            if is_warm:
-                order = by_clear_spread(levels, model.chain.initial * series.n_points, np.arange(model.n_phases))
-            if np.array_equal(order, np.arange(model.n_phases)):
-                break
-        rule = self._settings.weighting
-        weights = yield from clustering.weights_for(self._emissions, series.of_points(labels), model.n_phases, rule)
-        return _Phases(labels, probabilities, model, weights, levels, converged, scores)
-
-    def _problem(self) -> Steps[Problem]:
-        xp, series, rng = self._backend.xp, self._series, self._rng
-        points, sample, balls, bits, innovations = (
-            series.points,
-            self._design_sample,
-            self._balls,
-            self._emissions.bits,
+            nearest = [
+                nearest_points(backend.xp, series.usable[at], bounds) for at, bounds in enumerate(series.input_bounds)
+            ]
+            labels = backend.run(Take(labels, Ragged.of(nearest)))
+        if series.missing is not None or self._settings.min_duration > 1:
+            certain = [
+                own == np.arange(count)[:, None] for own, count in zip(backend.fetch(labels), counts, strict=True)
+            ]
+            labels = lasting_labels(backend, certain, series, self._settings.min_duration)
+        settled, none = clusters.unrest < 10 * clustering.THOROUGH.tolerance, np.full(len(counts), np.inf)
+        found = _Phases(
+            self._all,
+            labels,
             None,
+            None,
+            np.take_along_axis(levels, order, 1),
+            settled,
+            -none[:, None],
+            none,
+            clusters.weights,
         )
-        if series.lags:
-            innovations, n_balls = Innovations(self._backend, points, series.n_columns), len(balls.radii)
-            points = affine(xp, innovations.to_innovation, points, xp.matmul)
-            drawn, sample = yield from gathered(points, center_rows(series.n_points, n_balls, rng), self._design_rows)
-            balls, bits = yield from grow_balls(points, drawn, n_balls, self._settings.ball_fraction, rng)
-        design = yield from build_design(points, self._design_rows, sample)
-        return Problem(xp, design, innovations, balls, bits, series.bounds)
+        for same in alike(counts):
+            yield replace(part := take(found, same), levels=part.levels[:, : counts[same][0]])
 
-    def _search(self, problem: Problem) -> Steps[tuple[Run | None, dict[int, float]]]:
-        def paper_start(n_phases: int, rng: np.random.Generator) -> Steps[Array]:
-            return (yield from self._cluster(n_phases, clustering.ROUGH, rng)).labels
+    def _refined(self) -> Iterator[_Phases]:
+        members, settings = self._members, self._settings
+        points, balls, bits = self._series.points, self._balls, self._emissions.bits
+        if members.innovations:
+            balls, bits = self._grow(points := members.innovations.innovations, members.innovation_seeds)
+        design, transition = build_design(self._backend, points), settings.given_transition()
+        stay = (
+            settings.shortest_stay
+            if transition is None
+            else min(settings.shortest_stay, 1 / max(1 - transition.diagonal().min(), 1e-9))
+        )
+        problem = Problem(
+            self._backend, design, members.innovations, balls, bits, self._series.bounds, stay, transition
+        )
+        found, scores, numbering = self._search(problem)
+        left = (
+            np.setdiff1d(self._all, np.concatenate([self._all[:0], *(runs.series for runs in found)]))
+            if sum(map(len, found)) < len(self._all)
+            else self._all[:0]
+        )
+        if len(left):
+            alone = _Phases(
+                left,
+                None,
+                None,
+                single_phase(problem, left),
+                scores[left, :1],
+                left >= 0,
+                scores[left],
+                np.full(len(left), np.inf),
+            )
+            yield from self._labelled(problem, alone, "given")
+        while found:
+            if not (runs := found.pop()):
+                continue
+            if settings.n_phases != "auto":
+                scores[runs.series, runs.n_phases] = selection.score(runs)
+            if runs.n_phases > 2 and numbering == "calm first":
+                runs = selection.discount_drift(problem, runs)
+            own, totals = runs.series, runs.pairs.sum(axis=2)
+            stays = (totals / np.maximum(totals - diagonal(runs.pairs), 1e-9) + 1e9 * (totals < 1)).min(axis=1)
+            levels, sizes = self._levels(own, self._backend.run(ArgMax(runs.probabilities)), runs.n_phases)
+            phases = _Phases(own, None, None, model_of(problem, runs), levels, runs.converged, scores[own], stays)
+            del runs  # its rows are large
+            yield from self._renumbered(problem, phases, sizes, numbering, levels.shape[1])
 
-        asked, trials = self._settings.n_phases, Trials(problem, paper_start, not self._echoes.everywhere)
+    def _search(self, problem: Problem) -> tuple[list[Runs], np.ndarray, str]:
+        """The runs, each count's score, and how the phases are to be numbered."""
+        (earlier, known), asked, backend = self._guidance, self._settings.n_phases, self._backend
+        scores = np.full((len(self._all), max(tuning.MOST_PHASES, 0 if isinstance(asked, str) else asked) + 1), -np.inf)
+        scores[:, 1], free = 0, replace(problem, transition=None)
+
+        def paper_start(own: np.ndarray, n_phases: int) -> Ragged:
+            return self._cluster(own, n_phases, clustering.ROUGH).labels
+
+        trials = Trials(free, paper_start, ~self._autocorrelation.is_everywhere, self._draws)
+        if known is not None and asked != 1:
+            of_points = known if self._series.usable is None else known[backend.fetch(self._series.usable)[0]]
+            if (of_points >= 0).any():
+                return [guided.follow_known(replace(trials, problem=problem), of_points, int(asked))], scores, "given"
+        if earlier:
+            series = prepare_new(backend, self._rows, stacked([earlier.scaler]), earlier.lags)
+            if runs := guided.resume(problem, stacked([earlier.model]), series):
+                scores[0, runs.n_phases] = selection.score(runs)[0]
+                return [runs], scores, "as before" if problem.transition is None else "given"
         if isinstance(asked, str):
-            run, scores = yield from selection.choose_count(trials, self._rng)
-        else:
-            run = yield from selection.with_count(trials, int(asked), self._rng)
-            scores = {1: 0.0} | ({run.n_phases: selection.score(run)} if run else {})
-        if run and run.n_phases > 2:
-            yield from run.discount_drift()
-        return run, scores
+            return *selection.choose_count(trials, self._all), "calm first"
+        if problem.transition is None or asked == 1:
+            return selection.with_count(trials, self._all, asked), scores, "calm first"
+        runs = trials.fit(self._all, asked)
+        levels, sizes = self._levels(self._all, backend.run(ArgMax(runs.probabilities)), asked)
+        return (
+            [guided.follow_transition(problem, runs, calm_first(levels, sizes), differ_clearly(levels))],
+            scores,
+            "given",
+        )
 
-    def _resume(self, problem: Problem, earlier: Fit) -> Steps[tuple[Run | None, dict[int, float]] | None]:
-        """None where the earlier phases are no longer in the rows: an empty phase would stay empty for ever."""
-        xp, model = problem.xp, earlier.model
+    def _order(self, phases: _Phases, sizes: np.ndarray, numbering: str) -> tuple[np.ndarray, np.ndarray]:
+        """(members, k) the phases in the order of their numbers; and how many of them are kept."""
+        same = np.tile(np.arange(sizes.shape[1]), (len(sizes), 1))
+        if numbering == "calm first":
+            return calm_first(phases.levels, sizes), np.count_nonzero(sizes, axis=1)
+        return by_clear_spread(phases.levels[0], sizes[0], same[0])[None] if numbering == "as before" else same, same[
+            :, -1
+        ] + 1
+
+    def _renumbered(
+        self, problem: Problem, phases: _Phases, sizes: np.ndarray, numbering: str, tries: int
+    ) -> Iterator[_Phases]:
+        order, counts = self._order(phases, sizes, numbering)
+        for same in alike(counts):
+            part = take(phases, same)
+            assert part.model
+            model = part.model.reordered(order[same, : counts[same][0]])
+            yield from self._labelled(problem, replace(part, model=model), numbering, tries)
+
+    def _labelled(self, problem: Problem, phases: _Phases, numbering: str, tries: int = 0) -> Iterator[_Phases]:
+        """The rows are labelled by the very path that ``predict`` takes, which may reorder two close phases."""
+        backend, own, model, known = self._backend, phases.members, phases.model, self._guidance.known
         assert model
-        series = yield from prepare_new(self._backend, self._rows, earlier.scaler, earlier.lags)
-        known = yield from model.smooth(xp, series)
-        known = known if series.usable is None else xp.take(known, series.usable, axis=1)
-        run = yield from start_run(problem, (yield Top(known)), model.n_phases, graded=not model.evidence.ball_weight)
-        yield from run.resume(known, (yield from model.alone(xp, series)), model.chain, model.evidence.temper)
-        sizes = (yield Tally(problem.bits, (yield Top(run.probabilities)), run.n_phases)).sizes
-        return (run, {1: 0.0, run.n_phases: selection.score(run)}) if sizes.all() and run.score > 0 else None
-
-
-def _single_phase(problem: Problem) -> Model:
-    basis, balls = problem.design.basis, problem.balls
-    dynamics = problem.innovations.unchanging() if problem.innovations else None
-    weights, ratios = np.zeros((1, basis.size), np.float32), np.ones((len(balls.radii), 1), np.float32)
-    evidence = Evidence(basis, balls, dynamics, weights, ratios, ball_weight=0.0, temper=1.0, bulk=None)
-    return Model(evidence, Chain(np.ones((1, 1)), np.ones(1)))
+        series, k = take(self._series, own), model.n_phases
+        rows = take(Described(problem.design.all_points, problem.design.features, problem.bits), own)
+        weighed = model.weigh(backend, series, rows)
+        if known is not None:
+            ruled_out = backend.place([(known >= 0) & (known != np.arange(k)[:, None])], np.float32)[0]
+            weighed = weighed._replace(logits=Ragged.of([weighed.logits[0] + guided.PINNED * ruled_out]))
+        probabilities = backend.run(weighed).probabilities
+        if known is not None:  # the floor on a row's evidence would let its neighbours outvote it
+            kept = (probabilities[0] + 1e-20) * (1 - ruled_out)
+            probabilities = Ragged.of([kept / kept.sum(axis=0)])
+        labels = smoothed_labels(backend, probabilities, series, self._settings.min_duration)
+        levels, sizes = self._levels(own, series.of_points(backend, labels), k)
+        phases = replace(phases, labels=labels, probabilities=probabilities, levels=levels)
+        order, counts = self._order(phases, sizes, numbering)
+        is_done = ((order == np.arange(k)).all(axis=1) & (counts == k)) | (tries == 0)
+        if is_done.any():
+            yield take(phases, is_done)
+        if not is_done.all():
+            yield from self._renumbered(problem, take(phases, ~is_done), sizes[~is_done], numbering, tries - 1)

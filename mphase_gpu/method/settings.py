@@ -46,6 +46,9 @@ class Settings:
     random_state: Any = 0
     min_duration: int = 1
     warm_start: bool = False
+    shortest_stay: float = 10
+    missing: str = "skip"
+    transition: Any = None
 
     def __post_init__(self) -> None:
         known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
@@ -64,6 +67,24 @@ class Settings:
             raise ValueError("n_phases='auto' needs refine=True: the paper's method has no score for a count.")
         if self.warm_start and not self.refine:
             raise ValueError("warm_start=True needs refine=True: the paper's method leaves no model to start from.")
+        stay = self.shortest_stay
+        require(is_number(stay) and stay >= 1, "shortest_stay", "a number of rows, at least 1", stay)
+        require(is_one_of(self.missing, "skip", "partial"), "missing", "'skip' or 'partial'", self.missing)
+        if self.given_transition() is not None and not self.refine:
+            raise ValueError("transition needs refine=True: the paper's method has no chain.")
+
+    def given_transition(self) -> np.ndarray | None:
+        if self.transition is None:
+            return None
+        try:
+            matrix = np.array(self.transition, float)
+        except (TypeError, ValueError):
+            matrix = np.array(np.nan)
+        wanted = f"a matrix of n_phases by n_phases chances, and n_phases is {self.n_phases!r}"
+        require(matrix.shape == (self.n_phases,) * 2, "transition", wanted, self.transition)
+        is_chain = (matrix >= 0).all() and np.allclose(matrix.sum(axis=1), 1, atol=1e-6, rtol=0)
+        require(bool(is_chain), "transition", "chances of at least 0, each row of which sums to 1", matrix.tolist())
+        return matrix
 
     def given_centers(self, n_dims: int) -> np.ndarray | None:
         if self.centers is None:

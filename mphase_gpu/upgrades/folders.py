@@ -6,11 +6,13 @@ import mmap
 from pathlib import Path
 from typing import Any
 
+from .models import ADDED_PARAMETERS
+
 
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """With the settings that did not exist yet at the values that they then amounted to."""
     added = (
-        {"min_duration": 1, "warm_start": False, "thin": None, "learned": None, "format": "csv", "concat": False}
+        ADDED_PARAMETERS | {"thin": None, "learned": None, "format": "csv", "concat": False}
         if "n_phases" in settings
         else {}
     )

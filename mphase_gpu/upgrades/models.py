@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 Entries = dict[str, Any]
+ADDED_PARAMETERS: Entries = {"min_duration": 1, "warm_start": False, "shortest_stay": 10, "missing": "skip", "transition": None}
 _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 
 
 def with_added_entries(entries: Entries) -> Entries:
     """Version 2 as version 3, which only adds entries. None is what the earlier fit did not keep."""
-    return {"rows.recent": None} | entries
+    return {"rows.recent": None, "rows.sample": None} | entries
 
 
 def first_version_entries(header: dict[str, Any], array: _ReadArray) -> Entries:
@@ -35,7 +36,7 @@ def first_version_entries(header: dict[str, Any], array: _ReadArray) -> Entries:
 
 def upgraded_decoder_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickle's state, with the parameters that did not exist yet set to what they then amounted to."""
-    state = {"min_duration": 1, "warm_start": False} | state
+    state = ADDED_PARAMETERS | state
     if "_fit" in state:
         names = state.get("feature_names_in_")
         entries = _fit_entries(state.pop("_fit")) | {"backend": state["backend_"]}

@@ -45,9 +45,9 @@ def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
         "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
         "from mphase_gpu.method.hardware.choice import get_backend\n"
         "from mphase_gpu.cli.terminal import plain_errors\n"
-        "from mphase_gpu.backends.requests import Tally\n"
-        "bits, labels = np.ones((1, 1), 'u8'), np.zeros((1, 9), 'i2')\n"
-        "with plain_errors(False): print(get_backend('numba').serve([Tally(bits, labels[0], 1)])[0].in_ball)"
+        "from mphase_gpu.backends.requests import Contingency; from mphase_gpu.backends.groups import Ragged\n"
+        "bits, labels = Ragged.of([np.ones((1, 1), 'u8')]), Ragged.of([np.zeros(9, 'i2')])\n"
+        "with plain_errors(False): print(get_backend('numba').run(Contingency(bits, labels, 1)).in_ball)"
     )
     cache = str(tmp_path / "cache" if home_is_writable else blocked)
     first, second = (python(code, tmp_path, XDG_CACHE_HOME=cache, NUMBA_CACHE_DIR="") for _ in range(2))
@@ -60,15 +60,18 @@ def test_the_cache_follows_the_helpers_and_survives_damage(tmp_path):
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
         "from mphase_gpu.method.hardware.choice import get_backend\n"
-        "from mphase_gpu.backends.requests import Tally\n"
-        "print(get_backend('numba').serve([Tally(np.full((1, 1), 6, 'u8'), np.zeros(9, 'i2'), 1)])[0].in_ball.item())"
+        "from mphase_gpu.backends.requests import Contingency; from mphase_gpu.backends.groups import Ragged\n"
+        "bits, labels = Ragged.of([np.full((1, 1), 6, 'u8')]), Ragged.of([np.zeros(9, 'i2')])\n"
+        "print(get_backend('numba').run(Contingency(bits, labels, 1)).in_ball.item())"
     )
     assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "2\n"
     helpers = tmp_path / "mphase_gpu/backends/numba/simd.py"
     helpers.write_text(helpers.read_text().replace("builder.ctpop(args[0])", "args[0]"))
-    assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n"
+    full_disk = "import numba.core.caching as c; c.IndexDataCacheFile._save_data = lambda *_: open('/dev/full/x')\n"
+    for first in (full_disk, ""):
+        assert python(first + code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n"
     for suffix in ("nbi", "nbc"):
-        (cached,) = tmp_path.rglob(f"*.{suffix}")
+        cached = max(tmp_path.rglob(f"bits.*.{suffix}"), key=lambda path: path.stat().st_mtime)
         cached.write_bytes(b"")
         assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n" and cached.stat().st_size
 

@@ -6,14 +6,16 @@ from hypothesis import strategies as st
 from scipy.special import log_softmax
 
 from mphase_gpu.backends import requests as asks
-from mphase_gpu.backends.comparison import Recording
+from mphase_gpu.backends.groups import Ragged
 from mphase_gpu.backends.loss import xlogx_table
 from mphase_gpu.backends.numpy.bits import pack
-from mphase_gpu.backends.records import FLOOR, PRIOR_BALLS, Chain, Emissions, Events
+from mphase_gpu.backends.records import FLOOR, PRIOR_BALLS, Chain, Emissions, Segmentation
 from mphase_gpu.backends.requests import Segment
 from mphase_gpu.method.hardware.choice import get_backend
 from mphase_gpu.method.paper.hfs import dense_mask
 from tests import reference
+
+from .members import alone, balls_of, served
 
 stretches = st.lists(st.tuples(st.booleans(), st.integers(1, 7)), min_size=1, max_size=10)
 sequence = st.one_of(
@@ -23,27 +25,13 @@ sequence = st.one_of(
 seeds = st.integers(0, 2**32)
 
 
-def as_events(backend, sequences, penalty, min_run):
-    bits = backend.xp.asarray(pack(np.concatenate(sequences).astype(bool)[None]))
-    return Events(bits, np.cumsum([0, *map(len, sequences)]), penalty, min_run)
-
-
 def bursts(rng, n_balls, n_rows, length=60):
     rates = np.repeat(rng.choice([0.01, 0.1, 0.5, 0.95], (n_balls, n_rows // length + 1)), length, axis=1)
     return rng.random((n_balls, n_rows)) < rates[:, :n_rows]
 
 
-def served(backend, *requests):
-    """Each answer as a flat list of host arrays, from requests that are written with host arrays."""
-    recording = Recording(get_backend("numpy"))
-    answers = backend.serve([recording.placed(request, backend) for request in requests])
-    if backend.name == "numba":
-        recording = Recording(backend)
-    return [list(recording.arrays(answer)) for answer in answers]
-
-
 def assert_same_search(backend, series):
-    np.testing.assert_equal(*(served(each, *map(Segment, series)) for each in (backend, get_backend("numpy"))))
+    np.testing.assert_equal(*(served(each, *series) for each in (backend, get_backend("numpy"))))
 
 
 @given(st.lists(sequence, min_size=1, max_size=3), st.sampled_from([0.0, 0.5, 2.0, 5.0]), st.integers(1, 5))
@@ -53,9 +41,9 @@ def assert_same_search(backend, series):
 @example([[True], [False], [True] * 20 + [False] * 42 + [True] * 18], 0.0, 2)
 @example([[True, True, False, False] * 6], 0.0, 1)
 def test_hfs_finds_the_exhaustive_optimum(backend, sequences, penalty, min_run):
-    events = as_events(backend, sequences, penalty, min_run)
-    (found,) = backend.serve([Segment(events)])
-    dense = backend.to_host(dense_mask(backend.xp, found, backend.xp.arange(events.n_rows)))[:, 0]
+    events, bounds = np.concatenate(sequences).astype(bool), np.cumsum([0, *map(len, sequences)])
+    found = Segmentation(*served(backend, Segment(pack(events[None]), bounds, penalty, min_run))[0])
+    dense = dense_mask(np, found, np.arange(len(events)))[:, 0]
     ours = float(found.loss[0]), int(found.gap_threshold[0]), int(found.run_threshold[0]), dense.tolist()
     assert ours == reference.hfs(sequences, penalty, min_run)
     assert (int(found.dense_rows[0]), int(found.dense_events[0])) == (
@@ -67,12 +55,12 @@ def test_hfs_finds_the_exhaustive_optimum(backend, sequences, penalty, min_run):
 def test_hfs_agrees_on_several_long_series_of_unequal_length(backend):
     rng = np.random.default_rng(0)
     shapes = [
-        (3, [0, 2500], 2.0, 10),
-        (2, [0, 1, 64, 700], 7.0, 2),
-        (1, [0, 5], 2.0, 1),
-        (2, [0, 1280], 1e9, 3),
+        (3, [0, 9, 1000, 2500], 2.0, 10),
+        (3, [0, 1, 64, 700], 7.0, 2),
+        (3, [0, 1, 2, 5], 2.0, 1),
+        (3, [0, 64, 128, 1280], 1e9, 3),
     ]
-    assert_same_search(backend, [Events(pack(bursts(rng, v, b[-1])), np.array(b), *rest) for v, b, *rest in shapes])
+    assert_same_search(backend, [Segment(pack(bursts(rng, v, b[-1])), np.array(b), *rest) for v, b, *rest in shapes])
 
 
 def test_the_table_is_x_log_x_with_the_same_bits_on_a_gpu(cuda):
@@ -89,7 +77,7 @@ def test_a_ball_is_every_row_within_its_radius(backend, seed, n_rows, n_dims, fr
     centers = np.vstack([points[:, 0], rng.standard_normal((10, n_dims))]).astype(np.float32)
     size = max(1, int(fraction * n_rows))
     expected_radii, expected = reference.balls(points, centers, size)
-    ((_, radii, bits),) = served(backend, asks.GrowBalls(points, centers, size))
+    ((_, radii, bits),) = served(backend, balls_of(points, centers, size, is_single_fit=seed % 2 == 0))
     np.testing.assert_array_equal(radii, expected_radii)
     np.testing.assert_array_equal(bits, pack(expected))
     np.testing.assert_array_equal(served(backend, asks.Membership(points, centers, radii))[0][0], pack(expected))
@@ -99,7 +87,7 @@ def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
     monkeypatch.setattr("mphase_gpu.backends.numba.balls._SIGMAS", 0.0)
     points = np.random.default_rng(0).standard_t(2, (2, 20_000)).astype(np.float32)
     centers = points[:, :25].T.copy()
-    ((_, radii, bits),) = served(get_backend("numba"), asks.GrowBalls(points, centers, 2000))
+    ((_, radii, bits),) = served(get_backend("numba"), balls_of(points, centers, 2000))
     expected_radii, expected = reference.balls(points, centers, 2000)
     assert np.array_equal(radii, expected_radii) and np.array_equal(bits, pack(expected))
 
@@ -108,24 +96,26 @@ def test_centres_move_to_the_means_of_their_rows(backend):
     corners = np.array([[0, 0], [9, 0], [0, 9]], np.float32)
     clouds = corners[:, None] + np.random.default_rng(0).standard_normal((3, 50, 2)).astype(np.float32)
     points = clouds.reshape(-1, 2).T.copy()
-    moved = served(backend, asks.GrowBalls(points, corners + 1, 9, points, 3))[0][0]
-    np.testing.assert_allclose(moved, clouds.mean(axis=1), atol=1e-5)
+    for is_single_fit in (False, True):
+        moved = served(backend, balls_of(points, corners + 1, 9, 3, is_single_fit))[0][0]
+        np.testing.assert_allclose(moved, clouds.mean(axis=1), atol=1e-5)
 
 
 @given(seeds, st.integers(1, 300), st.integers(1, 4))
 def test_a_kmeans_step_matches_the_full_matrix(backend, seed, n_rows, n_phases):
     rng = np.random.default_rng(seed)
     held = bursts(rng, 4, n_rows, 20)
-    (found,) = get_backend("numpy").serve([Segment(Events(pack(held), np.unique([0, n_rows // 2, n_rows]), 1.0, 2))])
+    found = alone(Segment(pack(held), np.unique([0, n_rows // 2, n_rows]), 1.0, 2))
     dense = dense_mask(np, found, np.arange(n_rows))
-    base, jump = rng.integers(-3, 4, (2, n_phases)), rng.integers(-3, 4, (2, n_phases, 4))
-    labels = (base[:, :, None] + jump @ dense.T).argmin(axis=1).astype(np.int16)
+    bases, jumps = rng.integers(-3, 4, (2, n_phases)), rng.integers(-3, 4, (2, n_phases, 4))
+    labels = (bases[:, :, None] + jumps @ dense.T).argmin(axis=1).astype(np.int16)
     member = (labels[:, None] == np.arange(n_phases)[:, None]).astype(int)
-    expected = [labels, member.sum(axis=2), member @ dense, member @ held.T]
-    np.testing.assert_equal(served(backend, asks.Assign(Emissions(found, pack(held), n_rows), base, jump)), [expected])
+    expected = list(map(list, zip(labels, member.sum(axis=2), member @ dense, member @ held.T, strict=True)))
+    emissions = Emissions(found, pack(held), n_rows, alone(asks.Switches(found)))
     np.testing.assert_equal(
-        served(backend, asks.Tally(pack(held), labels[1], n_phases, found)), [[each[1:] for each in expected]]
+        served(backend, *(asks.Assign(emissions, *each) for each in zip(bases, jumps, strict=True))), expected
     )
+    np.testing.assert_equal(served(backend, asks.Contingency(pack(held), labels[1], n_phases, found)), expected[1:])
     np.testing.assert_equal(served(backend, asks.DenseAt(found, np.arange(n_rows))), [[dense]])
 
 
@@ -154,7 +144,8 @@ def test_counts_of_blocks_match_plain_sums(backend):
         a, b = counts[..., :-1], counts[..., 1:]
         expected.append([each.sum(axis=(1, 2)) for each in (a * b, a + b, counts, counts**2)])
     np.testing.assert_equal(
-        served(backend, asks.CountBlocks(pack(held), 13, sampled, 3)), [[np.transpose(expected, (2, 0, 1))]]
+        served(backend, asks.CountBlocks(pack(held), 13, sampled, 3, 3)),
+        [[np.pad(np.transpose(expected, (2, 0, 1)), ((0, 0), (0, asks.SCALES - 6), (0, 0)))]],
     )
 
 
@@ -171,22 +162,21 @@ def test_the_regressions_sums_match_plain_ones(backend, seed, n_rows, n_phases, 
         rng.dirichlet(np.ones(n_phases), n_rows).T,
     )
     logits = weights @ lines + 0.7 * balls * with_balls
-    log_fitted, xp = log_softmax(logits, axis=0), backend.xp
+    log_fitted = log_softmax(logits, axis=0)
     errors = targets - np.exp(log_fitted)
-    (features,) = backend.serve([asks.Features(xp.asarray(points), center, axes, np.array([[1, 2]]))])
-    model = asks.Logits(features, weights, xp.asarray(balls) if with_balls else None, 0.7)
-    (found,) = backend.serve(
-        [asks.Regress(model, xp.asarray(np.array(targets, np.float32, order="C")), True, np.array([0]))]
+    features = asks.Features(points, center, axes, np.array([[1, 2]]))
+    model = asks.Logits(features, weights, balls if with_balls else Ragged.absent(np.array([n_rows]), n_phases), 0.7)
+    (found,) = served(backend, asks.Regress(model, targets.astype(np.float32), True))
+    sums = (
+        np.exp(log_fitted).sum(axis=1),
+        log_fitted @ targets.T,
+        errors[1:] @ lines.T,
+        (errors * balls).sum() * with_balls,
     )
     for ours, expected in (
-        (backend.serve([asks.Gather(features, np.arange(n_rows))])[0], lines),
-        (backend.to_host(backend.serve([model])[0]), logits),
-        (backend.to_host(found.log_fitted), log_fitted),
-        (found.sample[0], log_fitted[:, :1]),
-        (found.sizes, np.exp(log_fitted).sum(axis=1)),
-        (found.cross, log_fitted @ targets.T),
-        (found.gradient, errors[1:] @ lines.T),
-        (found.ball_gradient, (errors * balls).sum() * with_balls),
+        (served(backend, features)[0][0], lines),
+        (served(backend, model)[0][0], logits),
+        *zip(found, (log_fitted, *sums), strict=True),
     ):
         np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=3e-4)
 
@@ -210,3 +200,45 @@ def test_the_scan_matches_the_plain_recursion(backend, seed, n_rows, n_phases, r
     sums = pairs, log_likelihood + tempered.max(axis=0).sum(), smoothed.sum(axis=1), n_rows * (n_phases - 1)
     for found, expected in zip(ours[1:], sums, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-4)
+
+
+@given(seeds, st.integers(1, 300), st.integers(0, 3))
+def test_usable_rows_and_their_lags(backend, seed, n_rows, lags):
+    rng = np.random.default_rng(seed)
+    missing, values = rng.random(n_rows) < 0.1, rng.random((2, n_rows), np.float32)
+    bounds = np.unique([0, rng.integers(n_rows), n_rows])
+    rows = np.array(
+        [
+            row
+            for row in range(n_rows)
+            if row - bounds[bounds <= row][-1] >= lags and not missing[row - lags : row + 1].any()
+        ],
+        np.int64,
+    )
+    np.testing.assert_equal(
+        served(backend, asks.FindUsable(missing, bounds, lags)), [[rows, np.searchsorted(rows, bounds)]]
+    )
+    embedded = np.vstack([values[:, rows - lag] for lag in range(lags, -1, -1)])
+    np.testing.assert_equal(served(backend, asks.Take(values, rows, lags)), [[embedded]])
+    np.testing.assert_equal(
+        served(backend, asks.Expand(values[:, rows], rows, n_rows)), [[values * np.isin(range(n_rows), rows)]]
+    )
+
+
+def check_long_sums(backend):
+    """Past 32,768 rows a GPU cuts a sum into tiles, and a shorter member has fewer."""
+    rng = np.random.default_rng(0)
+    labels = [rng.integers(2, size=n_rows, dtype=np.int16) for n_rows in (70_000, 300, 33_000)]
+    for (_, sizes, pairs), own in zip(served(backend, *(asks.Start(own, 2, 1) for own in labels)), labels, strict=True):
+        assert sizes.tolist() == np.bincount(own).tolist()
+        assert pairs.ravel().tolist() == np.bincount(2 * own[:-1] + own[1:]).tolist()
+    requests = [
+        asks.Scatter(rng.random((1, len(own)), np.float32), None, own[None].astype(np.float32)) for own in labels
+    ]
+    for (found,), (points, _, weights) in zip(served(backend, *requests), requests, strict=True):
+        whole = np.vstack([points, np.ones(points.shape)])
+        np.testing.assert_allclose(found[0], whole * weights @ whole.T, rtol=1e-4)
+
+
+def test_long_sums(backend):
+    check_long_sums(backend)

@@ -93,14 +93,17 @@ class KMeans:
         tol=1e-4,
         init="scalable-k-means++",
         n_init="auto",
+        random_state=None,
         output_type=None,
     ):
-        assert output_type == "cupy" and len(init) == n_clusters and n_init == 1
+        assert output_type == "cupy" and len(init) == n_clusters and n_init == 1 and random_state is not None
         self._centers, self._steps, self._tol = unwrap(init).copy(), max_iter, tol
 
     def fit(self, X):
         rows, centers = unwrap(X), self._centers
         ledger.cuml_calls += 1
+        assert cuda.has_waited_for(X), "no wait before cuML"
+        assert type(cuda.state.resource) is not cuda.CudaMemoryResource, "cuML has no pool"
         assert len(rows) >= len(centers) and rows.dtype == np.float32
         for _ in range(self._steps):
             nearest, before = _expanded_distances(rows, centers).argmin(axis=1), centers.copy()
@@ -120,6 +123,7 @@ class NearestNeighbors:
         self._count = n_neighbors
 
     def fit(self, X):
+        assert cuda.has_waited_for(X), "no wait before cuML"
         self._rows = unwrap(X)
         return self
 
@@ -178,7 +182,10 @@ def _modules():
         _module("cuml.neighbors", NearestNeighbors=NearestNeighbors),
     )
     resources = SimpleNamespace(
-        get_current_device_resource=lambda: cuda.state.resource, CudaMemoryResource=cuda.CudaMemoryResource
+        get_current_device_resource=lambda: cuda.state.resource,
+        set_current_device_resource=lambda resource: setattr(cuda.state, "resource", resource),
+        CudaMemoryResource=cuda.CudaMemoryResource,
+        CudaAsyncMemoryResource=cuda.CudaAsyncMemoryResource,
     )
     rmm = _module("rmm", mr=resources), _module("rmm.allocators.cupy", rmm_cupy_allocator=cuda.rmm_cupy_allocator)
     return {module.__name__: module for module in (cupy, _module("cuml"), cluster, neighbors, *rmm)}

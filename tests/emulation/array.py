@@ -101,7 +101,7 @@ class DeviceArray:
     def __init__(self, host):
         if host.base is None and host.nbytes > ledger.largest_allocation:
             raise MemoryError(f"Out of memory allocating {host.nbytes} bytes")
-        self.host, self.device = host, Device(None)
+        self.host, self.device, self.waits_before = host, Device(None), len(cuda.state.waits)
         if host.base is None:
             ledger.allocations[cuda.allocator(), self.device.id] += 1
 

@@ -22,6 +22,11 @@ class CudaMemoryResource:
     pass
 
 
+class CudaAsyncMemoryResource:
+    def __init__(self, initial_pool_size=None, release_threshold=None):
+        pass
+
+
 class PoolMemoryResource:
     def pool_size(self):
         return 1000
@@ -61,7 +66,7 @@ def using_allocator(allocator):
 
 
 class Device:
-    def __init__(self, device):
+    def __init__(self, device=None):
         self.id, self._before = state.device if device is None else device, []
 
     def __enter__(self):
@@ -70,6 +75,11 @@ class Device:
 
     def __exit__(self, *_):
         state.device = self._before.pop()
+
+
+def has_waited_for(*arrays):
+    """cuML's stream does not wait for ours, so the host must have, since it asked for these arrays."""
+    return all("current" in state.waits[array.waits_before :] for array in arrays)
 
 
 def stream(name):

@@ -1,158 +1,91 @@
-"""Driving cuML, which moves the centres and finds their neighbours, and kernels/balls.cu."""
+"""Driving kernels/balls.cu."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..records import (
-    PRIOR_BALLS,
-    WORD,
-    Array,
-    words_for,
-)
-from ..requests import (
-    BallEvidence,
-    CountBlocks,
-    GrowBalls,
-    Membership,
-)
+from ..groups import Ragged, take
+from ..records import PRIOR_BALLS, WORD, Grown, words_for
+from ..requests import SCALES, BallEvidence, CountBlocks, GrowBalls, Membership
 from .batch import Batch, Device
-from .memory import in_groups, parts_of
+from .memory import in_groups
+from .neighbours import move_centers, radii_by_cuml, select_radii
 
 _BALLS_PER_THREAD = 8  # as in kernels/balls.cu
+LONG = 16_384  # rows. cuML takes one series a call, which in a group only a longer series pays for.
 
 
-def _moved_centers(device: Device, requests: Sequence[GrowBalls]) -> list[Array]:
-    from cuml.cluster import KMeans
-
-    samples = [request.sample.T for request in requests if request.steps and request.sample is not None]
-    placed = device.upload([request.seeds for request in requests] + samples, np.float32)
-    centers, rows = placed[: len(requests)], iter(placed[len(requests) :])
-    device.xp.cuda.get_current_stream().synchronize()  # cuML works on a stream of its own
-    for at, request in enumerate(requests):
-        if request.steps:
-            # tol is absolute, so it is set too low to end the steps early.
-            means = KMeans(
-                n_clusters=len(centers[at]),
-                init=centers[at],
-                n_init=1,
-                max_iter=request.steps,
-                tol=1e-12,
-                output_type="cupy",
-            )
-            centers[at] = device.xp.ascontiguousarray(means.fit(next(rows)).cluster_centers_)
-    return centers
-
-
-def _by_row(device: Device, requests: Sequence[GrowBalls]) -> list[Array]:
-    batch, answers = Batch(device.xp), [device.xp.empty(request.points.shape[::-1], np.float32) for request in requests]
-    launch = batch.launch(device.rows, "transpose")
-    for request, rows in zip(requests, answers, strict=True):
-        launch.add(threads=rows.size, lines=request.points, n_lines=rows.shape[1], n_rows=len(rows), rows=rows)
-    batch.run()
-    return answers
-
-
-def grow_balls(device: Device, requests: Sequence[GrowBalls]) -> list[tuple[np.ndarray, np.ndarray, Array]]:
-    from cuml.neighbors import NearestNeighbors
-
-    xp, rows, centers = device.xp, _by_row(device, requests), _moved_centers(device, requests)
-    # cuML ranks by expanded distances, which may swap rows near the edge. So it is asked for a few
-    # more, and the radius is chosen among them in the arithmetic that decides membership.
-    asked = [
-        min(len(own), request.size + 32 + request.size // 100) for request, own in zip(requests, rows, strict=True)
-    ]
-    indexes = [
-        NearestNeighbors(n_neighbors=count, algorithm="brute", output_type="cupy").fit(own)
-        for count, own in zip(asked, rows, strict=True)
-    ]
-    counts = [len(own) for own in centers]
-
-    def measure(first: int, last: int) -> list[tuple[int, np.ndarray]]:
-        batch, found = Batch(xp), []
-        launch = batch.launch(device.balls, "select_radius")
-        for at, start, stop in parts_of(counts, first, last):
-            some, (n_rows, n_dims) = centers[at][start:stop], rows[at].shape
-            neighbours = xp.ascontiguousarray(indexes[at].kneighbors(some, return_distance=False))
-            found.append((at, batch.result((len(some), n_dims + 1), np.float32)))
-            launch.add(
-                blocks=len(some),
-                points=requests[at].points,
-                n_dims=n_dims,
-                n_rows=n_rows,
-                centers=some,
-                neighbours=neighbours,
-                n_neighbours=asked[at],
-                size=requests[at].size,
-                distances=xp.empty(neighbours.shape, np.float32),
-                found=found[-1][1],
-            )
-        batch.run()
-        return [(at, result.value) for at, result in found]
-
-    costs, parts = (
-        np.repeat([8 * len(own) + 44 * count for own, count in zip(rows, asked, strict=True)], counts),
-        defaultdict(list),
+def _together(device: Device, request: GrowBalls) -> np.ndarray:
+    (count, n_balls, n_dims), n_sampled = request.seeds.shape, request.sample.shape[2]
+    batch = Batch(device, count)
+    centers, nearest = (
+        batch.empty(np.full(count, n_dims), n_balls),
+        batch.empty(np.full(count, n_sampled), dtype=np.int32),
     )
-    for group in in_groups(xp, "the neighbour search", costs, measure):
-        for at, part in group:
-            parts[at].append(part)
-    tables = [np.concatenate(parts[at]) for at in range(len(requests))]
-    balls = [
-        Membership(request.points, table[:, :-1].copy(), table[:, -1].copy())
-        for request, table in zip(requests, tables, strict=True)
-    ]
-    return [(own.centers, own.radii, bits) for own, bits in zip(balls, membership(device, balls), strict=True)]
+    job = {"sample": request.sample, "n_dims": n_dims, "n_rows": n_sampled, "seeds": request.seeds, "n_balls": n_balls}
+    batch.launch(device.balls, "lloyd", blocks=1, **job, steps=request.steps, nearest=nearest, centers=centers)
+    return select_radii(device, batch, request.points, centers, request.size, None)
 
 
-def membership(device: Device, requests: Sequence[Membership]) -> list[Array]:
-    batch, answers = Batch(device.xp), []
-    launch = batch.launch(device.balls, "membership")
-    for request in requests:
-        (n_dims, n_rows), n_balls = request.points.shape, len(request.radii)
-        answers.append(bits := device.xp.empty((n_balls, words_for(n_rows)), np.uint64))
-        launch.add(
-            threads=WORD * bits.shape[1] * -(-n_balls // _BALLS_PER_THREAD),
-            **request._asdict(),
-            n_dims=n_dims,
-            n_rows=n_rows,
-            n_balls=n_balls,
-            n_words=2 * bits.shape[1],
-            bits=bits.view(np.uint32),
+def grow_balls(device: Device, request: GrowBalls) -> Grown:
+    (count, n_balls, n_dims), n_rows = request.seeds.shape, request.points.widths
+    found, is_alone = np.empty((count, n_balls, n_dims + 1), np.float32), (n_rows > LONG) | request.is_single_fit
+    alone = [(member, take(request, member)) for member in np.flatnonzero(is_alone)[:, None]]
+    moving = [move_centers(device, own) for _, own in alone]
+    if len(short := np.flatnonzero(~is_alone)):
+        parts = in_groups(
+            device.xp,
+            "growing the balls",
+            4 * n_balls * n_rows[short],
+            lambda first, last: _together(device, take(request, short[first:last])),
         )
+        found[short] = np.concatenate(parts)
+    for (member, own), centers in zip(alone, moving, strict=True):
+        found[member] = radii_by_cuml(device, own, centers)
+    balls = Membership(request.points, found[..., :-1].copy(), found[..., -1].copy())
+    return Grown(balls.centers, balls.radii, membership(device, balls))
+
+
+def membership(device: Device, request: Membership) -> Ragged:
+    batch, points, n_balls = Batch(device, len(request.points)), request.points, request.radii.shape[1]
+    bits = batch.empty(words_for(points.widths), n_balls, np.uint64)
+    halves = Ragged(bits.arenas, bits.addresses, 2 * bits.widths, n_balls, np.uint32)
+    sizes = {"n_dims": points.height, "n_rows": points.widths, "n_balls": n_balls, "n_words": halves.widths}
+    batch.launch(
+        device.balls,
+        "membership",
+        threads=WORD * bits.widths * -(-n_balls // _BALLS_PER_THREAD),
+        **request._asdict(),
+        **sizes,
+        bits=halves,
+    )
     batch.run()
-    return answers
+    return bits
 
 
-def count_blocks(device: Device, requests: Sequence[CountBlocks]) -> list[np.ndarray]:
-    batch, found = Batch(device.xp), []
-    launch = batch.launch(device.balls, "count_blocks")
-    for bits, n_words, sampled, levels in requests:
-        found.append(batch.result((len(bits), 3 + levels, 4), np.int64))
-        launch.add(
-            blocks=len(bits),
-            bits=bits,
-            stride=bits.shape[1],
-            n_words=n_words,
-            sampled=sampled,
-            n_sampled=len(sampled),
-            n_levels=3 + levels,
-            sums=found[-1],
-        )
+def count_blocks(device: Device, request: CountBlocks) -> np.ndarray:
+    batch, bits, job = Batch(device, len(request.bits)), request.bits, request._asdict()
+    sums = batch.result(bits.height, SCALES, 4, dtype=np.int64)
+    sizes = {"stride": bits.widths, "n_levels": 3 + job.pop("levels"), "most_levels": SCALES}
+    batch.launch(device.balls, "count_blocks", blocks=bits.height, **job, **sizes, sums=sums)
     batch.run()
-    return [each.value for each in found]
+    return sums.value
 
 
-def ball_evidence(device: Device, requests: Sequence[BallEvidence]) -> list[Array]:
-    batch, answers = Batch(device.xp), []
-    launch = batch.launch(device.balls, "ball_evidence")
-    for request in requests:
-        n_balls, n_phases = request.ratios.shape
-        answers.append(lines := device.xp.empty((n_phases, request.n_rows), np.float32))
-        sizes = {"n_balls": n_balls, "n_words": request.bits.shape[1], "n_phases": n_phases}
-        launch.add(threads=lines.size, **request._asdict(), **sizes, prior=PRIOR_BALLS, lines=lines)
+def ball_evidence(device: Device, request: BallEvidence) -> Ragged:
+    batch, (_, n_balls, n_phases) = Batch(device, len(request.bits)), request.ratios.shape
+    lines, sizes = (
+        batch.empty(request.n_rows, n_phases),
+        {"n_balls": n_balls, "n_words": request.bits.widths, "n_phases": n_phases},
+    )
+    batch.launch(
+        device.balls,
+        "ball_evidence",
+        threads=n_phases * request.n_rows,
+        **request._asdict(),
+        **sizes,
+        prior=PRIOR_BALLS,
+        lines=lines,
+    )
     batch.run()
-    return answers
+    return lines

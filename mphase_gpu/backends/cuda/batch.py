@@ -1,22 +1,26 @@
-"""Launches that serve many series at once, with two uploads before them all and one download after."""
+"""Launches that serve a whole group, with two uploads before them all and one download after.
+
+A kernel takes a table with a job for each member. The table is filled a column at a time, so the host's work does not
+grow with the members. ``kernels/jobs.cuh`` has the layout.
+"""
 
 from __future__ import annotations
 
 import math
-import struct
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
+from ..groups import Ragged
 from ..records import Array
 from .launch import Module
 
 _TILE_ROWS, _MOST_TILES = 32_768, 64
+_DIRECT = 1 << 18  # cells; a larger array is uploaded from where it lies
 
 
 class Result:
-    """A small array that kernels fill, and that is on the host once its batch has run."""
+    """A small (members, ...) array that kernels fill, and that is on the host once its batch has run."""
 
     def __init__(self, batch: Batch, first_word: int, shape: tuple[int, ...], dtype: Any) -> None:
         self._words, self.first_word, self.shape, self.dtype = batch.downloaded, first_word, shape, np.dtype(dtype)
@@ -25,109 +29,94 @@ class Result:
     def value(self) -> np.ndarray:
         return np.ndarray(self.shape, self.dtype, self._words[0], 8 * self.first_word).copy()
 
+    @property
+    def total(self) -> np.ndarray:
+        """Over the last axis of tiles, in order, so that the zeros of a shorter member change no bit."""
+        return self.value.cumsum(axis=-1)[..., -1]
 
-class Launch:
-    """One kernel, and the jobs that it will serve. ``kernels/jobs.cuh`` has the layout."""
 
-    def __init__(self, batch: Batch, module: Module, name: str) -> None:
-        self._uploads, self._held, self.module, self.name = batch.uploads, batch.held, module, name
-        self.blocks: list[int] = []
-        self.words: list[int] = []
-        self.uploaded: list[int] = []  # the words that are places in the upload, and then in the download
-        self.downloaded: list[int] = []
-
-    def add(self, *, blocks: Any = 0, threads: Any = 0, **given: Any) -> None:
-        """A pointer takes a device array, a host array to upload, a ``Result`` or None."""
-        fields, words = self.module.job_fields[self.name], self.words
-        if len(given) != len(fields):
-            raise TypeError(f"Kernel {self.name} takes {[field.name for field in fields]}, and got {list(given)}.")
-        if not (blocks or threads):
-            return
-        self.blocks.append(blocks or -(-threads // self.module.threads))
-        for field in fields:
-            value = given[field.name]
-            if not field.is_pointer:
-                words.append(int(value) if field.dtype == np.int64 else struct.unpack("q", struct.pack("d", value))[0])
-            elif value is None:
-                words.append(0)
-            elif isinstance(value, np.ndarray):
-                self.uploaded.append(len(words))
-                words.append(len(self._uploads))
-                self._uploads += np.asarray(value, field.dtype).tobytes()
-                self._uploads += bytes(-len(self._uploads) % 8)
-            elif isinstance(value, Result) and (field.dtype is None or value.dtype == field.dtype):
-                self.downloaded.append(len(words))
-                words.append(8 * value.first_word)
-            else:
-                self.module.check(value, field.dtype, self.name, field.name)
-                self._held.append(value)
-                words.append(value.data.ptr)
-
-    def table(self, upload: int, download: int) -> np.ndarray:
-        jobs = np.array(self.words, np.int64)
-        jobs[self.uploaded] += upload
-        jobs[self.downloaded] += download
-        return np.concatenate([[0, *accumulate(self.blocks)], jobs])
+def tiles_for(count: np.ndarray) -> dict[str, Any]:
+    """A long sum is cut into tiles, by its own length alone."""
+    n_tiles = np.minimum(count // _TILE_ROWS + 1, _MOST_TILES)
+    return {"n_tiles": n_tiles, "most_tiles": int(n_tiles.max())}
 
 
 class Batch:
-    def __init__(self, xp: Any) -> None:
-        self._xp, self._n_words = xp, 0
-        self._launches: list[Launch] = []
-        self.uploads, self.downloaded = bytearray(), list[np.ndarray]()
-        self.held: list[Array] = []  # a job has only their addresses
+    def __init__(self, device: Device, n_members: int) -> None:
+        self._device, self._members, self._n_words = device, np.arange(n_members), 0
+        self._launches: list[tuple[Module, str, np.ndarray, np.ndarray, list[int], list[int]]] = []
+        self._uploads, self.downloaded = bytearray(), list[np.ndarray]()
+        self._held: list[Any] = []  # a job has only their addresses
 
-    def launch(self, module: Module, name: str) -> Launch:
-        """Launches run in the order in which they were asked for."""
-        self._launches.append(Launch(self, module, name))
-        return self._launches[-1]
+    def launch(self, module: Module, name: str, *, blocks: Any = 0, threads: Any = 0, **given: Any) -> None:
+        """Launches run in this order. A number is one for all members, or an array of one for each.
 
-    def result(self, shape: tuple[int, ...], dtype: Any) -> Result:
-        result = Result(self, self._n_words, shape, dtype)
-        self._n_words += -(-math.prod(shape) * result.dtype.itemsize // 8)
+        A pointer takes a ``Ragged``, a ``Result``, a host array of members, one device array for all, or None.
+        """
+        fields, members = module.job_fields[name], self._members
+        if len(given) != len(fields):
+            raise TypeError(f"Kernel {name} takes {[field.name for field in fields]}, and got {list(given)}.")
+        jobs, uploaded, downloaded = np.zeros((len(members), len(fields)), np.int64), [], []
+        for column, field in enumerate(fields):
+            value = given[field.name]
+            if not field.is_pointer:
+                (jobs if field.dtype == np.int64 else jobs.view(np.float64))[:, column] = value
+            elif isinstance(value, np.ndarray):
+                cells = np.asarray(value, field.dtype).tobytes()
+                jobs[:, column] = len(self._uploads) + members * (len(cells) // len(value))
+                self._uploads += cells + bytes(-len(cells) % 8)
+                uploaded.append(column)
+            elif isinstance(value, Result | Ragged) and field.dtype is not None and value.dtype != field.dtype:
+                raise TypeError(f"Kernel {name} needs {field.name} as {field.dtype}, not {value.dtype}.")
+            elif isinstance(value, Result):
+                jobs[:, column] = 8 * value.first_word + members * (math.prod(value.shape[1:]) * value.dtype.itemsize)
+                downloaded.append(column)
+            elif isinstance(value, Ragged):
+                jobs[:, column] = value.addresses
+            elif value is not None:
+                module.check(value, field.dtype, name, field.name)
+                jobs[:, column] = value.data.ptr
+        self._held.append(given)
+        starts = np.zeros(len(members) + 1, np.int64)
+        starts[1:] = blocks - (-threads // module.threads)
+        if starts.cumsum(out=starts)[-1]:
+            self._launches.append((module, name, starts, jobs, uploaded, downloaded))
+
+    def empty(self, widths: np.ndarray, height: int = 0, dtype: Any = np.float32) -> Ragged:
+        return Ragged.empty(self._device.xp, widths, height, dtype)
+
+    def result(self, *shape: int, dtype: Any = np.float64) -> Result:
+        result = Result(self, self._n_words, (len(self._members), *shape), dtype)
+        self._n_words += -(-math.prod(result.shape) * result.dtype.itemsize // 8)
         return result
 
     def run(self) -> None:
-        xp, launches = self._xp, [launch for launch in self._launches if launch.blocks]
-        upload = xp.asarray(np.frombuffer(self.uploads, np.int64).copy()) if self.uploads else None
+        xp, tables = self._device.xp, []
+        upload = xp.asarray(np.frombuffer(self._uploads, np.int64).copy()) if self._uploads else None
         download = xp.empty(self._n_words, np.int64) if self._n_words else None
-        addresses = [0 if each is None else each.data.ptr for each in (upload, download)]
-        tables = [launch.table(*addresses) for launch in launches]
+        for _, _, starts, jobs, *columns in self._launches:
+            for own, base in zip(columns, (upload, download), strict=True):
+                if base is not None:
+                    jobs[:, own] += base.data.ptr
+            tables += [starts, jobs.ravel()]
         all_tables, first = xp.asarray(np.concatenate(tables)) if tables else xp.empty(0), 0
-        for launch, table in zip(launches, tables, strict=True):
-            own, first = all_tables[first : first + len(table)], first + len(table)
-            launch.module.over_blocks(launch.name, sum(launch.blocks), own, len(launch.blocks))
+        for module, name, starts, jobs, _, _ in self._launches:
+            own, first = all_tables[first : first + starts.size + jobs.size], first + starts.size + jobs.size
+            module.over_blocks(name, int(starts[-1]), own, len(jobs))
         self.downloaded.append(np.empty(0, np.int64) if download is None else download.get())
-        self.held.clear()
+        self._held.clear()
 
-    def products(
-        self, launch: Launch, a: Array, b: Array | None = None, *, same_line: bool = False, **span: int
-    ) -> Result:
-        """Of the kernel ``products``: (lines of a, lines of b or 1, tiles), to be summed over the tiles."""
-        n_b = 0 if b is None or same_line else len(b)
-        span = {"a_first": 0, "b_first": 0, "count": a.shape[1], "step": 1} | span
-        n_tiles = min(span["count"] // _TILE_ROWS + 1, _MOST_TILES)
-        sums = self.result((len(a), max(n_b, 1), n_tiles), np.float64)
-        sides = {
-            "a": a,
-            "n_a": len(a),
-            "a_stride": a.shape[1],
-            "b": b,
-            "n_b": n_b,
-            "b_stride": 0 if b is None else b.shape[1],
-        }
-        launch.add(blocks=math.prod(sums.shape), **sides, **span, n_tiles=n_tiles, sums=sums)
+    def products(self, a: Ragged, b: Ragged | None = None, *, same_line: bool = False, **span: Any) -> Result:
+        """Of the kernel ``products``. Its ``total`` is (members, lines of a, lines of b or 1)."""
+        n_b = 0 if b is None or same_line else b.height
+        span = {"a_first": 0, "b_first": 0, "count": a.widths, "step": 1} | span
+        tiles = tiles_for(np.asarray(span["count"]))
+        sums = self.result(a.height, max(n_b, 1), tiles["most_tiles"])
+        sides = {"a": a, "n_a": a.height, "a_stride": a.widths, "b": b, "n_b": n_b, "b_stride": (b or a).widths}
+        self.launch(
+            self._device.lines, "products", blocks=math.prod(sums.shape[1:]), **sides, **span, **tiles, sums=sums
+        )
         return sums
-
-    def gather(self, launch: Launch, lines: Array, rows: np.ndarray) -> Result:
-        taken = self.result((*lines.shape[:-1], len(rows)), lines.dtype)
-        shape = {"n_lines": math.prod(lines.shape[:-1]), "n_rows": lines.shape[-1], "width": lines.dtype.itemsize // 2}
-        launch.add(threads=math.prod(taken.shape), lines=lines, **shape, rows=rows, n_taken=len(rows), taken=taken)
-        return taken
-
-
-def summed(products: Result) -> np.ndarray:
-    return products.value.sum(axis=2)
 
 
 class Device:
@@ -138,7 +127,7 @@ class Device:
         self.rows, self.balls, self.clustering, self.labels, self.lines, self.gaps = (
             Module(cupy, f"{name}.cu", threads) for name in ("rows", "balls", "clustering", "labels", "lines", "gaps")
         )
-        self.tails = Module(cupy, "tails.cu", threads)
+        self.tails, self.lags = Module(cupy, "tails.cu", threads), Module(cupy, "lags.cu", threads)
         self.hfs = Module(cupy, "hfs.cu", threads, BINS=bins)
         self._scans: dict[int, Module] = {}
 
@@ -149,13 +138,17 @@ class Device:
         return self._scans[n_phases]
 
     def upload(self, arrays: list[np.ndarray], dtype: Any) -> list[Array]:
-        """In one transfer. Each starts on a multiple of 256 bytes, as an array of its own would."""
-        starts = [0, *accumulate(-(-array.size // 64) * 64 for array in arrays)]
+        """Small ones in one transfer. Each starts on a multiple of 64 cells."""
+        sizes = np.array([0, *(0 if array.size > _DIRECT else -(-array.size // 64) * 64 for array in arrays)])
+        starts = sizes.cumsum().tolist()
         flat = np.zeros(starts[-1], dtype)
         for array, start in zip(arrays, starts, strict=False):
-            flat[start : start + array.size].reshape(array.shape)[...] = array
+            if array.size <= _DIRECT:
+                flat[start : start + array.size].reshape(array.shape)[...] = array
         placed = self.xp.asarray(flat)
         return [
             placed[start : start + array.size].reshape(array.shape)
+            if array.size <= _DIRECT
+            else self.xp.asarray(np.ascontiguousarray(array, dtype))
             for array, start in zip(arrays, starts, strict=False)
         ]

@@ -2,117 +2,82 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 
-from ..records import (
-    FLOOR,
-    Array,
-    Smoothed,
-)
-from ..requests import (
-    Filter,
-    Smooth,
-)
-from .batch import Batch, Device, summed
+from ..groups import Ragged
+from ..records import FLOOR, Smoothed
+from ..requests import Filter, Smooth
+from .batch import Batch, Device
 
 _SCANS = "multiply_rows", "multiply_chunks", "enter_groups", "enter_chunks", "fill_rows"
 
 
 class _Passes:
-    def __init__(self, device: Device, requests: Sequence[Smooth]) -> None:
-        self._xp, self.batch = device.xp, Batch(device.xp)
-        self.launches = {
-            (n_phases, name): self.batch.launch(device.scan(n_phases), name)
-            for n_phases in sorted({len(request.logits) for request in requests})
-            for name in ("weigh", *_SCANS, "join")
-        }
-
-    def weigh(self, request: Smooth) -> dict[str, Any]:
-        n_phases, n_rows = request.logits.shape
-        rows = {
-            "evidence": self._xp.empty((n_phases + 1, n_rows), np.float32),
-            "restart": self._xp.empty(n_rows, bool),
+    def __init__(self, device: Device, request: Smooth) -> None:
+        logits, offsets, temper, bounds, _, _ = request
+        self.batch, self.kernels, self._n_phases, n_rows = (
+            Batch(device, len(logits)),
+            device.scan(logits.height),
+            logits.height,
+            logits.widths,
+        )
+        self.rows = {
+            "evidence": self.batch.empty(n_rows, logits.height + 1),
+            "restart": self.batch.empty(n_rows, dtype=bool),
             "n_rows": n_rows,
         }
-        self.launches[n_phases, "weigh"].add(
-            threads=n_rows,
-            logits=request.logits,
-            offsets=request.offsets,
-            temper=request.temper,
-            floor=FLOOR,
-            bounds=request.bounds,
-            n_bounds=len(request.bounds),
-            **rows,
-        )
-        return rows
+        job = {"logits": logits, "offsets": offsets, "temper": temper, "bounds": bounds, "n_bounds": bounds.shape[1]}
+        self.batch.launch(self.kernels, "weigh", threads=n_rows, **job, floor=FLOOR, **self.rows)
 
-    def scan(self, rows: dict[str, Any], step: np.ndarray, fresh: np.ndarray, backward: bool) -> Array:
+    def scan(self, step: np.ndarray, fresh: np.ndarray, backward: bool) -> Ragged:
         """(k, N) float64 messages that sum to one, each with its own row's evidence included."""
-        empty, k, n_rows = self._xp.empty, len(step), rows["n_rows"]
-        n_chunks = -(-n_rows // (width := math.ceil(n_rows ** (1 / 3))))
-        n_groups = -(-n_chunks // width)
-        job = rows | {
-            "step": step,
-            "fresh": fresh,
-            "backward": backward,
-            "width": width,
-            "messages": empty((k, n_rows)),
-        }
+        empty, k, n_rows = self.batch.empty, self._n_phases, self.rows["n_rows"]
+        n_chunks = -(-n_rows // (width := np.maximum(np.ceil(np.cbrt(n_rows) - 1e-9).astype(np.int64), 1)))
+        n_groups, messages = -(-n_chunks // width), empty(n_rows, k, np.float64)
+        job = self.rows | {"step": step, "fresh": fresh, "backward": backward, "width": width, "messages": messages}
         for name, count in (("chunks", n_chunks), ("groups", n_groups)):
-            job |= {f"n_{name}": count, name: empty((k, k + 1, count)), f"into_{name}": empty((k + 1, count))}
+            job |= {
+                f"n_{name}": count,
+                name: empty(count, k * (k + 1), np.float64),
+                f"into_{name}": empty(count, k + 1, np.float64),
+            }
         for name, threads in zip(_SCANS, (k * n_chunks, k * n_groups, 1, n_groups, n_chunks), strict=True):
-            self.launches[k, name].add(threads=threads, **job)
-        return job["messages"]
+            self.batch.launch(self.kernels, name, threads=threads, **job)
+        return messages
 
 
-def forward(device: Device, requests: Sequence[Filter]) -> list[Array]:
-    passes = _Passes(device, [smooth for (smooth,) in requests])
-    answers = [
-        passes.scan(passes.weigh(each), each.chain.transition, each.chain.initial, False) for (each,) in requests
-    ]
+def forward(device: Device, request: Filter) -> Ragged:
+    passes, chain = _Passes(device, request.smooth), request.smooth.chain
+    messages = passes.scan(chain.transition, chain.initial, False)
     passes.batch.run()
-    return answers
+    return messages
 
 
-def smooth(device: Device, requests: Sequence[Smooth]) -> list[Smoothed]:
-    passes, pending = _Passes(device, requests), []
-    batch, products = passes.batch, passes.batch.launch(device.lines, "products")
-    for request in requests:
-        rows, chain, (n_phases, n_rows) = passes.weigh(request), request.chain, request.logits.shape
-        probabilities, before, after, terms = (
-            device.xp.empty((count, n_rows), np.float32) for count in (*[n_phases] * 3, 2)
-        )
-        passes.launches[n_phases, "join"].add(
-            threads=n_rows,
-            **rows,
-            ahead=passes.scan(rows, chain.transition, chain.initial, False),
-            behind=passes.scan(rows, chain.transition.T, np.ones(n_phases), True),
-            step=chain.transition,
-            initial=chain.initial,
-            earlier=request.earlier,
-            probabilities=probabilities,
-            before=before,
-            after=after,
-            terms=terms,
-        )
-        sums = (
-            batch.products(products, before, after),
-            batch.products(products, probabilities),
-            batch.products(products, terms),
-        )
-        pending.append((probabilities, chain, *sums))
+def smooth(device: Device, request: Smooth) -> Smoothed:
+    passes, chain, n_phases, n_rows = (
+        _Passes(device, request),
+        request.chain,
+        request.logits.height,
+        request.logits.widths,
+    )
+    batch = passes.batch
+    probabilities, before, after, terms = (batch.empty(n_rows, count) for count in (*[n_phases] * 3, 2))
+    batch.launch(
+        passes.kernels,
+        "join",
+        threads=n_rows,
+        **passes.rows,
+        ahead=passes.scan(chain.transition, chain.initial, False),
+        behind=passes.scan(chain.transition.mT, np.ones(chain.initial.shape), True),
+        step=chain.transition,
+        initial=chain.initial,
+        earlier=request.earlier,
+        probabilities=probabilities,
+        before=before,
+        after=after,
+        terms=terms,
+    )
+    pairs, sizes, sums = batch.products(before, after), batch.products(probabilities), batch.products(terms)
     batch.run()
-    return [
-        Smoothed(
-            probabilities,
-            summed(pairs) * chain.transition,
-            float(summed(terms)[0, 0]),
-            summed(sizes)[:, 0],
-            float(summed(terms)[1, 0]),
-        )
-        for probabilities, chain, pairs, sizes, terms in pending
-    ]
+    log_likelihood, change = sums.total[..., 0].T.copy()
+    return Smoothed(probabilities, pairs.total * chain.transition, log_likelihood, sizes.total[..., 0], change)

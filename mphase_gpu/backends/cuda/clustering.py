@@ -2,80 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..records import (
-    WORD,
-    Assignment,
-    Segmentation,
-)
-from ..requests import (
-    Assign,
-    DenseAt,
-    Tally,
-)
+from ..records import WORD, Assignment, Segmentation
+from ..requests import Assign, Contingency, DenseAt
 from .batch import Batch, Device
 
 
 def _stretches(found: Segmentation | None) -> dict[str, Any]:
     arrays = {name: getattr(found, name, None) for name in ("ball", "start", "stop")}
-    return arrays | {"n_stretches": len(found.ball) if found else 0}
+    return arrays | {"n_stretches": found.ball.widths if found else 0}
 
 
-def dense_at(device: Device, requests: Sequence[DenseAt]) -> list[np.ndarray]:
-    batch, answers = Batch(device.xp), []
-    launch = batch.launch(device.clustering, "dense_at")
-    for found, rows in requests:
-        answers.append(dense := batch.result((len(rows), n_balls := len(found.loss)), bool))
-        launch.add(
-            threads=len(rows) * n_balls, **_stretches(found), n_balls=n_balls, rows=rows, n_rows=len(rows), dense=dense
-        )
-    batch.run()
-    return [dense.value for dense in answers]
-
-
-def _counted(device: Device, batch: Batch, requests: Sequence[Tally]) -> list[Assignment]:
-    """Runs the batch. Each request holds (starts, N) labels."""
-    packing, counting, results = (
-        batch.launch(device.clustering, "pack_labels"),
-        batch.launch(device.clustering, "count_overlap"),
-        [],
+def dense_at(device: Device, request: DenseAt) -> np.ndarray:
+    (found, rows), batch = request, Batch(device, len(request.rows))
+    dense = batch.result(n_rows := rows.shape[1], n_balls := found.loss.shape[1], dtype=bool)
+    batch.launch(
+        device.clustering,
+        "dense_at",
+        threads=n_rows * n_balls,
+        **_stretches(found),
+        n_balls=n_balls,
+        rows=rows,
+        n_rows=n_rows,
+        dense=dense,
     )
-    for bits, labels, n_phases, found in requests:
-        (n_starts, n_rows), (n_balls, n_words) = labels.shape, bits.shape
-        results.append(batch.result((n_starts, n_phases, n_balls, 3), np.int64))
-        job = {"labels": labels, "n_starts": n_starts, "n_phases": n_phases, "n_rows": n_rows, **_stretches(found)}
-        job |= {"bits": bits, "n_balls": n_balls, "n_words": n_words, "counts": results[-1]}
-        job["masks"] = device.xp.empty((n_starts, n_phases, n_words), np.uint64)
-        packing.add(threads=n_starts * WORD * n_words, **job)
-        counting.add(blocks=n_starts * n_phases * n_balls, **job)
     batch.run()
-    pairs = zip(requests, (result.value for result in results), strict=True)
-    return [Assignment(request.labels, counts[:, :, 0, 0], counts[..., 1], counts[..., 2]) for request, counts in pairs]
+    return dense.value
 
 
-def assign(device: Device, requests: Sequence[Assign]) -> list[Assignment]:
-    batch, tallies = Batch(device.xp), []
-    names = "clear_changes", "mark_changes", "scan_spans", "label_spans"
-    clearing, marking, scanning, labelling = (batch.launch(device.clustering, name) for name in names)
-    for emissions, base, jump in requests:
-        (n_starts, n_phases, n_balls), n_rows, n_spans = jump.shape, emissions.n_rows, -(-emissions.n_rows // 32)
-        labels, changes = (
-            device.xp.empty((n_starts, n_rows), np.int16),
-            device.xp.empty((base.size, 33 * n_spans), np.uint64),
-        )
-        job = _stretches(emissions.found) | {"n_balls": n_balls, "n_starts": n_starts, "n_phases": n_phases}
-        job |= {"n_rows": n_rows, "n_spans": n_spans, "changes": changes, "labels": labels}
-        clearing.add(threads=changes.size, **job, base=None, jump=None)
-        marking.add(threads=base.size * job["n_stretches"], **job, base=None, jump=jump)
-        scanning.add(blocks=base.size, **job, base=base, jump=None)
-        labelling.add(threads=n_starts * n_spans, **job, base=None, jump=None)
-        tallies.append(Tally(emissions.bits, labels, n_phases, emissions.found))
-    return _counted(device, batch, tallies)
+def _counted(device: Device, batch: Batch, request: Contingency) -> Assignment:
+    """Runs the batch."""
+    bits, labels, n_phases, found = request
+    counts = batch.result(n_phases, bits.height, 3, dtype=np.int64)
+    job = {"labels": labels, "n_phases": n_phases, "n_rows": labels.widths, **_stretches(found), "counts": counts}
+    job |= {
+        "bits": bits,
+        "n_balls": bits.height,
+        "n_words": bits.widths,
+        "masks": batch.empty(bits.widths, n_phases, np.uint64),
+    }
+    batch.launch(device.clustering, "pack_labels", threads=WORD * bits.widths, **job)
+    batch.launch(device.clustering, "count_overlap", blocks=n_phases * bits.height, **job)
+    batch.run()
+    rows, in_dense, in_ball = np.moveaxis(counts.value, 3, 0).copy()
+    return Assignment(labels, rows[..., 0].copy(), in_dense, in_ball)
 
 
-def tally(device: Device, requests: Sequence[Tally]) -> list[Assignment]:
-    return _counted(device, Batch(device.xp), [request._replace(labels=request.labels[None]) for request in requests])
+def assign(device: Device, request: Assign) -> Assignment:
+    (emissions, base, jump), batch, kernels = request, Batch(device, len(request.base)), device.clustering
+    (_, n_phases, n_balls), n_rows, n_spans = jump.shape, emissions.n_rows, -(-emissions.n_rows // 32)
+    labels, changes = batch.empty(n_rows, dtype=np.int16), batch.empty(33 * n_spans, n_phases, np.uint64)
+    job = _stretches(emissions.found) | {"n_balls": n_balls, "n_phases": n_phases, "base": None, "jump": None}
+    job |= {"n_rows": n_rows, "n_spans": n_spans, "changes": changes, "labels": labels}
+    batch.launch(kernels, "clear_changes", threads=n_phases * changes.widths, **job)
+    batch.launch(kernels, "mark_changes", threads=n_phases * job["n_stretches"], **job | {"jump": jump})
+    batch.launch(kernels, "scan_spans", blocks=n_phases, **job | {"base": base})
+    batch.launch(kernels, "label_spans", threads=n_spans, **job)
+    return _counted(device, batch, Contingency(emissions.bits, labels, n_phases, emissions.found))
+
+
+def contingency(device: Device, request: Contingency) -> Assignment:
+    return _counted(device, Batch(device, len(request.bits)), request)

@@ -2,93 +2,81 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..records import (
-    TRIM_ROUNDS,
-    TRIM_SPREADS,
-    Array,
-)
-from ..requests import (
-    LabelBlocks,
-    Moments,
-    Relabel,
-    Start,
-    Top,
-)
-from .batch import Batch, Device, summed
+from ..groups import Ragged
+from ..records import TRIM_ROUNDS, TRIM_SPREADS, Spreads, Started
+from ..requests import ArgMax, LabelBlocks, Moments, Relabel, Start
+from .batch import Batch, Device
 
 
-def top(device: Device, requests: Sequence[Top]) -> list[Array]:
-    batch, answers = Batch(device.xp), []
-    launch = batch.launch(device.labels, "top")
-    for request in requests:
-        n_phases, n_rows = request.probabilities.shape
-        answers.append(device.xp.empty(n_rows, np.int16))
-        launch.add(threads=n_rows, **request._asdict(), n_phases=n_phases, n_rows=n_rows, labels=answers[-1])
+def arg_max(device: Device, request: ArgMax) -> Ragged:
+    batch, n_rows = Batch(device, len(request.probabilities)), request.probabilities.widths
+    labels = batch.empty(n_rows, dtype=np.int16)
+    batch.launch(
+        device.labels,
+        "arg_max",
+        threads=n_rows,
+        **request._asdict(),
+        n_phases=request.probabilities.height,
+        n_rows=n_rows,
+        labels=labels,
+    )
     batch.run()
-    return answers
+    return labels
 
 
-def relabel(device: Device, requests: Sequence[Relabel]) -> list[Array]:
-    batch, answers = Batch(device.xp), [device.xp.empty(len(request.labels), np.int16) for request in requests]
-    launch = batch.launch(device.labels, "relabel")
-    for request, renumbered in zip(requests, answers, strict=True):
-        launch.add(threads=len(renumbered), **request._asdict(), n_rows=len(renumbered), renumbered=renumbered)
+def relabel(device: Device, request: Relabel) -> Ragged:
+    batch, n_rows = Batch(device, len(request.labels)), request.labels.widths
+    renumbered = batch.empty(n_rows, dtype=np.int16)
+    batch.launch(device.labels, "relabel", threads=n_rows, **request._asdict(), n_rows=n_rows, renumbered=renumbered)
     batch.run()
-    return answers
+    return renumbered
 
 
-def label_blocks(device: Device, requests: Sequence[LabelBlocks]) -> list[Array]:
-    batch, answers = Batch(device.xp), [device.xp.empty(request.n_rows, np.int16) for request in requests]
-    launch = batch.launch(device.labels, "label_blocks")
-    for (pyramid, blocks, width, n_rows, weights, bias), labels in zip(requests, answers, strict=True):
-        launch.add(
-            threads=len(blocks),
-            pyramid=pyramid,
-            n_lines=len(pyramid),
-            stride=pyramid.shape[1],
-            first=blocks.start,
-            n_blocks=len(blocks),
-            width=width,
-            weights=weights,
-            bias=bias,
-            n_phases=len(bias),
-            n_rows=n_rows,
-            labels=labels,
-        )
+def label_blocks(device: Device, request: LabelBlocks) -> Ragged:
+    batch, pyramid = Batch(device, len(request.pyramid)), request.pyramid
+    labels = batch.empty(request.n_rows, dtype=np.int16)
+    sizes = {"n_lines": pyramid.height, "stride": pyramid.widths, "n_phases": request.bias.shape[1]}
+    batch.launch(device.labels, "label_blocks", threads=request.n_blocks, **request._asdict(), **sizes, labels=labels)
     batch.run()
-    return answers
+    return labels
 
 
-def start(device: Device, requests: Sequence[Start]) -> list[tuple[Array, np.ndarray, np.ndarray, np.ndarray]]:
-    batch, found = Batch(device.xp), []
-    spreading, gathering = batch.launch(device.labels, "one_hot"), batch.launch(device.rows, "gather")
-    products = batch.launch(device.lines, "products")
-    for labels, n_phases, stride, rows in requests:
-        lines = device.xp.empty((n_phases, len(labels)), np.float32)
-        spreading.add(threads=lines.size, labels=labels, n_phases=n_phases, n_rows=len(labels), lines=lines)
-        pairs = batch.products(products, lines, lines, b_first=stride, count=(len(labels) - 1) // stride, step=stride)
-        found.append((lines, batch.products(products, lines), pairs, batch.gather(gathering, labels, rows)))
+def start(device: Device, request: Start) -> Started:
+    (labels, n_phases, stride), batch = request, Batch(device, len(request.labels))
+    lines = batch.empty(n_rows := labels.widths, n_phases)
+    batch.launch(
+        device.labels,
+        "one_hot",
+        threads=n_phases * n_rows,
+        labels=labels,
+        n_phases=n_phases,
+        n_rows=n_rows,
+        lines=lines,
+    )
+    sizes, pairs = (
+        batch.products(lines),
+        batch.products(lines, lines, b_first=stride, count=(n_rows - 1) // stride, step=stride),
+    )
     batch.run()
-    return [(lines, summed(sizes)[:, 0], summed(pairs), sample.value) for lines, sizes, pairs, sample in found]
+    return Started(lines, sizes.total[..., 0], pairs.total)
 
 
-def moments(device: Device, requests: Sequence[Moments]) -> list[tuple[np.ndarray, np.ndarray]]:
-    batch = Batch(device.xp)
-    launch = batch.launch(device.labels, "moments")
-    results = [batch.result((len(request.lines), request.n_phases, 2), np.float64) for request in requests]
-    for request, result in zip(requests, results, strict=True):
-        launch.add(
-            blocks=math.prod(result.shape[:2]),
-            **request._asdict(),
-            n_rows=len(request.labels),
-            n_rounds=TRIM_ROUNDS,
-            spreads=TRIM_SPREADS,
-            found=result,
-        )
+def moments(device: Device, request: Moments) -> Spreads:
+    (values, labels, n_phases), batch = request, Batch(device, len(request.labels))
+    found = batch.result(values.height, n_phases, 2)
+    batch.launch(
+        device.labels,
+        "moments",
+        blocks=values.height * n_phases,
+        lines=values,
+        labels=labels,
+        n_phases=n_phases,
+        n_rows=labels.widths,
+        n_rounds=TRIM_ROUNDS,
+        spreads=TRIM_SPREADS,
+        found=found,
+    )
     batch.run()
-    return [(found[0, :, 0], found[..., 1]) for found in (result.value for result in results)]
+    return Spreads(found.value[:, 0, :, 0].astype(np.int64), found.value[..., 1])

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from importlib import import_module
-from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 _Result = TypeVar("_Result")
 _USABLE_SHARE = 0.7
+_CUML_POOL_BYTES = 1 << 29  # the most that lies idle in it
+_OUR_POOLS: set[int] = set()
 
 
 def import_keeping_allocator(cupy: Any, *names: str) -> None:
@@ -30,7 +34,8 @@ def _rmm_resource() -> Any:
     """The resource that the user gave RMM; None for its default, which has no pool."""
     resources = sys.modules["rmm"].mr if "rmm" in sys.modules else None
     resource = resources and resources.get_current_device_resource()
-    return resource if resources and type(resource) is not resources.CudaMemoryResource else None
+    is_default = not resources or type(resource) is resources.CudaMemoryResource
+    return None if is_default or id(resource) in _OUR_POOLS else resource
 
 
 def _allocator(cupy: Any) -> Any:
@@ -73,19 +78,53 @@ def release(cupy: Any) -> None:
         pool.free_all_blocks()
 
 
-def parts_of(counts: Sequence[int], first: int, last: int) -> list[tuple[int, int, int]]:
-    """Of the balls ``first`` to ``last`` of all series: each series' place, and its own first and last."""
-    spans = enumerate(pairwise([0, *accumulate(counts)]))
-    return [
-        (at, max(first - start, 0), min(last, stop) - start)
-        for at, (start, stop) in spans
-        if start < last and first < stop
-    ]
+@cache
+def _cuml_thread(_process: int, _device: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, thread_name_prefix="mphase-cuml")
+
+
+@cache
+def _cuml_pool(_process: int, _device: int) -> Any:
+    """Kept for good, since cuML's handle may point to it. None where the driver has no pools."""
+    try:
+        return sys.modules["rmm"].mr.CudaAsyncMemoryResource(release_threshold=_CUML_POOL_BYTES)
+    except RuntimeError:
+        return None
+
+
+@contextmanager
+def _pooled(device: int) -> Iterator[None]:
+    """By default each of cuML's allocations is a call to the driver, and each release waits for the whole device."""
+    if _rmm_resource() or not (pool := _cuml_pool(os.getpid(), device)):
+        yield
+        return
+    resources = sys.modules["rmm"].mr
+    before = resources.get_current_device_resource()
+    _OUR_POOLS.add(id(pool))
+    resources.set_current_device_resource(pool)
+    try:
+        yield
+    finally:
+        resources.set_current_device_resource(before)
+
+
+def on_cuml_thread(cupy: Any, call: Callable[[], _Result]) -> Future[_Result]:
+    """cuML keeps a handle for each thread, bound to the device of its first call. So each device has its own thread."""
+    device, allocator = cupy.cuda.Device().id, cupy.cuda.get_allocator()
+    cupy.cuda.get_current_stream().synchronize()  # cuML works on a stream of its own
+
+    def there() -> _Result:
+        with cupy.cuda.Device(device), cupy.cuda.using_allocator(allocator), _pooled(device):
+            result = call()
+            cupy.cuda.Stream.null.synchronize()
+            return result
+
+    return _cuml_thread(os.getpid(), device).submit(there)
 
 
 def ran_out(error: Exception) -> bool:
     # cuML passes some failures of its C++ allocator on as RuntimeError.
-    marks = ("out_of_memory", "out of memory", "bad_alloc", "cudaerrormemoryallocation")
+    marks = ("out_of_memory", "out of memory", "bad_alloc", "cudaerrormemoryallocation", "cublas_status_alloc_failed")
     return isinstance(error, MemoryError) or any(mark in str(error).lower() for mark in marks)
 
 

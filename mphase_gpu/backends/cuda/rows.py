@@ -7,64 +7,131 @@ from typing import Any
 
 import numpy as np
 
-from ..records import (
-    FARTHEST,
-    Array,
-    Surveyed,
-)
-from ..requests import (
-    Gather,
-    Place,
-    Scale,
-    Survey,
-)
+from ..groups import Ragged, apart
+from ..records import FARTHEST, Array, Surveyed, Usable
+from ..requests import Expand, FindUsable, Gather, Scale, Survey, Take
 from .batch import Batch, Device
 
 
-def place(device: Device, requests: Sequence[Place]) -> list[Array]:
-    on_host = [rows for (rows,) in requests if isinstance(rows, np.ndarray)]
-    uploaded = iter(device.upload(on_host, np.float64) if on_host else ())
-    return [next(uploaded) if isinstance(rows, np.ndarray) else _as_doubles(device.xp, rows) for (rows,) in requests]
+def place(device: Device, arrays: Sequence[Array], dtype: Any) -> list[Array]:
+    on_host = [array for array in arrays if isinstance(array, np.ndarray)]
+    uploaded = iter(device.upload(on_host, dtype) if on_host else ())
+    return [
+        next(uploaded)
+        if isinstance(array, np.ndarray)
+        else device.xp.ascontiguousarray(array if array.dtype == dtype else array.astype(dtype))
+        for array in arrays
+    ]
 
 
-def _as_doubles(xp: Any, rows: Array) -> Array:
-    return xp.ascontiguousarray(rows if rows.dtype == np.float64 else rows.astype(np.float64))
+def fetch(device: Device, values: Ragged) -> list[np.ndarray]:
+    if len(values) == 1:
+        return [values[0].get()]
+    batch, sizes = Batch(device, len(values)), values.widths * (values.height or 1)
+    flat, starts = device.xp.empty(int(sizes.sum()) + 1, values.dtype), sizes.cumsum() - sizes
+    _take(device, batch, values, None, values.widths, Ragged.within(flat, starts, values.widths, values.height))
+    return apart(Ragged.within(flat.get(), starts, values.widths, values.height), len(values))
 
 
-def survey(device: Device, requests: Sequence[Survey]) -> list[Surveyed]:
-    batch, jobs = Batch(device.xp), []
-    marking, surveying = batch.launch(device.rows, "mark_missing"), batch.launch(device.rows, "survey")
-    for rows, _ in requests:
-        n_rows, n_columns = rows.shape
-        job = {"rows": rows, "n_rows": n_rows, "n_columns": n_columns, "missing": device.xp.empty(n_rows, bool)}
-        jobs.append(job := job | {"found": batch.result((n_columns, 4), np.float64)})
-        marking.add(threads=n_rows, **job)
-        surveying.add(blocks=n_columns, **job)
+def _cells(rows: list[Array]) -> dict[str, Any]:
+    flat, n_columns = Ragged.of([own.reshape(-1) for own in rows]), rows[0].shape[1]
+    return {"rows": flat, "n_rows": flat.widths // n_columns, "n_columns": n_columns}
+
+
+def survey(device: Device, request: Survey) -> Surveyed:
+    batch, job = Batch(device, len(request.rows)), _cells(request.rows)
+    n_rows, n_columns = job["n_rows"], job["n_columns"]
+    job |= {"missing": batch.empty(n_rows, dtype=bool), "found": batch.result(n_columns, 4)}
+    batch.launch(device.rows, "mark_missing", threads=n_rows, **job)
+    batch.launch(device.rows, "survey", blocks=n_columns, **job)
     batch.run()
-    answers = []
-    for job in jobs:
-        infinite, complete, mean, spread = job["found"].value.T
-        first = int(infinite.min()) * len(mean) + int(infinite.argmin()) if infinite.min() < job["n_rows"] else -1
-        n_missing = job["n_rows"] - int(complete[0])
-        answers.append(Surveyed(first, job["missing"] if n_missing else None, n_missing, mean.copy(), spread.copy()))
-    return answers
+    infinite, complete, mean, spread = np.moveaxis(job["found"].value, 2, 0).copy()
+    row = infinite.min(axis=1).astype(np.int64)
+    first = np.where(row < n_rows, row * n_columns + infinite.argmin(axis=1), -1)
+    is_read = (complete > 0) & request.moments
+    return Surveyed(
+        first,
+        job["missing"],
+        n_rows - complete[:, 0].astype(np.int64),
+        np.where(is_read, mean, 0),
+        np.where(is_read, spread, 0),
+    )
 
 
-def scale(device: Device, requests: Sequence[Scale]) -> list[Array]:
-    batch, answers = Batch(device.xp), [device.xp.empty(request.rows.shape[::-1], np.float32) for request in requests]
-    launch = batch.launch(device.rows, "scale")
-    for request, lines in zip(requests, answers, strict=True):
-        n_columns, n_rows = lines.shape
-        launch.add(
-            threads=n_rows, **request._asdict(), n_rows=n_rows, n_columns=n_columns, farthest=FARTHEST, lines=lines
-        )
+def scale(device: Device, request: Scale) -> Ragged:
+    batch, job = Batch(device, len(request.rows)), _cells(request.rows)
+    lines = batch.empty(job["n_rows"], job["n_columns"])
+    batch.launch(
+        device.rows,
+        "scale",
+        threads=lines.widths,
+        **job,
+        mean=request.mean,
+        weight=request.weight,
+        farthest=FARTHEST,
+        lines=lines,
+    )
     batch.run()
-    return answers
+    return lines
 
 
-def gather(device: Device, requests: Sequence[Gather]) -> list[np.ndarray]:
-    batch = Batch(device.xp)
-    launch = batch.launch(device.rows, "gather")
-    taken = [batch.gather(launch, *request) for request in requests]
+def find_usable(device: Device, request: FindUsable) -> Usable:
+    batch, n_rows, n_bounds = Batch(device, len(request.bounds)), request.missing.widths, request.bounds.shape[1]
+    rows, before = batch.empty(n_rows, dtype=np.int64), batch.result(n_bounds, dtype=np.int64)
+    batch.launch(
+        device.rows,
+        "find_usable",
+        blocks=1,
+        **request._asdict(),
+        n_bounds=n_bounds,
+        n_rows=n_rows,
+        rows=rows,
+        before=before,
+    )
     batch.run()
-    return [each.value for each in taken]
+    return Usable(rows.cut_to(before.value[:, -1].copy()), before.value)
+
+
+def _take(device: Device, batch: Batch, values: Ragged, rows: Any, n_taken: Any, taken: Any, lags: int = 0) -> None:
+    shape = {"n_lines": values.height or 1, "n_rows": values.widths, "width": values.dtype.itemsize, "lags": lags}
+    batch.launch(
+        device.rows,
+        "gather",
+        threads=(lags + 1) * shape["n_lines"] * n_taken,
+        lines=values,
+        **shape,
+        rows=rows,
+        n_taken=n_taken,
+        taken=taken,
+    )
+    batch.run()
+
+
+def gather(device: Device, request: Gather) -> np.ndarray:
+    (values, rows), batch = request, Batch(device, len(request.rows))
+    taken = batch.result(*[values.height] * bool(values.height), rows.shape[1], dtype=values.dtype)
+    _take(device, batch, values, rows, rows.shape[1], taken)
+    return taken.value
+
+
+def take(device: Device, request: Take) -> Ragged:
+    (values, rows, lags), batch = request, Batch(device, len(request.rows))
+    taken = batch.empty(rows.widths, values.height * (lags + 1), values.dtype)
+    _take(device, batch, values, rows, rows.widths, taken, lags)
+    return taken
+
+
+def expand(device: Device, request: Expand) -> Ragged:
+    batch, n_lines = Batch(device, len(request.rows)), request.values.height
+    out = batch.empty(request.n_rows, n_lines)
+    batch.launch(
+        device.rows,
+        "expand",
+        threads=request.n_rows,
+        **request._asdict(),
+        n_lines=n_lines,
+        n_given=request.rows.widths,
+        out=out,
+    )
+    batch.run()
+    return out

@@ -1,29 +1,35 @@
-"""The default CPU backend: the NumPy one, with threaded and vectorised loops for the hot operations."""
+"""The default CPU backend. Its kernels loop over a group's members without the GIL, 64 rows at a time."""
 
 from __future__ import annotations
 
 from .. import requests as asks
-from ..numpy import NumpyBackend
-from . import balls, bits, chain, clustering, hfs, labels, lines, row
+from ..numpy import NumpyBackend, for_each
+from . import balls, bits, chain, clustering, hfs, labels, lags, lines, row
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
     operations = NumpyBackend.operations | {
+        asks.Gather: labels.gather,
         asks.GrowBalls: balls.grow_balls,
-        asks.Membership: balls.membership,
+        asks.Membership: for_each(balls.membership),
         asks.CountBlocks: bits.count_blocks,
-        asks.Tally: bits.tally,
+        asks.Contingency: bits.contingency,
         asks.BallEvidence: bits.ball_evidence,
-        asks.Segment: hfs.segment,
+        asks.Segment: for_each(hfs.segment),
+        asks.DenseAt: clustering.dense_at,
         asks.Assign: clustering.assign,
+        asks.Start: labels.start,
+        asks.ArgMax: labels.arg_max,
+        asks.Moments: labels.moments,
         asks.Features: lines.features,
-        asks.Gather: lines.gather,
         asks.Pyramid: lines.pyramid,
         asks.Logits: lines.logits,
         asks.Tails: row.tails,
-        asks.Moments: labels.moments,
         asks.Regress: lines.regress,
-        asks.Echo: lines.echo,
+        asks.BlockSquares: lines.block_squares,
+        asks.Scatter: lags.scatter,
+        asks.Depend: lags.depend,
         asks.Smooth: chain.smooth,
+        asks.Filter: chain.forward,
     }

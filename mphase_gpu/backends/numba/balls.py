@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32, uint64
 
-from ..records import WORD, Array, words_for
+from ..groups import Ragged
+from ..records import WORD, Array, Grown, words_for
 from ..requests import GrowBalls, Membership
 from .compiler import helper, kernel
+from .members import by_member, lines_at, single
 from .simd import at_most, keep_least, lowest_bit, popcount, word_distances
 from .threads import split
 
 _GROUP = 10  # balls that share one pass over the rows
 _TILE = 8  # words that stay in the L1 cache while a group passes over them
 _SIGMAS = 3.5  # half-width of the bracket; a miss costs one more pass, never a wrong radius
-_EVERYTHING = np.finfo(np.float32).max
+_EVERYTHING = float(np.finfo(np.float32).max)
 
 
+@kernel
 def _padded_tail(points: Array) -> Array:
     """The rows past the last whole word, filled up with rows that are in no ball."""
-    tail = np.full((len(points), WORD), np.inf, np.float32)
-    left_over = points.shape[1] % WORD
-    tail[:, :left_over] = points[:, points.shape[1] - left_over :]
+    tail, left_over = np.full((len(points), WORD), np.inf, np.float32), points.shape[1] % WORD
+    for dim in range(len(points)):
+        for lane in range(left_over):
+            tail[dim, lane] = points[dim, points.shape[1] - left_over + lane]
     return tail
 
 
@@ -52,14 +56,17 @@ def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, sums
                 sums[ball, column] += points[column, row]
 
 
-def _move_centers(points: Array, seeds: Array, steps: int) -> Array:
-    centers, tail = seeds.copy(), _padded_tail(points)
+@kernel
+def _move_centers(samples: Array, steps: Array, centers: Array, first: int, last: int) -> None:
     scratch = np.zeros((3, WORD), np.float32)
-    for _ in range(steps):
-        sums = np.zeros((len(centers), len(points) + 1))
-        _lloyd_sums(points, tail, centers, scratch, sums)
-        np.divide(sums[:, :-1], sums[:, -1:], out=centers, where=sums[:, -1:] > 0, casting="same_kind")
-    return centers
+    for member in range(first, last):
+        tail = _padded_tail(samples[member])
+        for _ in range(steps[member]):
+            sums = np.zeros((centers.shape[1], centers.shape[2] + 1))
+            _lloyd_sums(samples[member], tail, centers[member], scratch, sums)
+            for ball in range(len(sums)):
+                for dim in range(centers.shape[2] if sums[ball, -1] else 0):
+                    centers[member, ball, dim] = sums[ball, dim] / sums[ball, -1]
 
 
 @helper
@@ -164,42 +171,59 @@ def _grow(points: Array, tail: Array, size: int, balls: _Growth, scratch: _Scrat
                     bits[ball, row >> uint64(6)] |= uint64(1) << (row & uint64(63))
 
 
-def grow_balls(request: GrowBalls) -> tuple[Array, Array, Array]:
-    points, size = request.points, request.size
-    centers = _move_centers(request.sample, request.seeds, request.steps) if request.steps else request.seeds
+@kernel
+def _grow_some(points: Array, size: int, sigmas: float, centers: Array, radii: Array, bits: Array) -> None:
+    """A sample brackets each radius, so that one pass over the rows finds it."""
     n_rows, tail = points.shape[1], _padded_tail(points)
-    radii = np.empty(len(centers), np.float32)
-    bits = np.empty((len(centers), words_for(n_rows)), np.uint64)
-    low = np.full(len(centers), -1e-30, np.float32)
-    high = np.full(len(centers), _EVERYTHING)
-
-    sampled = WORD * words_for(int(3 * n_rows ** (2 / 3)))
-    sample = points.take((np.arange(sampled) * 0.6180339887498949 % 1 * n_rows).astype(np.intp), axis=1)
+    sampled = WORD * ((int(3 * n_rows ** (2 / 3)) + WORD - 1) // WORD)
+    sample = np.empty((len(points), sampled), np.float32)
+    for at in range(sampled):
+        for dim in range(len(points)):
+            sample[dim, at] = points[dim, int(at * 0.6180339887498949 % 1 * n_rows)]
     expected = sampled * size / n_rows
-    margin = _SIGMAS * math.sqrt(expected * (1 - size / n_rows)) + 1
+    margin = sigmas * math.sqrt(expected * (1 - size / n_rows)) + 1
+    low, high = np.full(len(centers), -1e-30, np.float32), np.full(len(centers), _EVERYTHING, np.float32)
+    # Only the start of each line is touched, unless a ball's edge is one large tie.
+    values, rows = np.empty((_GROUP, max(n_rows, sampled) + WORD), np.float32), np.empty((_GROUP, n_rows), np.int32)
+    _bracket(sample, centers, int(expected - margin), int(expected + margin), values[0], low, high)
+    for step in (_GROUP, 1):  # the second time, for a radius that its bracket missed
+        for ball in range(0, len(centers), step):
+            if step == 1 and radii[ball] >= 0:
+                continue
+            if step == 1:
+                low[ball], high[ball] = -1e-30, _EVERYTHING
+            some = slice(ball, ball + step)
+            scratch = _Scratch(np.empty(WORD, np.float32), np.zeros((_GROUP, 2), np.int64), values, rows)
+            _grow(points, tail, size, _Growth(centers[some], low[some], high[some], radii[some], bits[some]), scratch)
 
-    def task(first: int, last: int) -> None:
-        # Only the start of each line is touched, unless a ball's edge is one large tie.
-        values = np.empty((_GROUP, max(n_rows, sampled) + WORD), np.float32)
-        rows = np.empty((_GROUP, n_rows), np.int32)
-        distances = np.empty(WORD, np.float32)
 
-        def grow(balls: slice) -> None:
-            counts = np.zeros((_GROUP, 2), np.int64)
-            growth = _Growth(centers[balls], low[balls], high[balls], radii[balls], bits[balls])
-            _grow(points, tail, size, growth, _Scratch(distances, counts, values, rows))
+@kernel
+def _grow_all(given: tuple[Any, ...], centers: Array, radii: Array, bits: Array, first: int, last: int) -> None:
+    """``first`` and ``last`` count the balls of all members."""
+    (points, n_rows, sizes, sigmas), (n_balls, n_dims) = given, centers.shape[1:]
+    for member in range(first // n_balls, (last + n_balls - 1) // n_balls):
+        some = slice(max(first - member * n_balls, 0), min(last - member * n_balls, n_balls))
+        own = lines_at(bits[member], n_balls, (n_rows[member] + WORD - 1) // WORD, np.uint64)
+        _grow_some(
+            lines_at(points[member], n_dims, n_rows[member]),
+            sizes[member],
+            sigmas,
+            centers[member][some],
+            radii[member][some],
+            own[some],
+        )
 
-        mine = slice(first, last)
-        ranks = int(expected - margin), int(expected + margin)
-        _bracket(sample, centers[mine], *ranks, values[0], low[mine], high[mine])
-        for start in range(first, last, _GROUP):
-            grow(slice(start, min(start + _GROUP, last)))
-        for missed in first + np.flatnonzero(radii[mine] < 0):
-            low[missed], high[missed] = -1e-30, _EVERYTHING
-            grow(slice(missed, missed + 1))
 
-    split(task, len(centers), len(centers) * n_rows * (len(points) + 6) / 10)
-    return centers, radii, bits
+def grow_balls(request: GrowBalls) -> Grown:
+    points, centers = request.points, np.array(request.seeds, np.float32, order="C")
+    by_member(_move_centers, (single(request.sample), request.steps, centers), len(centers), 50 * request.sample.size)
+    radii, bits = (
+        np.empty(centers.shape[:2], np.float32),
+        Ragged.empty(np, words_for(points.widths), centers.shape[1], np.uint64),
+    )
+    given = (points.addresses, points.widths, request.size, _SIGMAS), centers, radii, bits.addresses
+    by_member(_grow_all, given, radii.size, centers.shape[1] * points.widths.sum() * (points.height + 6) / 10)
+    return Grown(centers, radii, bits)
 
 
 @kernel

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy import int64, uint64
 
-from ..numpy import balls as plain
-from ..numpy.bits import pack
-from ..numpy.labels import is_phase
-from ..records import PRIOR_BALLS, WORD, Array, Assignment, words_for
-from ..requests import BallEvidence, CountBlocks, Tally
+from ..groups import Ragged
+from ..records import PRIOR_BALLS, WORD, Array, Assignment
+from ..requests import SCALES, BallEvidence, Contingency, CountBlocks
 from .compiler import helper, kernel
+from .members import addresses, by_member, by_piece, line_at, lines_at, single, unless_short
 from .simd import popcount
-from .threads import split
 from .vectors import filled, larger, load, log, plus_where, same, store, word_at
-
-_NO_LABELS, _NO_FACTORS = np.empty((0, WORD), np.int16), np.empty(0, np.float32)
 
 
 @helper
@@ -40,22 +38,25 @@ def _add_levels(counts: Array, n_blocks: int, n_spans: int, sums: Array) -> None
 
 
 @kernel
-def _count_blocks(bits: Array, n_words: int, sampled: Array, counts: Array, sums: Array) -> None:
-    for ball in range(len(bits)):
-        for span in range(len(sampled)):
-            word = bits[ball, sampled[span]]
-            for block in range(8):
-                counts[uint64(block * len(sampled) + span)] = popcount(word >> uint64(8 * block) & uint64(255))
-        _add_levels(counts, int64(8), len(sampled), sums[ball, :3])
-        for block in range(n_words):
-            counts[block] = popcount(bits[ball, block])
-        _add_levels(counts, n_words, int64(1), sums[ball, 3:])
+def _count_blocks(given: tuple[Any, ...], sums: Array, first: int, last: int) -> None:
+    all_bits, strides, n_words, sampled, n_sampled, levels = given
+    for member in range(first, last):
+        bits, spans = lines_at(all_bits[member], sums.shape[1], strides[member], np.uint64), n_sampled[member]
+        counts = np.empty(n_words[member] + 8 * spans, np.int32)
+        for ball in range(len(bits)):
+            for span in range(spans):
+                word = bits[ball, sampled[member, span]]
+                for block in range(8):
+                    counts[uint64(block * spans + span)] = popcount(word >> uint64(8 * block) & uint64(255))
+            _add_levels(counts, int64(8), spans, sums[member, ball, :3])
+            for block in range(n_words[member]):
+                counts[block] = popcount(bits[ball, block])
+            _add_levels(counts, n_words[member], int64(1), sums[member, ball, 3 : 3 + levels[member]])
 
 
 def count_blocks(request: CountBlocks) -> np.ndarray:
-    bits, n_words, sampled, levels = request
-    sums = np.empty((len(bits), 3 + levels, 4), np.int64)
-    _count_blocks(bits, n_words, sampled, np.empty(n_words + 8 * len(sampled), np.int32), sums)
+    bits, sums = request.bits, np.zeros((len(request.bits), request.bits.height, SCALES, 4), np.int64)
+    by_member(_count_blocks, ((bits.addresses, bits.widths, *request[1:]), sums), len(bits), 20 * sums.size)
     return sums
 
 
@@ -76,21 +77,47 @@ def _set_before(mask: Array, before: Array, row: int) -> int:
 
 
 @kernel
-def _count_dense(mask: Array, before: Array, ball: Array, start: Array, stop: Array, counts: Array) -> None:
-    for index in range(len(ball)):
-        counts[ball[index]] += _set_before(mask, before, stop[index]) - _set_before(mask, before, start[index])
+def _contingency(
+    given: tuple[Any, ...], stretches: tuple[Any, ...], tables: tuple[Any, ...], first: int, last: int
+) -> None:
+    (bits, all_labels, n_rows), (balls, starts, stops, n_stretches), (sizes, in_dense, in_ball) = (
+        given,
+        stretches,
+        tables,
+    )
+    for member in range(first, last):
+        labels, n_words = line_at(all_labels[member], n_rows[member], np.int16), (n_rows[member] + WORD - 1) // WORD
+        masks, before = np.zeros((sizes.shape[1], n_words), np.uint64), np.zeros(n_words + 1, np.int64)
+        count = n_stretches[member]
+        ball, start, stop = (
+            line_at(balls[member], count, np.int32),
+            line_at(starts[member], count, np.int32),
+            line_at(stops[member], count, np.int32),
+        )
+        for phase in range(len(masks)):
+            for word in range(n_words):
+                mask, some = uint64(0), labels[word * WORD : (word + 1) * WORD]
+                for lane in range(len(some)):
+                    mask |= uint64(some[lane] == phase) << uint64(lane)
+                masks[phase, word], before[word + 1] = mask, before[word] + popcount(mask)
+            sizes[member, phase], own = before[n_words], masks[phase]
+            for at in range(count):
+                in_dense[member, phase, ball[at]] += _set_before(own, before, stop[at]) - _set_before(
+                    own, before, start[at]
+                )
+        count_overlap(lines_at(bits[member], in_ball.shape[2], n_words, np.uint64), masks, in_ball[member])
 
 
-def tally(request: Tally) -> Assignment:
+def contingency(request: Contingency) -> Assignment:
     bits, labels, n_phases, found = request
-    masks, (in_dense, in_ball) = pack(is_phase(labels, n_phases)), np.zeros((2, 1, n_phases, len(bits)), np.int64)
-    count_overlap(bits, masks, in_ball[0])
-    before = np.zeros((n_phases, masks.shape[1] + 1), np.int64)
-    np.cumsum(np.bitwise_count(masks), axis=1, out=before[:, 1:])
-    if found:
-        for mask, totals, counts in zip(masks, before, in_dense[0], strict=True):
-            _count_dense(mask, totals, found.ball, found.start, found.stop, counts)
-    return Assignment(labels[None], before[None, :, -1], in_dense, in_ball)
+    in_dense, in_ball = np.zeros((2, len(bits), n_phases, bits.height), np.int64)
+    tables, none = (np.empty((len(bits), n_phases), np.int64), in_dense, in_ball), np.zeros(len(bits), np.int64)
+    stretches = (
+        (found.ball.addresses, found.start.addresses, found.stop.addresses, found.ball.widths) if found else (none,) * 4
+    )
+    given = bits.addresses, labels.addresses, labels.widths
+    by_member(_contingency, (given, stretches, tables), len(bits), n_phases * labels.widths.sum())
+    return Assignment(labels, *tables)
 
 
 @kernel
@@ -115,17 +142,28 @@ def _ball_evidence(
             store(out, phase, row, log((larger(ratios, 0) + PRIOR_BALLS) * scale))
 
 
-def ball_evidence(request: BallEvidence) -> np.ndarray:
+@kernel
+def _all_ball_evidence(given: tuple[Any, ...], out: Array, pieces: Array, _: Array) -> None:
+    bits, n_rows, tables, labels, own = given
+    n_phases, words = tables.shape[1] - 1, np.empty(tables.shape[2], np.uint64)
+    for member, first, last in pieces:
+        n = n_rows[member]
+        own_bits, lines = (
+            lines_at(bits[member], len(words), (n + WORD - 1) // WORD, np.uint64),
+            lines_at(out[member], n_phases, n),
+        )
+        _ball_evidence(
+            own_bits, tables[member], lines_at(labels[member], 1, n, np.int16), own[member], words, (first, last), lines
+        )
+
+
+@unless_short(lambda request: request.n_rows)
+def ball_evidence(request: BallEvidence) -> Ragged:
     bits, n_rows, ratios, labels, own_by_ball, own_by_phase = request
-    if n_rows < WORD:
-        return plain.ball_evidence(request)
-    table, out = np.zeros((ratios.shape[1] + 1, len(bits)), np.float32), np.empty((ratios.shape[1], n_rows), np.float32)
-    table[:-1], own = ratios.T, (_NO_LABELS, _NO_FACTORS)
-    if labels is not None and own_by_phase is not None:
-        table[-1], own = own_by_ball, (labels[None], own_by_phase.astype(np.float32))
-
-    def task(first: int, last: int) -> None:
-        _ball_evidence(bits, table, *own, np.empty(len(bits), np.uint64), (first, last), out)
-
-    split(task, words_for(n_rows), bits.size * (len(out) + 2) * 3)
+    count, n_balls, n_phases = ratios.shape
+    tables, out = np.zeros((count, n_phases + 1, n_balls), np.float32), Ragged.empty(np, n_rows, n_phases)
+    tables[:, :-1], tables[:, -1] = ratios.transpose(0, 2, 1), 0 if labels is None else own_by_ball
+    own = single(np.zeros((count, n_phases)) if labels is None else own_by_phase)
+    given = bits.addresses, n_rows, tables, addresses(labels, count), own
+    by_piece(_all_ball_evidence, (given, out.addresses), n_rows, n_balls * (n_phases + 2) / 20)
     return out

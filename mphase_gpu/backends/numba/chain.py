@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32, uint64
 
-from ..numpy import chain as plain
-from ..records import FLOOR, WORD, Array, Chain, Smoothed, words_for
-from ..requests import Smooth
-from .compiler import helper, kernel
-from .threads import split, summed
+from ..groups import Ragged
+from ..records import FLOOR, WORD, Array, Smoothed
+from ..requests import Filter, Smooth
+from .compiler import helper, kernel, view
+from .members import aligned_zeros, by_member, by_piece, drain, line_at, lines_at, plainly, single, unless_short
 from .vectors import NARROW, add_to, column, exp, filled, lane, larger, load, load_narrow, store, total, word_at
 
 _PAIR_WORDS = 64  # within which expected transitions are summed in float32
@@ -73,24 +72,6 @@ def _join_two(messages: _Messages, out: Array, first: int, last: int, pairs: Arr
         add_to(pairs, 3, before1 * later1)
 
 
-def _both_ways(scan: Callable[[int], float], work: float) -> float:
-    """The forward and the backward scan, side by side. Returns the first one's log likelihood."""
-    found = {}
-    split(lambda first, last: found.update({way: scan(way) for way in range(first, last)}), 2, work)
-    return found[0]
-
-
-def _smooth_two(evidence: Array, restart: Array, chain: Chain, out: Array) -> tuple[float, np.ndarray]:
-    n_rows, steps, fresh = len(restart), np.array([chain.transition, chain.transition.T]), (chain.initial, np.ones(2))
-    both = np.empty((2, 2, 1 + n_rows), np.float32)  # row t is at t + 1, so that the first has one before it
-    both[0, :, 0] = 1
-    log_likelihood = _both_ways(
-        lambda way: _scan_two(evidence, restart, steps[way], fresh[way], bool(way), both[way]), 15 * n_rows
-    )
-    messages = _Messages(both[0], both[1], restart.view(np.int8)[None], steps[0], chain.initial)
-    return log_likelihood, summed(_join_two, (messages, out), n_rows, 2, 4).reshape(2, 2)
-
-
 @helper
 def _times(message: Any, step: Array) -> Any:
     """In two chains, since each row waits for the one before."""
@@ -141,29 +122,6 @@ def _join_narrow(messages: _Messages, out: Array, first: int, last: int, pairs: 
             out[phase, uint64(row)] = pairs[NARROW, phase]
 
 
-def _smooth_narrow(evidence: Array, restart: Array, chain: Chain, out: Array) -> tuple[float, np.ndarray]:
-    n_phases, n_rows = evidence.shape
-    steps, fresh = (
-        np.zeros((2, 4 if n_phases <= 4 else NARROW, NARROW), np.float32),
-        np.zeros((2, 1, NARROW), np.float32),
-    )
-    steps[:, :n_phases, :n_phases] = chain.transition, chain.transition.T
-    fresh[0, 0, :n_phases], fresh[1, 0, :n_phases] = chain.initial, 1
-    both = np.empty((2, n_rows, NARROW), np.float32)
-    log_likelihood = _both_ways(
-        lambda way: _scan_narrow(evidence, restart, steps[way], fresh[way], bool(way), both[way]), 40 * n_rows
-    )
-    messages, chunks = _Messages(both[0], both[1], restart, steps[0], fresh[0]), -(-words_for(n_rows) // _PAIR_WORDS)
-    pairs = np.zeros((chunks, NARROW + 1, NARROW), np.float32)  # the last line is scratch
-
-    def join(first: int, last: int) -> None:
-        for chunk in range(first, last):
-            _join_narrow(messages, out, chunk * _PAIR_WORDS, (chunk + 1) * _PAIR_WORDS, pairs[chunk])
-
-    split(join, chunks, 15 * n_rows)
-    return log_likelihood, pairs.sum(axis=0, dtype=np.float64)[:n_phases, :n_phases]
-
-
 @kernel
 def _weigh(logits: Array, offsets: Array, temper: float, out: Array, first: int, last: int, sums: Array) -> None:
     for word in range(first, last):
@@ -186,17 +144,180 @@ def _measure(probabilities: Array, earlier: Array, first: int, last: int, sums: 
             add_to(sums, len(probabilities), larger(change, 0 - change) * fresh)
 
 
+class _Passes(NamedTuple):
+    """Of every member: addresses, and then the chain."""
+
+    evidence: Array
+    restart: Array
+    messages: Array  # forward, and then backward
+    n_rows: Array
+    steps: Array  # (members, 2, k, k) forward and backward; padded to the lanes for more than two phases
+    fresh: Array  # (members, 2, 1, k), likewise
+
+
+@kernel
+def _all_weigh(given: tuple[Any, ...], passes: _Passes, pieces: Array, totals: Array) -> None:
+    (logits, offsets, temper, bounds), sums = given, aligned_zeros(1)
+    for piece, (member, first, last) in enumerate(pieces):
+        k, n = offsets.shape[1], passes.n_rows[member]
+        _weigh(
+            lines_at(logits[member], k, n),
+            offsets[member],
+            temper[member],
+            lines_at(passes.evidence[member], k, n),
+            first,
+            last,
+            sums,
+        )
+        drain(sums, totals[piece])
+        restart = line_at(passes.restart[member], n, np.bool_)
+        restart[first * WORD : last * WORD] = False
+        for bound in bounds[member, :-1]:
+            if first * WORD <= bound < last * WORD:
+                restart[bound] = True
+
+
+@view
+def _two_messages(passes: _Passes, member: int, way: int) -> Array:
+    """Row t is at t + 1, so that the first has one before it."""
+    return lines_at(passes.messages[member] + way * 8 * (passes.n_rows[member] + 1), 2, passes.n_rows[member] + 1)
+
+
+@view
+def _narrow_messages(passes: _Passes, member: int, way: int) -> Array:
+    return lines_at(passes.messages[member] + way * 4 * NARROW * passes.n_rows[member], passes.n_rows[member], NARROW)
+
+
+@kernel
+def _scan_all_two(passes: _Passes, _: int, log_likelihoods: Array, first: int, last: int) -> None:
+    for scan in range(first, last):
+        member, way = scan // 2, scan % 2
+        n, out = passes.n_rows[member], _two_messages(passes, member, way)
+        out[0, 0] = out[1, 0] = 1
+        evidence, restart = lines_at(passes.evidence[member], 2, n), line_at(passes.restart[member], n, np.bool_)
+        log_likelihoods[scan] = _scan_two(
+            evidence, restart, passes.steps[member, way], passes.fresh[member, way, 0], way == 1, out
+        )
+
+
+@kernel
+def _scan_all_narrow(passes: _Passes, k: int, log_likelihoods: Array, first: int, last: int) -> None:
+    for scan in range(first, last):
+        member, way = scan // 2, scan % 2
+        n, out = passes.n_rows[member], _narrow_messages(passes, member, way)
+        evidence, restart = lines_at(passes.evidence[member], k, n), line_at(passes.restart[member], n, np.bool_)
+        log_likelihoods[scan] = _scan_narrow(
+            evidence, restart, passes.steps[member, way], passes.fresh[member, way], way == 1, out
+        )
+
+
+@kernel
+def _join_all_two(passes: _Passes, _: int, out: Array, pieces: Array, totals: Array) -> None:
+    sums = aligned_zeros(4)
+    for piece, (member, first, last) in enumerate(pieces):
+        n, ahead, behind = passes.n_rows[member], _two_messages(passes, member, 0), _two_messages(passes, member, 1)
+        restart = lines_at(passes.restart[member], 1, n, np.int8)
+        messages = _Messages(ahead, behind, restart, passes.steps[member, 0], passes.fresh[member, 0, 0])
+        _join_two(messages, lines_at(out[member], 2, n), first, last, sums)
+        drain(sums, totals[piece])
+
+
+@kernel
+def _join_all_narrow(passes: _Passes, k: int, out: Array, pieces: Array, totals: Array) -> None:
+    for piece, (member, first, last) in enumerate(pieces):
+        n, ahead, behind = (
+            passes.n_rows[member],
+            _narrow_messages(passes, member, 0),
+            _narrow_messages(passes, member, 1),
+        )
+        restart = line_at(passes.restart[member], n, np.bool_)
+        messages = _Messages(ahead, behind, restart, passes.steps[member, 0], passes.fresh[member, 0])
+        totals[piece, :] = 0
+        for word in range(first, last, _PAIR_WORDS):
+            pairs = np.zeros((NARROW + 1, NARROW), np.float32)  # the last line is scratch
+            _join_narrow(messages, lines_at(out[member], k, n), word, min(word + _PAIR_WORDS, last), pairs)
+            for cell in range(k * k):
+                totals[piece, cell] += pairs[cell // k, cell % k]
+
+
+@kernel
+def _all_measure(probabilities: Array, earlier: Array, n_rows: Array, pieces: Array, totals: Array) -> None:
+    sums, k = aligned_zeros(totals.shape[1]), totals.shape[1] - 1
+    for piece, (member, first, last) in enumerate(pieces):
+        _measure(
+            lines_at(probabilities[member], k, n_rows[member]),
+            lines_at(earlier[member], k, n_rows[member]),
+            first,
+            last,
+            sums,
+        )
+        drain(sums, totals[piece])
+
+
+@unless_short(lambda request: request.logits.widths)
 def smooth(request: Smooth) -> Smoothed:
-    (n_phases, n_rows), chain = request.logits.shape, request.chain
-    if n_rows < WORD or n_phases > NARROW:
-        return plain.smooth(request)
-    evidence, probabilities = np.empty((n_phases, n_rows), np.float32), np.empty((n_phases, n_rows), np.float32)
-    weighing = request.logits, request.offsets.astype(np.float32), float(request.temper), evidence
-    taken_out, restart = (
-        request.temper * summed(_weigh, weighing, n_rows, n_phases, 1)[0],
-        plain.first_rows(request.bounds),
+    logits, chain, (count, k), n_rows = request.logits, request.chain, request.offsets.shape, request.logits.widths
+    if k > NARROW:
+        return plainly(request)
+    lanes, dtype = (2, np.float64) if k == 2 else (NARROW, np.float32)
+    steps, fresh = (
+        np.zeros((count, 2, 4 if 2 != k <= 4 else lanes, lanes), dtype),
+        np.zeros((count, 2, 1, lanes), dtype),
     )
-    log_likelihood, pairs = (_smooth_two if n_phases == 2 else _smooth_narrow)(evidence, restart, chain, probabilities)
-    earlier = probabilities if request.earlier is None else request.earlier
-    sums = summed(_measure, (probabilities, earlier), n_rows, n_phases / 2, n_phases + 1)
-    return Smoothed(probabilities, pairs * chain.transition, log_likelihood + taken_out, sums[:-1], float(sums[-1]))
+    steps[:, 0, :k, :k], steps[:, 1, :k, :k] = chain.transition, chain.transition.swapaxes(1, 2)
+    fresh[:, 0, 0, :k], fresh[:, 1, 0, :k] = chain.initial, 1
+    held = Ragged.empty(np, n_rows, k), Ragged.empty(np, n_rows, 0, bool), Ragged.empty(np, n_rows + 1, 2 * lanes)
+    passes = _Passes(held[0].addresses, held[1].addresses, held[2].addresses, n_rows, steps, fresh)
+    given = logits.addresses, single(request.offsets), request.temper, np.ascontiguousarray(request.bounds)
+    taken_out, log_likelihoods = (
+        request.temper * by_piece(_all_weigh, (given, passes), n_rows, k, 1)[:, 0],
+        np.empty(2 * count),
+    )
+    scan, join, work = (_scan_all_two, _join_all_two, 2) if k == 2 else (_scan_all_narrow, _join_all_narrow, 15)
+    by_member(scan, (passes, k, log_likelihoods), 2 * count, (10 + 2 * work) * n_rows.sum())
+    out = held[0]  # the evidence has been used
+    pairs = by_piece(join, (passes, k, out.addresses), n_rows, work, k * k).reshape(count, k, k) * chain.transition
+    earlier = out if request.earlier is None else request.earlier
+    sums = by_piece(_all_measure, (out.addresses, earlier.addresses, n_rows), n_rows, k / 2, k + 1)
+    return Smoothed(out, pairs, log_likelihoods[::2] + taken_out, sums[:, :-1], sums[:, -1])
+
+
+@kernel
+def _forward(given: tuple[Any, ...], transition: Array, initial: Array, out: Array, first: int, last: int) -> None:
+    (all_logits, n_rows, offsets, temper, bounds), k = given, initial.shape[1]
+    ahead = np.empty(k)
+    for member in range(first, last):
+        logits, shares = (
+            lines_at(all_logits[member], k, n_rows[member]),
+            lines_at(out[member], k, n_rows[member], np.float64),
+        )
+        for sequence in range(bounds.shape[1] - 1):
+            for phase in range(k):
+                ahead[phase] = initial[member, phase]
+            for row in range(bounds[member, sequence], bounds[member, sequence + 1]):
+                top, mass = -np.inf, 0.0
+                for phase in range(k):
+                    top = max(top, logits[phase, row] - offsets[member, phase])
+                for phase in range(k):
+                    ahead[phase] *= max(
+                        math.exp(temper[member] * (logits[phase, row] - offsets[member, phase] - top)), FLOOR
+                    )
+                    mass += ahead[phase]
+                for phase in range(k):
+                    shares[phase, row], ahead[phase] = ahead[phase] / mass, 0
+                for phase in range(k):
+                    for later in range(k):
+                        ahead[later] += shares[phase, row] * transition[member, phase, later]
+
+
+def forward(request: Filter) -> Ragged:
+    logits, offsets, temper, bounds, chain, _ = request.smooth
+    out = Ragged.empty(np, logits.widths, logits.height, np.float64)
+    given = logits.addresses, logits.widths, *map(np.ascontiguousarray, (offsets, temper, bounds))
+    by_member(
+        _forward,
+        (given, *map(np.ascontiguousarray, (chain.transition, chain.initial)), out.addresses),
+        len(out),
+        30 * logits.widths.sum(),
+    )
+    return out

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,23 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+class _Files(caching.IndexDataCacheFile):
+    def save(self, key: Any, data: Any) -> None:
+        """Numba writes the index first, which after a failure would name an older kernel's code."""
+        overloads = self._load_index()
+        name = overloads.get(key) or next(
+            name for name in map(self._data_name, count(1)) if name not in overloads.values()
+        )
+        self._save_data(name, data)
+        self._save_index(overloads | {key: name})
+
+
 class _Cache(caching.FunctionCache):
     """Numba's own watches only the file of the kernel, not those of what it calls, and trusts what it reads."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, _source_digest())
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, _source_digest())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -70,3 +82,8 @@ def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def view(function: Callable[..., Any]) -> Any:
+    """A helper that returns an array, which takes the reference counting that other helpers go without."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import int64, uint64
 
 from ..loss import hfs_loss, xlogx_table
 from ..records import WORD, Array, Segmentation
-from ..requests import Segment
 from .compiler import helper, kernel
 from .simd import highest_bit, lowest_bit
 from .threads import split
@@ -164,20 +163,19 @@ def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima:
             opening = gap if long else opening
 
 
-def segment(request: Segment) -> Segmentation:
-    events = request.events
-    bits, n_balls = events.bits, len(events.bits)
+def segment(events: Any) -> Segmentation:
+    bits, n_balls, n_rows = events.bits, len(events.bits), int(events.bounds[-1])
     n_events = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
     n_gaps = n_events + 2 * len(events.bounds) - 1
     offsets = np.concatenate([[0], np.cumsum(n_gaps // (events.min_run + 1))])
     losses, best = np.empty(n_balls), np.zeros((4, n_balls), np.int64)
     stretches = np.zeros((3, offsets[-1]), np.int32)
-    problem = _Problem(bits, events.bounds, xlogx_table(events.n_rows), events.penalty, events.min_run)
+    problem = _Problem(bits, events.bounds, xlogx_table(n_rows), events.penalty, events.min_run)
 
     def task(first: int, last: int) -> None:
         most = int(n_gaps[first:last].max())
         gaps, order = np.empty((most, 4), np.int32), np.empty(most, np.int32)
-        by_length, tallies = np.zeros(events.n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
+        by_length, tallies = np.zeros(n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
         scratch = _Scratch(gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64))
         _search(problem, first, last, scratch, _Optima(losses, best, offsets, stretches))
 

@@ -2,44 +2,46 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..numpy import lines as plain
-from ..records import WORD, Array, Regressed, words_for
-from ..requests import Echo, Features, Gather, Logits, Pyramid, Regress
-from .compiler import helper, kernel
-from .threads import aligned_zeros, split, summed
+from ..groups import Ragged
+from ..numpy import for_each
+from ..numpy.lines import pyramid_of
+from ..records import WORD, Array, Regressed, Scales
+from ..requests import BlockSquares, Features, Logits, Pyramid, Regress
+from .compiler import helper, kernel, view
+from .members import aligned_zeros, by_member, by_piece, drain, lines_at, single, unless_short
 from .vectors import add_to, exp, filled, larger, load, log, root, store, word_at
 
-_NO_LINES = np.empty((0, WORD), np.float32)
-_BLOCKS_AT_ONCE = 512
+Basis = tuple[Array, Array, Array, Array]  # one member's points, centre, axes and products
 
 
-class Unbuilt(NamedTuple):
-    """Features that each pass builds again, a word at a time. That is quicker than reading them from memory."""
-
-    points: Array
-    center: Array
-    axes: Array
-    products: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return 2 + len(self.axes) + len(self.products), self.points.shape[1]
-
-    def scratch(self) -> np.ndarray:
-        return aligned_zeros(self.shape[0] + len(self.points))
+def features(request: Features) -> Features:
+    """They stay unbuilt: each pass builds them again, a word at a time, which is quicker than reading them."""
+    return Features(
+        request.points, single(request.center), single(request.axes), np.ascontiguousarray(request.products)
+    )
 
 
-def features(request: Features) -> Unbuilt | np.ndarray:
-    return plain.features(request) if request.points.shape[1] < WORD else Unbuilt(*map(np.ascontiguousarray, request))
+def _unpacked(features: Features) -> tuple[Any, ...]:
+    return features.points.addresses, features.points.widths, *features[1:]
+
+
+@view
+def _basis_of(features: tuple[Any, ...], member: int) -> Basis:
+    points, n_rows, center, axes, products = features
+    return lines_at(points[member], center.shape[1], n_rows[member]), center[member], axes[member], products[member]
+
+
+@helper
+def _scratch_lines(features: tuple[Any, ...]) -> int:
+    return 2 + features[2].shape[1] + features[3].shape[1] + features[4].shape[1]
 
 
 @kernel
-def _build(features: Unbuilt, row: int, out: Array) -> None:
+def _build(features: Basis, row: int, out: Array) -> None:
     """One word of every feature. The last lines of ``out`` are scratch."""
     points, center, axes, products = features
     centered, squared = len(out) - len(points), filled(1)
@@ -62,40 +64,35 @@ def _build(features: Unbuilt, row: int, out: Array) -> None:
 
 
 @kernel
-def _build_span(features: Unbuilt, first: int, built: Array, out: Array) -> None:
-    for word in range((out.shape[1] + WORD - 1) // WORD):
-        row = word_at(word, out.shape[1])[0]
-        _build(features, first + row, built)
-        for line in range(len(out)):
-            store(out, line, row, load(built, line, 0))
+def _block_means(features: tuple[Any, ...], width: int, counts: Array, out: Array, pieces: Array, _: Array) -> None:
+    built = aligned_zeros(_scratch_lines(features))
+    for member, first, last in pieces:
+        basis = _basis_of(features, member)
+        means = lines_at(out[member], len(built) - len(basis[0]), counts[member])
+        for word in range(first, last):
+            row = word_at(word, basis[0].shape[1])[0]
+            _build(basis, row, built)
+            for block in range(word * WORD // width, min((word + 1) * WORD // width, counts[member])):
+                for line in range(len(means)):
+                    total = np.float32(0)
+                    for lane in range(block * width - row, (block + 1) * width - row):
+                        total += built[line, np.uint64(lane)]
+                    means[line, block] = total / width
 
 
-def _built(features: Unbuilt, first: int, last: int) -> np.ndarray:
-    out = np.empty((features.shape[0], last - first), np.float32)
-    _build_span(features, first, features.scratch(), out)
-    return out
+@unless_short(lambda request: request.features.points.widths)
+def pyramid(request: Pyramid) -> Scales:
+    """A width that does not divide a word is not asked for."""
+    features, whitening, width, counts = request
+    means = Ragged.empty(np, counts[:, 0].copy(), whitening.shape[2])
+    by_piece(
+        _block_means, (_unpacked(features), width, means.widths, means.addresses), features.points.widths, means.height
+    )
+    return for_each(lambda own: pyramid_of(own.features, own))(request._replace(features=means))
 
 
-def gather(request: Gather) -> np.ndarray:
-    lines, rows = request
-    if not isinstance(lines, Unbuilt):
-        return lines.take(rows, axis=-1)
-    sample = features(Features(lines.points.take(rows, axis=1), *lines[1:]))
-    return _built(sample, 0, len(rows)) if isinstance(sample, Unbuilt) else sample
-
-
-def pyramid(request: Pyramid) -> tuple[np.ndarray, np.ndarray]:
-    lines, _, width, counts = request
-    if not isinstance(lines, Unbuilt):
-        return plain.pyramid(request)
-    cuts = np.linspace(0, counts[0], -(-counts[0] // _BLOCKS_AT_ONCE) + 1).astype(int) * width
-    means = [plain.block_means(_built(lines, first, last), width) for first, last in pairwise(cuts.tolist())]
-    return plain.pyramid_of(np.concatenate(means, axis=1), request)
-
-
-def _weights(request: Logits) -> tuple[np.ndarray, np.ndarray, float]:
-    balls = _NO_LINES if request.balls is None else request.balls
-    return np.ascontiguousarray(request.weights, np.float32), balls, float(request.ball_weight)
+def _model(request: Logits) -> tuple[Any, ...]:
+    return single(request.weights), request.balls.addresses, request.ball_weight
 
 
 @helper
@@ -107,7 +104,7 @@ def _weighted(built: Array, weights: Array, phase: int) -> Any:
 
 
 @kernel
-def _logits(features: Unbuilt, model: tuple[Any, ...], first: int, last: int, built: Array, out: Array) -> None:
+def _logits(features: Basis, model: tuple[Any, ...], first: int, last: int, built: Array, out: Array) -> None:
     weights, balls, ball_weight = model
     for word in range(first, last):
         row = word_at(word, out.shape[1])[0]
@@ -117,18 +114,30 @@ def _logits(features: Unbuilt, model: tuple[Any, ...], first: int, last: int, bu
             store(out, phase, row, logit + ball_weight * load(balls, phase, row) if len(balls) else logit)
 
 
-def logits(request: Logits) -> np.ndarray:
-    if not isinstance(lines := request.features, Unbuilt):
-        return plain.logits(request)
-    (n_features, n_rows), model = lines.shape, _weights(request)
-    out = np.empty((len(request.weights), n_rows), np.float32)
-    split(lambda *span: _logits(lines, model, *span, lines.scratch(), out), words_for(n_rows), n_features * n_rows / 4)
+@kernel
+def _all_logits(features: tuple[Any, ...], model: tuple[Any, ...], out: Array, pieces: Array, _: Array) -> None:
+    (weights, balls, ball_weight), built = model, aligned_zeros(_scratch_lines(features))
+    for member, first, last in pieces:
+        k, n_rows = weights.shape[1], features[1][member]
+        own = weights[member], lines_at(balls[member], k, n_rows), ball_weight[member]
+        _logits(_basis_of(features, member), own, first, last, built, lines_at(out[member], k, n_rows))
+
+
+@unless_short(lambda request: request.features.points.widths)
+def logits(request: Logits) -> Ragged:
+    out = Ragged.empty(np, request.features.points.widths, request.weights.shape[1])
+    by_piece(
+        _all_logits,
+        (_unpacked(request.features), _model(request), out.addresses),
+        out.widths,
+        request.weights.shape[2] / 4,
+    )
     return out
 
 
 @kernel
 def _regress(
-    features: Unbuilt, model: tuple[Any, ...], wanted: tuple[Any, ...], first: int, last: int, sums: Array
+    features: Basis, model: tuple[Any, ...], wanted: tuple[Any, ...], first: int, last: int, sums: Array
 ) -> None:
     """The lines of ``sums`` are the sizes, the cross sums, the balls' gradient, the gradient, and then scratch."""
     (weights, balls, ball_weight), (targets, n_gradient, out) = model, wanted
@@ -165,42 +174,61 @@ def _regress(
                 add_to(sums, ball_line + 1 + (phase - 1) * n_gradient + line, error * load(built, line, 0))
 
 
+@kernel
+def _all_regress(
+    features: tuple[Any, ...], model: tuple[Any, ...], wanted: tuple[Any, ...], pieces: Array, totals: Array
+) -> None:
+    (weights, balls, ball_weight), (targets, n_gradient, out) = model, wanted
+    k = weights.shape[1]
+    sums = aligned_zeros(totals.shape[1] + 2 * k + _scratch_lines(features))
+    for piece, (member, first, last) in enumerate(pieces):
+        n_rows = features[1][member]
+        own = weights[member], lines_at(balls[member], k, n_rows), ball_weight[member]
+        lines = lines_at(targets[member], k, n_rows), n_gradient, lines_at(out[member], k, n_rows)
+        _regress(_basis_of(features, member), own, lines, first, last, sums)
+        drain(sums, totals[piece])
+
+
+@unless_short(lambda request: request.targets.widths)
 def regress(request: Regress) -> Regressed:
-    if not isinstance(lines := request.logits.features, Unbuilt):
-        return plain.regress(request)
-    (n_features, n_rows), k = lines.shape, len(request.targets)
-    out, ball_line, n_gradient = np.empty((k, n_rows), np.float32), k + k * k, n_features * request.gradient
-    given = lines, _weights(request.logits), (request.targets, n_gradient, out)
-    n_lines = ball_line + 1 + (k - 1) * n_gradient, 2 * k + n_features + len(lines.points)
-    sums = summed(_regress, given, n_rows, k * (2 + n_features / 10), *n_lines)
-    return Regressed(
-        log_fitted=out,
-        sizes=sums[:k],
-        cross=sums[k:ball_line].reshape(k, k),
-        gradient=sums[ball_line + 1 :].reshape(k - 1, -1) if request.gradient else None,
-        ball_gradient=float(sums[ball_line]),
-        sample=plain.sample_of(request, out),
-    )
+    (count, k, n_features), targets = request.logits.weights.shape, request.targets
+    out, ball_line, n_gradient = Ragged.empty(np, targets.widths, k), k + k * k, n_features * request.gradient
+    given = _unpacked(request.logits.features), _model(request.logits), (targets.addresses, n_gradient, out.addresses)
+    sums = by_piece(_all_regress, given, out.widths, k * (2 + n_features / 10), ball_line + 1 + (k - 1) * n_gradient)
+    gradient = sums[:, ball_line + 1 :].reshape(count, k - 1, -1) if request.gradient else None
+    return Regressed(out, sums[:, :k], sums[:, k:ball_line].reshape(count, k, k), gradient, sums[:, ball_line])
 
 
 @kernel
-def _mix(log_fitted: Array, probabilities: Array, mix: Array, out: Array) -> None:
-    for word in range((out.shape[1] + WORD - 1) // WORD):
-        row = word_at(word, out.shape[1])[0]
-        value = filled(0)
-        for phase in range(len(log_fitted)):
-            value += mix[phase] * load(log_fitted, phase, row)
-            value += mix[len(log_fitted) + phase] * load(probabilities, phase, row)
-        store(out, 0, row, value)
+def _block_squares(given: tuple[Any, ...], mixes: Array, found: Array, first: int, last: int) -> None:
+    (all_fitted, all_probabilities, n_rows, widths), k = given, mixes.shape[2] // 2
+    for member in range(first, last):
+        log_fitted, probabilities = (
+            lines_at(all_fitted[member], k, n_rows[member]),
+            lines_at(all_probabilities[member], k, n_rows[member]),
+        )
+        line, width = np.empty((1, n_rows[member]), np.float32), widths[member]
+        for mix in mixes[member]:
+            for word in range((n_rows[member] + WORD - 1) // WORD):
+                row, value = word_at(word, n_rows[member])[0], filled(0)
+                for phase in range(k):
+                    value += mix[phase] * load(log_fitted, phase, row) + mix[k + phase] * load(
+                        probabilities, phase, row
+                    )
+                store(line, 0, row, value)
+            blocks = rows = 0.0
+            for block in range(n_rows[member] // width):
+                total = squares = np.float32(0)
+                for row in range(block * width, (block + 1) * width):
+                    total, squares = total + line[0, np.uint64(row)], squares + line[0, np.uint64(row)] ** 2
+                blocks, rows = blocks + float(total * total), rows + float(squares)
+            found[member, 0] += blocks
+            found[member, 1] += rows
 
 
-def echo(request: Echo) -> tuple[float, float]:
+@unless_short(lambda request: request.log_fitted.widths)
+def block_squares(request: BlockSquares) -> np.ndarray:
     log_fitted, probabilities, mix, width = request
-    if (n_rows := log_fitted.shape[1] // width * width) < WORD:
-        return plain.echo(request)
-    line, ones, blocks, rows = np.empty((1, n_rows), np.float32), np.ones(width, np.float32), 0.0, 0.0
-    for weights in np.ascontiguousarray(mix, np.float32):
-        _mix(log_fitted, probabilities, weights, line)
-        sums = line.reshape(-1, width) @ ones
-        blocks, rows = blocks + float(sums @ sums), rows + float(line[0] @ line[0])
-    return blocks, rows
+    given, found = (log_fitted.addresses, probabilities.addresses, log_fitted.widths, width), np.zeros((len(mix), 2))
+    by_member(_block_squares, (given, single(mix), found), len(mix), log_fitted.height * log_fitted.widths.sum())
+    return found

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32
 
-from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, Array, RowEvidence
+from ..groups import Ragged
+from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, WORD, Array, RowEvidence
 from ..requests import Tails
 from .compiler import helper, kernel
+from .members import by_piece, lines_at, unless_short
+from .vectors import filled, load, store, word_at
 
 _HIGHEST = 4  # degree of a feature
 _OWN = RAY_STEPS + 1  # the line of ``powers`` for a point's own angle; those before are the steps of a ray
@@ -25,12 +28,21 @@ class Scratch(NamedTuple):
     logits: Array  # (k,): the result
 
 
+@kernel
 def scratch_for(evidence: RowEvidence) -> Scratch:
-    (k, n_features), degrees = evidence.weights.shape, np.arange(-_HIGHEST, _HIGHEST + 1)
-    steps = np.linspace(math.atan(evidence.edge), math.pi / 2, RAY_STEPS + 1)
-    angles = np.append(steps, 0)[:, None]
-    powers = np.where(degrees > 0, np.sin(angles), np.cos(angles)) ** np.abs(degrees)
-    return Scratch(np.empty(n_features), np.empty((k, len(degrees))), powers, np.empty(k, np.int64), *np.empty((2, k)))
+    (k, n_features), powers, first = (
+        evidence.weights.shape,
+        np.ones((_OWN + 1, 2 * _HIGHEST + 1)),
+        math.atan(evidence.edge),
+    )
+    for step in range(_OWN):
+        angle = first + step * (math.pi / 2 - first) / RAY_STEPS
+        for degree in range(1, _HIGHEST + 1):
+            powers[step, _HIGHEST + degree] = powers[step, _HIGHEST + degree - 1] * math.sin(angle)
+            powers[step, _HIGHEST - degree] = powers[step, _HIGHEST - degree + 1] * math.cos(angle)
+    return Scratch(
+        np.empty(n_features), np.empty((k, powers.shape[1])), powers, np.empty(k, np.int64), np.empty(k), np.empty(k)
+    )
 
 
 @helper
@@ -125,16 +137,50 @@ def weigh_point(point: Array, evidence: RowEvidence, scratch: Scratch) -> None:
 
 
 @kernel
-def _weigh_rows(points: Array, rows: Array, evidence: RowEvidence, scratch: Scratch, logits: Array) -> None:
-    for index in range(len(rows)):
-        weigh_point(points[index], evidence, scratch)
-        for phase in range(len(logits)):
-            logits[phase, rows[index]] = scratch.logits[phase]
+def _tails(given: tuple[Any, ...], e: RowEvidence, out: Array, pieces: Array, _: Array) -> None:
+    (all_logits, all_points, n_rows), (k, n_dims) = given, (e.weights.shape[1], e.center.shape[1])
+    point, squares = np.empty(n_dims, np.float32), np.empty((1, WORD), np.float32)
+    for at, first, last in pieces:
+        arrays = (
+            e.center[at],
+            e.axes[at],
+            e.products[at],
+            e.degrees[at],
+            e.weights[at],
+            e.centers[at],
+            e.radii[at],
+            e.ratios[at],
+            e.whitenings[at],
+        )
+        evidence = RowEvidence(*arrays, e.ball_weight[at], e.edge[at], e.fill[at], e.ceiling[at])
+        scratch, points = scratch_for(evidence), lines_at(all_points[at], n_dims, n_rows[at])
+        logits, held = lines_at(all_logits[at], k, n_rows[at]), lines_at(out[at], k, n_rows[at])
+        for word in range(first, last):
+            row, squared = word_at(word, n_rows[at])[0], filled(0)
+            for axis in range(n_dims):
+                coordinate = filled(0)
+                for dim in range(n_dims):
+                    coordinate += evidence.axes[axis, dim] * (load(points, dim, row) - evidence.center[dim])
+                squared += coordinate * coordinate
+            store(squares, 0, 0, squared)
+            for own in range(word * WORD, row + WORD):
+                is_outer = squares[0, own - row] > evidence.edge**2
+                if is_outer:
+                    for dim in range(n_dims):
+                        point[dim] = points[dim, own]
+                    weigh_point(point, evidence, scratch)
+                for phase in range(k):
+                    held[phase, own] = scratch.logits[phase] if is_outer else logits[phase, own]
 
 
-def tails(request: Tails) -> np.ndarray:
-    logits, points, _, evidence = request._replace(logits=request.logits.copy())
-    white = evidence.axes[: len(points)] @ (points - evidence.center[:, None])
-    outer = np.flatnonzero(np.einsum("dn,dn->n", white, white) > evidence.edge**2)
-    _weigh_rows(np.ascontiguousarray(points[:, outer].T), outer, evidence, scratch_for(evidence), logits)
-    return logits
+@unless_short(lambda request: request.logits.widths)
+def tails(request: Tails) -> Ragged:
+    logits, points, _, evidence = request
+    out = Ragged.empty(np, logits.widths, logits.height)
+    given = (
+        (logits.addresses, points.addresses, points.widths),
+        RowEvidence(*map(np.ascontiguousarray, evidence)),
+        out.addresses,
+    )
+    by_piece(_tails, given, out.widths, 20)
+    return out

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..records import PRIOR_BALLS, words_for
-from ..requests import BallEvidence, CountBlocks, GrowBalls, Membership
+from ..records import PRIOR_BALLS, Grown, words_for
+from ..requests import SCALES, BallEvidence, CountBlocks, GrowBalls, Membership
 from .bits import pack, set_rows
 
 
@@ -18,10 +18,9 @@ def _distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     return total
 
 
-def grow_balls(request: GrowBalls) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    points, centers, size, sample, steps = request._replace(seeds=request.seeds.copy())
+def grow_balls(request: GrowBalls) -> Grown:
+    points, centers, size, sample, steps, _ = request._replace(seeds=request.seeds.copy())
     for _ in range(steps):
-        assert sample is not None
         nearest = _distances(sample, centers).argmin(axis=0)
         counts = np.bincount(nearest, minlength=len(centers))
         sums = np.stack([np.bincount(nearest, column, len(centers)) for column in sample], axis=1)
@@ -32,7 +31,7 @@ def grow_balls(request: GrowBalls) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         distances = _distances(points, center)
         radii[ball] = np.partition(distances, size - 1)[size - 1]
         bits[ball] = pack(distances <= radii[ball])
-    return centers, radii, bits
+    return Grown(centers, radii, bits)
 
 
 def membership(request: Membership) -> np.ndarray:
@@ -43,8 +42,8 @@ def membership(request: Membership) -> np.ndarray:
 
 
 def count_blocks(request: CountBlocks) -> np.ndarray:
-    bits, n_words, sampled, levels = request
-    within = np.bitwise_count(bits.take(sampled, axis=1).view(np.uint8)).reshape(len(bits), -1, 8)
+    bits, n_words, sampled, n_sampled, levels = request
+    within = np.bitwise_count(bits.take(sampled[:n_sampled], axis=1).view(np.uint8)).reshape(len(bits), -1, 8)
     found = []
     for counts, n_levels in ((within, 3), (np.bitwise_count(bits[:, None, :n_words]), levels)):
         counts = counts.astype(np.int64)
@@ -52,7 +51,7 @@ def count_blocks(request: CountBlocks) -> np.ndarray:
             first, second = counts[..., :-1], counts[..., 1:]
             found.append([each.sum(axis=(1, 2)) for each in (first * second, first + second, counts, counts * counts)])
             counts = counts[..., 1::2] + counts[..., :-1:2]
-    return np.transpose(found, (2, 0, 1))
+    return np.pad(np.transpose(found, (2, 0, 1)), ((0, 0), (0, SCALES - len(found)), (0, 0)))
 
 
 def ball_evidence(request: BallEvidence) -> np.ndarray:

@@ -49,4 +49,6 @@ def smooth(request: Smooth) -> Smoothed:
     behind *= ~restart
     pairs, probabilities = ahead[:, :-1] @ behind[:, 1:].T * chain.transition, predicted.astype(np.float32)
     change = 0.0 if request.earlier is None else float(np.abs(probabilities - request.earlier).sum())
-    return Smoothed(np.ascontiguousarray(probabilities), pairs, log_likelihood, predicted.sum(axis=1), change)
+    return Smoothed(
+        np.ascontiguousarray(probabilities), pairs, np.array(log_likelihood), predicted.sum(axis=1), np.array(change)
+    )

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ..loss import hfs_loss, xlogx_table
-from ..records import Events, Segmentation
+from ..records import Segmentation
 from ..requests import Segment
 from .bits import set_rows
 
@@ -24,15 +22,15 @@ class _Gaps:
         self.length = self.stop - self.start
         self.length[before + 2 * np.arange(len(bounds))] = _WALL
 
-    def runs(self, long: np.ndarray, min_run: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def runs(self, long: np.ndarray, min_run: int | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where in ``long`` each long-enough run opens, and the long gaps on its two sides."""
         opens = np.flatnonzero(np.diff(long) > min_run)
         return opens, long[opens], long[opens + 1]
 
 
-def _best_candidate(gaps: _Gaps, n_events: int, events: Events, table: np.ndarray) -> tuple[float, list[int]]:
+def _best_candidate(gaps: _Gaps, n_events: int, events: Segment, table: np.ndarray) -> tuple[float, list[int]]:
     """The least loss, and its T, T*, dense rows and dense events."""
-    n_rows, n_sequences = events.n_rows, len(events.bounds) - 1
+    n_rows, n_sequences = events.bounds[-1], len(events.bounds) - 1
     single = hfs_loss(table, 0, 0, n_rows, n_events, n_sequences, events.penalty)
     thresholds = np.flatnonzero(np.bincount(np.append(gaps.length[gaps.length != _WALL], 0))) + 1
     lists = []
@@ -64,10 +62,10 @@ def _best_candidate(gaps: _Gaps, n_events: int, events: Events, table: np.ndarra
     return loss[best], [thresholds[level[last[best]]], run[last[best]], rows[best], dense_events[best]]
 
 
-def segment_series(rows_by_ball: Iterable[np.ndarray], events: Events) -> Segmentation:
-    table = xlogx_table(events.n_rows)
+def segment(events: Segment) -> Segmentation:
+    table = xlogx_table(int(events.bounds[-1]))
     losses, counts, stretches = [], [], [np.empty((3, 0), np.int32)]
-    for ball, event_rows in enumerate(rows_by_ball):
+    for ball, event_rows in enumerate(map(set_rows, events.bits)):
         gaps = _Gaps(event_rows, events.bounds)
         loss, best = _best_candidate(gaps, len(event_rows), events, table)
         losses.append(loss)
@@ -76,7 +74,3 @@ def segment_series(rows_by_ball: Iterable[np.ndarray], events: Events) -> Segmen
             _, left, right = gaps.runs(np.flatnonzero(gaps.length >= best[0]), best[1])
             stretches.append(np.array([np.full(len(left), ball), gaps.stop[left], gaps.start[right]], np.int32))
     return Segmentation(np.array(losses), *np.array(counts, np.int64).T, *np.concatenate(stretches, axis=1))
-
-
-def segment(request: Segment) -> Segmentation:
-    return segment_series(map(set_rows, request.events.bits), request.events)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..records import TRIM_ROUNDS, TRIM_SPREADS, Array, Assignment, Segmentation
-from ..requests import Assign, DenseAt, LabelBlocks, Moments, Relabel, Start, Tally, Top
+from ..records import TRIM_ROUNDS, TRIM_SPREADS, Array, Assignment, Segmentation, Spreads, Started
+from ..requests import ArgMax, Assign, Contingency, DenseAt, LabelBlocks, Moments, Relabel, Start, Switches
 from .bits import pack
 
 
@@ -17,19 +17,28 @@ def _prefix_sums(values: np.ndarray) -> np.ndarray:
 
 
 def _over_stretches(before: np.ndarray, start: Array, stop: Array, found: Segmentation) -> np.ndarray:
-    """(R, k, V): for each ball, ``before[..., stop] - before[..., start]`` summed over its stretches."""
-    inside = before.take(stop, axis=2) - before.take(start, axis=2)
-    return np.diff(_prefix_sums(inside).take(np.searchsorted(found.ball, np.arange(len(found.loss) + 1)), axis=2))
+    """(k, V): for each ball, ``before[:, stop] - before[:, start]`` summed over its stretches."""
+    inside = before.take(stop, axis=1) - before.take(start, axis=1)
+    return np.diff(_prefix_sums(inside).take(np.searchsorted(found.ball, np.arange(len(found.loss) + 1)), axis=1))
 
 
 def is_phase(labels: np.ndarray, n_phases: int) -> np.ndarray:
-    """(..., k, N) bool."""
-    return labels[..., None, :] == np.arange(n_phases, dtype=np.int16)[:, None]
+    """(k, N) bool."""
+    return labels == np.arange(n_phases, dtype=np.int16)[:, None]
 
 
 def _in_balls(bits: np.ndarray, labels: np.ndarray, n_phases: int) -> np.ndarray:
-    masks = pack(is_phase(labels, n_phases))
-    return np.array([[np.bitwise_count(bits & mask).sum(axis=1, dtype=np.int64) for mask in each] for each in masks])
+    return np.array(
+        [np.bitwise_count(bits & mask).sum(axis=1, dtype=np.int64) for mask in pack(is_phase(labels, n_phases))]
+    )
+
+
+def switches(request: Switches) -> np.ndarray:
+    found = request.found
+    order = np.argsort(rows := np.concatenate([found.start, found.stop]))
+    return np.array(
+        [rows[order], found.ball[order % max(len(found.ball), 1)], np.where(order < len(found.ball), 1, -1)], np.int32
+    )
 
 
 def dense_at(request: DenseAt) -> np.ndarray:
@@ -42,26 +51,26 @@ def dense_at(request: DenseAt) -> np.ndarray:
 
 def assign(request: Assign) -> Assignment:
     emissions, base, jump = request
-    (rows, balls, signs), found, n_phases = emissions.switches, emissions.found, base.shape[1]
+    (rows, balls, signs), found, n_phases = emissions.switches, emissions.found, len(base)
     # Piece p is the rows between switches p - 1 and p, all with the same row of the emission matrix.
     edges = np.concatenate([[0], rows, [emissions.n_rows]])
-    pieces = (_prefix_sums(jump.take(balls, axis=2) * signs) + base[:, :, None]).argmin(axis=1).astype(np.int16)
-    labels = pieces.repeat(np.diff(edges), axis=1)
+    pieces = (_prefix_sums(jump.take(balls, axis=1) * signs) + base[:, None]).argmin(axis=0).astype(np.int16)
+    labels = pieces.repeat(np.diff(edges))
     before = _prefix_sums(is_phase(pieces, n_phases) * np.diff(edges))
     in_dense = _over_stretches(before, np.searchsorted(edges, found.start), np.searchsorted(edges, found.stop), found)
-    return Assignment(labels, before[:, :, -1], in_dense, _in_balls(emissions.bits, labels, n_phases))
+    return Assignment(labels, before[:, -1], in_dense, _in_balls(emissions.bits, labels, n_phases))
 
 
-def tally(request: Tally) -> Assignment:
-    bits, labels, n_phases, found = request._replace(labels=request.labels[None])
+def contingency(request: Contingency) -> Assignment:
+    bits, labels, n_phases, found = request
     before, in_ball = _prefix_sums(is_phase(labels, n_phases)), _in_balls(bits, labels, n_phases)
     in_dense = _over_stretches(before, found.start, found.stop, found) if found else np.zeros_like(in_ball)
-    return Assignment(labels, before[:, :, -1], in_dense, in_ball)
+    return Assignment(labels, before[:, -1], in_dense, in_ball)
 
 
 def label_blocks(request: LabelBlocks) -> np.ndarray:
-    pyramid, blocks, width, n_rows, weights, bias = request
-    paths = weights.astype(np.float32) @ pyramid[:, blocks.start : blocks.stop]
+    pyramid, first, n_blocks, width, n_rows, weights, bias = request
+    paths = weights.astype(np.float32) @ pyramid[:, first : first + n_blocks]
     padded = np.concatenate([paths[:, :1], paths, paths[:, -1:]], axis=1)
     labels = (bias[:, None] - paths - 0.5 * (padded[:, 2:] + padded[:, :-2])).argmin(axis=0).astype(np.int16)
     return np.concatenate([labels.repeat(width), labels[-1:].repeat(n_rows - width * len(labels))])
@@ -71,15 +80,15 @@ def relabel(request: Relabel) -> Array:
     return request.numbers.astype(np.int16).take(request.labels)
 
 
-def start(request: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    labels, n_phases, stride, rows = request
+def start(request: Start) -> Started:
+    labels, n_phases, stride = request
     member, coarse = is_phase(labels, n_phases), labels[::stride].astype(np.int64)
     pairs = np.bincount(coarse[:-1] * n_phases + coarse[1:], minlength=n_phases**2).reshape(n_phases, n_phases)
     sizes = np.array([np.count_nonzero(line) for line in member], np.float64)
-    return member.astype(np.float32), sizes, pairs.astype(np.float64), labels[rows]
+    return Started(member.astype(np.float32), sizes, pairs.astype(np.float64))
 
 
-def top(request: Top) -> np.ndarray:
+def arg_max(request: ArgMax) -> np.ndarray:
     """``argmax`` along axis 0, which NumPy is slow at for a few long lines."""
     probabilities, missing = request
     labels, highest = np.zeros(probabilities.shape[1], np.int16), probabilities[0]
@@ -89,15 +98,15 @@ def top(request: Top) -> np.ndarray:
     return labels if missing is None else np.where(missing, np.int16(-1), labels)
 
 
-def moments(request: Moments) -> tuple[np.ndarray, np.ndarray]:
+def moments(request: Moments) -> Spreads:
     members = is_phase(request.labels, request.n_phases)
-    variances = np.zeros((len(request.lines), request.n_phases))
+    variances = np.zeros((len(request.values), request.n_phases))
     for phase, member in enumerate(members):
-        values, kept = request.lines[:, member].astype(np.float64), np.ones((1, member.sum()), bool)
+        values, kept = request.values[:, member].astype(np.float64), np.ones((1, member.sum()), bool)
         for _ in range(TRIM_ROUNDS + 1):
             count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
             squares = (values - (values * kept).sum(axis=1, keepdims=True) / count) ** 2
             variance = (squares * kept).sum(axis=1, keepdims=True) / count
             kept = squares <= TRIM_SPREADS**2 * variance
         variances[:, phase] = variance[:, 0]
-    return members.sum(axis=1), variances
+    return Spreads(members.sum(axis=1), variances)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ..records import Array, Regressed
-from ..requests import Echo, Features, Logits, Pyramid, Regress
+from ..records import Array, Regressed, Scales
+from ..requests import Features, Logits, Pyramid, Regress
 
 
 def ordered_dot(weights: Array, lines: Array) -> Array:
@@ -38,31 +39,23 @@ def block_means(lines: np.ndarray, width: int) -> np.ndarray:
     return lines.reshape(len(lines), -1, width) @ np.full(width, 1 / width, np.float32)
 
 
-def pyramid(request: Pyramid) -> tuple[np.ndarray, np.ndarray]:
-    return pyramid_of(block_means(request.lines[:, : request.counts[0] * request.width], request.width), request)
+def pyramid(request: Pyramid) -> Scales:
+    return pyramid_of(block_means(request.features[:, : request.counts[0] * request.width], request.width), request)
 
 
-def pyramid_of(means: np.ndarray, request: Pyramid) -> tuple[np.ndarray, np.ndarray]:
-    whitening, counts = request.whitening, request.counts
+def pyramid_of(means: np.ndarray, request: Pyramid) -> Scales:
     means -= means.mean(axis=1, keepdims=True)
-    levels = [whitening.astype(np.float32) @ means]
-    for _ in counts[1:]:
-        levels.append((levels[-1][:, 1::2] + levels[-1][:, :-1:2]) * math.sqrt(0.5))
-    return np.concatenate(levels, axis=1), np.array(
-        [level[:, 1:] @ level[:, :-1].T for level in levels[1:]], np.float64
-    )
+    levels = [request.whitening.astype(np.float32) @ means]
+    products = np.zeros((len(request.counts) - 1, len(levels[0]), len(levels[0])))
+    for product in products[: np.count_nonzero(request.counts[1:])]:
+        levels.append(level := (levels[-1][:, 1::2] + levels[-1][:, :-1:2]) * math.sqrt(0.5))
+        product[:] = level[:, 1:] @ level[:, :-1].T
+    return Scales(np.concatenate(levels, axis=1), products)
 
 
 def logits(request: Logits) -> np.ndarray:
     total = ordered_dot(request.weights.astype(np.float32), request.features)
     return total if request.balls is None else total + request.ball_weight * request.balls
-
-
-def sample_of(request: Regress, log_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray | None] | None:
-    balls, rows = request.logits.balls, request.rows
-    return (
-        None if rows is None else (log_fitted.take(rows, axis=1), None if balls is None else balls.take(rows, axis=1))
-    )
 
 
 def regress(request: Regress) -> Regressed:
@@ -81,12 +74,11 @@ def regress(request: Regress) -> Regressed:
         sizes=fitted.sum(axis=1, dtype=np.float64),
         cross=np.array([(line * targets).sum(axis=1, dtype=np.float64) for line in log_fitted]),
         gradient=(errors @ lines.T).astype(np.float64) if request.gradient else None,
-        ball_gradient=0.0 if balls is None else float(np.vdot(errors, balls[1:] - balls[0])),
-        sample=sample_of(request, log_fitted),
+        ball_gradient=np.array(0.0 if balls is None else np.vdot(errors, balls[1:] - balls[0]), np.float64),
     )
 
 
-def echo(request: Echo) -> tuple[float, float]:
+def block_squares(request: Any) -> tuple[float, float]:
     log_fitted, probabilities, mix, width = request
     mix, n_phases = mix.astype(np.float32), len(log_fitted)
     lines = mix[:, :n_phases] @ log_fitted

@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ..records import FARTHEST, Surveyed
-from ..requests import Gather, Place, Scale, Survey
+from ..records import FARTHEST, Surveyed, Usable
+from ..requests import Expand, FindUsable, Gather, Take
 
 
-def place(request: Place) -> np.ndarray:
-    return request.rows if isinstance(request.rows, np.ndarray) else request.rows.get()
-
-
-def survey(request: Survey) -> Surveyed:
-    rows, missing = request.rows, None
+def survey(request: Any) -> Surveyed:
+    rows, missing = request.rows, np.zeros(len(request.rows), bool)
     mean, spread = np.zeros((2, rows.shape[1]))
     if not np.isfinite(rows).all():
         if (infinite := np.isinf(rows)).any():
-            return Surveyed(int(infinite.argmax()), None, 0, mean, spread)
+            return Surveyed(np.array(infinite.argmax()), missing, np.array(0), mean, spread)
         missing = np.isnan(rows).any(axis=1)
-    n_missing = 0 if missing is None else int(missing.sum())
+    n_missing = np.count_nonzero(missing)
     for index, column in enumerate(rows.T if request.moments and n_missing < len(rows) else ()):
-        values = (column if missing is None else column[~missing]).astype(np.float64)
+        values = (column[~missing] if n_missing else column).astype(np.float64)
         low, high = float(values.min()), float(values.max())
         size = max(high, -low, 1e-300)  # squares of 1e200 would overflow
         values *= 1 / size
         middle = values.sum() / len(values)
         values -= middle
         mean[index], spread[index] = middle * size, np.sqrt(values @ values / len(values)) * size * (low < high)
-    return Surveyed(-1, missing, n_missing, mean, spread)
+    return Surveyed(np.array(-1), missing, np.array(n_missing), mean, spread)
 
 
-def scale(request: Scale) -> np.ndarray:
+def scale(request: Any) -> np.ndarray:
     columns = np.empty(request.rows.shape[::-1], np.float32)
     for column, line, mean, weight in zip(request.rows.T, columns, request.mean, request.weight, strict=True):
         values = np.subtract(column, mean, dtype=np.float64)
@@ -40,5 +38,28 @@ def scale(request: Scale) -> np.ndarray:
     return columns
 
 
+def find_usable(request: FindUsable) -> Usable:
+    missing, bounds, lags = request
+    complete = np.arange(len(missing)) - np.repeat(bounds[:-1], np.diff(bounds)) >= lags
+    for lag in range(min(lags + 1, len(missing))):
+        complete[lag:] &= ~missing[: len(missing) - lag]
+    return Usable(rows := np.flatnonzero(complete), np.searchsorted(rows, bounds))
+
+
+def take(request: Take) -> np.ndarray:
+    return np.concatenate([request.values.take(request.rows - lag, axis=-1) for lag in range(request.lags, -1, -1)])
+
+
+def expand(request: Expand) -> np.ndarray:
+    expanded = np.zeros((len(request.values), request.n_rows), np.float32)
+    expanded[:, request.rows] = request.values
+    return expanded
+
+
 def gather(request: Gather) -> np.ndarray:
-    return request.lines.take(request.rows, axis=-1)
+    """Of a whole group, which knows the shape of a member that is absent."""
+    values, rows = request
+    taken = np.zeros((len(rows), *[values.height] * bool(values.height), rows.shape[1]), values.dtype)
+    for member in np.flatnonzero(values.addresses).tolist():
+        taken[member] = values[member].take(rows[member], axis=-1)
+    return taken

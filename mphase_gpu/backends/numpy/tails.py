@@ -60,5 +60,7 @@ def tails(request: Tails) -> np.ndarray:
             center, pull = evidence.center[:, None], features[1, rows]
             at_edge = center + (points[:, rows] - center) * (evidence.edge * pull / np.sqrt(1 - pull * pull))
             bits = membership(Membership(at_edge, evidence.centers, evidence.radii))
-            logits[:, rows] += evidence.ball_weight * ball_evidence(BallEvidence(bits, len(rows), evidence.ratios))
+            logits[:, rows] += evidence.ball_weight * ball_evidence(
+                BallEvidence(bits, np.array(len(rows)), evidence.ratios)
+            )
     return logits

@@ -11,14 +11,14 @@ from ..frames import Container, to_host
 from ..record import Record
 from .archive import read_archive
 from .indexes import build_index, flatten_index
-from .schema import FIT, Entries
+from .schema import FIT, IMPUTER, Entries
 
 _LEVEL_PARTS = ("values", "name", "zone", "period")
 
 
 def record_entries(record: Record) -> Entries:
     """All but the index, which a pickle keeps as it is."""
-    entries = FIT.write(record.fit) | {"scores": list(record.fit.scores.items())}
+    entries = FIT.write(record.fit) | IMPUTER.write(record.imputer) | {"scores": list(record.fit.scores.items())}
     return entries | {"columns": record.names, "backend": record.backend, "preparation": record.preparation}
 
 
@@ -26,7 +26,7 @@ def read_record(entries: Entries, index: Any) -> Record:
     fit = FIT.read(entries | {"scores": dict(entries["scores"])})
     # JSON turns the tuples of a MultiIndex into lists.
     names = entries["columns"] and [tuple(name) if isinstance(name, list) else name for name in entries["columns"]]
-    return Record(fit, Container(index), names, entries["backend"], entries["preparation"])
+    return Record(fit, Container(index), names, entries["backend"], entries["preparation"], IMPUTER.read(entries))
 
 
 def index_entries(index: Any) -> Entries:
@@ -42,8 +42,9 @@ def read_index(entries: Entries) -> Any:
 
 def parameter_entries(parameters: dict[str, Any]) -> Entries:
     entries = {f"parameters.{name}": value for name, value in parameters.items()}
-    if parameters["centers"] is not None:
-        entries["parameters.centers"] = np.asarray(to_host(parameters["centers"]), np.float64)
+    for name in ("centers", "transition"):
+        if parameters[name] is not None:
+            entries[f"parameters.{name}"] = np.asarray(to_host(parameters[name]), np.float64)
     if isinstance(parameters["random_state"], np.random.Generator | np.random.RandomState):
         entries["parameters.random_state"] = None
     return entries

@@ -19,6 +19,7 @@ from ...method.refinement.dynamics import Dynamics
 from ...method.refinement.evidence import Evidence
 from ...method.refinement.model import Model
 from ...method.rows.embedding import Scaler
+from ...method.rows.imputing import Imputer
 from ..frames import to_host
 
 VERSION = 3
@@ -56,6 +57,7 @@ def _plain(value: Any) -> Any:
 
 
 SCALER = Section(Scaler, mean="scaling.mean", weight="scaling.weight")
+IMPUTER = Section(Imputer, mean="blanks.mean", spread="blanks.spread", precision="blanks.precision")
 MODEL = Section(
     Model,
     evidence=Section(
@@ -106,4 +108,5 @@ FIT = Section(
     converged="converged",
     scores="scores",
     recent="rows.recent",
+    sample="rows.sample",
 )

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ...backends.comparison import Recording, Stage
-from ...backends.driver import alone
+from ...backends.groups import Ragged
 from ...backends.protocol import Backend
 from ...backends.requests import GrowBalls
-from ..pipeline import fit_series
+from ..pipeline import Guidance, fit_group
 from ..rows.embedding import Rows
 from ..settings import Settings
 
-SMALLEST = 400  # rows; with fewer, cuML would take its fused search for up to 64 neighbours, which no real fit does
-_SEVERAL_TILES = 16_500  # rows, past which that search takes its rows in parts
+SMALLEST = 2520  # rows: ten years of days. With a few hundred, cuML would take a search that no real fit does.
+_SEVERAL_TILES = 17_000  # rows, past which that search takes its rows in parts
 
 
 def trial_rows(n_rows: int, seed: int = 0) -> np.ndarray:
@@ -24,12 +24,11 @@ def trial_rows(n_rows: int, seed: int = 0) -> np.ndarray:
 
 
 def compare_stages(tested: Backend, trusted: Backend, n_rows: int = SMALLEST, n_balls: int = 6) -> list[Stage]:
+    """A single fit; and the balls of a group, which a GPU grows in other ways for a short and for a long series."""
     recording: Any = Recording(trusted)
     with tested.session():
-        alone(
-            recording, fit_series(recording, Rows(trial_rows(n_rows), np.array([0, n_rows])), Settings(n_balls=n_balls))
-        )
-        if n_rows < _SEVERAL_TILES:
-            points = np.ascontiguousarray(trial_rows(_SEVERAL_TILES).T, np.float32)
-            recording.serve([GrowBalls(points, points[:, :2].T.copy(), _SEVERAL_TILES // 10)])
+        fit_group(recording, [Rows(trial_rows(n_rows), np.array([0, n_rows]))], Settings(n_balls=n_balls), Guidance())
+        points = [np.ascontiguousarray(trial_rows(count).T, np.float32) for count in (SMALLEST, _SEVERAL_TILES)]
+        sample, group = np.array([own[:, :200] for own in points]), Ragged.of(points)
+        recording.run(GrowBalls(group, sample.mT[:, :2].copy(), group.widths // 10, sample, np.array([2, 2])))
         return recording.replay(tested, n_rows)

@@ -7,8 +7,12 @@ import warnings
 from functools import cache
 
 from ...backends.protocol import Backend
+from ...support.host import core_count
 
 NAMES = ("auto", "cuda", "numba", "numpy")
+# A fit is some hundreds of launches and waits however short it is, and a core decodes this many rows in that time.
+_ROWS_A_CORE = 5_000
+_CORES_IN_ONE_FIT = 4  # beyond which a short fit gains nothing
 
 
 def get_backend(name: str) -> Backend:
@@ -30,6 +34,13 @@ def get_backend(name: str) -> Backend:
 
         return NumpyBackend()
     raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}; got {name!r}.")
+
+
+def backend_for(name: str, n_rows: int, n_series: int, is_on_device: bool = False) -> Backend:
+    """For ``n_rows`` in all. "auto" leaves the GPU out where its launches would cost more than the cores' work."""
+    cores = min(core_count(), max(n_series, _CORES_IN_ONE_FIT))
+    is_small = name == "auto" and not is_on_device and n_rows < _ROWS_A_CORE * cores and cpu_backend().name == "numba"
+    return cpu_backend() if is_small else get_backend(name)
 
 
 @cache

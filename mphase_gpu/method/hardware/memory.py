@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ...backends.protocol import Backend
-from ..refinement.selection import MOST_PHASES
 from ..settings import Settings
+from ..tuning import MOST_PHASES
 
 _WORTH_CHECKING = 1 << 26
 

@@ -3,51 +3,72 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array
-from ...backends.requests import GrowBalls
-from ..rows.sampling import spread_rows
-
-# Centres need not be good: a converged fit on all rows decodes no better.
-_ROWS_PER_CENTER = 20
-_LLOYD_STEPS = 5
+from ...backends.groups import Ragged
+from ...backends.protocol import Backend
+from ...backends.requests import Gather, GrowBalls
+from .. import tuning
+from ..rows.sampling import Draws, sample_size, spread_rows
 
 
-@dataclass(frozen=True)
+@dataclass
 class Balls:
     centers: np.ndarray  # (V, D) float32, in scaled units
     radii: np.ndarray  # (V,) float32, squared
 
 
-def center_rows(n_rows: int, n_balls: int, rng: np.random.Generator) -> np.ndarray:
-    return spread_rows(n_rows, _ROWS_PER_CENTER * n_balls, rng.random())
+@dataclass
+class Seeds:
+    """Centres need not be good: a converged k-means on all rows decodes no better than a few steps on a sample."""
+
+    sample: np.ndarray  # (D, M)
+    centers: np.ndarray  # (at most n_balls, D); only the first ``n_balls`` are distinct
+    n_balls: np.ndarray
+    steps: np.ndarray  # none where each distinct row of the sample is a centre
+
+    @classmethod
+    def given(cls, centers: np.ndarray) -> Seeds:
+        count = len(centers)
+        return cls(
+            centers[:, :1].transpose(0, 2, 1), centers, np.full(count, centers.shape[1]), np.zeros(count, np.int64)
+        )
 
 
-def _seeds(sample: np.ndarray, n_balls: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-    """And the steps that move them, which are none where each distinct row of the sample is a centre."""
-    fingerprint = (sample * rng.uniform(1, 2, (len(sample), 1))).sum(axis=0)
-    distinct = np.sort(np.unique(fingerprint, return_index=True)[1])
-    # Phases often differ in the tails, so far rows are likelier seeds: k-means++ at a fraction of its cost.
-    ranks = np.empty(len(distinct))
-    ranks[np.argsort((sample.take(distinct, axis=1) ** 2).sum(axis=0), kind="stable")] = np.arange(1, len(ranks) + 1)
-    draws = rng.exponential(size=_ROWS_PER_CENTER * n_balls)[: len(distinct)]
-    chosen = distinct[np.argsort(draws * np.sqrt(1.02 - ranks / len(distinct)))[:n_balls]]
-    return np.ascontiguousarray(sample.take(chosen, axis=1).T), _LLOYD_STEPS * (len(distinct) > n_balls)
-
-
-def grow_around(points: Array, centers: np.ndarray, fraction: float, *lloyd: Any) -> Steps[tuple[Balls, Array]]:
-    """The balls, and their membership bits."""
-    centers, radii, bits = yield GrowBalls(points, centers, max(1, round(fraction * points.shape[1])), *lloyd)
-    return Balls(centers, radii), bits
+def draw_seeds(backend: Backend, points: Ragged, n_balls: int, draws: Draws) -> Seeds:
+    """Phases often differ in the tails, so far rows are likelier seeds: k-means++ at a fraction of its cost."""
+    rng, size = draws.generator("centres"), sample_size(points.widths, tuning.ROWS_A_CENTER * n_balls)
+    sample = backend.run(Gather(points, spread_rows(points.widths, size, rng.random())))
+    # A row's key is its squared length, and below that a few bits that tell rows of one length apart, then its place.
+    lengths = (sample * sample).sum(axis=1).view(np.int32).astype(np.int64)
+    marks = (sample * rng.uniform(1, 2, (points.height, 1)).astype(np.float32)).sum(axis=1).view(np.uint32)
+    place_bits = size.bit_length()
+    mark_bits = max(32 - place_bits, 1)
+    keys = np.sort(
+        (lengths << mark_bits | marks * np.uint32(2654435761) >> 32 - mark_bits) << place_bits | np.arange(size)
+    )
+    is_new = np.ones(keys.shape, bool)
+    is_new[:, 1:] = (keys[:, 1:] ^ keys[:, :-1]) >> place_bits > 0
+    ranks = is_new.cumsum(axis=1, dtype=np.float32)
+    n_distinct, count = ranks[:, -1].astype(np.int64), min(n_balls, size)
+    priority = np.where(
+        is_new, rng.exponential(size=size).astype(np.float32) ** 2 * (1.02 - ranks / ranks[:, -1:]), np.inf
+    )
+    chosen = np.sort(np.argpartition(priority, count - 1)[:, :count])
+    chosen = np.take_along_axis(chosen, np.take_along_axis(priority, chosen, 1).argsort(kind="stable"), 1)
+    rows = np.take_along_axis(keys, chosen, 1) & (1 << place_bits) - 1
+    centers = np.take_along_axis(sample, rows[:, None], 2).transpose(0, 2, 1)
+    return Seeds(sample, centers, np.minimum(n_distinct, n_balls), tuning.LLOYD_STEPS * (n_distinct > n_balls))
 
 
 def grow_balls(
-    points: Array, sample: np.ndarray, n_balls: int, fraction: float, rng: np.random.Generator
-) -> Steps[tuple[Balls, Array]]:
-    """Around the k-means centres of ``sample``."""
-    seeds, steps = _seeds(sample, n_balls, rng)
-    return (yield from grow_around(points, seeds, fraction, sample, steps))
+    backend: Backend, points: Ragged, seeds: Seeds, fraction: float, is_single_fit: bool
+) -> tuple[Balls, Ragged]:
+    """The balls, and their membership bits. All members have the same number of seeds."""
+    centers, size = (
+        np.ascontiguousarray(seeds.centers[:, : seeds.n_balls[0]]),
+        np.maximum(np.rint(fraction * points.widths), 1),
+    )
+    grown = backend.run(GrowBalls(points, centers, size.astype(np.int64), seeds.sample, seeds.steps, is_single_fit))
+    return Balls(grown.centers, grown.radii), grown.bits

@@ -1,7 +1,7 @@
 """Weighted k-means on the rows of the emission matrix, which is never built.
 
 A column has two values, so a centroid is the share of its rows in each ball's dense state, and a row's
-distance is a base cost plus a jump for each ball that is dense there. All starts advance together.
+distance is a base cost plus a jump for each ball that is dense there. A member is one start on a series.
 """
 
 from __future__ import annotations
@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array, Emissions
-from ...backends.requests import Assign, DenseAt, Tally
+from ...backends.groups import Ragged, take, where
+from ...backends.protocol import Backend
+from ...backends.records import Emissions, OnDevice
+from ...backends.requests import Assign, Contingency, DenseAt
+from ..rows.sampling import Draws
 from .hfs import state_rates
 from .weighting import target_weights
 
@@ -30,41 +32,48 @@ THOROUGH = Effort(starts=4, steps=100, tolerance=1e-3)
 ROUGH = Effort(starts=1, steps=4, tolerance=0.02)  # refinement will move the labels anyway
 
 
-@dataclass(frozen=True)
+@dataclass
 class Clusters:
-    labels: Array  # (N,) int16
+    series: np.ndarray
+    shares: np.ndarray  # (k, V): the centroids
     weights: np.ndarray  # (V,)
-    converged: bool
+    labels: OnDevice  # (N,) int16
+    scatter: np.ndarray  # between the phases, with no weights, so that starts can be compared
+    unrest: np.ndarray  # how far the last step moved
 
 
 def cluster(
-    emissions: Emissions, n_phases: int, rule: str, learning_rate: float, effort: Effort, rng: np.random.Generator
-) -> Steps[Clusters]:
-    found, n_rows = emissions.found, emissions.n_rows
+    backend: Backend, emissions: Emissions, n_phases: int, rule: str, learning_rate: float, effort: Effort, draws: Draws
+) -> Clusters:
+    """The best start of each series."""
+    found, n_rows, n_starts = emissions.found, emissions.n_rows[:, None], effort.starts * max(1, n_phases - 1)
     sparse, dense = state_rates(found, n_rows)
-    contrast = (dense - sparse) ** 2
-    n_starts = effort.starts * max(1, n_phases - 1)
-    seeds = (yield DenseAt(found, rng.integers(n_rows, size=n_starts * n_phases))).reshape(n_starts, n_phases, -1)
+    contrast, series = (dense - sparse) ** 2, np.arange(len(n_rows)).repeat(n_starts)
+    rows = (draws.generator("clusters", n_phases).random(n_starts * n_phases) * n_rows).astype(np.int64)
+    seeds = backend.run(DenseAt(found, rows)).reshape(len(series), n_phases, -1)
     # Full-length seeds differ in norm by chance, and the shorter would take nearly every row.
-    shares = found.dense_rows / n_rows + 0.1 * (seeds - seeds.mean(axis=1, keepdims=True))
-    weights = np.full((n_starts, len(contrast)), 1 / len(contrast))
+    shares = (found.dense_rows / n_rows)[series, None] + 0.1 * (seeds - seeds.mean(axis=1, keepdims=True))
 
-    for _ in range(effort.steps):
-        scale = (weights * contrast)[:, None, :] * _FIXED_POINT
-        base = (scale * shares * shares).astype(np.int64).sum(axis=2)
-        step = yield Assign(emissions, base, (scale * (1 - 2 * shares)).astype(np.int64))
-        sizes = step.sizes[:, :, None]
-        moved = np.where(sizes > 0, step.in_dense / np.maximum(sizes, 1) - shares, 0.0)
-        change = learning_rate * (target_weights(rule, step) - weights)
-        shares, weights = shares + moved, weights + change
+    def step(now: Clusters) -> Clusters:
+        shares, scale = now.shares, (now.weights * contrast[now.series])[:, None] * _FIXED_POINT
+        base, jump = (scale * shares * shares).astype(np.int64).sum(axis=2), (scale * (1 - 2 * shares)).astype(np.int64)
+        assigned = backend.run(Assign(take(emissions, now.series), base, jump))
+        sizes = assigned.sizes[:, :, None]
+        moved = np.where(sizes > 0, assigned.in_dense / np.maximum(sizes, 1) - shares, 0.0)
+        change = learning_rate * (target_weights(rule, assigned) - now.weights)
+        scatter = ((assigned.in_dense * (shares + moved)).sum(axis=1) * contrast[now.series]).sum(axis=1)
         unrest = np.maximum(np.abs(moved).max(axis=(1, 2)), np.abs(change).sum(axis=1))
-        if unrest.max() < effort.tolerance:
+        return Clusters(now.series, shares + moved, now.weights + change, assigned.labels, scatter, unrest)
+
+    weights = np.full(shares[:, 0].shape, 1 / contrast.shape[1])
+    clusters = step(Clusters(series, shares, weights, None, series, series))
+    for _ in range(effort.steps - 1):
+        if not (moving := clusters.unrest >= effort.tolerance).any():
             break
-    # Weights differ between starts, so starts are compared by their unweighted between-phase scatter.
-    best = int((step.in_dense * shares * contrast).sum(axis=(1, 2)).argmax())
-    return Clusters(step.labels[best], weights[best], bool(unrest[best] < 10 * effort.tolerance))
+        clusters = where(moving, step, clusters)
+    return take(clusters, clusters.scatter.reshape(-1, n_starts).argmax(axis=1) + np.arange(0, len(series), n_starts))
 
 
-def weights_for(emissions: Emissions, labels: Array, n_phases: int, rule: str) -> Steps[np.ndarray]:
-    """The weights that the rule settles on if the labels stay as given."""
-    return target_weights(rule, (yield Tally(emissions.bits, labels, n_phases, emissions.found)))[0]
+def weights_for(backend: Backend, emissions: Emissions, labels: Ragged, n_phases: int, rule: str) -> np.ndarray:
+    """(members, V): the weights that the rule settles on if the labels stay as given."""
+    return target_weights(rule, backend.run(Contingency(emissions.bits, labels, n_phases, emissions.found)))

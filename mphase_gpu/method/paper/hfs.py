@@ -2,56 +2,59 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
-from ...backends.driver import Steps
+from ...backends.groups import Ragged
+from ...backends.protocol import Backend
 from ...backends.records import WORD, Array, Segmentation
-from ...backends.requests import CountBlocks
+from ...backends.requests import SCALES, CountBlocks
 from ..rows.sampling import spread_rows
 
-LARGEST_BLOCK = 8192  # rows; suits phases of 50,000 rows and more
 FEWEST_BLOCKS = 12
 _SAMPLED_WORDS = 128
 
 
-def penalty_value(penalty: str | float, n_rows: int) -> float:
-    return float({"aic": 2.0, "bic": math.log(n_rows)}[penalty] if isinstance(penalty, str) else penalty)
+def penalty_value(penalty: str | float, n_rows: np.ndarray) -> np.ndarray:
+    return np.log(n_rows) if penalty == "bic" else np.full(len(n_rows), 2.0 if penalty == "aic" else float(penalty))
 
 
-def automatic_min_run(bits: Array, n_rows: int) -> Steps[int]:
-    """A floor for T* that follows the length of the phases.
+def automatic_min_run(backend: Backend, bits: Ragged, n_rows: np.ndarray) -> np.ndarray:
+    """(members,): a floor for T* that follows the length of the phases.
 
     Event counts of neighbouring blocks covary most significantly when a block is about a sixth of a
     phase. The floor grows with that block: about 5 for phases of 60 rows and 12 for phases of 300.
     """
-    if n_rows < WORD:
-        return 3
-    words, levels = n_rows // WORD, 0
-    while words >> levels >= FEWEST_BLOCKS and WORD << levels <= LARGEST_BLOCK:
-        levels += 1
+    if n_rows.max() < WORD:
+        return np.full(len(n_rows), 3)
     # Blocks within a word are plentiful, so a few words stand in for all.
-    sampled = spread_rows(words, _SAMPLED_WORDS)
-    products, pair_sums, sums, squares = (yield CountBlocks(bits, words, sampled, levels)).astype(np.float64).T
-    blocks = 8 << np.arange(3 + levels)
-    counts = np.append(len(sampled) * WORD // blocks[:3], words >> np.arange(levels))
-    pairs = counts - np.where(blocks < WORD, len(sampled), 1)
-    first = np.where(blocks < WORD, 0, 3)
-    means = sums[first] * (blocks / blocks[first] / counts[first])[:, None]
-    covariance = (products - means * pair_sums + pairs[:, None] * means**2).sum(axis=1)
-    variance = (squares - 2 * means * sums + counts[:, None] * means**2).sum(axis=1) / counts
+    words, blocks = n_rows // WORD, 8 << np.arange(SCALES)
+    n_sampled, is_within = np.minimum(words, _SAMPLED_WORDS), blocks < WORD
+    sampled = spread_rows(np.maximum(words, _SAMPLED_WORDS), _SAMPLED_WORDS)
+    counts = np.where(is_within, n_sampled[:, None], words[:, None]) * WORD // blocks  # (members, scales)
+    is_used = is_within | (counts >= FEWEST_BLOCKS)
+    found = backend.run(CountBlocks(bits, words, sampled, n_sampled, is_used.sum(axis=1) - 3))
+    (products, _, _, squares), counts = found.sum(axis=1).transpose(2, 0, 1), np.maximum(counts, 1)
+    # A ball's mean count is its total at the finest scale of its kind, times ``share``.
+    first = np.where(is_within, 0, 3)
+    share, totals = blocks / blocks[first] / counts[:, first], found[:, :, first, 2].astype(np.float64)
+    with_pairs, with_sums, mean_squares = (
+        (totals * each).sum(axis=1) for each in (found[..., 1], found[..., 2], totals)
+    )
+    pairs = np.maximum(counts - np.where(is_within, n_sampled[:, None], 1), 1)
+    covariance = products - share * with_pairs + pairs * share**2 * mean_squares
+    variance = (squares - 2 * share * with_sums + counts * share**2 * mean_squares) / counts
     # Taking out the mean lowers the covariance by about the variance, which is put back where blocks are few.
     scores = np.where(
-        blocks < WORD, covariance / pairs * np.sqrt(n_rows / blocks), (covariance + variance) / np.sqrt(counts)
+        is_within, covariance / pairs * np.sqrt(n_rows[:, None] / blocks), (covariance + variance) / np.sqrt(counts)
     )
-    votes = np.maximum(scores / blocks, 1e-9) ** 4
-    best_block = 8 * 2 ** np.average(np.arange(len(votes)), weights=votes)
-    return round(14 * (best_block / 50) ** 0.7)
+    votes = np.maximum(scores / blocks, 1e-9) ** 4 * is_used
+    best_block = 8 * 2 ** ((votes * np.arange(SCALES)).sum(axis=1) / votes.sum(axis=1))
+    return np.rint(14 * (best_block / 50) ** 0.7).astype(np.int64)
 
 
-def state_rates(found: Segmentation, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+def state_rates(found: Segmentation, n_rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each ball's event rate in its sparse and dense states; equal where it has one segment."""
     sparse = (found.events - found.dense_events) / np.maximum(n_rows - found.dense_rows, 1)
     return sparse, np.where(found.dense_rows > 0, found.dense_events / np.maximum(found.dense_rows, 1), sparse)

@@ -59,6 +59,6 @@ RULES: dict[str, Callable[[Assignment], np.ndarray]] = {
 
 
 def target_weights(rule: str, step: Assignment) -> np.ndarray:
-    """(R, V), each line summing to one; equal where no ball tells anything."""
+    """(members, V), each line summing to one; equal where no ball tells anything."""
     scores = RULES[rule](step) + _TINY
     return scores / scores.sum(axis=1, keepdims=True)

@@ -13,10 +13,11 @@ from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array
+from ...backends.groups import Ragged
+from ...backends.protocol import Backend
 from ...backends.requests import Features, Gather
 from ..rows.sampling import spread_rows
+from .algebra import times, turned, whitening
 
 _ALL_QUARTICS_UP_TO = 2  # columns; beyond these sizes the products would outnumber what rows can settle
 _ALL_CUBICS_UP_TO = 3
@@ -28,7 +29,7 @@ _PAIR_BLOCK = 64
 _SOFTNESS = 8.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Basis:
     """Feature 0 is one, 1 the pull toward the centre, the next the axes; the rest are ``products``."""
 
@@ -38,58 +39,72 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return 2 + len(self.axes) + len(self.products)
+        return 2 + self.axes.shape[-2] + self.products.shape[-2]
 
     @property
     def degrees(self) -> np.ndarray:
-        """(size,): p for a product of p coordinates, and -p for the pull to the power p. No feature mixes the two."""
-        degrees = [0, -1] + [1] * len(self.axes)
-        for left, right in self.products.tolist():
+        """(size,): p for a product of p coordinates, and -p for the pull to the power p. No feature mixes the two.
+
+        They are the same for every member.
+        """
+        degrees = [0, -1] + [1] * self.axes.shape[-2]
+        for left, right in self.products.reshape(-1, *self.products.shape[-2:])[0].tolist():
             degrees.append(degrees[left] + degrees[right])
         return np.array(degrees)
 
-    def features(self, points: Array) -> Features:
+    def features(self, points: Ragged) -> Features:
         return Features(points, self.center, self.axes, self.products)
 
-
-def whitening(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The whitening that keeps axes closest to the columns, the principal axes, and the rank."""
-    spread = np.sqrt(np.maximum(np.diag(scatter), 1e-14))
-    values, vectors = np.linalg.eigh(scatter / np.outer(spread, spread))
-    real = values > 1e-5
-    principal = (vectors[:, real] / np.sqrt(values[real])).T / spread
-    return vectors[:, real] @ principal, principal[::-1], max(int(real.sum()), 1)
+    def of_sample(self, points: np.ndarray) -> np.ndarray:
+        """(members, size, M) from (members, D, M), on the host."""
+        n_axes, members = self.axes.shape[1], np.arange(len(points))
+        features = np.ones((len(points), self.size, points.shape[2]), np.float32)
+        coordinates = self.axes @ (points - self.center[:, :, None])
+        features[:, 1] = 1 / np.sqrt(1 + np.square(coordinates[:, : points.shape[1]]).sum(axis=1))
+        np.multiply(coordinates, features[:, 1:2], out=features[:, 2 : 2 + n_axes])
+        is_shared = (self.products == self.products[0]).all(axis=(0, 2)).tolist()
+        for at, (left, right) in enumerate(self.products[0].tolist()):
+            factors = (
+                (features[:, left], features[:, right]) if is_shared[at] else features[members, self.products[:, at].T]
+            )
+            np.multiply(factors[0], factors[1], out=features[:, 2 + n_axes + at])
+        return features
 
 
 def _robust_axes(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    n_dims, n_rows = sample.shape
-    center = np.partition(sample, n_rows // 2, axis=1)[:, n_rows // 2].astype(np.float64)
+    """Two steps of a t-like M-estimate of the centre (members, D) and the whitening, from (members, D, M)."""
+    _, n_dims, n_rows = sample.shape
+    center = np.partition(sample, n_rows // 2)[:, :, n_rows // 2].astype(np.float64)
     sample = sample.astype(np.float64)
-    centered = sample - center[:, None]
-    white, principal, rank = whitening(np.diag((np.abs(centered).sum(axis=1) / n_rows) ** 2))
+    centered = sample - center[:, :, None]
+    white, principal, rank = whitening(np.abs(centered).mean(axis=2)[:, :, None] ** 2 * np.eye(n_dims))
     for step in range(3):
-        squared = ((white @ centered) ** 2).sum(axis=0)
+        squared = np.square(white @ centered if n_dims > 1 else white * centered).sum(axis=1)
         # The upper quartile, unlike the median, survives data whose rows are mostly one value.
-        quartile = np.partition(squared, 3 * n_rows // 4)[3 * n_rows // 4]
-        typical = max(quartile, 0.05 * np.minimum(squared, 25 * rank).sum() / n_rows)
-        reach = max(typical, 1e-12) * (1 + _SOFTNESS / (1.4 * rank))
+        quartile = np.partition(squared, 3 * n_rows // 4)[:, 3 * n_rows // 4]
+        typical = np.maximum(quartile, 0.05 * np.minimum(squared, 25 * rank[:, None]).mean(axis=1))
+        reach = np.maximum(typical, 1e-12) * (1 + _SOFTNESS / (1.4 * rank))
         if step < 2:
-            weights = 1 / (reach + squared)
-            weights /= weights.sum()
-            center = sample @ weights
-            centered = sample - center[:, None]
-            white, principal, rank = whitening((centered * weights) @ centered.T)
-    leading = principal[: 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES]
-    return center, np.concatenate([white, leading]) / np.sqrt(reach)
+            weights = 1 / (reach[:, None] + squared)
+            weights /= weights.sum(axis=1, keepdims=True)
+            center = times(sample, weights)
+            centered = sample - center[:, :, None]
+            white, principal, rank = whitening((centered * weights[:, None]) @ turned(centered))
+    leading = principal[:, : 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES]
+    return center, np.concatenate([white, leading], axis=1) / np.sqrt(reach)[:, None, None]
 
 
-def _drifting_pairs(points: Array, center: np.ndarray, white: np.ndarray) -> Steps[tuple[tuple[int, ...], ...]]:
-    """Of too many pairs to keep, those whose product covaries most from one block of rows to the next."""
-    n_dims, n_rows = points.shape
+def _drifting_pairs(
+    backend: Backend, points: Ragged, center: np.ndarray, white: np.ndarray
+) -> tuple[tuple[int, ...], ...]:
+    """Of one member's too many pairs, those whose product covaries most from one block of rows to the next."""
+    n_dims, n_rows = points.height, int(points.widths[0])
     span = min(2 * _PAIR_BLOCK, n_rows - n_rows % 2)
     n_spans = (n_rows - span) // (span // 2) + 1
-    firsts = spread_rows(n_spans, max(8, min(256, 4_000_000 // n_dims**2))) * (span // 2)
-    lines = white @ ((yield Gather(points, (firsts[:, None] + np.arange(span)).ravel())) - center[:, None])
+    firsts = spread_rows(n_spans, min(n_spans, max(8, min(256, 4_000_000 // n_dims**2)))) * (span // 2)
+    lines = white @ (
+        backend.run(Gather(points, (firsts[:, None] + np.arange(span)).reshape(1, -1)))[0] - center[:, None]
+    )
     lines /= np.sqrt(1 + (lines * lines).sum(axis=0))
     blocks = np.ascontiguousarray(lines.reshape(n_dims, -1, span // 2).transpose(1, 0, 2))
     sums = blocks @ blocks.transpose(0, 2, 1)
@@ -123,13 +138,16 @@ def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[
     ]
 
 
-def fit_basis(points: Array, sample: np.ndarray) -> Steps[tuple[Basis, list[np.ndarray]]]:
+def fit_basis(backend: Backend, points: Ragged, sample: np.ndarray) -> tuple[Basis, list[np.ndarray]]:
     """The basis, and its features in groups, simplest first."""
-    n_dims = len(points)
-    center, axes = (part.astype(np.float32) for part in _robust_axes(sample))
-    pairs = (yield from _drifting_pairs(points, center, axes[:n_dims])) if n_dims > _ALL_PAIRS_UP_TO else ()
-    products, groups = _products(n_dims, len(axes), pairs)
-    return Basis(center, axes, products.copy()), groups
+    n_dims, (center, axes) = points.height, (part.astype(np.float32) for part in _robust_axes(sample))
+    pairs: list[tuple[tuple[int, ...], ...]] = [()] * len(points)
+    if n_dims > _ALL_PAIRS_UP_TO:
+        pairs = [
+            _drifting_pairs(backend, points[at : at + 1], center[at], axes[at, :n_dims]) for at in range(len(points))
+        ]
+    found = [_products(n_dims, axes.shape[1], own) for own in pairs]
+    return Basis(center, axes, np.array([products for products, _ in found])), found[0][1]
 
 
 @lru_cache(maxsize=32)

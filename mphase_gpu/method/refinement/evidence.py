@@ -3,42 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array, RowEvidence
-from ...backends.requests import BallEvidence, Logits, Membership, Tails
+from ...backends.groups import Ragged, replaced
+from ...backends.protocol import Backend
+from ...backends.records import OnDevice, RowEvidence
+from ...backends.requests import Affine, BallEvidence, Logits, Membership, Tails
+from .. import tuning
 from ..paper.balls import Balls
 from .basis import Basis
 from .bulk import Bulk, bulk_of_balls
-from .dynamics import Dot, Dynamics, affine
-
-# Log odds that a row beyond the edge can reach. At 4, three such rows settle a switch, and one alone seldom makes one.
-_FAR_LEAD = 4.0
+from .dynamics import Dynamics
 
 
-@dataclass(frozen=True)
+@dataclass
+class Described:
+    """What the evidence is made of. With lags, it is of the innovations."""
+
+    points: OnDevice
+    features: OnDevice
+    bits: OnDevice | None  # None where no member uses its balls
+
+
+@dataclass
 class Evidence:
-    """With lags, ``basis`` and ``balls`` see the innovations that ``dynamics`` takes from the points."""
+    """Its methods are for a group. With lags, ``basis`` and ``balls`` see the innovations."""
 
     basis: Basis
     balls: Balls
     dynamics: Dynamics | None
     weights: np.ndarray  # (k, basis.size) float32
     ball_ratios: np.ndarray  # (V, k) float32: a ball's rate in each phase over its overall rate
-    ball_weight: float  # on the log mean ratio of the balls that hold a row
-    temper: float  # what one row's log evidence is worth, at most 1
-    bulk: Bulk | None  # None in a model of format 1 or 2
+    ball_weight: np.ndarray  # on the log mean ratio of the balls that hold a row
+    temper: np.ndarray  # what one row's log evidence is worth, at most 1
+    bulk: Bulk | None  # None in a model of format 1 or 2, which is in no group with others
 
-    @cached_property
     def of_a_row(self) -> RowEvidence:
-        basis, balls = self.basis, self.balls
-        bulk = self.bulk or bulk_of_balls(basis, self.weights, balls, self.ball_ratios, self.ball_weight)
+        basis, balls, fill = self.basis, self.balls, tuning.FAR_LEAD / self.temper
+        bulk = self.bulk or bulk_of_balls(basis, self.weights, balls, self.ball_ratios, float(self.ball_weight[0]))
         center, axes, *others = (
-            np.array(each, np.float32, order="C")
+            np.ascontiguousarray(each, np.float32)
             for each in (
                 basis.center,
                 basis.axes,
@@ -49,30 +54,45 @@ class Evidence:
                 bulk.whitenings,
             )
         )
-        products = np.array(basis.products, order="C")
         # An older model's own leads stay as high as they were, since its users have seen them.
-        limits = bulk.edge, _FAR_LEAD / self.temper, _FAR_LEAD / self.temper if self.bulk else 1e30
-        return RowEvidence._make((center, axes, products, basis.degrees, *others, float(self.ball_weight), *limits))
+        limits = bulk.edge, fill, fill if self.bulk else np.full(len(fill), 1e30)
+        return RowEvidence._make(
+            (center, axes, basis.products, np.tile(basis.degrees, (len(fill), 1)), *others, self.ball_weight, *limits)
+        )
 
-    def plain_logits(self, xp: Any, points: Array, dot: Dot, known: tuple[Array, Array] | None = None) -> Steps[Array]:
-        """(k, N), untempered and without the dependence on the past. ``known`` holds features and membership bits."""
-        if self.dynamics:
-            points = affine(xp, self.dynamics.to_innovation, points, dot)
-        features, balls = known[0] if known else (yield self.basis.features(points)), None
-        if self.ball_weight:
-            bits = known[1] if known else (yield Membership(points, self.balls.centers, self.balls.radii))
-            balls = yield BallEvidence(bits, points.shape[1], self.ball_ratios)
-        logits = yield Logits(features, self.weights, balls, self.ball_weight)
-        return (yield Tails(logits, points, features, self.of_a_row))
+    def describe(self, backend: Backend, points: Ragged) -> Described:
+        points = backend.run(Affine(points, self.dynamics.to_innovation)) if self.dynamics else points
+        bits = backend.run(Membership(points, self.balls.centers, self.balls.radii)) if self.ball_weight.any() else None
+        return Described(points, backend.run(self.basis.features(points)), bits)
 
-    def with_past(self, xp: Any, points: Array, dot: Dot, logits: Array) -> Array:
-        return logits + self.dynamics.log_factors(xp, points, dot)[0] if self.dynamics else logits
+    def plain_logits(self, backend: Backend, rows: Described) -> Ragged:
+        """(k, N), untempered and without the dependence on the past."""
+        n_rows, used = rows.points.widths, self.ball_weight > 0
+        balls = Ragged.absent(n_rows, self.weights.shape[1])
+        if rows.bits is not None and used.any():
+            balls = replaced(
+                balls, used, backend.run(BallEvidence(rows.bits[used], n_rows[used], self.ball_ratios[used]))
+            )
+        logits = backend.run(Logits(rows.features, self.weights, balls, self.ball_weight))
+        return backend.run(Tails(logits, rows.points, rows.features, self.of_a_row()))
+
+    def with_past(self, backend: Backend, points: Ragged, logits: Ragged) -> Ragged:
+        return backend.run(self.dynamics.factors(points, logits)).logits if self.dynamics else logits
 
     def reordered(self, order: np.ndarray) -> Evidence:
+        """With the phases ``order`` (members, at most k)."""
+        own, dynamics = (np.arange(len(order))[:, None], order), self.dynamics
+        if dynamics:
+            dynamics = replace(
+                dynamics,
+                given_past=dynamics.given_past[own],
+                alone=dynamics.alone[own],
+                log_volume=dynamics.log_volume[own],
+            )
         return replace(
             self,
-            dynamics=self.dynamics and self.dynamics.reordered(order),
-            weights=self.weights[order],
-            bulk=self.bulk and replace(self.bulk, whitenings=self.bulk.whitenings[order]),
-            ball_ratios=np.ascontiguousarray(self.ball_ratios[:, order]),
+            dynamics=dynamics,
+            weights=self.weights[own],
+            ball_ratios=np.ascontiguousarray(np.take_along_axis(self.ball_ratios, order[:, None], 2)),
+            bulk=self.bulk and replace(self.bulk, whitenings=self.bulk.whitenings[own]),
         )

@@ -7,62 +7,66 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.driver import Steps
+from ...backends.groups import Ragged
+from ...backends.protocol import Backend
 from ...backends.records import FLOOR, Array, Chain
-from ...backends.requests import Smooth
+from ...backends.requests import Expand, Smooth
 from ..rows.embedding import Series
-from .dynamics import Dot
-from .evidence import Evidence
+from .evidence import Described, Evidence
 
 
-@dataclass(frozen=True)
+@dataclass
 class Model:
+    """Its methods are for a group: ``stacked([model])`` makes one of a single model."""
+
     evidence: Evidence
     chain: Chain
 
     @property
     def n_phases(self) -> int:
-        return len(self.chain.initial)
+        return self.chain.initial.shape[-1]
 
     def reordered(self, order: np.ndarray) -> Model:
-        """Keep the phases in ``order``, and number them so."""
-        transition, initial = self.chain.transition[order][:, order], self.chain.initial[order]
-        chain = Chain(transition / transition.sum(axis=1, keepdims=True), initial / initial.sum())
+        """Keep the phases in ``order`` (members, at most k), and number them so."""
+        members = np.arange(len(order))[:, None]
+        transition, initial = (
+            self.chain.transition[members[:, None], order[:, :, None], order[:, None]],
+            self.chain.initial[members, order],
+        )
+        chain = Chain(transition / transition.sum(axis=2, keepdims=True), initial / initial.sum(axis=1, keepdims=True))
         return Model(self.evidence.reordered(order), chain)
 
-    def _pass(self, xp: Any, series: Series, logits: Array | None) -> Smooth:
+    def _pass(self, backend: Backend, series: Series, logits: Ragged) -> Smooth:
         """Over all input rows. One with a hole in it or in its lags speaks for no phase."""
-        if series.usable is not None:
-            of_points, logits = logits, xp.zeros((self.n_phases, series.n_rows), np.float32)
-            if of_points is not None:
-                logits[:, series.usable] = of_points
-        return Smooth(logits, np.zeros(self.n_phases), self.evidence.temper, series.input_bounds, self.chain)
+        logits = self.evidence.with_past(backend, series.points, logits)
+        logits = logits if series.usable is None else backend.run(Expand(logits, series.usable, series.n_rows))
+        return Smooth(logits, np.zeros(self.chain.initial.shape), self.evidence.temper, series.input_bounds, self.chain)
 
-    def weigh(self, xp: Any, series: Series, dot: Dot, known: tuple[Array, Array] | None = None) -> Steps[Smooth]:
-        if not series.n_points:
-            return self._pass(xp, series, None)
-        logits = yield from self.evidence.plain_logits(xp, series.points, dot, known)
-        return self._pass(xp, series, self.evidence.with_past(xp, series.points, dot, logits))
+    def _plain_logits(self, backend: Backend, series: Series, rows: Described | None = None) -> Ragged:
+        return self.evidence.plain_logits(backend, rows or self.evidence.describe(backend, series.points))
 
-    def smooth(self, xp: Any, series: Series, known: tuple[Array, Array] | None = None) -> Steps[Array]:
-        """(k, input rows), each row in the light of all others. ``known`` saves describing the points again."""
-        return (yield (yield from self.weigh(xp, series, xp.matmul, known))).probabilities
+    def weigh(self, backend: Backend, series: Series, rows: Described | None = None) -> Smooth:
+        """The request for the pass over all input rows. ``rows`` saves describing the points again."""
+        if series.n_points.any():
+            return self._pass(backend, series, self._plain_logits(backend, series, rows))
+        none = Ragged.of([backend.xp.zeros((self.n_phases, n_rows), np.float32) for n_rows in series.n_rows.tolist()])
+        return Smooth(none, np.zeros(self.chain.initial.shape), self.evidence.temper, series.input_bounds, self.chain)
 
     def _joint(self, xp: Any, logits: Array) -> tuple[Array, Array]:
         """Each phase's share times its evidence, and the log of the factor taken out of each row."""
         top = logits.max(axis=0)
-        return xp.maximum(xp.exp(logits - top), FLOOR) * xp.asarray(self.chain.initial[:, None], dtype=np.float32), top
+        return xp.maximum(xp.exp(logits - top), FLOOR) * xp.asarray(self.chain.initial.T, dtype=np.float32), top
 
-    def alone(self, xp: Any, series: Series) -> Steps[Array]:
-        """(k, points): what the regression makes of each row by itself."""
-        joint = self._joint(xp, (yield from self.evidence.plain_logits(xp, series.points, xp.matmul)))[0]
+    def alone(self, backend: Backend, series: Series) -> Array:
+        """(k, points) of a single member: what the regression makes of each row by itself."""
+        joint = self._joint(backend.xp, self._plain_logits(backend, series)[0])[0]
         return joint / joint.sum(axis=0)
 
-    def score(self, xp: Any, series: Series) -> Steps[float]:
-        """The mean log ratio of each row's predicted density to that of all fitted rows taken as one phase."""
-        logits = yield from self.evidence.plain_logits(xp, series.points, xp.matmul)
-        smoothed = yield self._pass(xp, series, self.evidence.with_past(xp, series.points, xp.matmul, logits))
+    def score(self, backend: Backend, series: Series) -> float:
+        """Of a single member: the mean log ratio of each row's predicted density to that of one phase."""
+        xp, logits = backend.xp, self._plain_logits(backend, series)
+        smoothed = backend.run(self._pass(backend, series, logits))
         # Weighted by the phases' shares, a row's ratios must add up to one. Its dependence on the past comes on top.
-        joint, top = self._joint(xp, logits * self.evidence.temper)
+        joint, top = self._joint(xp, logits[0] * float(self.evidence.temper[0]))
         scale = float((top + xp.log(joint.sum(axis=0))).sum(dtype=xp.float64))
-        return (smoothed.log_likelihood - scale) / series.n_points
+        return float((smoothed.log_likelihood[0] - scale) / series.n_points[0])

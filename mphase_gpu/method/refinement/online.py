@@ -7,8 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...backends import requests
-from ...backends.driver import Steps, alone
-from ...backends.numpy.lines import ordered_dot
+from ...backends.groups import Ragged, stacked, take
 from ...backends.protocol import Backend
 from ...backends.records import Array, Chain
 from ..rows.embedding import Rows, Scaler, prepare_new
@@ -31,37 +30,35 @@ class Filter(Protocol):
 
 def going_on(xp: Any, weighed: requests.Smooth, held: int, ahead: np.ndarray) -> requests.Smooth:
     """The pass over one sequence whose first ``held`` rows are only lags, and whose next has the chances ``ahead``."""
-    logits = xp.ascontiguousarray(weighed.logits[:, held:])
+    logits = Ragged.of([xp.ascontiguousarray(weighed.logits[0][:, held:])])
     return weighed._replace(
-        logits=logits, bounds=np.array([0, logits.shape[1]]), chain=Chain(weighed.chain.transition, ahead)
+        logits=logits, bounds=np.array([[0, logits.widths[0]]]), chain=Chain(weighed.chain.transition, ahead[None])
     )
 
 
 class _ArrayFilter:
     def __init__(self, backend: Backend, scaler: Scaler, lags: int, model: Model) -> None:
-        self._backend, self._scaler, self._lags, self._model = backend, scaler, lags, model
-        self.recent = backend.xp.empty((0, len(scaler.mean)))
-        self.ahead = model.chain.initial
-
-    def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
-        return alone(self._backend, self._update(rows, bounds))
+        self._backend, self._scaler, self._lags, self._model = backend, stacked([scaler]), lags, stacked([model])
+        self._chain, self.recent, self.ahead = model.chain, backend.xp.empty((0, len(scaler.mean))), model.chain.initial
 
     def restart(self, recent: Array, ahead: np.ndarray) -> None:
         self.recent, self.ahead = recent, np.array(ahead)
 
-    def _update(self, rows: Array, bounds: np.ndarray | None) -> Steps[Array]:
-        backend, xp, chain, held = self._backend, self._backend.xp, self._model.chain, 0
+    def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
+        backend, xp, held = self._backend, self._backend.xp, 0
         if goes_on := bounds is None:
             held, rows = len(self.recent), xp.concatenate([self.recent, rows])
         bounds = np.array([0, len(rows)]) if bounds is None else bounds
-        series = yield from prepare_new(backend, Rows(rows, bounds), self._scaler, self._lags)
-        weighed = yield from self._model.weigh(xp, series, ordered_dot)
-        if goes_on:
-            weighed = going_on(xp, weighed, held, self.ahead)
-        probabilities = (yield requests.Filter(weighed)).T
+        series = prepare_new(backend, [Rows(rows, bounds)], self._scaler, self._lags)
+        weighed = self._model.weigh(backend, series)
+        probabilities = backend.run(requests.Filter(going_on(xp, weighed, held, self.ahead) if goes_on else weighed))[
+            0
+        ].T
         self.recent = rows[max(len(rows) - self._lags, int(bounds[-2])) :].copy()
-        self.ahead = chain.after(backend.to_host(probabilities[-1]))
-        return probabilities if series.missing is None else xp.where(series.missing[held:, None], np.nan, probabilities)
+        self.ahead = self._chain.after(backend.to_host(probabilities[-1]))
+        return (
+            probabilities if series.missing is None else xp.where(series.missing[0][held:, None], np.nan, probabilities)
+        )
 
 
 def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Filter:
@@ -76,7 +73,7 @@ def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Fi
     row_model = RowModel(
         lags=lags,
         scaling=np.stack([scaler.mean, scaler.weight]),
-        evidence=evidence.of_a_row,
+        evidence=take(stacked([evidence]).of_a_row(), 0),
         maps=np.array(maps, np.float32, order="C"),
         log_volume=np.array(dynamics.log_volume if dynamics else np.zeros(n_phases), np.float32),
         transition=np.array(model.chain.transition, order="C"),

@@ -1,199 +1,271 @@
-"""Refinement from one start: alternate between the evidence that the phases imply and the phases that it implies."""
+"""Refinement: alternate between the evidence that the phases imply, and the phases that it implies.
+
+With p[t] the probabilities of row t, one step is
+
+    M-step  evidence(x) = softmax regression of p on the features of x, over the phases' shares
+            transition  = the expected switches, discounted
+    E-step  p           = forward-backward over evidence(x[t]) ** temper and the transition
+
+A member is one start on one series. All members of a group have the same number of phases.
+"""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array, Chain, Regressed
-from ...backends.requests import BallEvidence, Echo, Gather, Smooth, Start, Tally, Top
+from ...backends.groups import Ragged, replaced, take, where
+from ...backends.protocol import Backend
+from ...backends.records import Chain, OnDevice, Regressed
+from ...backends.requests import ArgMax, BallEvidence, BlockSquares, Contingency, Gather, Smooth, Start
+from .. import tuning
 from ..paper.balls import Balls
-from ..rows.sampling import spread_rows
+from .algebra import diagonal, turned
 from .bulk import bulk_of_rows
 from .design import Design
-from .dynamics import Dynamics, Innovations
+from .dynamics import Dynamics, Innovations, fit_dynamics
 from .evidence import Evidence
-from .regression import Regression, contrasts
-
-TRIAL_STEPS = 2
-_MOST_STEPS = 60
-_TOLERANCE = 2e-3  # mean change of a row's probabilities
-# Grades of one quantity have no natural borders, which would creep for ever, and to where chance sends them.
-_GRADED_STEPS, _GRADED_TOLERANCES = 12, (1e-3, 3e-2)
-_WARM_STEPS, _WARM_SHARE, _UNSUITED = 3, 0.3, 0.15
-_STALE_BALLS = 0.05  # the same change, summed since the balls' rates were counted
-_STALE_CURVATURE = 0.03  # and since the regression's curvature was measured
-_DISCOUNT = 0.6  # the full discount, 1, hides episodes of a few weeks in daily data
-_MEMORY = 8  # rows over which the evidence's own serial dependence is measured
-_LONGEST_MEMORY, _DRIFT_DISCOUNT, _DRIFT_STEPS = 128, 0.75, 2
-_PERSISTENCE = 0.8  # share of the expected switches that is believed
-_SHORTEST_STAY = 10
-_COMPARED_ROWS = 1024
+from .model import Model
+from .regression import Regression, contrasts, fit_regression
 
 
 @dataclass(frozen=True)
 class Problem:
-    xp: Any
+    """What all starts on a group of series share. With lags, the design and the balls are of the innovations."""
+
+    backend: Backend
     design: Design
-    innovations: Innovations | None  # with lags, the design and the balls are of the innovations
+    innovations: Innovations | None
     balls: Balls
-    bits: Array
+    bits: OnDevice
     bounds: np.ndarray
+    shortest_stay: float
+    transition: np.ndarray | None = None  # (k, k), where it is given
+    pins: OnDevice | None = None  # (k, N) of a single series: added to the logits of rows whose phase is known
 
     @property
-    def n_rows(self) -> int:
-        return int(self.bounds[-1])
+    def n_rows(self) -> np.ndarray:
+        return np.ascontiguousarray(self.bounds[:, -1])
+
+
+@dataclass
+class Runs:
+    regression: Regression
+    probabilities: OnDevice  # (k, N)
+    sizes: np.ndarray  # (k,) expected rows
+    pairs: np.ndarray  # (k, k) expected transitions
+    chain: Chain  # that gave the probabilities
+    log_shares: np.ndarray  # (k,) of the regression's own probabilities
+    temper: np.ndarray
+    learns_temper: np.ndarray
+    ball_ratios: np.ndarray  # (V, k)
+    is_smooth_only: np.ndarray  # whether it does without the balls, which depend on the seed
+    dynamics: Dynamics | None
+    row_weights: OnDevice | None  # (k, N), of the dynamics' t kernel
+    fit_by_phase: np.ndarray  # (k, k): the mean log evidence for one phase among the rows of another
+    score: np.ndarray  # the log marginal likelihood against a single phase
+    steps: np.ndarray
+    converged: np.ndarray
+    ball_drift: np.ndarray  # how far the probabilities have moved since the balls were counted
+    curvature_drift: np.ndarray  # and since the curvature was measured
+
+    def __len__(self) -> int:
+        return len(self.steps)
 
     @property
-    def compared_rows(self) -> np.ndarray:
-        """Where two labellings are compared."""
-        return spread_rows(self.n_rows, _COMPARED_ROWS)
-
-
-def _fit_chain(pairs: np.ndarray, shares: np.ndarray) -> Chain:
-    """Expected transitions, with a prior of one switch and a discount that both favour staying."""
-    stay = np.eye(len(pairs))
-    switches = (_PERSISTENCE * pairs + 0.5 / (len(pairs) - 1)) * (1 - stay)
-    leaving = switches / (pairs.sum(axis=1, keepdims=True) + _SHORTEST_STAY)
-    leaving /= np.maximum(1, _SHORTEST_STAY * leaving.sum(axis=1, keepdims=True))
-    return Chain(leaving + stay * (1 - leaving.sum(axis=1)), shares)
-
-
-def start_run(problem: Problem, labels: Array, n_phases: int, graded: bool = False) -> Steps[Run]:
-    """A ``graded`` run does without the balls, which depend on the seed."""
-    # A start's own switches are noisy, so only those between rows a few apart are counted.
-    return Run(problem, (yield Start(labels, n_phases, _SHORTEST_STAY, problem.compared_rows)), graded)
-
-
-class Run:
-    def __init__(
-        self, problem: Problem, started: tuple[Array, np.ndarray, np.ndarray, np.ndarray], graded: bool
-    ) -> None:
-        self.probabilities, sizes, pairs, self.first_labels = started
-        self._problem, self.n_phases, self.graded = problem, len(sizes), graded
-        self._sizes, self._pairs = sizes + 1e-3, pairs + np.diag((_SHORTEST_STAY - 1) * pairs.sum(axis=1))
-        self._regression = Regression(problem.design, self._shares)
-        self._ratios = np.ones((len(problem.bits), self.n_phases), np.float32)
-        self._dynamics: Dynamics | None = None
-        self._row_weights: Array = 1.0
-        self._ball_drift = self._curvature_drift = math.inf
-        self.temper, self._temper_is_fixed = 1.0, False
-        self.steps, self.converged, self.score = 0, False, -math.inf
+    def series(self) -> np.ndarray:
+        return self.regression.series
 
     @property
-    def _shares(self) -> np.ndarray:
-        return self._sizes / self._sizes.sum()
+    def n_phases(self) -> int:
+        return self.sizes.shape[1]
 
     @property
-    def switches(self) -> float:
-        return float(self._pairs.sum() - self._pairs.trace())
+    def switches(self) -> np.ndarray:
+        return self.pairs.sum(axis=2).sum(axis=1) - diagonal(self.pairs).sum(axis=1)
 
-    def _count_balls(self) -> Steps[None]:
-        """The balls' evidence, with each row's own label left out of the rates that it is judged by."""
-        self._ball_drift, bits, n_rows = 0.0, self._problem.bits, self._problem.n_rows
-        if not self.graded:
-            labels = yield Top(self.probabilities)
-            tally = yield Tally(bits, labels, self.n_phases)
-            counts, shares = tally.in_ball[0].T, (tally.sizes[0] + 1) / (n_rows + self.n_phases)
-            own = 1 / (counts.sum(axis=1) + 1)
-            self._ratios = np.ascontiguousarray((counts / shares + 1) * own[:, None], np.float32)
-            self._regression.balls = yield BallEvidence(bits, n_rows, self._ratios, labels, own, 1 / shares)
 
-    def _independent_share(self, fitted: Regressed, memory: int) -> Steps[float]:
-        """What a row's evidence is worth when it partly repeats its neighbours', as trading volume does."""
-        across = contrasts(self.n_phases).T
-        mix = np.hstack([across, -across @ fitted.cross / self._sizes])
-        blocks, rows = yield Echo(fitted.log_fitted, self.probabilities, mix, memory)
-        return 1 / max(1.0, blocks / max(rows, 1e-20) - 3 * math.sqrt(2 / (self._problem.n_rows // memory)))
+def fit_chain(problem: Problem, pairs: np.ndarray, sizes: np.ndarray) -> Chain:
+    """leave[i, j] = (persistence * pairs[i, j] + 0.5 / (k - 1)) / (rows of i + stay), and at most 1 / stay in all."""
+    k, stay, shares = sizes.shape[1], problem.shortest_stay, sizes / sizes.sum(axis=1, keepdims=True)
+    if problem.transition is not None:
+        return Chain(np.tile(np.maximum(problem.transition, 1e-12), (len(sizes), 1, 1)), shares)
+    persistence = 1 - (1 - tuning.PERSISTENCE) * min((stay - 1) / (tuning.USUAL_STAY - 1), 1)
+    leaving = (
+        (persistence * pairs + 0.5 / (k - 1))
+        * (1 - np.eye(k))
+        / (pairs.sum(axis=2, keepdims=True) + min(stay, tuning.USUAL_STAY))
+    )
+    leaving /= np.maximum(1, max(stay, 1.001) * leaving.sum(axis=2, keepdims=True))
+    return Chain(leaving + np.eye(k) * (1 - leaving.sum(axis=2, keepdims=True)), shares)
 
-    def step(self, chain: Chain | None = None, targets: Array | None = None) -> Steps[None]:
-        problem, old = self._problem, self.probabilities
-        if self._ball_drift > _STALE_BALLS:
-            yield from self._count_balls()
-        rethink = self.steps < TRIAL_STEPS or self._curvature_drift > _STALE_CURVATURE or self.steps % 3 == 2
-        fitted = yield from self._regression.fit(
-            old if targets is None else targets, self.temper, rethink, not self.steps
-        )
+
+def start_runs(
+    problem: Problem, series: np.ndarray, labels: Ragged, n_phases: int, smooth_only: np.ndarray | bool = False
+) -> Runs:
+    """A start's own switches are noisy, so only those between rows a few apart are counted."""
+    backend, count, stride = problem.backend, len(series), int(min(problem.shortest_stay, tuning.USUAL_STAY))
+    started, zeros = backend.run(Start(labels, n_phases, stride)), np.zeros(count)
+    sizes, pairs = (
+        started.sizes + 1e-3,
+        started.pairs + (stride - 1) * np.eye(n_phases) * started.pairs.sum(axis=2, keepdims=True),
+    )
+    chain, shared = fit_chain(problem, pairs, sizes), take(problem.innovations, series)
+    dynamics = shared and shared.unchanging(n_phases)
+    return Runs(
+        regression=Regression.start(problem.design, series, chain.initial, labels.widths),
+        probabilities=started.probabilities,
+        sizes=sizes,
+        pairs=pairs,
+        chain=chain,
+        log_shares=np.log(chain.initial),
+        temper=zeros + 1,
+        learns_temper=zeros == 0,
+        ball_ratios=np.ones((count, problem.bits.height, n_phases), np.float32),
+        is_smooth_only=(zeros == 0) & smooth_only,
+        dynamics=dynamics,
+        row_weights=shared and dynamics and backend.run(dynamics.factors(shared.points)).row_weights,
+        fit_by_phase=np.zeros(pairs.shape),
+        score=zeros - np.inf,
+        steps=np.zeros(count, np.int64),
+        converged=zeros != 0,
+        ball_drift=zeros + np.inf,
+        curvature_drift=zeros + np.inf,
+    )
+
+
+def count_balls(problem: Problem, runs: Runs) -> Runs:
+    """Counts the balls again where they are stale. A row's own label is left out of the rates that it is judged by."""
+    if not (stale := (runs.ball_drift > tuning.STALE_BALLS) & ~runs.is_smooth_only).any():
+        return runs
+    backend, bits = problem.backend, problem.bits[runs.series[stale]]
+    labels = backend.run(ArgMax(runs.probabilities[stale]))
+    table = backend.run(Contingency(bits, labels, runs.n_phases))
+    counts, shares = turned(table.in_ball), (table.sizes + 1) / (labels.widths[:, None] + runs.n_phases)
+    own = 1 / (table.in_ball.sum(axis=1) + 1)
+    ratios = np.ascontiguousarray((counts / shares[:, None] + 1) * own[:, :, None], np.float32)
+    evidence = backend.run(BallEvidence(bits, labels.widths, ratios, labels, own, 1 / shares))
+    regression = replace(runs.regression, balls=replaced(runs.regression.balls, stale, evidence))
+    return replace(
+        runs,
+        regression=regression,
+        ball_ratios=replaced(runs.ball_ratios, stale, ratios),
+        ball_drift=np.where(stale, 0, runs.ball_drift),
+    )
+
+
+def variance_inflation(
+    problem: Problem, fitted: Regressed, probabilities: Ragged, sizes: np.ndarray, width: np.ndarray
+) -> np.ndarray:
+    """Of the log evidence less its phase's mean, over blocks of ``width`` rows, and less three standard errors.
+
+    It is above 1 where rows partly repeat their neighbours, as trading volume does.
+    """
+    across = contrasts(sizes.shape[1]).T
+    mix = np.concatenate(
+        [np.broadcast_to(across, (len(sizes), *across.shape)), -across @ fitted.cross / sizes[:, None]], axis=2
+    )
+    blocks, rows = problem.backend.run(BlockSquares(fitted.log_fitted, probabilities, mix, width)).T
+    return np.maximum(1, blocks / np.maximum(rows, 1e-20) - 3 * np.sqrt(2 / (probabilities.widths // width)))
+
+
+def m_step(problem: Problem, runs: Runs, targets: Ragged) -> tuple[Runs, Ragged]:
+    """The evidence and the chain that fit ``targets``; and the (k, N) logits. The score becomes minus their cost."""
+    backend, runs, steps = problem.backend, count_balls(problem, runs), runs.steps
+    is_stale = (
+        (steps < tuning.TRIAL_STEPS)
+        | (runs.curvature_drift > tuning.STALE_CURVATURE)
+        | ((steps + 1) % tuning.CURVATURE_STEPS == 0)
+    )
+    regression, fitted = fit_regression(backend, problem.design, runs.regression, targets, runs.temper, is_stale)
+    temper, logits, cross, cost = runs.temper, fitted.log_fitted, fitted.cross, regression.penalty + regression.occam
+    if (due := is_stale & runs.learns_temper & (steps > 0)).any():
+        width = np.full(np.count_nonzero(due), tuning.INFLATION_ROWS)
+        inflation = variance_inflation(problem, take(fitted, due), runs.probabilities[due], runs.sizes[due], width)
+        temper = replaced(temper, due, inflation**-tuning.INFLATION_POWER)
+    dynamics, row_weights = runs.dynamics, runs.row_weights
+    if problem.innovations and row_weights is not None:
+        shared = take(problem.innovations, runs.series)
+        dynamics, of_dynamics = fit_dynamics(backend, shared, runs.probabilities, runs.sizes, row_weights)
+        past = backend.run(dynamics.factors(shared.points, logits, runs.probabilities))
+        logits, row_weights, cross, cost = past.logits, past.row_weights, cross + past.cross, cost + of_dynamics
+    return replace(
+        runs,
+        regression=regression,
+        chain=fit_chain(problem, runs.pairs, runs.sizes),
         # Dividing by the fitted shares makes each ratio a density however far the regression has come.
-        self._log_shares = np.log(fitted.sizes / problem.n_rows + 1e-20)
-        if self.steps and rethink and not self._temper_is_fixed:
-            self.temper = (yield from self._independent_share(fitted, _MEMORY)) ** _DISCOUNT
-        complexity, logits, cross = self._regression.complexity, fitted.log_fitted, fitted.cross
-        if problem.innovations:
-            self._dynamics, cost = problem.innovations.fit(old, self._row_weights)
-            log_factors, self._row_weights = problem.innovations.log_factors(self._dynamics)
-            logits, cross = logits + log_factors, cross + problem.innovations.cross(log_factors, old)
-            complexity += cost
+        log_shares=np.log(fitted.sizes / targets.widths[:, None] + 1e-20),
+        temper=temper,
+        dynamics=dynamics,
+        row_weights=row_weights,
+        fit_by_phase=temper[:, None, None] * cross / runs.sizes[:, None],
+        score=-cost,
+        curvature_drift=np.where(is_stale, 0, runs.curvature_drift),
+    ), logits
 
-        self._fit_by_phase = self.temper * cross / self._sizes
-        self.chain = chain or _fit_chain(self._pairs, self._shares)
-        smoothed = yield Smooth(logits, self._log_shares, self.temper, problem.bounds, self.chain, old)
-        self.probabilities, self._pairs, self._sizes = smoothed.probabilities, smoothed.pairs, smoothed.sizes + 1e-3
-        self.score, change = smoothed.log_likelihood - complexity, smoothed.change / (2 * problem.n_rows)
-        self._ball_drift += change
-        self._curvature_drift = change if rethink else self._curvature_drift + change
-        self.steps += 1
-        tolerance = _GRADED_TOLERANCES[self.steps >= _GRADED_STEPS] if self.graded else _TOLERANCE
-        self.converged |= self.steps > TRIAL_STEPS and change < tolerance
 
-    def converge(self) -> Steps[None]:
-        while not self.converged and self.steps < _MOST_STEPS:
-            yield from self.step()
+def e_step(problem: Problem, runs: Runs, logits: Ragged) -> Runs:
+    """The probabilities that the evidence and the chain imply."""
+    if problem.pins is not None:
+        logits = Ragged.of([logits[member] + problem.pins for member in range(len(runs))])
+    smoothed = problem.backend.run(
+        Smooth(logits, runs.log_shares, runs.temper, problem.bounds[runs.series], runs.chain, runs.probabilities)
+    )
+    change, steps = smoothed.change / (2 * logits.widths), runs.steps + 1
+    of_quantiles = np.where(steps < tuning.QUANTILE_STEPS, *tuning.QUANTILE_TOLERANCES)
+    is_still = change < np.where(runs.is_smooth_only, of_quantiles, tuning.TOLERANCE)
+    return replace(
+        runs,
+        probabilities=smoothed.probabilities,
+        sizes=smoothed.sizes + 1e-3,
+        pairs=smoothed.pairs,
+        score=runs.score + smoothed.log_likelihood,
+        steps=steps,
+        converged=runs.converged | (is_still & (steps > tuning.TRIAL_STEPS)),
+        ball_drift=runs.ball_drift + change,
+        curvature_drift=runs.curvature_drift + change,
+    )
 
-    def resume(self, probabilities: Array, alone: Array, earlier: Chain, temper: float) -> Steps[None]:
-        """Part of a step on from an earlier fit, and more only if that no longer suits the rows.
 
-        The earlier fit gives ``probabilities`` with each row's neighbours, and ``alone`` without them.
-        """
-        self.probabilities, self.temper, self._temper_is_fixed = probabilities, temper, True
-        yield from self._count_balls()
-        targets = alone + _WARM_SHARE * (probabilities - alone)
-        for _ in range(_WARM_STEPS):
-            yield from self._regression.fit(targets, temper, True, False)
-        yield from self.step(earlier, targets)
-        self.converged = self._ball_drift < _UNSUITED
-        yield from self.converge()
-        now, later = self.chain.transition, _fit_chain(self._pairs, self._shares)
-        self.chain = Chain(now + _WARM_SHARE * (later.transition - now), later.initial)
+def step(problem: Problem, runs: Runs, count: int = 1) -> Runs:
+    for _ in range(count if len(runs) else 0):
+        runs = e_step(problem, *m_step(problem, runs, runs.probabilities))
+    return runs
 
-    def discount_drift(self) -> Steps[None]:
-        """Three or more phases may be grades of one quantity, which also drifts within a grade.
 
-        Rows then repeat each other over whole stays, and without this the phases flicker between neighbours.
-        """
-        n_rows = self._problem.n_rows
-        span = max(_MEMORY, min(2 * n_rows / (self.switches + 1), _LONGEST_MEMORY, n_rows / 16))
-        memory = 1 << round(math.log2(span))  # so that one more row leaves the blocks as they were
-        fitted = yield self._regression.request(self.probabilities, False, False)
-        if (temper := (yield from self._independent_share(fitted, memory)) ** _DRIFT_DISCOUNT) < 0.9 * self.temper:
-            self.temper, self._temper_is_fixed = temper, True
-            del fitted
-            for _ in range(_DRIFT_STEPS):
-                yield from self.step()
+def converge(problem: Problem, runs: Runs) -> Runs:
+    while (moving := ~runs.converged & (runs.steps < tuning.MOST_STEPS)).any():
+        runs = where(moving, partial(step, problem), runs)
+    return runs
 
-    def closest_phases(self) -> tuple[int, int, float]:
-        """The two phases that are hardest to tell apart, and about the log likelihood that merging loses."""
-        fits, sizes = self._fit_by_phase, self._sizes
-        divergence = np.diag(fits) + np.diag(fits)[:, None] - fits - fits.T
-        losses = divergence / (2 / sizes + 2 / sizes[:, None]) + np.diag(np.full(len(sizes), np.inf))
-        first, second = divmod(int(losses.argmin()), len(sizes))
-        return min(first, second), max(first, second), float(losses.min())
 
-    def evidence(self) -> Steps[Evidence]:
-        design = self._problem.design
-        weights = contrasts(self.n_phases) @ self._regression.weights
-        weights[:, 0] -= self._log_shares
-        return Evidence(
-            basis=design.basis,
-            balls=self._problem.balls,
-            dynamics=self._dynamics,
-            weights=weights.astype(np.float32),
-            ball_ratios=self._ratios,
-            ball_weight=self._regression.ball_weight,
-            temper=self.temper,
-            bulk=bulk_of_rows(design.basis, design.points, (yield Gather(self.probabilities, design.rows))),
-        )
+def model_of(problem: Problem, runs: Runs) -> Model:
+    design, series, weights = problem.design, runs.series, runs.regression.weights(problem.design)
+    weights[:, :, 0] -= runs.log_shares
+    basis, sampled = take(design.basis, series), problem.backend.run(Gather(runs.probabilities, design.rows[series]))
+    evidence = Evidence(
+        basis=basis,
+        balls=take(problem.balls, series),
+        dynamics=runs.dynamics,
+        weights=weights.astype(np.float32),
+        ball_ratios=runs.ball_ratios,
+        ball_weight=runs.regression.ball_weight * ~runs.is_smooth_only,
+        temper=runs.temper,
+        bulk=bulk_of_rows(basis, design.points[series], sampled),
+    )
+    return Model(evidence, runs.chain)
+
+
+def single_phase(problem: Problem, series: np.ndarray) -> Model:
+    basis, balls, shared = (
+        take(problem.design.basis, series),
+        take(problem.balls, series),
+        take(problem.innovations, series),
+    )
+    ones, points = np.ones(len(series)), problem.design.points[series]
+    weights, ratios = np.zeros((len(series), 1, basis.size), np.float32), np.ones((*balls.radii.shape, 1), np.float32)
+    bulk = bulk_of_rows(basis, points, np.ones_like(points[:, :1]))
+    evidence = Evidence(basis, balls, shared.unchanging() if shared else None, weights, ratios, 0 * ones, ones, bulk)
+    return Model(evidence, Chain(ones[:, None, None], ones[:, None]))

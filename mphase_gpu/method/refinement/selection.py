@@ -1,101 +1,110 @@
-"""How many phases the data holds."""
+"""How many phases each series holds. A result is a list of groups, one for each count; a series in none has one."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.requests import Relabel, Top
-from .run import Problem, Run, start_run
-from .starts import spread_start
+from ...backends.groups import take, where
+from ...backends.requests import ArgMax, Relabel
+from .. import tuning
+from .algebra import diagonal, turned
+from .regression import regress
+from .run import Problem, Runs, converge, start_runs, step, variance_inflation
+from .starts import FEWEST_ROWS, spread_start
 from .trials import Trials
 
-MOST_PHASES = 8
-# What varies by degrees fits better with every further grade, so many phases must be unmistakable at each visit.
-_FREE_PHASES, _SWITCH_COST = 5, 10.0
-_POLISHING_STEPS = 10
-_LEAST_GAIN = 1.0  # log marginal likelihood
-_PATIENCE = 2  # larger counts tried after the best so far
-_CLEARLY_DISTINCT = 40.0  # log likelihood; a pair further apart than this is not worth trying to merge
 
-
-def score(run: Run) -> float:
+def score(runs: Runs) -> np.ndarray:
     """Log marginal likelihood against a single phase, with BIC's charge for two numbers a phase."""
-    charge = _SWITCH_COST * run.switches if run.n_phases > _FREE_PHASES else 0
-    return run.score - (run.n_phases - 1) * math.log(run.probabilities.shape[1]) - charge
+    charge = tuning.SWITCH_COST * runs.switches * (runs.n_phases > tuning.FREE_PHASES)
+    return runs.score - (runs.n_phases - 1) * np.log(runs.probabilities.widths) - charge
 
 
-def _polished(run: Run) -> Steps[Run]:
+def _polished(problem: Problem, runs: Runs) -> Runs:
     """Labels settle long before the score does where phases barely overlap, and counts are compared by score."""
-    for _ in range(_POLISHING_STEPS if run.steps < _POLISHING_STEPS else 1):
-        before = run.score
-        yield from run.step()
-        if run.score < before + 0.5:
-            break
-    return run
+    is_young, rising = runs.steps < tuning.POLISHING_STEPS, np.ones(len(runs), bool)
+    for _ in range(tuning.POLISHING_STEPS):
+        before, runs = runs.score, where(rising, partial(step, problem), runs)
+        rising = is_young & (runs.score >= before + 0.5)
+    return runs
 
 
-def _merged(problem: Problem, run: Run) -> Steps[Run | None]:
-    """The run with its two closest phases made one, unless they are clearly distinct."""
-    kept, spare, loss = run.closest_phases()
-    if run.n_phases == 2 or loss > _CLEARLY_DISTINCT:
-        return None
-    numbers = np.insert(np.arange(run.n_phases - 1), spare, kept)
-    merged = yield from start_run(
-        problem, (yield Relabel((yield Top(run.probabilities)), numbers)), run.n_phases - 1, run.graded
+def _merged(problem: Problem, runs: Runs) -> tuple[np.ndarray, Runs | None]:
+    """Which members' two closest phases are not clearly distinct, and those members with the two made one.
+
+    Merging i and j loses about their symmetric divergence over (2 / rows of i + 2 / rows of j) in log likelihood.
+    """
+    fits, k, sizes = runs.fit_by_phase, runs.n_phases, runs.sizes
+    divergence = diagonal(fits)[:, None] + diagonal(fits)[:, :, None] - fits - turned(fits)
+    losses = np.where(np.tri(k, dtype=bool), np.inf, divergence / (2 / sizes[:, None] + 2 / sizes[:, :, None])).reshape(
+        len(runs), -1
     )
-    yield from merged.converge()
-    return (yield from _polished(merged))
+    if not (is_close := (losses.min(axis=1) <= tuning.CLEARLY_DISTINCT) & (k > 2)).any():
+        return is_close, None
+    (kept, spare), phases = divmod(losses[is_close].argmin(axis=1)[:, None], k), np.arange(k)
+    labels = problem.backend.run(ArgMax(runs.probabilities[is_close]))
+    labels = problem.backend.run(Relabel(labels, np.where(phases == spare, kept, phases - (phases > spare))))
+    merged = start_runs(problem, runs.series[is_close], labels, k - 1, runs.is_smooth_only[is_close])
+    return is_close, _polished(problem, converge(problem, merged))
 
 
-def _worth_trying(best: Run | None, scores: dict[int, float], tried: int) -> int:
-    """Counts that pay for their switches are out of reach once that costs more than the last two phases gained."""
-    if tried < _FREE_PHASES or not best:
-        return _FREE_PHASES
-    gained = scores[best.n_phases] - scores[max(best.n_phases - 2, 1)]
-    return MOST_PHASES if _SWITCH_COST * best.switches < gained else tried
+def choose_count(trials: Trials, series: np.ndarray) -> tuple[list[Runs], np.ndarray]:
+    """And the (all series, MOST_PHASES + 1) score of each count; minus infinity where it was not tried."""
+    problem, n_series = trials.problem, len(trials.problem.bounds)
+    scores, best = np.full((n_series, tuning.MOST_PHASES + 1), -np.inf), np.ones(n_series, np.int64)
+    scores[:, 1], switches, found, winner = 0, np.zeros(n_series), list[Runs](), np.full(n_series, -1)
+    for count in range(2, tuning.MOST_PHASES + 1):
+        # Counts that pay for their switches are out of reach once that costs more than the last two phases gained.
+        gained = scores[series, best[series]] - scores[series, np.maximum(best[series] - 2, 1)]
+        in_reach = (count <= tuning.FREE_PHASES) | (tuning.SWITCH_COST * switches[series] < gained)
+        if not len(series := series[in_reach & (count <= best[series] + tuning.PATIENCE)]):
+            break
+        runs: Runs | None = _polished(problem, trials.fit(series, count))
+        while runs:  # a winner may only have escaped the smaller count's poor start, so merging it gets a try too
+            own, reached = runs.series, score(runs)
+            scores[own, runs.n_phases] = np.maximum(scores[own, runs.n_phases], reached)
+            found.append(runs := take(runs, reached >= scores[own, best[own]]))
+            best[runs.series], switches[runs.series], winner[runs.series] = runs.n_phases, runs.switches, len(found) - 1
+            runs = _merged(problem, runs)[1] if runs else None
+    return [take(runs, winner[runs.series] == place) for place, runs in enumerate(found)], scores
 
 
-def choose_count(trials: Trials, rng: np.random.Generator) -> Steps[tuple[Run | None, dict[int, float]]]:
-    """The best run, or None for a single phase, and the score of each count tried."""
-
-    def fitted(count: int) -> Steps[Run]:
-        return (yield from _polished((yield from trials.fit(count, generators[count]))))
-
-    best, best_count, scores, tried = None, 1, {1: 0.0}, 1
-    generators = rng.spawn(MOST_PHASES + 1)  # one for each count, since counts advance together
-    yield from trials.directions()
-    while counts := range(tried + 1, min(best_count + _PATIENCE, _worth_trying(best, scores, tried)) + 1):
-        tried, runs = counts[-1], (yield [fitted(count) for count in counts])
-        while runs:
-            run = runs.pop(0)
-            # A winner may only have escaped the smaller count's poor start, so merging it gets a try too.
-            while run:
-                scores[run.n_phases] = max(score(run), scores.get(run.n_phases, -math.inf))
-                if score(run) < scores[best_count]:
-                    break
-                best, best_count = run, run.n_phases
-                run = yield from _merged(trials.problem, run)
-    return best, scores
-
-
-def _without_spare_phases(problem: Problem, run: Run) -> Steps[Run | None]:
+def _without_spare_phases(problem: Problem, runs: Runs) -> list[Runs]:
     """Merge phases that the rows cannot tell apart. The caller asked for them, so the bar is below BIC's."""
-    while (merged := (yield from _merged(problem, run))) and merged.score > run.score - _LEAST_GAIN:
-        run = merged
-    return run if run.score > 0 else None
+    stays, merged = np.ones(len(runs), bool), None
+    is_close, merged = _merged(problem, runs)
+    if merged:
+        stays[is_close] = merged.score <= runs.score[is_close] - tuning.LEAST_GAIN
+        merged = take(merged, ~stays[is_close])
+    return [take(runs, stays & (runs.score > 0)), *(_without_spare_phases(problem, merged) if merged else [])]
 
 
-def with_count(trials: Trials, count: int, rng: np.random.Generator) -> Steps[Run | None]:
-    """At most ``count`` phases; None for a single one."""
-    if count == 1:
-        return None
+def with_count(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
+    """At most ``count`` phases."""
     problem = trials.problem
-    run = yield from _without_spare_phases(problem, (yield from trials.fit(count, rng)))
-    if run is None and (labels := (yield from spread_start(problem, count, rng))) is not None:
-        run = yield from start_run(problem, labels, count)
-        yield from run.converge()
-        return (yield from _without_spare_phases(problem, run))
-    return run
+    found = _without_spare_phases(problem, trials.fit(series, count)) if count > 1 else []
+    if found and sum(map(len, found)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
+        left = np.setdiff1d(series, np.concatenate([runs.series for runs in found]))
+        last = start_runs(problem, left, spread_start(problem, left, count, trials.draws), count)
+        found += _without_spare_phases(problem, converge(problem, last))
+    return found
+
+
+def discount_drift(problem: Problem, runs: Runs) -> Runs:
+    """Three or more phases may be quantiles of one quantity, which also drifts within each.
+
+    Rows then repeat each other over whole stays, and without this the phases flicker between neighbours.
+    """
+    n_rows = runs.probabilities.widths
+    span = np.minimum(np.minimum(2 * n_rows / (runs.switches + 1), n_rows / 16), tuning.DRIFT_ROWS)
+    # A power of two, so that one more row leaves the blocks as they were.
+    width = 1 << np.rint(np.log2(np.maximum(span, tuning.INFLATION_ROWS))).astype(np.int64)
+    fitted = regress(problem.backend, problem.design, runs.regression, runs.probabilities)
+    temper = variance_inflation(problem, fitted, runs.probabilities, runs.sizes, width) ** -tuning.DRIFT_POWER
+    del fitted
+    drifts = temper < 0.9 * runs.temper
+    runs = replace(runs, temper=np.where(drifts, temper, runs.temper), learns_temper=runs.learns_temper & ~drifts)
+    return where(drifts, partial(step, problem, count=tuning.DRIFT_STEPS), runs)

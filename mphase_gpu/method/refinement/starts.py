@@ -9,120 +9,157 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array
-from ...backends.requests import Gather, LabelBlocks, Pyramid
-from ..paper.hfs import FEWEST_BLOCKS, LARGEST_BLOCK
-from ..rows.sampling import spread_rows, steady_rows
+from ...backends.groups import Ragged, take
+from ...backends.protocol import Backend
+from ...backends.records import OnDevice
+from ...backends.requests import SCALES, ArgMax, Gather, LabelBlocks, Logits, Pyramid
+from .. import tuning
+from ..paper.hfs import FEWEST_BLOCKS
+from ..rows.sampling import Draws, rounded_down, spread_rows
+from .algebra import turned
 from .design import Design
 from .run import Problem
 
 _SMALLEST_BLOCK = 8
-_CLUSTERED_WINDOWS = 400
-_GRADED_WINDOWS = 512
+FEWEST_ROWS = 2 * FEWEST_BLOCKS * _SMALLEST_BLOCK  # with fewer there are no two scales
 
 
-def _kmeans(windows: np.ndarray, n_phases: int, rng: np.random.Generator) -> np.ndarray:
-    """Centres of a few hundred points. scikit-learn's set-up alone costs more than this whole start."""
-    n_starts, n_windows = 4 * (n_phases - 1), len(windows)
-    centers = windows[rng.integers(n_windows, size=(n_starts, 1))]
-    norms = (windows**2).sum(axis=1)
+def _kmeans(points: np.ndarray, n_phases: int, draws: Draws) -> np.ndarray:
+    """(members, k, d): the best of several k-means++ starts on a few hundred points (members, d, M)."""
+    n_starts, points = 4 * (n_phases - 1), points.astype(np.float32)
+    chances, members = (
+        draws.generator("k-means", n_phases).random((n_phases, n_starts, 1)),
+        np.arange(len(points))[:, None],
+    )
+    rows, norms = turned(points), (points * points).sum(axis=1)[:, None]
+    counted = np.concatenate([rows, np.ones_like(rows[:, :, :1])], axis=2)
 
-    def distances() -> np.ndarray:
-        return norms + (centers**2).sum(axis=2, keepdims=True) - 2 * centers @ windows.T
+    def distances(centers: np.ndarray) -> np.ndarray:
+        """(members, k, starts, M), less the points' own squared lengths, from centres (members, k, starts, d)."""
+        terms = np.concatenate([-2 * centers, (centers * centers).sum(axis=3, keepdims=True)], axis=3)
+        return (terms.reshape(len(points), -1, terms.shape[3]) @ turned(counted)).reshape(*centers.shape[:3], -1)
 
-    for _ in range(n_phases - 1):
-        chances = np.cumsum(np.maximum(distances().min(axis=1), 0), axis=1)
-        picked = (chances < rng.random((n_starts, 1)) * chances[:, -1:]).sum(axis=1)
-        centers = np.concatenate([centers, windows[picked, None]], axis=1)
+    centers = rows[:, None, (chances[0, :, 0] * points.shape[2]).astype(np.int64)]
+    for chance in chances[1:]:
+        totals = np.cumsum(np.maximum(distances(centers).min(axis=1) + norms, 0), axis=2)
+        picked = np.minimum((totals < chance * totals[:, :, -1:]).sum(axis=2), points.shape[2] - 1)
+        centers = np.concatenate([centers, rows[members, picked][:, None]], axis=1)
     for _ in range(4 + 2 * n_phases):
-        squared = distances()
-        member = (squared == squared.min(axis=1, keepdims=True)).astype(np.float64)
-        centers = (member @ windows + 1e-9 * centers) / (member.sum(axis=2, keepdims=True) + 1e-9)
-    return centers[distances().min(axis=1).sum(axis=1).argmin()]
+        squared = distances(centers)
+        nearest = (squared == squared.min(axis=1, keepdims=True)).astype(np.float32)
+        sums = (nearest.reshape(len(points), -1, points.shape[2]) @ counted).reshape(*centers.shape[:3], -1)
+        centers = (sums[..., :-1] + 1e-6 * centers) / (sums[..., -1:] + 1e-6)
+    return centers[members[:, 0], :, distances(centers).min(axis=1).sum(axis=2).argmin(axis=1)].astype(np.float64)
 
 
-@dataclass(frozen=True)
+@dataclass
 class SlowDirections:
     """Block means of the whitened effects at every scale, and how each block covaries with the next."""
 
-    pyramid: Array
-    counts: list[int]  # blocks at each scale
-    n_rows: int
-    covariances: np.ndarray  # (scales, E, E), each of blocks twice as long as its scale's
+    pyramid: OnDevice
+    counts: np.ndarray  # (SCALES,) blocks at each scale
+    n_rows: np.ndarray
+    covariances: np.ndarray  # (SCALES - 1, E, E), each of blocks twice as long as its scale's
 
-    @property
     def strengths(self) -> np.ndarray:
-        """(scales, directions), strongest first."""
-        return np.linalg.eigvalsh(self.covariances)[:, ::-1]
+        """(members, SCALES - 1, E), strongest first; minus infinity at a scale that a member is too short for."""
+        strengths, is_used = np.full(self.covariances.shape[:3], -np.inf), self.counts[:, 1:] > 0
+        strengths[is_used] = np.linalg.eigvalsh(self.covariances[is_used])[:, ::-1]
+        return strengths
 
-    def labels(self, n_phases: int, rng: np.random.Generator) -> Steps[Array]:
-        """Clusters along the slowest directions."""
-        level = int(self.strengths[:, : n_phases - 1].sum(axis=1).argmax())
-        directions, windows = yield from self._windows(
-            level, n_phases - 1, spread_rows(self.counts[level], _CLUSTERED_WINDOWS)
+    def clusters(self, backend: Backend, n_phases: int, draws: Draws, skipped: int = 0) -> Ragged:
+        """Labels by k-means along the slowest directions, after the ``skipped`` very slowest."""
+        level = self.strengths()[:, :, skipped : skipped + n_phases - 1].sum(axis=2).argmax(axis=1)
+        directions = self._directions(level)[:, skipped : skipped + n_phases - 1]
+        centers = _kmeans(self._paths(backend, level, directions), n_phases, draws)
+        return self.least(backend, level, 2 * centers @ directions, (centers**2).sum(axis=2))
+
+    def quantiles(self, backend: Backend, n_phases: int) -> Ragged:
+        """Labels with equal shares of the rows, from low to high along the slowest direction. No seed moves them."""
+        level = np.zeros(len(self.n_rows), np.int64)
+        direction = self._directions(level)[:, :1]
+        ordered = np.sort(self._paths(backend, level, direction, 2)[:, 0])
+        # Between two windows, where no rounding can move one across.
+        places = np.arange(1, n_phases) * ordered.shape[1] // n_phases
+        cuts = ordered[:, places] + 1e-4 * (ordered[:, -1:] - ordered[:, :1])
+        return self.least(
+            backend, level, np.arange(n_phases)[:, None] * direction, np.pad(cuts.cumsum(axis=1), ((0, 0), (1, 0)))
         )
-        centers = _kmeans(windows.T, n_phases, rng)
-        return (yield self._least(level, 2 * centers @ directions, (centers**2).sum(axis=1)))
 
-    def grades(self, n_phases: int) -> Steps[Array]:
-        """Equal shares of the rows, from low to high along the slowest direction."""
-        direction, (path,) = yield from self._windows(0, 1, steady_rows(self.counts[0], _GRADED_WINDOWS))
-        # Halfway between two windows, where no rounding can move one across.
-        ordered, places = np.sort(path), np.arange(1, n_phases) * len(path) // n_phases
-        cuts = (ordered[places] + ordered[np.minimum(places + 1, len(path) - 1)]) / 2
-        return (yield self._least(0, np.arange(n_phases)[:, None] * direction, np.cumsum([0, *cuts])))
+    def _directions(self, level: np.ndarray) -> np.ndarray:
+        return turned(np.linalg.eigh(self.covariances[np.arange(len(level)), level])[1][:, :, ::-1])
 
-    def _blocks(self, level: int) -> range:
-        return range(sum(self.counts[:level]), sum(self.counts[: level + 1]))
+    def _blocks(self, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = self.counts[np.arange(len(level)), level]
+        return self.counts.cumsum(axis=1)[np.arange(len(level)), level] - count, count
 
-    def _windows(self, level: int, n_directions: int, sample: np.ndarray) -> Steps[tuple[np.ndarray, np.ndarray]]:
-        """The directions, and along them the sampled blocks with half of each neighbour."""
-        directions, blocks = (
-            np.linalg.eigh(self.covariances[level])[1][:, ::-1][:, :n_directions].T,
-            self._blocks(level),
+    def _paths(self, backend: Backend, level: np.ndarray, directions: np.ndarray, effort: int = 1) -> np.ndarray:
+        """(members, directions, M): a sample of the blocks, each with half of each neighbour."""
+        first, count = (each[:, None, None] for each in self._blocks(level))
+        sample = spread_rows(rounded_down(count[:, 0], 6), effort * tuning.START_WINDOWS)
+        around = np.clip(sample + np.arange(-1, 2)[:, None], 0, count - 1) + first
+        blocks = backend.run(Gather(self.pyramid, around.reshape(len(level), -1)))
+        paths = (directions.astype(np.float32) @ blocks).reshape(*directions.shape[:2], 3, -1)
+        return paths[:, :, 1] + 0.5 * (paths[:, :, 0] + paths[:, :, 2])
+
+    def least(self, backend: Backend, level: np.ndarray, weights: np.ndarray, bias: np.ndarray) -> Ragged:
+        return backend.run(
+            LabelBlocks(self.pyramid, *self._blocks(level), _SMALLEST_BLOCK << level, self.n_rows, weights, bias)
         )
-        around = np.clip(sample + np.arange(-1, 2)[:, None], 0, len(blocks) - 1).ravel() + blocks.start
-        paths = (directions @ (yield Gather(self.pyramid, around))).reshape(len(directions), 3, -1)
-        return directions, paths[:, 1] + 0.5 * (paths[:, 0] + paths[:, 2])
-
-    def _least(self, level: int, weights: np.ndarray, bias: np.ndarray) -> LabelBlocks:
-        return LabelBlocks(self.pyramid, self._blocks(level), _SMALLEST_BLOCK << level, self.n_rows, weights, bias)
 
 
-def find_slow(lines: Array, whitening: np.ndarray) -> Steps[SlowDirections | None]:
-    """None for a series too short or too plain to have slow directions."""
-    counts = [lines.shape[1] // _SMALLEST_BLOCK]
-    while counts[-1] >= 2 * FEWEST_BLOCKS and _SMALLEST_BLOCK << (len(counts) - 1) < LARGEST_BLOCK:
-        counts.append(counts[-1] // 2)
-    if not len(whitening) or len(counts) < 2:
-        return None
-    pyramid, products = yield Pyramid(lines, whitening, _SMALLEST_BLOCK, counts)
-    products = products / np.sqrt(counts[1:])[:, None, None]
-    return SlowDirections(pyramid, counts, lines.shape[1], products + products.transpose(0, 2, 1))
+def find_slow(backend: Backend, features: OnDevice, n_rows: np.ndarray, whitening: np.ndarray) -> SlowDirections:
+    """Of members with at least FEWEST_ROWS."""
+    counts = (n_rows // _SMALLEST_BLOCK)[:, None] >> np.arange(SCALES)
+    counts *= counts >= FEWEST_BLOCKS
+    scales = backend.run(Pyramid(features, whitening, _SMALLEST_BLOCK, counts))
+    products = scales.products / np.sqrt(np.maximum(counts[:, 1:], 1))[:, :, None, None]
+    return SlowDirections(scales.pyramid, counts, n_rows, products + turned(products))
 
 
 def _decorrelating(sample: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh((sample @ sample.T).astype(np.float64) / sample.shape[1])
-    return (vectors / np.sqrt(np.maximum(values, 0) + 0.05)) @ vectors.T
+    values, vectors = np.linalg.eigh((sample @ turned(sample)).astype(np.float64) / sample.shape[2])
+    return (vectors / np.sqrt(np.maximum(values, 0) + 0.05)[:, None]) @ turned(vectors)
 
 
-def effect_whitening(design: Design) -> np.ndarray:
-    """From features to nearly uncorrelated effects."""
-    trust = np.where(design.group[1:] > 4, 0.7, 1.0)  # in higher orders, noise is the likelier cause
-    return trust[:, None] * _decorrelating(design.sample[1:]) @ design.to_effects[1:]
+def effect_whitening(design: Design, series: np.ndarray) -> np.ndarray:
+    """(members, E - 1, F): from features to nearly uncorrelated effects."""
+    trust = np.where(design.is_high_order[1:], tuning.HIGH_ORDER_TRUST, 1.0)
+    return trust[:, None] * _decorrelating(design.effects[series, 1:]) @ design.to_effects[series, 1:]
 
 
-def slow_directions(problem: Problem) -> Steps[list[SlowDirections]]:
-    found = [(yield from find_slow(problem.design.features, effect_whitening(problem.design)))]
-    if problem.innovations:
-        products = problem.innovations.products()
-        sample = yield Gather(products, spread_rows(products.shape[1], 2048))
-        found.append((yield from find_slow(products, _decorrelating(sample))))
-    return [each for each in found if each]
+def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections]:
+    """Of the effects, and with lags of the dependence on the past. None for series that are too short."""
+    backend, design, n_rows = problem.backend, problem.design, problem.n_rows[series]
+    if not len(series) or n_rows.min() < FEWEST_ROWS:
+        return []
+    found = [find_slow(backend, take(design.features, series), n_rows, effect_whitening(design, series))]
+    if shared := take(problem.innovations, series):
+        basis = shared.product_basis()
+        products = basis.of_sample(backend.run(Gather(shared.white, design.rows[series])))[
+            :, -basis.products.shape[1] :
+        ]
+        scale = 1 / np.sqrt(np.square(products).mean(axis=2, keepdims=True) + 1e-12)
+        whitening = np.pad(
+            _decorrelating(products * scale) * turned(scale), ((0, 0), (0, 0), (basis.size - products.shape[1], 0))
+        )
+        found.append(find_slow(backend, backend.run(basis.features(shared.white)), n_rows, whitening))
+    return found
 
 
-def spread_start(problem: Problem, n_phases: int, rng: np.random.Generator) -> Steps[Array | None]:
+def spread_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws) -> Ragged:
     """A last resort from the overall spread alone, since many features can drown a faint change in it."""
-    slow = yield from find_slow(problem.design.features, problem.design.to_effects[1:2])
-    return (yield from slow.labels(n_phases, rng)) if slow else None
+    backend, design = problem.backend, problem.design
+    slow = find_slow(backend, take(design.features, series), problem.n_rows[series], design.to_effects[series, 1:2])
+    return slow.clusters(backend, n_phases, draws)
+
+
+def row_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws) -> Ragged:
+    """k-means on single rows, for phases that are too short to show in any block."""
+    backend, design, n_dims = problem.backend, problem.design, problem.design.points.shape[1]
+    features = take(design.basis, series).of_sample(design.points[series])
+    centers = _kmeans(features[:, 2 : 2 + n_dims], n_phases, draws)
+    weights = np.zeros((len(series), n_phases, features.shape[1]))
+    weights[:, :, 0], weights[:, :, 2 : 2 + n_dims] = -(centers**2).sum(axis=2), 2 * centers
+    no_balls = Ragged.absent(problem.n_rows[series], n_phases), np.zeros(len(series))
+    return backend.run(ArgMax(backend.run(Logits(take(design.features, series), weights, *no_balls))))

@@ -1,92 +1,104 @@
-"""Several starts for one count of phases: each is tried briefly, and the best goes on."""
+"""Several starts for one count of phases: each is tried briefly, and each series' best goes on."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ...backends.driver import Steps
-from ...backends.records import Array
-from ...backends.requests import Gather, Top
-from .run import TRIAL_STEPS, Problem, Run, start_run
-from .starts import SlowDirections, slow_directions
-
-_FEW_COLUMNS = 3
-_CLEAR = 50.0  # log marginal likelihood
-_FAINT = 5.0  # below this, a brief trial cannot tell the starts apart
-_SAME_START = 0.8  # overlap of every phase at which two starts would end alike
-_LEAD = 40.0, 0.25  # log marginal likelihood, and a share of it, by which a start must beat the graded one
-
-PaperStart = Callable[[int, np.random.Generator], Steps[Array]]
+from ...backends.groups import Ragged, joined, take, where
+from ...backends.requests import ArgMax, Gather
+from .. import tuning
+from ..rows.sampling import Draws
+from .algebra import turned
+from .run import Problem, Runs, converge, start_runs, step
+from .starts import SlowDirections, row_start, slow_directions
 
 
-def _alike(first: np.ndarray, second: np.ndarray, n_phases: int) -> bool:
-    overlap = np.bincount(first.astype(np.int64) * n_phases + second, minlength=n_phases**2).reshape(n_phases, -1)
-    dice = 2 * overlap / np.maximum(overlap.sum(axis=0) + overlap.sum(axis=1, keepdims=True), 1)
-    return bool(dice.max(axis=1).min() > _SAME_START)
+def _best_of_each(runs: Runs, value: np.ndarray) -> Runs:
+    """One member for each series, in their order. The first wins a tie."""
+    order = np.lexsort((-value, runs.series))
+    return take(runs, order[np.diff(runs.series[order], prepend=-1) > 0])
 
 
-def _tried(run: Run) -> Steps[Run]:
-    for _ in range(TRIAL_STEPS):
-        yield from run.step()
-    return run
+def _untempered(runs: Runs) -> np.ndarray:
+    """A jittery start is tempered less, which must not count in its favour."""
+    return runs.score / runs.temper
 
 
-def _best(runs: list[Run]) -> Run:
-    # A jittery start is tempered less, which must not count in its favour.
-    return max(runs, key=lambda run: run.score / run.temper)
-
-
+@dataclass
 class Trials:
-    def __init__(self, problem: Problem, paper_start: PaperStart, may_grade: bool) -> None:
-        self.problem, self._paper_start, self._may_grade = problem, paper_start, may_grade
-        self._directions: list[SlowDirections] | None = None
+    problem: Problem
+    paper_start: Callable[[np.ndarray, int], Ragged]  # labels of those series, with that many phases
+    has_quantiles: np.ndarray  # (series,) bool; a waveform's levels are no phases
+    draws: Draws
+    _slow: tuple[np.ndarray, list[SlowDirections]] | None = None
 
-    def directions(self) -> Steps[list[SlowDirections]]:
-        if self._directions is None:
-            self._directions = yield from slow_directions(self.problem)
-        return self._directions
+    def fit(self, series: np.ndarray, n_phases: int) -> Runs:
+        return converge(self.problem, self._of_two(series) if n_phases == 2 else self._of_many(series, n_phases))
 
-    def fit(self, n_phases: int, rng: np.random.Generator) -> Steps[Run]:
-        run = yield from (self._of_two(rng) if n_phases == 2 else self._of_many(n_phases, rng))
-        yield from run.converge()
-        return run
+    def directions(self, series: np.ndarray) -> list[SlowDirections]:
+        """They serve every count of phases."""
+        if self._slow is None or not np.isin(series, self._slow[0]).all():
+            self._slow = series, slow_directions(self.problem, series)
+        return [take(each, np.searchsorted(self._slow[0], series)) for each in self._slow[1]]
 
-    def _rivals(self, first: Run, rng: np.random.Generator) -> Steps[list[Run]]:
-        """The slow starts that differ from ``first``."""
-        runs = []
-        for slow in (yield from self.directions()):
-            labels = yield from slow.labels(first.n_phases, rng)
-            runs.append((yield from start_run(self.problem, labels, first.n_phases, first.graded)))
-        return [run for run in runs if not _alike(first.first_labels, run.first_labels, first.n_phases)]
+    def _alike(self, series: np.ndarray, first: Ragged, second: Ragged, n_phases: int) -> np.ndarray:
+        """(members,): whether each phase of one labelling has its match in the other, by Dice's coefficient."""
+        rows, phases = self.problem.design.rows[series], np.arange(n_phases, dtype=np.int16)[:, None]
+        a, b = (
+            (self.problem.backend.run(Gather(labels, rows))[:, None] == phases).astype(np.float32)
+            for labels in (first, second)
+        )
+        overlap = a @ turned(b)
+        dice = 2 * overlap / np.maximum(overlap.sum(axis=1, keepdims=True) + overlap.sum(axis=2, keepdims=True), 1)
+        return dice.max(axis=2).min(axis=1) > tuning.SAME_START
 
-    def _of_two(self, rng: np.random.Generator) -> Steps[Run]:
-        problem = self.problem
-        first = yield from _tried((yield from start_run(problem, (yield from self._paper_start(2, rng)), 2)))
+    def _rivals(self, series: np.ndarray, first: Ragged, n_phases: int, smooth_only: np.ndarray) -> list[Runs]:
+        """The other starts, where they differ from the ``first``."""
+        problem, runs = self.problem, []
+        starts = [slow.clusters(problem.backend, n_phases, self.draws) for slow in self.directions(series)]
+        starts += (
+            [row_start(problem, series, n_phases, self.draws)] if problem.shortest_stay < tuning.USUAL_STAY else []
+        )
+        for labels in starts:
+            if (differs := ~self._alike(series, first, labels, n_phases)).any():
+                runs.append(start_runs(problem, series[differs], labels[differs], n_phases, smooth_only[differs]))
+        return runs
+
+    def _of_two(self, series: np.ndarray) -> Runs:
+        problem, labels = self.problem, self.paper_start(series, 2)
+        first = step(problem, start_runs(problem, series, labels, 2), tuning.TRIAL_STEPS)
         # In a few columns the balls miss nothing, so two clear phases that refinement confirms need no rival.
-        if len(problem.design.basis.center) <= _FEW_COLUMNS and not problem.innovations and first.score > _CLEAR:
-            now = yield Gather((yield Top(first.probabilities)), problem.compared_rows)
-            if _alike(first.first_labels, now, 2):
-                return first
-        runs = [first, *(yield [_tried(run) for run in (yield from self._rivals(first, rng))])]
-        if len(runs) > 1 and _best(runs).score < _FAINT:
-            yield [run.converge() for run in runs]
-        return _best(runs)
+        is_plain = problem.design.points.shape[1] <= tuning.FEW_COLUMNS and not problem.innovations
+        is_clear = (first.score > tuning.CLEAR_SCORE) & (is_plain and problem.shortest_stay >= tuning.USUAL_STAY)
+        if is_clear.any():
+            is_clear &= self._alike(series, labels, problem.backend.run(ArgMax(first.probabilities)), 2)
+        doubted = ~is_clear
+        if is_clear.all() or not (
+            rivals := self._rivals(series[doubted], labels[doubted], 2, first.is_smooth_only[doubted])
+        ):
+            return first
+        runs = joined([first, step(problem, joined(rivals), tuning.TRIAL_STEPS)])
+        is_faint = _best_of_each(runs, _untempered(runs)).score < tuning.FAINT_SCORE
+        runs = where(is_faint[np.searchsorted(series, runs.series)], partial(converge, problem), runs)
+        return _best_of_each(runs, _untempered(runs))
 
-    def _of_many(self, n_phases: int, rng: np.random.Generator) -> Steps[Run]:
-        """Real markets have many optima of about equal score. The grades depend on no seed, and win any near tie."""
-        problem, directions = self.problem, (yield from self.directions())
-        graded = []
-        if self._may_grade and directions:
-            graded = [(yield from start_run(problem, (yield from directions[0].grades(n_phases)), n_phases, True))]
+    def _of_many(self, series: np.ndarray, n_phases: int) -> Runs:
+        """Real markets have many optima of about equal score. The quantiles depend on no seed, and win any near tie."""
+        problem, directions, labels = self.problem, self.directions(series), self.paper_start(series, n_phases)
+        steady = self.has_quantiles[series] & bool(directions)
         # In one column, all that the balls add to the smooth features is the ticks that prices are rounded to.
-        smooth_only = bool(graded) and len(problem.design.basis.center) == 1
-        first = yield from start_run(problem, (yield from self._paper_start(n_phases, rng)), n_phases, smooth_only)
-        others = [first, *(yield from self._rivals(first, rng))]
-        yield [_tried(run) for run in others + graded]
-        best = _best(others)
-        for steady in graded:
-            if best.score / best.temper <= (steady.score * (1 + _LEAD[1]) + _LEAD[0]) / steady.temper:
-                return steady
-        return best
+        smooth_only = steady & (problem.design.points.shape[1] == 1)
+        starts = [
+            start_runs(problem, series, labels, n_phases, smooth_only),
+            *self._rivals(series, labels, n_phases, smooth_only),
+        ]
+        if steady.any():
+            quantiles = take(directions[0], steady).quantiles(problem.backend, n_phases)
+            starts.insert(0, start_runs(problem, series[steady], quantiles, n_phases, True))
+        runs = step(problem, joined(starts), tuning.TRIAL_STEPS)
+        lead = (tuning.QUANTILE_LEAD[0] + tuning.QUANTILE_LEAD[1] * runs.score) * (np.arange(len(runs)) < steady.sum())
+        return _best_of_each(runs, (runs.score + lead) / runs.temper)

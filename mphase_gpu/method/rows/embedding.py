@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends.driver import Steps
+from ...backends.groups import Ragged
 from ...backends.protocol import Backend
-from ...backends.records import Array, Surveyed
-from ...backends.requests import Place, Scale, Survey
+from ...backends.records import Array, OnDevice, Surveyed
+from ...backends.requests import FindUsable, Scale, Survey, Take
 from .sampling import sequence_of_rows, shuffle_within
 
 FEWEST_ROWS = 20
@@ -32,29 +33,31 @@ class Scaler:
         return scaled * np.tile(spread, copies) + np.tile(self.mean, copies)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Series:
-    points: Array  # (D, usable rows) float32; D = columns * (lags + 1), oldest lag first
-    bounds: np.ndarray  # sequence bounds among the usable rows
+    """A group of them. A point is a usable row with its lags."""
+
+    points: OnDevice  # (D, points) float32; D = columns * (lags + 1), oldest lag first
+    bounds: np.ndarray  # (sequences + 1,) among the points
     input_bounds: np.ndarray  # and among all rows
-    usable: Array | None  # the input row of each point; None when every row is one
-    missing: Array | None  # (N,) bool; None when nothing is missing
+    usable: OnDevice | None  # the input row of each point; None when every row of every member is one
+    missing: OnDevice | None  # (N,) bool; None when nothing is missing
     lags: int
 
     @property
-    def n_points(self) -> int:
-        return self.points.shape[1]
+    def n_points(self) -> np.ndarray:
+        return self.points.widths
 
     @property
-    def n_rows(self) -> int:
-        return int(self.input_bounds[-1])
+    def n_rows(self) -> np.ndarray:
+        return np.ascontiguousarray(self.input_bounds[:, -1])
 
     @property
     def n_columns(self) -> int:
-        return len(self.points) // (self.lags + 1)
+        return self.points.height // (self.lags + 1)
 
-    def of_points(self, labels: Array) -> Array:
-        return labels if self.usable is None else labels[self.usable]
+    def of_points(self, backend: Backend, values: Ragged) -> Ragged:
+        return values if self.usable is None else backend.run(Take(values, self.usable))
 
 
 class Rows(NamedTuple):
@@ -73,67 +76,76 @@ def infinite_value(cell: int, n_columns: int, names: list[Any] | None, name: str
     )
 
 
-def surveyed(rows: Rows, moments: bool) -> Steps[tuple[Array, Surveyed]]:
-    values = yield Place(rows.values)
-    found = yield Survey(values, moments)
-    if found.first_infinite >= 0:
-        raise infinite_value(found.first_infinite, values.shape[1], rows.names)
+def surveyed(backend: Backend, rows: Sequence[Rows], moments: bool) -> tuple[list[Array], Surveyed]:
+    values = backend.place([each.values for each in rows])
+    found = backend.run(Survey(values, moments))
+    for member in np.flatnonzero(found.first_infinite >= 0)[:1].tolist():
+        raise infinite_value(int(found.first_infinite[member]), values[0].shape[1], rows[member].names)
     return values, found
 
 
-def prepare(backend: Backend, rows: Rows, lags: int, standardize: bool) -> Steps[tuple[Scaler, Series]]:
-    """Rows that are to be fitted."""
-    values, found = yield from surveyed(rows, moments=True)
-    if (usable := len(values) - found.n_missing) >= FEWEST_ROWS + lags:
-        # One common factor leaves the balls as they are.
-        spread = found.spread if standardize else np.where(found.spread > 0, found.spread.max(), 0)
-        scaler = Scaler(found.mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
-        series = embed(backend, (yield Scale(values, scaler.mean, scaler.weight)), found.missing, rows.bounds, lags)
-        if (usable := series.n_points) >= FEWEST_ROWS:
-            return scaler, series
+def too_few_rows(backend: Backend, values: Array, usable: int, lags: int) -> ValueError:
     with_lags = f", each after {lags} others in its sequence" if lags else ""
-    empty = np.flatnonzero(backend.to_host(backend.xp.isnan(values).all(axis=0))).tolist() if found.n_missing else []
-    raise ValueError(
+    empty = (
+        np.flatnonzero(backend.to_host(backend.xp.isnan(values).all(axis=0))).tolist()
+        if 0 < len(values) != usable
+        else []
+    )
+    return ValueError(
         f"Too few rows: decoding needs at least {FEWEST_ROWS} with no missing value{with_lags}, and X has "
         f"{usable} (n_samples={len(values)}). "
         + (f"Drop the empty columns, at positions {empty}." if empty else "Pass a longer series.")
     )
 
 
-def prepare_new(backend: Backend, rows: Rows, scaler: Scaler, lags: int) -> Steps[Series]:
-    """Rows as a fitted model sees them."""
-    values, found = yield from surveyed(rows, moments=False)
-    return embed(backend, (yield Scale(values, scaler.mean, scaler.weight)), found.missing, rows.bounds, lags)
+def prepare(backend: Backend, rows: Sequence[Rows], lags: int, standardize: bool) -> tuple[Scaler, Series]:
+    """Rows that are to be fitted. All have the same number of columns, and of sequences."""
+    for each in rows:
+        if len(each.values) < FEWEST_ROWS + lags:
+            raise too_few_rows(backend, backend.place([each.values])[0], len(each.values), lags)
+    values, found = surveyed(backend, rows, moments=True)
+    # One common factor leaves the balls as they are.
+    spread = found.spread if standardize else np.where(found.spread > 0, found.spread.max(axis=1, keepdims=True), 0)
+    scaler = Scaler(found.mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
+    series = _scaled(backend, rows, values, found, scaler, lags)
+    for member in np.flatnonzero(series.n_points < FEWEST_ROWS)[:1].tolist():
+        raise too_few_rows(backend, values[member], int(series.n_points[member]), lags)
+    return scaler, series
 
 
-def embed(backend: Backend, columns: Array, missing: Array | None, bounds: np.ndarray, lags: int) -> Series:
-    """A row is usable when it and its ``lags`` predecessors are present and in one sequence."""
-    xp = backend.xp
-    if missing is None and not lags:
+def prepare_new(backend: Backend, rows: Sequence[Rows], scaler: Scaler, lags: int) -> Series:
+    """Rows as a group of fitted models sees them."""
+    return _scaled(backend, rows, *surveyed(backend, rows, moments=False), scaler, lags)
+
+
+def _scaled(
+    backend: Backend, rows: Sequence[Rows], values: list[Array], found: Surveyed, scaler: Scaler, lags: int
+) -> Series:
+    columns, bounds = backend.run(Scale(values, scaler.mean, scaler.weight)), np.array([each.bounds for each in rows])
+    has_holes = bool(found.n_missing.any())
+    if not (has_holes or lags):
         return Series(columns, bounds, bounds, None, None, 0)
-    row = xp.arange(columns.shape[1])
-    complete = row - xp.asarray(bounds)[sequence_of_rows(xp, bounds)] >= lags
-    if missing is not None:
-        for lag in range(min(lags + 1, len(row))):
-            complete[lag:] &= ~missing[: len(row) - lag]
-    usable = xp.flatnonzero(complete)
-    points = xp.concatenate([xp.take(columns, usable - lag, axis=1) for lag in range(lags, -1, -1)])
-    kept = np.unique(backend.to_host(xp.searchsorted(usable, xp.asarray(bounds)))).astype(np.int64)
-    return Series(points, kept, bounds, usable, missing, lags)
+    usable = backend.run(FindUsable(found.missing, bounds, lags))
+    # A sequence with no usable row drops out. Only a single series comes in several.
+    kept = usable.before if bounds.shape[1] == 2 else np.unique(usable.before[0])[None]
+    return Series(
+        backend.run(Take(columns, usable.rows, lags)),
+        kept,
+        bounds,
+        usable.rows,
+        found.missing if has_holes else None,
+        lags,
+    )
 
 
-def shuffle_windows(xp: Any, series: Series, window: int, rng: np.random.Generator) -> Array:
-    """The points, permuted within consecutive windows of each sequence."""
-    first = xp.asarray(series.bounds)[sequence_of_rows(xp, series.bounds)]
-    row = xp.arange(series.n_points)
-    return xp.take(series.points, shuffle_within(xp, row - (row - first) % window, rng), axis=1)
+def shuffle_windows(xp: Any, points: Array, bounds: np.ndarray, window: int, rng: np.random.Generator) -> Array:
+    """One member's points, permuted within consecutive windows of each sequence."""
+    first, row = xp.asarray(bounds)[sequence_of_rows(xp, bounds)], xp.arange(points.shape[1])
+    return xp.take(points, shuffle_within(xp, row - (row - first) % window, rng), axis=1)
 
 
-def nearest_points(xp: Any, series: Series) -> Array:
-    """For each input row, its own point, else the next in its sequence, else the one before."""
-    row = xp.arange(series.n_rows)
-    if series.usable is None:
-        return row
-    after = xp.minimum(xp.searchsorted(series.usable, row), series.n_points - 1)
-    end = xp.asarray(series.input_bounds)[sequence_of_rows(xp, series.input_bounds) + 1]
-    return xp.where(series.usable[after] < end, after, xp.maximum(after - 1, 0))
+def nearest_points(xp: Any, usable: Array, bounds: np.ndarray) -> Array:
+    """For each input row of one member: its own point, else the next in its sequence, else the one before."""
+    after = xp.minimum(xp.searchsorted(usable, xp.arange(int(bounds[-1]))), len(usable) - 1)
+    end = xp.asarray(bounds)[sequence_of_rows(xp, bounds) + 1]
+    return xp.where(usable[after] < end, after, xp.maximum(after - 1, 0))

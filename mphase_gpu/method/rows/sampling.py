@@ -1,40 +1,51 @@
-"""Row samples and shuffles that are the same on every backend and need no upload of size N."""
+"""Row samples, random draws and shuffles that are the same on every backend and in any group."""
 
 from __future__ import annotations
 
-from itertools import pairwise
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ...backends.driver import Steps
 from ...backends.records import Array
-from ...backends.requests import Gather
 
 _GOLDEN = 0.6180339887498949
 
 
-def spread_rows(n_rows: int, count: int, shift: float = 0.0) -> np.ndarray:
-    """At most ``count`` rows, one from each equal span. A plain stride would lock on to a daily cycle."""
-    if n_rows <= count:
-        return np.arange(n_rows)
+class Draws:
+    """Random numbers by purpose, so that none depends on which others were drawn. A group's members share them."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._seed = int(rng.integers(1 << 62))
+
+    def generator(self, purpose: str, number: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self._seed, number, *purpose.encode()])
+
+
+def rounded_down(n_rows: Any, bits: int = 3) -> Any:
+    """To that many leading bits. Series that are alike in this have samples of one size."""
+    spare = np.maximum(np.frexp(n_rows)[1] - bits, 0)
+    return n_rows >> spare << spare
+
+
+@lru_cache(maxsize=64)
+def _places(count: int, shift: float) -> np.ndarray:
     spans = np.arange(count, dtype=np.float64)
-    rows = (spans + np.modf(spans * _GOLDEN + shift)[0]) * (n_rows / count)
-    return np.minimum(rows.astype(np.int64), n_rows - 1)
+    return (spans + np.modf(spans * _GOLDEN + shift)[0] * (1 - 1e-6) + 5e-7) / count
 
 
-def steady_rows(n_rows: int, count: int) -> np.ndarray:
-    """From ``count`` to twice as many rows, or all. Appending a row nearly always leaves the others as they were."""
-    width = max(n_rows // count, 1)
-    spans = np.arange(n_rows // width, dtype=np.float64)
-    return ((spans + np.modf(spans * _GOLDEN)[0]) * width).astype(np.int64)
+def spread_rows(n_rows: Any, count: int, shift: float = 0.0) -> np.ndarray:
+    """(..., count): one row from each equal span. A plain stride would lock on to a daily cycle."""
+    return np.multiply.outer(n_rows, _places(count, shift)).astype(np.int64)
 
 
-def gathered(lines: Array, *samples: np.ndarray) -> Steps[list[np.ndarray]]:
-    """Several samples on the host, for the price of one."""
-    found = yield Gather(lines, np.concatenate(samples))
-    ends = np.cumsum([0, *map(len, samples)]).tolist()
-    return [np.ascontiguousarray(found[..., start:stop]) for start, stop in pairwise(ends)]
+def steady_rows(n_rows: np.ndarray, count: int) -> np.ndarray:
+    """As ``spread_rows``, but appending a row nearly always leaves the sample as it was."""
+    return spread_rows(rounded_down(n_rows, 5), count)
+
+
+def sample_size(n_rows: np.ndarray, wanted: int) -> int:
+    return min(wanted, int(rounded_down(n_rows.min())))
 
 
 def shuffle_within(xp: Any, groups: Array, rng: np.random.Generator) -> Array:

@@ -1,5 +1,7 @@
 """A group of series as the unit of work."""
 
+import itertools
+import sys
 from unittest import mock
 
 import numpy as np
@@ -7,8 +9,10 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from benchmarks.host import daily_returns
 from mphase_gpu.backends import cuda as cuda_backend
-from mphase_gpu.backends.requests import Place, Regress
+from mphase_gpu.backends.cuda.balls import LONG
+from mphase_gpu.backends.requests import Regress, Survey
 from tests.conftest import mphase
 from tests.emulation import ledger
 
@@ -29,12 +33,12 @@ def test_series_decoded_together_equal_single_fits(cuda):
 
 
 def test_series_decoded_together_share_one_search(emulated):
-    mp.decode_many({"a": X, "b": X[:700], "c": X[300:]}, decoder(refine=False))
+    mp.decode_many({"a": X, "b": X[:1170], "c": X[20:]}, decoder(refine=False))
     assert ledger.kernels.count("search") == 1
 
 
 def test_the_commands_stocks_share_one_search_and_agree_with_the_cpu(emulated, tmp_path):
-    for name, rows in {"a": X, "b": X[:700], "bad": X[:3]}.items():
+    for name, rows in {"a": X, "b": X[::-1], "bad": X[:3]}.items():
         pd.DataFrame(rows, columns=["x", "y"]).to_parquet(tmp_path / f"{name}.parquet")
     tables = []
     for name in ("cuda", "numpy"):
@@ -51,14 +55,16 @@ def test_a_series_has_the_same_bits_in_any_company(emulated):
     forward, backward = (mp.decode_many(dict(items), model) for items in (series.items(), reversed(series.items())))
     assert list(forward.errors) == ["bad"]
     for name, fitted in forward.items():
-        for other in (backward[name], decoder(n_phases=3).fit(series[name])):
+        for other in (backward[name], mp.decode_many({0: series[name]}, model)[0]):
             assert np.array_equal(fitted.probabilities_, other.probabilities_)
 
 
 def counts(rows, n_series, n_balls):
     series = {seed: mp.market.triplet(mp.datasets.minute_bars(rows // 360, seed)) for seed in range(n_series)}
     ledger.reset()
-    assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and ledger.cuml_calls == 2 * n_series
+    assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and ledger.cuml_calls == 2 * n_series * (
+        rows > LONG
+    )
     return ledger.device_calls, len(ledger.downloads)
 
 
@@ -74,16 +80,48 @@ def test_a_group_of_32_takes_at_most_half_as_many_calls_again(emulated):
 
 
 def test_a_group_that_runs_out_of_memory_is_halved(emulated):
-    series, serve = {at: X[: 600 + 50 * at] for at in range(4)}, cuda_backend.CudaBackend.serve
+    series, serve = {at: X[: 600 + 5 * at] for at in range(4)}, cuda_backend.CudaBackend.run
     expected, placed = mp.decode_many(series, decoder()), []
 
-    def short_of_memory(self, requests):
-        placed.extend([len(requests)] * isinstance(requests[0], Place))
-        if isinstance(requests[0], Regress) and placed[-1] > 1:
+    def short_of_memory(self, request):
+        placed.extend([len(request.rows)] if isinstance(request, Survey) else [])
+        if isinstance(request, Regress) and placed[-1] > 1:
             raise MemoryError
-        return serve(self, requests)
+        return serve(self, request)
 
-    with mock.patch.object(cuda_backend.CudaBackend, "serve", short_of_memory):
+    with mock.patch.object(cuda_backend.CudaBackend, "run", short_of_memory):
         found = mp.decode_many(series, decoder())
     assert placed == [4, 2, 1, 1, 2, 1, 1]
     assert all(np.array_equal(found[at].probabilities_, expected[at].probabilities_) for at in series)
+
+
+def test_a_missing_wait_before_cuml_is_caught(emulated):
+    no_wait = mock.patch("cupy.cuda.get_current_stream", lambda: mock.Mock())
+    with no_wait, pytest.raises(AssertionError, match="no wait before cuML"):
+        decoder().fit(X)
+
+
+def test_a_fit_leaves_numpys_global_generator_alone(emulated):
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    decoder().fit(X)
+    assert np.array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+def test_each_further_series_costs_the_host_few_calls(emulated):
+    def calls(n_series):
+        series, count = {seed: daily_returns(seed, 700) for seed in range(n_series)}, itertools.count()
+
+        def note(frame, event, _):
+            caller = frame.f_back if event == "call" else frame if event == "c_call" else None
+            if caller and "/mphase_gpu/" in caller.f_code.co_filename:
+                next(count)
+
+        sys.setprofile(note)
+        try:
+            assert not mp.decode_many(series, decoder()).errors
+        finally:
+            sys.setprofile(None)
+        return next(count)
+
+    calls(1)
+    assert 0 < (calls(24) - calls(8)) / 16 <= 1500

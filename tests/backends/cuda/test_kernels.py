@@ -1,6 +1,7 @@
 """The CUDA sources on the emulation: exact in any order, and with their arguments checked."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import pytest
 from mphase_gpu.backends.cuda.batch import Batch
 from mphase_gpu.backends.cuda.hfs import BINS
 from mphase_gpu.backends.cuda.launch import OPTIONS, source
+from mphase_gpu.backends.groups import Ragged
+from tests.backends.test_operations import check_long_sums
 from tests.conftest import ROOT, emulated_backend
 from tests.emulation import RawKernel, ledger
 
@@ -47,9 +50,16 @@ def test_launch_arguments_are_checked(emulated):
 
 
 def test_a_jobs_fields_are_checked(emulated):
-    launch, lines = Batch(emulated.xp).launch(emulated._device.rows, "transpose"), emulated.xp.zeros((2, 2), np.float32)
+    launch = partial(Batch(emulated._device, 1).launch, emulated._device.rows, "transpose", threads=4)
+    lines = emulated.xp.zeros((2, 2), np.float32)
     with pytest.raises(TypeError, match=r"takes \['lines', 'n_lines', 'n_rows', 'rows'\]"):
-        launch.add(threads=4, lines=lines)
-    for wrong in (lines.T, lines.astype(np.float64)):
-        with pytest.raises(TypeError, match="needs rows as a contiguous device array of float32"):
-            launch.add(threads=4, lines=lines, n_lines=2, n_rows=2, rows=wrong)
+        launch(lines=lines)
+    for wrong in (lines.T, lines.astype(np.float64), Ragged.of([lines.astype(np.float64)])):
+        with pytest.raises(TypeError, match=r"needs rows as .*float32"):
+            launch(lines=lines, n_lines=2, n_rows=2, rows=wrong)
+
+
+def test_a_wrong_tile_stride_is_caught():
+    edit = "at < count; at += job.n_tiles * blockDim.x", "at < count; at += blockDim.x"
+    with emulated_backend(edit=edit) as backend, pytest.raises(AssertionError):
+        check_long_sums(backend)

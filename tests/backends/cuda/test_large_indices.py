@@ -5,8 +5,10 @@ import pytest
 
 from mphase_gpu.backends import requests as asks
 from mphase_gpu.backends.cuda import CudaBackend
-from mphase_gpu.backends.cuda.balls import _by_row
+from mphase_gpu.backends.cuda.neighbours import by_row
+from mphase_gpu.backends.groups import Ragged, take
 from mphase_gpu.backends.records import Chain
+from tests.backends.members import grouped
 from tests.conftest import python
 from tests.emulation import emulated_gpu, lazy_zeros
 
@@ -24,14 +26,14 @@ def check_every_kernel(edit=None):
         backend, lines, labels = CudaBackend(32), ending_in([1, 2, 3]), ending_in([2], np.int16)[0]
 
         def served(request):
-            return backend.serve([request])[0]
+            return take(backend.run(grouped(request, ragged=Ragged.of)), 0)
 
-        assert served(asks.Start(labels, 3, N // 9, np.array([N - 1])))[0].host[2, -1] == 1
-        assert served(asks.Top(lines)).host[-1] == 2 and served(asks.Gather(lines, np.array([N - 1])))[2, 0] == 3
+        assert served(asks.Start(labels, 3, N // 9)).probabilities.host[2, -1] == 1
+        assert served(asks.ArgMax(lines)).host[-1] == 2 and served(asks.Gather(lines, np.array([N - 1])))[2, 0] == 3
         assert served(asks.Logits(lines, np.eye(3), lines, 1.0)).host[2, -1] == 6
         features = served(asks.Features(lines, np.array([1, 2, 2]), np.eye(3), np.array([[4, 4]])))
         assert features.host[5, -1] == pytest.approx(0.5)
-        rows = _by_row(backend._device, [asks.GrowBalls(lines, None, 1)])[0]
+        rows = by_row(backend._device, Ragged.of([lines]))
         assert rows.host[-1].tolist() == [1, 2, 3]
         doubles = lazy_zeros((N, 3), np.float64)
         doubles.host[-1] = 1, 2, 3
@@ -41,8 +43,8 @@ def check_every_kernel(edit=None):
         assert served(asks.BallEvidence(bits, N, np.full((17, 3), 3.6))).host[2, -1] == pytest.approx(np.log(3))
         fitted = served(asks.Regress(asks.Logits(lines, np.eye(3), None, 0.0), lines, False))
         assert fitted.log_fitted.host[2, -1] == pytest.approx(3 - np.log(2 + np.exp(3)), abs=1e-5)
-        counts = served(asks.Tally(bits, labels, 3))
-        assert counts.in_ball[0, 2, 16] == 1
+        counts = served(asks.Contingency(bits, labels, 3))
+        assert counts.in_ball[2, 16] == 1
         smoothed = served(asks.Smooth(lines, np.zeros(3), 1.0, np.array([0, N]), Chain(np.eye(3), np.ones(3))))
         assert smoothed.probabilities.host[2, -1] != 0  # no message has reached it, but it is written
         table = lazy_zeros(2**32 + 32, np.float64)

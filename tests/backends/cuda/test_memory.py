@@ -8,7 +8,8 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.backends.cuda.memory import import_keeping_allocator, release
-from mphase_gpu.backends.requests import GrowBalls
+from mphase_gpu.backends.groups import Ragged
+from tests.backends.members import balls_of, grouped
 from tests.emulation import cuda as stand_in
 from tests.emulation import ledger
 
@@ -26,18 +27,21 @@ def test_too_little_memory_means_smaller_groups_and_then_a_clear_error(emulated)
     assert np.array_equal(decoder(refine=False, n_balls=24).fit(X).emission_matrix(), expected)
     assert ledger.kernels.count("search") > 1
 
-    request = GrowBalls(emulated.xp.asarray(np.ascontiguousarray(X.T, np.float32)), X[:24].astype(np.float32), 120)
-    whole = emulated.serve([request])[0][1]
+    request = grouped(
+        balls_of(X.T.astype(np.float32), X[:24], 120, 0, True),
+        ragged=lambda own: Ragged.of(emulated.place(own, np.float32)),
+    )
+    whole = emulated.run(request).radii
     ledger.reset()
     ledger.largest_allocation = 20_000  # although plenty is reported free
-    assert np.array_equal(emulated.serve([request])[0][1], whole)
+    assert np.array_equal(emulated.run(request).radii, whole)
     with (
         mock.patch(
-            "cuml.neighbors.NearestNeighbors.kneighbors", side_effect=RuntimeError("std::bad_alloc: out_of_memory")
+            "cuml.neighbors.NearestNeighbors.kneighbors", side_effect=RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")
         ),
         pytest.raises(MemoryError, match=r"even for one ball.*backend='numba'"),
     ):
-        emulated.serve([request])
+        emulated.run(request)
 
 
 @pytest.mark.parametrize("setup", ["nothing", "cuML imported", "a CuPy pool", "an RMM pool"])

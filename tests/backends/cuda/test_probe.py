@@ -4,9 +4,11 @@ import json
 import sys
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.method.hardware import choice
 from mphase_gpu.method.hardware.choice import get_backend
 from tests.conftest import mphase
 from tests.emulation import NearestNeighbors, emulated_gpu, forget_probe, ledger
@@ -59,7 +61,7 @@ def test_auto_probes_once_and_doctor_compares_every_stage():
 def test_a_broken_gpu_is_a_warning_for_auto_and_an_error_for_cuda(target, fault, message):
     with emulated_gpu(), mock.patch(target, **fault):
         with pytest.warns(RuntimeWarning, match=message):
-            assert decoder("auto").fit(X).backend_ == "numba"
+            assert decoder("auto").fit(np.tile(X, (20, 1))).backend_ == "numba"
         with pytest.raises(RuntimeError, match=message):
             decoder().fit(X)
 
@@ -71,3 +73,18 @@ def test_a_missing_package_says_how_to_install_it(package):
         forget_probe()
         with pytest.raises(RuntimeError, match=rf"(?i){package} cannot be imported.*pip install '\.\[cuda13\]'"):
             decoder().fit(X)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "n_series", "cores", "is_on_device", "expected"),
+    [
+        (2520, 1, 2, False, "numba"),
+        (2520, 1, 2, True, "cuda"),
+        (90_000, 1, 64, False, "cuda"),
+        (100_000, 40, 64, False, "numba"),
+        (10**6, 400, 8, False, "cuda"),
+    ],
+)
+def test_auto_leaves_the_gpu_out_of_small_jobs(emulated, monkeypatch, n_rows, n_series, cores, is_on_device, expected):
+    monkeypatch.setattr(choice, "core_count", lambda: cores)
+    assert choice.backend_for("auto", n_rows, n_series, is_on_device).name == expected

@@ -13,12 +13,14 @@ SOURCES = "".join(path.read_text() for path in ROOT.glob("kernels/*"))
 OPTIONS = {"ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0", "TSAN_OPTIONS": "halt_on_error=1"}
 
 
-def run_apart(sanitize, kinds=None, edit=None):
+def run_apart(sanitize, kinds=None, edit=None, first=""):
     """In a process of its own, since a fault ends it."""
     assert edit is None or edit[0] in SOURCES
     names = "libtsan.so" if sanitize == "thread" else "libasan.so", "libstdc++.so"
     libraries = [subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip() for name in names]
-    code = f"from tests.backends.cuda.exercise import main; main({kinds!r}, sanitize={sanitize!r}, edit={edit!r})"
+    code = (
+        f"{first}\nfrom tests.backends.cuda.exercise import main; main({kinds!r}, sanitize={sanitize!r}, edit={edit!r})"
+    )
     # ThreadSanitizer cannot start where addresses are randomised as widely as recent kernels do.
     command = [
         "setarch",
@@ -36,11 +38,13 @@ def run_apart(sanitize, kinds=None, edit=None):
     return result
 
 
+@pytest.mark.slow
 def test_kernels_overrun_nothing_and_do_nothing_undefined():
     result = run_apart("address,undefined")
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_no_race_within_or_between_blocks():
     result = run_apart("thread")
     assert result.returncode == 0 and "ThreadSanitizer" not in result.stderr, result.stderr
@@ -58,6 +62,7 @@ RACES = {
     "scan's barrier": ("Moments", "__syncthreads();  // totals are written", ""),
     "tally's barrier": ("Segment", "__syncthreads();  // tallies are complete", ""),
     "count's barrier": ("Segment", "__syncthreads();  // counts are complete", ""),
+    "Lloyd's barrier": ("GrowBalls", "__syncthreads();  // every row has its centre", ""),
     "pyramid's barrier": ("Pyramid", "__syncthreads();  // the finer scale is written", ""),
 }
 
@@ -73,3 +78,9 @@ def test_a_planted_race_is_caught(name):
 def test_a_planted_overrun_is_caught():
     edit = "row < job.n_rows ? job.points[dim * job.n_rows + row] : 0.0f", "job.points[dim * job.n_rows + row]"
     assert "heap-buffer-overflow" in run_apart("address,undefined", ["GrowBalls"], edit).stderr
+
+
+@pytest.mark.slow
+def test_sort_scratch_that_is_no_power_of_two_is_caught():
+    planted = "import mphase_gpu.backends.cuda.hfs as hfs; hfs._sort_room = lambda count: count + 1"
+    assert "heap-buffer-overflow" in run_apart("address,undefined", ["Segment"], first=planted).stderr

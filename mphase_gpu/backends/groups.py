@@ -1,0 +1,182 @@
+"""Arrays with a leading axis of members, and records of them.
+
+A member is a series, or one start on a series. Small things are NumPy arrays of shape (members, ...) on the host.
+What has a length of its own for each member is a ``Ragged`` on the device. A record (a dataclass or a named tuple) of
+such arrays is a group, and its other fields hold for every member.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+Array = Any  # a NumPy or a CuPy array
+_Group = TypeVar("_Group")
+_ALIGNMENT = 64  # bytes
+
+
+def _address(array: Array) -> int:
+    return array.ctypes.data if isinstance(array, np.ndarray) else array.data.ptr
+
+
+class _Arena:
+    """One allocation, which lives while any member points into it."""
+
+    __slots__ = ("address", "flat")
+
+    def __init__(self, flat: Array) -> None:
+        self.flat, self.address = flat, _address(flat)
+
+
+class Ragged:
+    """For each member, a C-contiguous array of shape (height, its width), or (its width,) if ``height`` is 0.
+
+    Members are only addresses, so choosing and replacing them copies nothing. One at address 0 is absent.
+    """
+
+    __slots__ = ("addresses", "arenas", "dtype", "height", "widths")
+
+    def __init__(self, arenas: np.ndarray, addresses: np.ndarray, widths: np.ndarray, height: int, dtype: Any) -> None:
+        self.arenas, self.addresses, self.widths, self.height, self.dtype = (
+            arenas,
+            addresses,
+            widths,
+            height,
+            np.dtype(dtype),
+        )
+
+    @classmethod
+    def within(cls, flat: Array, starts: np.ndarray, widths: np.ndarray, height: int = 0) -> Ragged:
+        arena = _Arena(flat)
+        return cls(
+            np.full(len(widths), arena, object),
+            arena.address + starts * flat.dtype.itemsize,
+            widths,
+            height,
+            flat.dtype,
+        )
+
+    @classmethod
+    def empty(cls, xp: Any, widths: np.ndarray, height: int, dtype: Any = np.float32) -> Ragged:
+        step = _ALIGNMENT // np.dtype(dtype).itemsize
+        sizes = (widths * (height or 1) // step + 1) * step
+        ends = sizes.cumsum()
+        return cls.within(xp.empty(int(ends[-1]), dtype), ends - sizes, widths, height)
+
+    @classmethod
+    def absent(cls, widths: np.ndarray, height: int, dtype: Any = np.float32) -> Ragged:
+        return cls(np.full(len(widths), None), np.zeros(len(widths), np.int64), widths, height, dtype)
+
+    @classmethod
+    def of(cls, arrays: Sequence[Array]) -> Ragged:
+        """From C-contiguous arrays of one kind, which are not copied."""
+        arenas = [_Arena(array.reshape(-1)) for array in arrays]
+        addresses, widths = np.array(
+            [[arena.address for arena in arenas], [array.shape[-1] for array in arrays]], np.int64
+        )
+        return cls(
+            np.array(arenas, object), addresses, widths, arrays[0].shape[0] * (arrays[0].ndim - 1), arrays[0].dtype
+        )
+
+    def __len__(self) -> int:
+        return len(self.widths)
+
+    def __getitem__(self, members: Any) -> Any:
+        """One member's array, or None; or those members as another ``Ragged``."""
+        if not isinstance(members, int):
+            return Ragged(self.arenas[members], self.addresses[members], self.widths[members], self.height, self.dtype)
+        if (arena := self.arenas[members]) is None:
+            return None
+        start, width = (self.addresses.item(members) - arena.address) // self.dtype.itemsize, self.widths.item(members)
+        flat = arena.flat[start : start + width * (self.height or 1)]
+        return flat.reshape(self.height, width) if self.height else flat
+
+    def lines(self, first: int | np.ndarray, count: int) -> Ragged:
+        """``count`` lines from the ``first``; with a count of 0, that one line as a flat array."""
+        return Ragged(
+            self.arenas, self.addresses + first * self.dtype.itemsize * self.widths, self.widths, count, self.dtype
+        )
+
+    def cut_to(self, widths: np.ndarray) -> Ragged:
+        """The start of each flat array."""
+        return Ragged(self.arenas, self.addresses, widths, 0, self.dtype)
+
+
+def _mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """``leaf`` of the arrays that stand in one place of several groups."""
+    kind = type(first)
+    if kind is np.ndarray or kind is Ragged or kind is list:
+        return leaf(first, *others)
+    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+        return kind(*[_mapped(leaf, *[getattr(group, name) for group in (first, *others)]) for name in names])
+    return first
+
+
+def take(group: _Group, members: Any) -> _Group:
+    """Those members, by their places or a mask. A single ``int`` gives that member's record, with no leading axis."""
+    if not isinstance(members, int) and members.dtype == bool:
+        if members.all():
+            return group
+        members = members.nonzero()[0]
+    is_one = isinstance(members, int)
+    return _mapped(
+        lambda part: part[members] if is_one or type(part) is not list else [part[at] for at in members], group
+    )
+
+
+def apart(group: Any, count: int) -> list[Any]:
+    """Each member's own record: ``take`` for all of them, in far fewer calls."""
+    kind = type(group)
+    if kind is np.ndarray:
+        return group.tolist() if group.ndim == 1 else list(group)
+    if kind is Ragged or kind is list:
+        return [group[member] for member in range(count)]
+    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+        return list(map(kind, *[apart(getattr(group, name), count) for name in names]))
+    return [group] * count
+
+
+def joined(groups: Sequence[_Group]) -> _Group:
+    def leaf(*parts: Any) -> Any:
+        if type(parts[0]) is not Ragged:
+            return np.concatenate(parts)
+        columns = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("arenas", "addresses", "widths")
+        )
+        return Ragged(next(columns), next(columns), next(columns), parts[0].height, parts[0].dtype)
+
+    return groups[0] if len(groups) == 1 else _mapped(leaf, *groups)
+
+
+def replaced(group: _Group, mask: np.ndarray, part: _Group) -> _Group:
+    """With ``part`` in place of the members that ``mask`` marks."""
+
+    def leaf(old: Any, new: Any) -> Any:
+        if type(old) is Ragged:
+            columns = (leaf(getattr(old, name), getattr(new, name)) for name in ("arenas", "addresses", "widths"))
+            return Ragged(next(columns), next(columns), next(columns), old.height, old.dtype)
+        old = old.copy()
+        old[mask] = new
+        return old
+
+    return part if mask.all() else _mapped(leaf, group, part)
+
+
+def where(mask: np.ndarray, change: Callable[[_Group], _Group], group: _Group) -> _Group:
+    """``change`` of the members that ``mask`` marks, and the others as they are."""
+    return replaced(group, mask, change(take(group, mask))) if mask.any() else group
+
+
+def stacked(records: Sequence[Any]) -> Any:
+    """Records of host arrays and numbers, each with no leading axis, as one group."""
+    kind = type(records[0])
+    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+        return kind(*[stacked([getattr(record, name) for record in records]) for name in names])
+    return None if records[0] is None else np.array(records, order="C")
+
+
+def alike(keys: np.ndarray) -> Iterator[np.ndarray]:
+    """A mask for each value among the members' ``keys``."""
+    return (keys == key for key in sorted(set(keys.tolist())))

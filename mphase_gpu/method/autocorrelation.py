@@ -1,0 +1,61 @@
+"""Whether rows repeat their neighbours, as a waveform's or a wandering level's do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backends.groups import Ragged
+from ..backends.protocol import Backend
+from ..backends.requests import Gather
+from .rows.embedding import Series
+from .rows.sampling import sample_size, steady_rows
+
+_LAGS = 8  # a longer period shows at the first lag already
+_WINDOW, SAMPLED_ROWS = 20, 2048
+_REPEATING = 0.6  # returns are near 0, and volume is up to 0.9 but comes beside them
+_STRONGLY_REPEATING = 0.75  # beyond a mild autoregression
+_WANDERING = 0.97
+
+
+def _largest(centered: np.ndarray) -> np.ndarray:
+    """(members, columns): the largest autocorrelation in short windows; NaN for a column that does not vary."""
+    windows = centered.reshape(*centered.shape[:2], _WINDOW, -1)
+    products = (windows @ windows.swapaxes(2, 3)).astype(np.float64)
+    sizes = np.cumsum(products.diagonal(axis1=2, axis2=3), axis=2)
+    sums = np.stack([products.trace(lag, 2, 3) for lag in range(1, _LAGS + 1)], axis=2)
+    scales = np.sqrt(sizes[..., -2 : -2 - _LAGS : -1] * (sizes[..., -1:] - sizes[..., :_LAGS]))
+    return np.where(scales.min(axis=2) > 1e-6, (np.abs(sums) / np.maximum(scales, 1e-6)).max(axis=2), np.nan)
+
+
+@dataclass
+class Autocorrelation:
+    rows: np.ndarray  # (M,) short windows, spread over the series
+    sample: np.ndarray  # (columns, M)
+    largest: np.ndarray  # (columns,)
+
+    @classmethod
+    def of(cls, backend: Backend, series: Series) -> Autocorrelation:
+        count = max(sample_size(series.n_points, SAMPLED_ROWS) // _WINDOW, 1)
+        firsts = steady_rows(series.n_points // _WINDOW, count) * _WINDOW
+        rows = (firsts[:, None] + np.arange(_WINDOW)[:, None]).reshape(len(firsts), -1)
+        sample = backend.run(
+            Gather(series.points.lines(series.points.height - series.n_columns, series.n_columns), rows)
+        )
+        return cls(rows, sample, _largest(sample - sample.mean(axis=2, keepdims=True)))
+
+    @property
+    def is_everywhere(self) -> np.ndarray:
+        return np.fmin.reduce(self.largest, axis=1) > _REPEATING
+
+    def is_within(self, backend: Backend, labels: Ragged, n_phases: int) -> np.ndarray:
+        """(members,). Phases that differ in their means make rows alike too, so those are taken out."""
+        strong = np.fmin.reduce(self.largest, axis=1) > _STRONGLY_REPEATING
+        if not (suspect := strong | (self.largest > _WANDERING).any(axis=1)).any():
+            return suspect
+        member = (backend.run(Gather(labels, self.rows))[:, None] == np.arange(n_phases)[:, None]).astype(np.float32)
+        left = _largest(
+            self.sample - self.sample @ member.swapaxes(1, 2) / np.maximum(member.sum(axis=2), 1)[:, None] @ member
+        )
+        return suspect & ((strong & (np.fmin.reduce(left, axis=1) > 0.4)) | (np.fmax.reduce(left, axis=1) > 0.9))
