@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import mphase_gpu as mp
 from mphase_gpu.datasets import accuracy, make, settings
 
-from . import other_series, peers
+from . import other_series, peers, special_series
 from .tables import print_table
 
 RULES = ("entropy", "delta", "nmi", "fwsa", "none")
@@ -112,6 +112,21 @@ def other(options):
         )
 
 
+def short(options):
+    """Series that need an option, on a fifth of the draws. hmmlearn gets blank cells as the column's mean."""
+
+    def scores(seed, draw, chosen):
+        X, truth = draw(seed)
+        found = [mp.PhaseDecoder(**own).fit(X).labels_ for own in (chosen, {})]
+        found += [peers.switching_mean_labels(X) if X.shape[1] == 1 else peers.hmm_labels(np.nan_to_num(X), 2)]
+        return [max((labels == truth).mean(), (labels == 1 - truth).mean()) for labels in found]
+
+    yield "series", "option", "with it", "without", "statsmodels or hmmlearn"
+    for name, (draw, chosen) in special_series.SERIES.items():
+        means = over_draws(scores, max(options.draws // 5, 1), draw, chosen).mean(axis=0)
+        yield name, ", ".join(f"`{key}={value!r}`" for key, value in chosen.items()), *(f"{mean:.3f}" for mean in means)
+
+
 def calibration(options):
     """How often rows with a top probability of 0.85 to 0.95 are right."""
 
@@ -189,7 +204,8 @@ def labelled(options):
 
 if __name__ == "__main__":
     tables = {
-        each.__name__: each for each in (paper, windows, default, other, calibration, significance, count, labelled)
+        each.__name__: each
+        for each in (paper, windows, default, other, short, calibration, significance, count, labelled)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")

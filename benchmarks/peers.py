@@ -86,3 +86,11 @@ def change_points(X):
     with warnings.catch_warnings(action="ignore"):
         search = ruptures.Binseg(model="normal", min_size=30, jump=30).fit(X)
         return search.predict(pen=X.shape[1] ** 2 * np.log(len(X)))
+
+
+def switching_mean_labels(X):
+    """The likeliest of twenty starts of statsmodels' ``MarkovRegression``."""
+    from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+
+    np.random.seed(0)  # noqa: NPY002
+    return np.asarray(MarkovRegression(X[:, 0], 2).fit(search_reps=20).smoothed_marginal_probabilities).argmax(axis=1)

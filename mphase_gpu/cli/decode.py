@@ -30,6 +30,9 @@ def decode(
     penalty: flag.Penalty = "aic",
     min_run: flag.MinRun = "auto",
     min_duration: flag.MinDuration = 1,
+    shortest_stay: flag.ShortestStay = 10,
+    missing: flag.Missing = "skip",
+    transition: flag.Transition = None,
     weighting: flag.Weighting = "entropy",
     learning_rate: flag.LearningRate = 0.5,
     shuffle_window: flag.ShuffleWindow = 30,
@@ -57,6 +60,9 @@ def decode(
         with lasting_imports():
             from ..runs.market import decoded_market
 
+        options["transition"] = transition and [
+            list(map(flag.word_or_number, row.split(","))) for row in transition.split(";")
+        ]
         _, (stocks, warnings) = decoded_market(inputs, None, out, progress, **options)
     conclude(stocks, warnings, out, as_json)
 

@@ -16,14 +16,15 @@ from .frames import Table, read_table
 
 _Key = TypeVar("_Key")
 _MOST_TOGETHER = 512
-_CPU_BYTES = 48 << 20  # a larger group spares no more Python, and falls out of the cache
+_CPU_BYTES = 256 << 20  # a larger group spares no more Python
+_LONG_ON_A_CPU = 30_000  # rows; the Python of such a series is too small a share to be worth the memory of company
 Outcome = PhaseDecoder | Exception
 
 
 def _budget(backend: Backend, table: Table) -> float:
     """Half of a GPU's free memory is left for the searches, which take their balls in groups of their own."""
     if backend.name != "cuda":
-        return _CPU_BYTES
+        return _CPU_BYTES * (len(table.rows) < _LONG_ON_A_CPU)
     with backend.session(table.rows):
         return backend.free_bytes() / 2
 
@@ -59,6 +60,8 @@ def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> 
             room = _budget(backend, table)
         group.append((key, table))
         room -= size
+        if room <= 0:
+            yield from finished()
     yield from finished()
 
 

@@ -25,7 +25,7 @@ from .watch import check_cluster, watching
 
 _MOST_THREADS = 4  # more would queue for the GIL
 _WORTH_PROCESSES = 2_000_000  # rows; starting processes costs about as much as decoding that many
-_ROWS_PER_CPU_TASK = 160_000
+_ROWS_PER_CPU_TASK = 520_000
 
 _Outcome = tuple[Any, PhaseDecoder | Exception]
 
@@ -51,7 +51,7 @@ def _in_groups(
 
 
 def _cpu_group_size(series: Mapping[Any, Any], workers: int) -> int:
-    """As large as suits the cache, since Python runs once for a group, and the same number for every worker."""
+    """Large, since Python runs once for a group, and the same number for every worker."""
     rounds = -(-_n_rows(series) // (_ROWS_PER_CPU_TASK * workers))
     return -(-len(series) // (workers * max(rounds, 1)))
 

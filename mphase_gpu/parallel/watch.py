@@ -26,6 +26,8 @@ _REPEAT_EVERY = 60.0
 
 def check_cluster(client: Any, inputs: Sequence[Path] = (), out: Path | None = None) -> None:
     """Waits for a first worker. Each must have this version of the package, and see the same files."""
+    from distributed.comm import CommClosedError
+
     sizes, token = {str(path): path.stat().st_size for path in inputs}, out and partial_path(out)
     version, token_name = __version__, token and str(token)
 
@@ -54,7 +56,16 @@ def check_cluster(client: Any, inputs: Sequence[Path] = (), out: Path | None = N
     try:
         if token:
             token.touch()
-        while not (found := client.run(fault, True, on_error="ignore")):
+        while True:
+            answers = client.run(fault, True, on_error="return")
+            # A worker that left while it was asked is no fault of the cluster's.
+            found = {at: own for at, own in answers.items() if not isinstance(own, CommClosedError)}
+            if any(isinstance(own, str) for own in found.values()):
+                found = {at: own for at, own in found.items() if isinstance(own, str)}
+            if found := {
+                at: own if isinstance(own, str) else f"could not be checked: {own!r}" for at, own in found.items()
+            }:
+                break
             time.sleep(0.2)
     finally:
         if token:

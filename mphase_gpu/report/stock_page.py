@@ -10,6 +10,7 @@ from ..estimator.functions import phase_test
 from ..market.forecasting.clock import Clock
 from ..market.history import History
 from ..market.present import plain_returns
+from ..method.hardware.choice import cpu_backend
 from .charts import stock_chart
 from .figures import diagnostics, risk_figure
 from .findings import duration, findings, moment, outlook, phase_name
@@ -27,7 +28,13 @@ def shuffle_test(history: History) -> float | None:
         return None
     # Market rows depend on their neighbours, which alone must not count as phases.
     options = {"lags": model.lags, "block": min(10, len(rows) // 100), "n_permutations": _PERMUTATIONS}
-    return phase_test(rows, backend=model.backend, lengths=None, random_state=0, **options).pvalue
+    return phase_test(
+        rows,
+        backend="numpy" if model.backend == "numpy" else cpu_backend().name,
+        lengths=None,
+        random_state=0,
+        **options,
+    ).pvalue
 
 
 def _phases(history: History) -> Markup:
@@ -68,6 +75,15 @@ def _tables(history: History) -> Iterator[Markup]:
     )
 
 
+def _importances(history: History) -> list[Markup]:
+    model = history.model
+    if not history.by_phase or model.n_features_in_ < 2 or model.n_phases_ < 2 or not model.refine:
+        return []
+    ranked = sorted(zip(model.feature_importances_, history.by_phase.names, strict=True), reverse=True)
+    rows = [[name, as_percent(share)] for share, name in ranked[:_MOST_TABULATED]]
+    return [table(["column", "share in telling the phases apart"], rows)]
+
+
 def _hindsight(history: History) -> str:
     index, count = history.times, history.n_online
     if not count:
@@ -102,6 +118,7 @@ def stock_page(name: str, history: History, notes: list[str], warnings: list[str
             tag("p", _hindsight(history), class_="quiet"),
             tag("h2", "The phases"),
             _phases(history),
+            *_importances(history),
             *(tag("p", sentence) for sentence in sentences[:1] + sentences[2 : -1 if model.n_phases_ > 1 else None]),
             *([tag("h2", "Past forecasts of risk"), risk] if risk else []),
             folded("What was assumed", tag("ul", *(tag("li", note) for note in notes + method))),

@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -166,39 +166,56 @@ def _prepared(stock: Stock, reader: Reader, job: Job) -> tuple[dict[str, Any], P
     )
 
 
-def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
-    reader, settled = Reader(job.recipe), list[Outcome]()
+class Ready(NamedTuple):
+    """A stock that has been read, and waits for its fit."""
+
+    stock: Stock
+    record: dict[str, Any]
+    prepared: Prepared
+
+
+def read_stocks(stocks: list[Stock], job: Job) -> Iterator[Ready | Outcome]:
     # A new stock's file is read as the folder's others were, and if that fails, by what it shows itself.
     afresh = Reader(replace(job.recipe, learned=None)), replace(job, recipe=replace(job.recipe, learned=None))
+    ways = [(Reader(job.recipe), job), afresh][: 1 + bool(job.recipe.learned)]
+    for stock in stocks:
+        found: tuple[dict[str, Any], Prepared] | Outcome
+        for way in ways:
+            try:
+                found = _prepared(stock, *way)
+                break
+            except NoRowsError as error:  # in an update, a quiet night
+                found = Outcome(stock, "skipped", remarks=[str(error)]) if job.night else failure(stock, error)
+            except Exception as error:
+                found = failure(stock, error)
+        yield found if isinstance(found, Outcome) else Ready(stock, *found)
 
-    def to_fit() -> Iterator[tuple[tuple[Stock, dict[str, Any], Prepared], pd.DataFrame]]:
-        for stock in stocks:
-            found: tuple[dict[str, Any], Prepared] | Outcome
-            for way in [(reader, job), afresh][: 1 + bool(job.recipe.learned)]:
-                try:
-                    found = _prepared(stock, *way)
-                    break
-                except NoRowsError as error:  # in an update, a quiet night
-                    found = Outcome(stock, "skipped", remarks=[str(error)]) if job.night else failure(stock, error)
-                except Exception as error:
-                    found = failure(stock, error)
+
+def write_stock(ready: Ready, model: PhaseDecoder | Exception, job: Job) -> Outcome:
+    try:
+        if isinstance(model, Exception):
+            raise model
+        replaced, moved = publish_fit(*ready, model, job)
+        end_waiting(job.folder.path, ready.stock.folder)
+        return Outcome(ready.stock, "replaced" if replaced else "decoded", set_aside=moved)
+    except Exception as error:
+        return failure(ready.stock, error)
+
+
+def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
+    settled: list[Outcome] = []
+
+    def to_fit() -> Iterator[tuple[Ready, pd.DataFrame]]:
+        for found in read_stocks(stocks, job):
             if isinstance(found, Outcome):
                 settled.append(found)
             else:
-                yield (stock, *found), found[1].features
+                yield found, found.prepared.features
 
-    for (stock, record, prepared), model in fit_together(to_fit(), job.model):
+    for ready, model in fit_together(to_fit(), job.model):
         while settled:
             yield settled.pop(0)
-        try:
-            if isinstance(model, Exception):
-                raise model
-            replaced, moved = publish_fit(stock, record, prepared, model, job)
-            end_waiting(job.folder.path, stock.folder)
-            outcome = Outcome(stock, "replaced" if replaced else "decoded", set_aside=moved)
-        except Exception as error:
-            outcome = failure(stock, error)
-        yield outcome
+        yield write_stock(ready, model, job)
     yield from settled
 
 

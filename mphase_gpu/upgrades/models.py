@@ -14,7 +14,13 @@ from typing import Any
 import numpy as np
 
 Entries = dict[str, Any]
-ADDED_PARAMETERS: Entries = {"min_duration": 1, "warm_start": False, "shortest_stay": 10, "missing": "skip", "transition": None}
+ADDED_PARAMETERS: Entries = {
+    "min_duration": 1,
+    "warm_start": False,
+    "shortest_stay": 10,
+    "missing": "skip",
+    "transition": None,
+}
 _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 
 

@@ -121,7 +121,7 @@ def test_no_arithmetic_warning_escapes(cpu, refine):
     rng = np.random.default_rng(0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", UserWarning)
         for n_rows, n_columns, n_phases, lags in [
             (20, 1, 2, 0),
             (23, 40, 3, 1),

@@ -9,9 +9,6 @@ from hypothesis import strategies as st
 
 import mphase_gpu as mp
 from mphase_gpu.method.durations import held, likeliest_lasting
-from mphase_gpu.method.hardware.choice import get_backend
-
-NUMPY = get_backend("numpy")
 
 
 def shortest_inner(labels):
@@ -21,15 +18,15 @@ def shortest_inner(labels):
 @given(st.integers(0, 10**6), st.integers(2, 4))
 def test_the_labels_are_the_best_that_last(seed, least):
     probabilities = np.random.default_rng(seed).dirichlet([1, 1], 9).T
-    found = likeliest_lasting(NUMPY, probabilities.argmax(axis=0), probabilities, np.array([0, 9]), least)
+    found = likeliest_lasting(probabilities, np.array([0, 9]), least)
     allowed = [labels for labels in product((0, 1), repeat=9) if shortest_inner(labels) >= least]
     assert tuple(found) == max(allowed, key=lambda labels: probabilities[labels, range(9)].sum())
 
 
 def test_an_online_label_is_held_and_never_crosses_a_sequence():
     labels = np.array([0, 1, 0, 0, 0, 1, 1, 0, 1, 0])
-    assert held(NUMPY, labels, np.array([0, 10]), 3).tolist() == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
-    assert held(NUMPY, labels, np.array([0, 2, 10]), 3).tolist() == [0, 1, 0, 0, 0, 1, 1, 1, 1, 0]
+    assert held(labels, np.array([0, 10]), 3).tolist() == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
+    assert held(labels, np.array([0, 2, 10]), 3).tolist() == [0, 1, 0, 0, 0, 1, 1, 1, 1, 0]
 
 
 @pytest.mark.parametrize("refine", [True, False])

@@ -6,7 +6,7 @@ import mphase_gpu as mp
 from mphase_gpu.datasets import accuracy, make
 from mphase_gpu.estimator.decoder import record_of
 from mphase_gpu.method.paper.weighting import RULES
-from mphase_gpu.method.rows.embedding import Series, shuffle_windows
+from mphase_gpu.method.rows.embedding import shuffle_windows
 from tests import reference
 
 X, TRUTH = make("case4")
@@ -86,8 +86,7 @@ def test_the_automatic_floor_follows_the_length_of_the_phases():
 
 def test_rows_are_permuted_only_within_windows_of_one_sequence():
     bounds = np.array([0, 45, 100])
-    series = Series(np.arange(100.0)[None], bounds, bounds, None, None, 0)
-    (order,) = shuffle_windows(np, series, 30, np.random.default_rng(0))
+    (order,) = shuffle_windows(np, np.arange(100.0)[None], bounds, 30, np.random.default_rng(0))
     assert (order != np.arange(100)).mean() > 0.8
     for window in np.split(np.arange(100), [30, 45, 75]):
         assert sorted(order[window]) == window.tolist()

@@ -55,6 +55,6 @@ def test_fitting_several_sequences(refine):
 
 
 def test_a_fit_that_did_not_converge_warns(monkeypatch):
-    monkeypatch.setattr("mphase_gpu.method.refinement.run._MOST_STEPS", 2)
+    monkeypatch.setattr("mphase_gpu.method.tuning.MOST_STEPS", 2)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not mp.PhaseDecoder().fit(make("case1")[0]).converged_

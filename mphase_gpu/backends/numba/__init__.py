@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from .. import requests as asks
-from ..numpy import NumpyBackend, for_each
-from . import balls, bits, chain, clustering, hfs, labels, lags, lines, row
+from ..numpy import NumpyBackend
+from . import balls, bits, chain, clustering, hfs, labels, lags, lines, row, rows
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
     operations = NumpyBackend.operations | {
+        asks.Survey: rows.survey,
+        asks.Scale: rows.scale,
         asks.Gather: labels.gather,
         asks.GrowBalls: balls.grow_balls,
-        asks.Membership: for_each(balls.membership),
+        asks.Membership: balls.membership,
         asks.CountBlocks: bits.count_blocks,
         asks.Contingency: bits.contingency,
         asks.BallEvidence: bits.ball_evidence,
-        asks.Segment: for_each(hfs.segment),
+        asks.Segment: hfs.segment,
+        asks.Switches: hfs.switches,
         asks.DenseAt: clustering.dense_at,
         asks.Assign: clustering.assign,
         asks.Start: labels.start,

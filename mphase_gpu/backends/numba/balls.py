@@ -12,9 +12,8 @@ from ..groups import Ragged
 from ..records import WORD, Array, Grown, words_for
 from ..requests import GrowBalls, Membership
 from .compiler import helper, kernel
-from .members import by_member, lines_at, single
+from .members import aligned_zeros, by_member, by_piece, lines_at, single
 from .simd import at_most, keep_least, lowest_bit, popcount, word_distances
-from .threads import split
 
 _GROUP = 10  # balls that share one pass over the rows
 _TILE = 8  # words that stay in the L1 cache while a group passes over them
@@ -58,7 +57,7 @@ def _lloyd_sums(points: Array, tail: Array, centers: Array, scratch: Array, sums
 
 @kernel
 def _move_centers(samples: Array, steps: Array, centers: Array, first: int, last: int) -> None:
-    scratch = np.zeros((3, WORD), np.float32)
+    scratch = aligned_zeros(3)
     for member in range(first, last):
         tail = _padded_tail(samples[member])
         for _ in range(steps[member]):
@@ -193,7 +192,7 @@ def _grow_some(points: Array, size: int, sigmas: float, centers: Array, radii: A
             if step == 1:
                 low[ball], high[ball] = -1e-30, _EVERYTHING
             some = slice(ball, ball + step)
-            scratch = _Scratch(np.empty(WORD, np.float32), np.zeros((_GROUP, 2), np.int64), values, rows)
+            scratch = _Scratch(aligned_zeros(1)[0], np.zeros((_GROUP, 2), np.int64), values, rows)
             _grow(points, tail, size, _Growth(centers[some], low[some], high[some], radii[some], bits[some]), scratch)
 
 
@@ -227,29 +226,26 @@ def grow_balls(request: GrowBalls) -> Grown:
 
 
 @kernel
-def _membership(
-    points: Array,
-    tail: Array,
-    centers: Array,
-    radii: Array,
-    first: int,
-    last: int,
-    scratch: Array,
-    bits: Array,
-) -> None:
-    for tile in range(first, last, _TILE):
-        for ball in range(len(centers)):
-            for word in range(tile, min(tile + _TILE, last)):
-                _distances(points, tail, word, centers, ball, scratch)
-                bits[ball, word] = at_most(scratch, 0, radii[ball])
+def _membership(given: tuple[Any, ...], all_bits: Array, pieces: Array, _: Array) -> None:
+    (all_points, n_rows, centers, radii), scratch = given, aligned_zeros(1)[0]
+    for member, first, last in pieces:
+        points, own = lines_at(all_points[member], centers.shape[2], n_rows[member]), centers[member]
+        bits, tail = (
+            lines_at(all_bits[member], len(own), (n_rows[member] + WORD - 1) // WORD, np.uint64),
+            _padded_tail(points),
+        )
+        for tile in range(first, last, _TILE):
+            for ball in range(len(own)):
+                for word in range(tile, min(tile + _TILE, last)):
+                    _distances(points, tail, word, own, ball, scratch)
+                    bits[ball, word] = at_most(scratch, 0, radii[member, ball])
 
 
-def membership(request: Membership) -> Array:
+def membership(request: Membership) -> Ragged:
     points, centers, radii = request
-    bits, tail = np.empty((len(centers), words_for(points.shape[1])), np.uint64), _padded_tail(points)
-
-    def task(first: int, last: int) -> None:
-        _membership(points, tail, centers, radii, first, last, np.empty(WORD, np.float32), bits)
-
-    split(task, bits.shape[1], bits.size * len(points) * 4)
+    bits, given = (
+        Ragged.empty(np, words_for(points.widths), radii.shape[1], np.uint64),
+        (points.addresses, points.widths, single(centers), single(radii)),
+    )
+    by_piece(_membership, (given, bits.addresses), points.widths, centers[0].size / 16)
     return bits

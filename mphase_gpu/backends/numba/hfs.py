@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int64, uint64
 
+from ..groups import Ragged
 from ..loss import hfs_loss, xlogx_table
 from ..records import WORD, Array, Segmentation
+from ..requests import Segment, Switches
 from .compiler import helper, kernel
-from .simd import highest_bit, lowest_bit
-from .threads import split
+from .members import by_member, line_at, lines_at
+from .simd import highest_bit, lowest_bit, popcount
 
 # A gap is the rows START to STOP. REAL is 0 for a wall, the always-long gap at each end of a sequence.
 # RUN is the length of the run of short gaps that ends here; it is kept true at a run's two ends only.
@@ -163,22 +165,83 @@ def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima:
             opening = gap if long else opening
 
 
-def segment(events: Any) -> Segmentation:
-    bits, n_balls, n_rows = events.bits, len(events.bits), int(events.bounds[-1])
-    n_events = np.bitwise_count(bits).sum(axis=1, dtype=np.int64)
-    n_gaps = n_events + 2 * len(events.bounds) - 1
-    offsets = np.concatenate([[0], np.cumsum(n_gaps // (events.min_run + 1))])
-    losses, best = np.empty(n_balls), np.zeros((4, n_balls), np.int64)
-    stretches = np.zeros((3, offsets[-1]), np.int32)
-    problem = _Problem(bits, events.bounds, xlogx_table(n_rows), events.penalty, events.min_run)
+@kernel
+def _count_events(bits: Array, n_words: Array, events: Array) -> None:
+    for member in range(len(events)):
+        own = lines_at(bits[member], events.shape[1], n_words[member], np.uint64)
+        for ball in range(len(own)):
+            for word in own[ball]:
+                events[member, ball] += popcount(word)
 
-    def task(first: int, last: int) -> None:
-        most = int(n_gaps[first:last].max())
+
+@kernel
+def _search_all(given: tuple[Any, ...], found: tuple[Any, ...], first: int, last: int) -> None:
+    """``first`` and ``last`` count the balls of all members."""
+    (bits, bounds, table, penalties, min_runs, n_gaps), (losses, best, offsets, stretches) = given, found
+    n_balls = losses.shape[1]
+    for member in range(first // n_balls, (last + n_balls - 1) // n_balls):
+        n_rows, most = bounds[member, -1], n_gaps[member].max()
+        own = lines_at(bits[member], n_balls, (n_rows + WORD - 1) // WORD, np.uint64)
         gaps, order = np.empty((most, 4), np.int32), np.empty(most, np.int32)
         by_length, tallies = np.zeros(n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
-        scratch = _Scratch(gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64))
-        _search(problem, first, last, scratch, _Optima(losses, best, offsets, stretches))
+        _search(
+            _Problem(own, bounds[member], table, penalties[member], min_runs[member]),
+            max(first - member * n_balls, 0),
+            min(last - member * n_balls, n_balls),
+            _Scratch(gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64)),
+            _Optima(losses[member], best[member], offsets[member], stretches),
+        )
 
-    split(task, n_balls, 20 * int(n_gaps.sum()))
-    written = stretches.take(np.flatnonzero(stretches[2] > 0), axis=1)
-    return Segmentation(losses, best[0], best[1], best[2], best[3], n_events, *written)
+
+def segment(request: Segment) -> Segmentation:
+    (bits, bounds, penalty, min_run), shape = request, (len(request.bits), request.bits.height)
+    n_events, losses, best = np.zeros(shape, np.int64), np.empty(shape), np.zeros((shape[0], 4, shape[1]), np.int64)
+    _count_events(bits.addresses, bits.widths, n_events)
+    n_gaps = n_events + 2 * bounds.shape[1] - 1
+    room = n_gaps // (min_run[:, None] + 1)
+    offsets, stretches = room.cumsum().reshape(shape) - room, np.zeros((3, room.sum()), np.int32)
+    given = (
+        bits.addresses,
+        np.ascontiguousarray(bounds),
+        xlogx_table(int(bounds.max())),
+        penalty.astype(np.float64),
+        min_run.astype(np.int64),
+        n_gaps,
+    )
+    by_member(_search_all, (given, (losses, best, offsets, stretches)), n_gaps.size, 20 * n_gaps.sum())
+    written = np.flatnonzero(stretches[2] > 0)
+    starts = np.append(np.searchsorted(written, offsets[:, 0]), len(written))
+    lines = (Ragged.within(line.take(written), starts[:-1], np.diff(starts)) for line in stretches)
+    return Segmentation(losses, *best.transpose(1, 0, 2).copy(), n_events, *lines)
+
+
+@kernel
+def _switches(given: tuple[Any, ...], out: Array, first: int, last: int) -> None:
+    """A counting sort by row."""
+    balls, starts, stops, counts = given
+    for member in range(first, last):
+        count = counts[member]
+        if not count:
+            continue
+        ball, own = line_at(balls[member], count, np.int32), lines_at(out[member], 3, 2 * count, np.int32)
+        start, stop = line_at(starts[member], count, np.int32), line_at(stops[member], count, np.int32)
+        places = np.zeros(stop.max() + 2, np.int32)
+        for at in range(count):
+            places[start[at] + 1] += 1
+            places[stop[at] + 1] += 1
+        for row in range(1, len(places)):
+            places[row] += places[row - 1]
+        for at in range(count):
+            for row, sign in ((start[at], 1), (stop[at], -1)):
+                own[0, places[row]], own[1, places[row]], own[2, places[row]] = row, ball[at], sign
+                places[row] += 1
+
+
+def switches(request: Switches) -> Ragged:
+    found, counts = request.found, request.found.ball.widths
+    out, given = (
+        Ragged.empty(np, 2 * counts, 3, np.int32),
+        (found.ball.addresses, found.start.addresses, found.stop.addresses, counts),
+    )
+    by_member(_switches, (given, out.addresses), len(counts), 10 * counts.sum())
+    return out

@@ -113,7 +113,7 @@ def start_runs(
         started.pairs + (stride - 1) * np.eye(n_phases) * started.pairs.sum(axis=2, keepdims=True),
     )
     chain, shared = fit_chain(problem, pairs, sizes), take(problem.innovations, series)
-    dynamics = shared and shared.unchanging(n_phases)
+    dynamics = shared.unchanging(n_phases) if shared else None
     return Runs(
         regression=Regression.start(problem.design, series, chain.initial, labels.widths),
         probabilities=started.probabilities,
