@@ -1,4 +1,7 @@
-"""Speed against the first release, in the same run: python -m benchmarks.release [--real BARS_FILE] [--stocks 500]"""
+"""Speed against the last release, in the same run.
+
+python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500]
+"""
 
 import argparse
 import os
@@ -16,12 +19,12 @@ from joblib import Parallel, delayed
 
 import mphase_gpu as mp
 
-from . import peers, workloads
+from . import workloads
 from .speed import medians, once
 from .tables import print_table
 from .workloads import YEAR
 
-ROOT, RELEASE = Path(__file__).parent.parent, "6092410"
+ROOT, RELEASE = Path(__file__).parent.parent, "f737e0d"
 # Each side is a process that stays warm, and does a job when it is named.
 _SERVER = """
 import pickle, sys, warnings, mphase_gpu as mp
@@ -30,7 +33,12 @@ jobs = pickle.load(open(sys.argv[1], "rb"))
 for line in sys.stdin:
     X, options = jobs[line.strip()]
     model = mp.PhaseDecoder(backend="numba", **options)
-    mp.decode_many(X, model) if isinstance(X, dict) else model.fit(X)
+    if line.startswith("walk"):
+        mp.walk_forward(X, model, window=2000, step=63)
+    elif isinstance(X, dict):
+        assert not mp.decode_many(X, model).errors
+    else:
+        model.fit(X)
     print(flush=True)
 """
 
@@ -39,31 +47,44 @@ def python(tree, *arguments):
     return {"args": [sys.executable, *map(str, arguments)], "cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}}
 
 
-def jobs(real):
-    minutes = mp.market.triplet(mp.market.read_bars(real)).to_numpy() if real else workloads.simulated(63 * 360)
-    returns = [np.diff(np.log(index.load()["Close"])) for index in (sp500, nasdaq)]
-    daily = {at: returns[at % 2][6 * at : 6 * at + 2500, None] for at in range(400)}
-    year, kind = workloads.simulated(YEAR), "real" if real else "simulated"
+def jobs(folder):
+    """Daily histories are the last ten years of the folder's files, or else stretches of two indices."""
+    closes = (
+        (mp.market.read_bars(path)["close"] for path in sorted(folder.iterdir()))
+        if folder
+        else (index.load()["Close"] for index in (sp500, nasdaq))
+    )
+    returns = [own for close in closes if len(own := np.diff(np.log(close))[:, None]) > 5000]
+    daily = {at: returns[at % len(returns)][::-1][at // len(returns) * 12 :][:2520][::-1].copy() for at in range(400)}
     return {
-        f"7,200 {kind} minutes": (peers.standardised(minutes[:7200]), {}),
-        "a year of minutes": (year, {}),
-        "a year, four phases": (year, {"n_phases": 4}),
-        "a year, auto": (year, {"n_phases": "auto"}),
-        f"{len(minutes):,} {kind} minutes, auto": (peers.standardised(minutes), {"n_phases": "auto"}),
-        "7,200 × 30, one lag, auto": (workloads.sector(7200), {"n_phases": "auto", "lags": 1}),
-        "decode_many, 400 × 2,500 days": (daily, {}),
+        "decode_many, 400 daily histories": (daily, {}),
+        "the same, four phases": (daily, {"n_phases": 4}),
+        "the same, one lag": (daily, {"lags": 1}),
+        "walk_forward, 8,000 days": (np.concatenate(returns[:2])[:8000], {}),
+        "one fit of 7,200 minutes": (workloads.simulated(7200), {}),
+        "one fit of a year of minutes": (workloads.simulated(YEAR), {}),
     }
 
 
-def _hmm(X, n_phases):
-    return peers.sticky_hmm(peers.standardised(X), n_phases, "log").predict(peers.standardised(X))
+def row(name, then, now):
+    return name, f"{then:.3g}", f"{now:.3g}", f"{then / now:.1f}×"
 
 
-def fits(trees, scratch, real):
-    """Warm seconds. hmmlearn is timed once, in its log form, where it has such a model."""
-    work = jobs(real)
+def host(trees, scratch, options):
+    """Milliseconds of the host a series on the CUDA path, with no device."""
+    yield "group", "release", "now", "speed"
+    for name, size in (("64 daily histories", (64, 2520)), ("4 stock-years", (4, YEAR))):
+        yield row(
+            name,
+            *(float(subprocess.check_output(**python(tree, ROOT / "benchmarks/host.py", *size))) for tree in trees),
+        )
+
+
+def fits(trees, scratch, options):
+    """Warm seconds."""
+    work = jobs(options.daily)
     (scratch / "jobs").write_bytes(pickle.dumps(work))
-    yield "work", "hmmlearn", "release", "now", "speed"
+    yield "work", "release", "now", "speed"
     with ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         sides = [
@@ -76,54 +97,67 @@ def fits(trees, scratch, real):
             if not side.stdout.readline():
                 raise RuntimeError(f"A side ended during {name}.")
 
-        for name, (X, options) in work.items():
-            calls, count = [partial(do, side, name) for side in sides], options.get("n_phases", 2)
-            then, now = map(once, calls) if count == "auto" else medians(calls, 4)
-            many = lambda X=X: Parallel(-1)(delayed(_hmm)(each, 2) for each in X.values())  # noqa: E731
-            peer = "" if count == "auto" else f"{once(many if isinstance(X, dict) else partial(_hmm, X, count)):.3g}"
-            yield name, peer, f"{then:.3g}", f"{now:.3g}", f"{then / now:.1f}×"
+        for name, (X, _) in work.items():
+            yield row(name, *medians([partial(do, side, name) for side in sides], 1 if isinstance(X, dict) else 7))
 
 
 def _write_stock(scratch, seed):
     bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
-    parts = {"year": bars[:-780], "day": bars[-780:-390]} | ({} if seed else {"one": bars[-390:]})
+    parts = {"year": bars[:-780], "day": bars[-780:-390]}
     for name, rows in parts.items():
         (scratch / name).mkdir(exist_ok=True)
         rows.to_parquet(scratch / name / f"S{seed:04}.parquet")
+    (scratch / "text").mkdir(exist_ok=True)
+    parts["year"].to_csv(scratch / "text" / f"S{seed:04}.csv")
 
 
-def command(trees, scratch, stocks):
-    """The command on simulated stock-years in Parquet, with all files and links, on all cores. Timed once."""
-    Parallel(-1)(delayed(_write_stock)(scratch, seed) for seed in range(stocks))
-
-    def timed(tree, verb, files, out):
-        call = python(tree, "-m", "mphase_gpu", verb, scratch / files, "--out", scratch / out)
-        return once(partial(subprocess.run, **call, check=True, capture_output=True))
-
-    then, now = timed(trees[0], "decode", "year", "then"), timed(trees[1], "decode", "year", "now")
-    # A single stock's update is all start-up, summary and links.
-    update, one = (timed(trees[1], "update", files, "now") for files in ("day", "one"))
-    yield "stocks", "release, s", "now, s", "speed", "update by a day, s", "share of a decode", "of one stock"
-    yield (
-        stocks,
-        f"{then:.0f}",
-        f"{now:.0f}",
-        f"{then / now:.1f}×",
-        f"{update:.0f}",
-        f"{update / now:.2f}",
-        f"{one / now:.2f}",
-    )
+def command(trees, scratch, options):
+    """Seconds of the command as a whole process, on all cores, timed once. Stock-years are simulated."""
+    Parallel(-1)(delayed(_write_stock)(scratch, seed) for seed in range(options.stocks))
+    years, one = f"{options.stocks} stock-years", scratch / "year/S0000.parquet"
+    runs = [
+        ("", "decode", one, "--out", "warm"),
+        ("one stock-year with its page", "decode", one, "--out", "single"),
+        (f"{years} from Parquet", "decode", scratch / "year", "--out", "market"),
+        ("a night's update of those", "update", scratch / "day", "--out", "market"),
+        ("four of their pages", "report", *(f"S{seed:04}" for seed in range(4)), "market"),
+        (f"{years} from CSV", "decode", scratch / "text", "--out", "csv"),
+        *[("the daily files", "decode", options.daily and options.daily.resolve(), "--out", "daily")]
+        * bool(options.daily),
+    ]
+    yield "work", "release", "now", "speed"
+    for name, verb, *arguments, out in runs:
+        seconds = []
+        for side, tree in enumerate(trees):
+            folder = scratch / f"{out}{side}"
+            given = [folder, *arguments] if verb == "report" else [*arguments, folder]
+            seconds.append(
+                once(
+                    partial(
+                        subprocess.run,
+                        **python(tree, "-m", "mphase_gpu", verb, *given),
+                        check=True,
+                        capture_output=True,
+                    )
+                )
+            )
+        if name:
+            yield row(name, *seconds)
 
 
 if __name__ == "__main__":
+    tables = {each.__name__: each for each in (fits, command, host)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--real", type=Path)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
+    parser.add_argument("--daily", type=Path, help="a folder of daily bars")
     parser.add_argument("--stocks", type=int, default=500)
+    parser.add_argument("--release", type=Path, help="a checkout of it whose kernels are compiled already")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        (old := Path(folder, "release")).mkdir()
-        subprocess.run(
-            ["tar", "-xC", old], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT), check=True
-        )
-        print_table(fits.__doc__, fits((old, ROOT), Path(folder), options.real))
-        print_table(command.__doc__, command((old, ROOT), Path(folder), options.stocks))
+        if not (old := options.release):
+            (old := Path(folder, "release")).mkdir()
+            subprocess.run(
+                ["tar", "-xC", old], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT), check=True
+            )
+        for table in map(tables.__getitem__, options.tables or tables):
+            print_table(table.__doc__, table((old, ROOT), Path(folder), options))

@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CACHED = ("labels_", "probabilities_", "segments_", "feature_importances_")
-_FLOOR_BINDS = 0.5  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
+_FLOOR_BINDS = 0.75  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
 
 
 def _is_refined(model: PhaseDecoder) -> bool:
@@ -382,12 +382,15 @@ def fitted_to(model: PhaseDecoder, table: Table, fit: Fit, backend: str, imputer
     doubts, found = [], mistakes.reversed_time(table)
     if not isinstance(model.n_phases, str) and fit.n_phases < model.n_phases:
         supported = f"{fit.n_phases} of the {model.n_phases} phases asked for"
-        doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.")
+        hint = " For phases that last only a few rows, lower shortest_stay." * (
+            model.refine and model.shortest_stay > 2
+        )
+        doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.{hint}")
     if not fit.converged:
         doubts.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
     if model.transition is None and fit.shortest_stay < _FLOOR_BINDS * model.shortest_stay:
         found.append(
-            f"A phase lasts about {fit.shortest_stay:.1f} rows, but shortest_stay={model.shortest_stay:g} holds the "
+            f"A phase lasts {fit.shortest_stay:.0f} rows or fewer, but shortest_stay={model.shortest_stay:g} holds the "
             "transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
         )
     if fit.repeats:

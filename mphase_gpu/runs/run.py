@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..estimator.decoder import PhaseDecoder, settings_of
 from ..market.given import Given
 from ..market.recipe import Recipe
@@ -154,6 +156,7 @@ def run(
     recipe = replace(recipe, deseasonalize=kept.get("deseasonalize")) if recipe.deseasonalize is None else recipe
     # Backends agree, so a run may be resumed on another.
     settings = recipe.to_dict() | {name: value for name, value in model.get_params().items() if name != "backend"}
+    settings["transition"] = None if model.transition is None else np.asarray(model.transition, float).tolist()
     settings["format"] = plan.format or kept.get("format", "csv")
     folder = Folder(Path(os.path.abspath(plan.out)), settings, plan.overwrite)
     with folder.opened() as moved, ExitStack() as stack:

@@ -27,13 +27,16 @@ def test_short_stays_are_recovered_once_the_floor_is_lowered(backend):
 
 
 def test_a_floor_that_binds_is_a_warning():
-    with pytest.warns(UserWarning, match="lasts about 2.*shortest_stay=10"):
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="rows or fewer.*shortest_stay=10"):
+        mp.PhaseDecoder().fit(5 * chain(rng, (3, 5), 3000) + rng.standard_normal(3000))
+    with pytest.warns(UserWarning, match="only 1 of the 2.*lower shortest_stay"):
         mp.PhaseDecoder().fit(short_stays(0)[0])
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_recessions_in_a_few_quarters():
-    drawn = [quarters(seed) for seed in range(100, 110)]
+    drawn = [quarters(seed) for seed in range(20)]
     assert (
         np.mean([accuracy(truth, mp.PhaseDecoder(shortest_stay=1).fit_predict(rows)) for rows, truth in drawn]) > 0.86
     )

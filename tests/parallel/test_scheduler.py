@@ -66,6 +66,7 @@ def test_a_worker_that_cannot_do_the_work_is_named_before_any_is_sent(bars, tmp_
         "cannot import mphase_gpu": "mock.patch.dict('sys.modules', mphase_gpu=None)",
         "has mphase_gpu 0.0.1": "mock.patch('mphase_gpu.__version__', '0.0.1')",
         "does not see the input": "mock.patch('os.path.getsize', lambda path: 0)",
+        "could not be checked: ZeroDivisionError": "mock.patch('os.path.getsize', lambda path: 1 / 0)",
         "cannot see or write to the output folder": "mock.patch('os.path.exists', lambda path: False)",
     }
     with local_client(1, on_gpus=False) as client:

@@ -212,7 +212,8 @@ def segment(request: Segment) -> Segmentation:
     written = np.flatnonzero(stretches[2] > 0)
     starts = np.append(np.searchsorted(written, offsets[:, 0]), len(written))
     lines = (Ragged.within(line.take(written), starts[:-1], np.diff(starts)) for line in stretches)
-    return Segmentation(losses, *best.transpose(1, 0, 2).copy(), n_events, *lines)
+    gap_threshold, run_threshold, dense_rows, dense_events = best.transpose(1, 0, 2).copy()
+    return Segmentation(losses, gap_threshold, run_threshold, dense_rows, dense_events, n_events, *lines)
 
 
 @kernel
