@@ -88,13 +88,43 @@ def _scenario(name: str) -> _Scenario:
 
 
 def settings(name: str) -> dict[str, int]:
-    """The ``n_phases`` and ``lags`` of a scenario, as arguments for ``PhaseDecoder``."""
+    """The ``n_phases`` and ``lags`` of a scenario, as arguments for ``PhaseDecoder``.
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> mp.datasets.settings("ar1")
+    {'n_phases': 2, 'lags': 1}
+    """
     scenario = _scenario(name)
     return {"n_phases": len(scenario.phases), "lags": len(scenario.autoregression[0])}
 
 
 def make(name: str, random_state: int | None = 0) -> tuple[np.ndarray, np.ndarray]:
-    """One draw of a scenario in ``SCENARIOS``: the rows (N, columns) and their true phases (N,)."""
+    """One draw of a scenario in ``SCENARIOS``: the rows (N, columns) and their true phases (N,).
+
+    Parameters
+    ----------
+    name : str
+    random_state : int or None
+
+    Returns
+    -------
+    rows, phases
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> X.shape[1], labels[0].item()
+    (2, 0)
+    """
     scenario, rng = _scenario(name), np.random.default_rng(random_state)
     phases = [segment % len(scenario.phases) for segment in range(scenario.segments)]
     lengths = [int(rng.integers(*scenario.lengths[p % len(scenario.lengths)], endpoint=True)) for p in phases]
@@ -114,6 +144,21 @@ def minute_bars(days: int = 20, random_state: int | None = 0, *, phases: np.ndar
 
     Returns are heavy-tailed, prices move in cents and jump overnight, and activity has a daily U shape.
     ``phases`` plants 390 zeros and ones a day in place of random ones.
+
+    Parameters
+    ----------
+    days : int
+    random_state : int or None
+    phases : array, optional
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> len(mp.datasets.minute_bars(days=2))
+    780
     """
     import pandas as pd
 
@@ -152,7 +197,21 @@ def minute_bars(days: int = 20, random_state: int | None = 0, *, phases: np.ndar
 
 
 def accuracy(truth: np.ndarray, labels: np.ndarray) -> float:
-    """The share of rows right under the best matching of labels. A label of -1 is never right."""
+    """The share of rows right under the best matching of labels. A label of -1 is never right.
+
+    Parameters
+    ----------
+    truth, labels : arrays of shape (rows,)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> mp.datasets.accuracy(np.array([0, 0, 1, 1]), np.array([1, 1, 0, 1]))
+    0.75
+    """
     from scipy.optimize import linear_sum_assignment
 
     truth, labels = np.asarray(truth), np.asarray(labels)

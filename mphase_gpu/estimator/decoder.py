@@ -205,13 +205,38 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     @available_if(_is_refined)
     def predict(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
-        """Labels for new rows. Each may depend on later rows of X; see ``predict_online``."""
+        """Labels for new rows. Each may depend on later rows of X; see ``predict_online``.
+
+        Parameters
+        ----------
+        X : array or frame
+            With the fitted columns.
+        lengths : list of int, optional
+            Cuts X into separate sequences.
+        resume : bool, optional
+            True goes on from the last fitted row, and False starts afresh. By default, a frame whose times begin just
+            after the fitted rows goes on.
+
+        Returns
+        -------
+        array or Series of shape (rows,)
+        """
         with self._new_rows(X, lengths, resume) as (_, container, rows):
             return container.wrap(container.placed(rows.labels(self.min_duration)).astype(np.int64))
 
     @available_if(_is_refined)
     def predict_proba(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
-        """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X."""
+        """Probabilities of shape (rows, n_phases_). Each may depend on later rows of X.
+
+        Parameters
+        ----------
+        X, lengths, resume
+            As for ``predict``.
+
+        Returns
+        -------
+        array or frame
+        """
         with self._new_rows(X, lengths, resume) as (_, container, rows):
             probabilities, series = rows.smoothed()
             missing = None if series.missing is None else container.placed(series.missing[0])
@@ -219,7 +244,17 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
 
     @available_if(_is_refined)
     def predict_online(self, X: Any, *, lengths: Sequence[int] | None = None, resume: bool | None = None) -> Any:
-        """Labels in which row t uses the fitted model and the rows up to t only."""
+        """Labels in which row t uses the fitted model and the rows up to t only.
+
+        Parameters
+        ----------
+        X, lengths, resume
+            As for ``predict``.
+
+        Returns
+        -------
+        array or Series of shape (rows,)
+        """
         with self._new_rows(X, lengths, resume) as (_, container, rows):
             return container.wrap(rows.online_labels(self.min_duration).astype(np.int64))
 

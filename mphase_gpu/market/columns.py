@@ -156,9 +156,24 @@ def _finish(
 def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bool = False) -> pd.DataFrame:
     """The columns ``return``, ``volume`` and ``trades``, or those of them that the bars have.
 
-    ``hours`` is "auto" (10:00-16:00 for US stock minutes, else every row), "all", or a span such as
-    "09:30-16:00". ``deseasonalize`` divides each column by its typical size at that time of day, which
-    it learns from all the rows given.
+    Parameters
+    ----------
+    bars : DataFrame
+        As ``read_bars`` gives them.
+    hours : str
+        "auto" (10:00-16:00 for US stock minutes, else every row), "all", or a span such as "09:30-16:00".
+    deseasonalize : bool
+        Divide each column by its typical size at that time of day, learned from all the rows given.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bars = mp.datasets.minute_bars(days=2)
+    >>> list(mp.market.triplet(bars))
+    ['return', 'volume', 'trades']
     """
     notes: list[str] = []
     return _finish(bar_features(bars, notes), choose_hours(hours, bars), deseasonalize, notes)
@@ -174,6 +189,22 @@ def features(
     """Any of ``return``, ``range``, ``volume`` and ``trades``, in that order. The options are those of ``triplet``.
 
     The range is log(high / low). ``attrs["notes"]`` says what was done about thin bars, which have none.
+
+    Parameters
+    ----------
+    bars, hours, deseasonalize
+        As for ``triplet``.
+    columns : str or list of str
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bars = mp.datasets.minute_bars(days=2)
+    >>> list(mp.market.features(bars))
+    ['return', 'range']
     """
     wanted, notes = columns.split(",") if isinstance(columns, str) else list(columns), list[str]()
     require(
@@ -195,7 +226,21 @@ def returns(
 ) -> pd.DataFrame:
     """Log returns, one column a stock, at the times that all share.
 
-    ``bars`` maps names to bars, or is what ``read_bars`` gives. The options are those of ``triplet``.
+    Parameters
+    ----------
+    bars : mapping of names to bars, or a frame of several symbols
+    hours, deseasonalize
+        As for ``triplet``.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bars = mp.datasets.minute_bars(days=2)
+    >>> mp.market.returns({"A": bars, "B": bars}).shape
+    (720, 2)
     """
     if isinstance(bars, pd.DataFrame) and bars.columns.nlevels > 1:
         bars = {name: bars.xs(name, axis=1, level=1) for name in bars.columns.unique(1)}

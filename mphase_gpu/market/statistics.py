@@ -119,6 +119,23 @@ def tail_delta(X: Any, labels: Any, z: Sequence[float] = TAILS) -> pd.DataFrame:
     """P(|x| > z sigma) in the most volatile phase less that in the calmest: a row for each column, a column for each z.
 
     x is centred, and sigma taken, over the whole series.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+    z : list of float
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> mp.market.tail_delta(X, labels).shape
+    (2, 3)
     """
     frame, phases = labelled_frame(X, labels)
     deltas = ByPhase(frame.columns, frame.to_numpy().T, phases).tail_delta(z)
@@ -130,6 +147,22 @@ def phase_summary(X: Any, labels: Any) -> pd.DataFrame:
 
     The columns are ``share``, ``segments``, ``mean_duration`` (rows), ``to_<phase>`` (the chance that the next
     row is in that phase), ``mean_<column>``, ``std_<column>`` and, for up to 30 columns, ``corr_<a>_<b>``.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> mp.market.phase_summary(X, labels)["segments"].tolist()
+    [5, 5]
     """
     frame, phases = labelled_frame(X, labels)
     rows = ByPhase(frame.columns, frame.to_numpy().T, phases).summary()

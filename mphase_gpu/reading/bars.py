@@ -173,6 +173,29 @@ def read_bars(
     A folder's files are joined by symbol. Several symbols give columns of (field, symbol), unless ``symbol`` picks
     one. The other arguments settle what a file leaves ambiguous, and the error names the one that is needed.
     ``attrs["notes"]`` lists what was assumed or dropped, and ``attrs["warnings"]`` those that may mislead.
+
+    Parameters
+    ----------
+    path : path
+        A file or a folder.
+    symbol : str, optional
+    names : list of str, optional
+        Of the columns, from the left.
+    date : str, optional
+        For times of day that have none.
+    date_order : "dmy", "mdy" or "ymd", optional
+    decimal, encoding, timezone : str, optional
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> bars = mp.datasets.minute_bars(days=2)
+    >>> bars[["close", "volume"]].to_csv("bars.csv")
+    >>> mp.market.read_bars("bars.csv").shape
+    (780, 2)
     """
     path, options = Path(path), ReadOptions(names, date, date_order, decimal, encoding, timezone)
     if not path.is_dir():

@@ -41,7 +41,24 @@ def _scatter(ax: Axes, names: pd.Index, values: np.ndarray, pair: Sequence[int],
 
 
 def scatter(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
-    """Each pair of the first four columns, coloured by phase."""
+    """Each pair of the first four columns, coloured by phase.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+    axes : array of Axes, optional
+
+    Returns
+    -------
+    array of Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> axes = mp.plot.scatter(X, labels)
+    """
     frame, phases = labelled_frame(X, labels)
     pairs = list(combinations(range(min(frame.shape[1], MOST_PAIRED)), 2))
     if not pairs:
@@ -59,6 +76,24 @@ def balls(
     """The ``top`` most heavily weighted balls over the fitted rows X, in the colour of the phase that they favour.
 
     Balls are projected on two columns. For one column with lags, those are its last two lags.
+
+    Parameters
+    ----------
+    model : PhaseDecoder
+    X : array or frame
+    top : int
+    columns : pair of int
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> model = mp.PhaseDecoder().fit(X)
+    >>> ax = mp.plot.balls(model, X)
     """
     frame, phases = labelled_frame(X, model.labels_)
     fit = record_of(model).fit
@@ -82,7 +117,24 @@ def balls(
 
 
 def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
-    """A kernel density of each of the first nine columns in each phase."""
+    """A kernel density of each of the first nine columns in each phase.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+    axes : array of Axes, optional
+
+    Returns
+    -------
+    array of Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> axes = mp.plot.densities(X, labels)
+    """
     frame, phases = labelled_frame(X, labels)
     frame, present = frame.iloc[:, :MOST_DENSITIES], np.unique(phases[phases >= 0])
     axes = many_axes(axes, frame.shape[1])
@@ -98,7 +150,24 @@ def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
 
 
 def tail_delta(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
-    """Bars of ``market.tail_delta`` for z = 1, 2 and 3."""
+    """Bars of ``market.tail_delta`` for z = 1, 2 and 3.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> ax = mp.plot.tail_delta(X, labels)
+    """
     deltas = statistics.tail_delta(X, labels)
     ax, places = one_axes(ax, (max(4.5, 0.7 * min(len(deltas), 16)), 3.2)), np.arange(len(deltas))
     for offset, level, shade in zip((-0.27, 0, 0.27), deltas, ("#333333", "#888888", "#c4c4c4"), strict=True):
@@ -118,7 +187,22 @@ def tail_delta(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def waiting_times(events: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
-    """A P-P plot of the gaps between 0-1 events against the geometric law, within each phase."""
+    """A P-P plot of the gaps between 0-1 events against the geometric law, within each phase.
+
+    Parameters
+    ----------
+    events, labels : arrays of shape (rows,)
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> ax = mp.plot.waiting_times(mp.excursions(X[:, 0]), labels)
+    """
     frame, phases = labelled_frame(events, labels)
     if frame.shape[1] != 1 or not frame.isin([0, 1]).all(axis=None):
         raise ValueError("events must be one series of 0 and 1, as excursions(x) gives.")

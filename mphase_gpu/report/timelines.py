@@ -21,7 +21,24 @@ MOST_LANES = 12
 
 
 def series(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
-    """The first twelve columns, each in its own lane, shaded by phase."""
+    """The first twelve columns, each in its own lane, shaded by phase.
+
+    Parameters
+    ----------
+    X : array or frame
+    labels : array or Series
+        A phase for each row.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> ax = mp.plot.series(X, labels)
+    """
     frame, phases = labelled_frame(X, labels)
     frame = frame.iloc[:, :MOST_LANES]
     n_rows, n_lanes = frame.shape
@@ -53,7 +70,23 @@ def series(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def probabilities(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
-    """The probability of each phase at each fitted row, stacked."""
+    """The probability of each phase at each fitted row, stacked.
+
+    Parameters
+    ----------
+    model : PhaseDecoder
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> model = mp.PhaseDecoder().fit(X)
+    >>> ax = mp.plot.probabilities(model)
+    """
     frame = pd.DataFrame(to_host(model.probabilities_))
     ax, starts = one_axes(ax, (11, 2)), bin_starts(len(frame))
     means = bin_means(np.nan_to_num(frame.to_numpy()), starts)
@@ -66,7 +99,23 @@ def probabilities(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
 
 
 def emission(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
-    """A heat map of the emission matrix, with balls ordered by the phase in which they are dense."""
+    """A heat map of the emission matrix, with balls ordered by the phase in which they are dense.
+
+    Parameters
+    ----------
+    model : PhaseDecoder
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> X, labels = mp.datasets.make("case4")
+    >>> model = mp.PhaseDecoder().fit(X)
+    >>> ax = mp.plot.emission(model)
+    """
     labels = pd.Series(to_host(model.labels_))
     rates = emission_rates(model, bin_starts(len(labels), 1500))
     ax = one_axes(ax, (11, 3.2))
