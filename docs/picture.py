@@ -45,7 +45,10 @@ def events():
 
 
 def balls():
-    X, (figure, (left, middle, right)) = mp.datasets.make("case2")[0], subplots(1, 3, height=3.4, width_ratios=[3, 4, 2])
+    X, (figure, (left, middle, right)) = (
+        mp.datasets.make("case2")[0],
+        subplots(1, 3, height=3.4, width_ratios=[3, 4, 2]),
+    )
     model = mp.PhaseDecoder(refine=False).fit(X)
     mp.plot.balls(model, X, top=6, ax=left)
     mp.plot.emission(model, ax=middle)

@@ -12,7 +12,7 @@ import numpy as np
 from .groups import Ragged, apart, replaced
 from .numpy import NumpyBackend
 from .protocol import Backend
-from .requests import Features, Gather, GrowBalls, LabelBlocks, Scale, Switches
+from .requests import Features, Gather, GrowBalls, LabelBlocks, Pyramid, Scale, Switches
 
 
 @dataclass
@@ -89,7 +89,8 @@ class Recording:
             elif wanted.dtype.kind != "f" or isinstance(request, GrowBalls | Scale | Gather):
                 close = np.array_equal(found, wanted, equal_nan=wanted.dtype.kind == "f")
             else:
-                rounding = 1e-4 * (1 + np.nanmax(np.abs(wanted), initial=0)) + 2e-6 * n_rows * (
+                share = 2e-3 if isinstance(request, Pyramid) else 1e-4  # its whitening magnifies rounding
+                rounding = share * (1 + np.nanmax(np.abs(wanted), initial=0)) + 2e-6 * n_rows * (
                     wanted.dtype != np.float32
                 )
                 close = np.allclose(found, wanted, rtol=0, atol=rounding, equal_nan=True)

@@ -28,6 +28,7 @@ from ..method.settings import Settings
 from ..support.checks import require_count
 from ..upgrades.models import upgraded_decoder_state, with_added_entries
 from . import mistakes, results
+from .concerns import concerns_about
 from .devices import beside
 from .frames import (
     Container,
@@ -51,7 +52,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CACHED = ("labels_", "probabilities_", "segments_", "feature_importances_")
-_FLOOR_BINDS = 0.75  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
 
 
 def _is_refined(model: PhaseDecoder) -> bool:
@@ -198,7 +198,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         with backend.session(table.rows):
             check_memory(backend, table.rows.shape, settings)
             (fit,) = fit_group(backend, [(table := table.filled(imputer)).cut(lengths)], settings, guidance)
-        fitted_to(self, table, fit, backend.name, imputer)
+        fitted_to(self, settings, table, fit, backend.name, imputer)
         for category, concern in concerns_of(self):
             warnings.warn(concern, category, stacklevel=2)
         return self
@@ -411,32 +411,13 @@ def earlier_record(model: PhaseDecoder) -> Record | None:
     return record if record and record.fit.model and record.fit.n_phases > 1 and record.fit.lags == model.lags else None
 
 
-def fitted_to(model: PhaseDecoder, table: Table, fit: Fit, backend: str, imputer: Imputer | None) -> PhaseDecoder:
+def fitted_to(
+    model: PhaseDecoder, settings: Settings, table: Table, fit: Fit, backend: str, imputer: Imputer | None
+) -> PhaseDecoder:
     """Takes on a new fit, and notes what its caller should be told."""
     with_record(model, Record(fit, table.container, table.names, backend, imputer=imputer))
-    doubts, found = [], mistakes.reversed_time(table)
-    if not isinstance(model.n_phases, str) and fit.n_phases < model.n_phases:
-        supported = f"{fit.n_phases} of the {model.n_phases} phases asked for"
-        hint = " For phases that last only a few rows, lower shortest_stay." * (
-            model.refine and model.shortest_stay > 2
-        )
-        doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.{hint}")
-    if not fit.converged:
-        doubts.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
-    if model.transition is None and fit.shortest_stay < _FLOOR_BINDS * model.shortest_stay:
-        found.append(
-            f"A phase lasts {fit.shortest_stay:.0f} rows or fewer, but shortest_stay={model.shortest_stay:g} holds the "
-            "transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
-        )
-    if fit.repeats:
-        doubts.append(
-            "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
-            "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
-        )
-    found += [] if fit.usable is None else mistakes.blank_rows(table)
-    found += mistakes.eras(fit.labels, table.container.host_index)
     # Plain values, so that they come back from a worker in its pickle.
-    model._concerns = doubts, found  # noqa: SLF001
+    model._concerns = concerns_about(settings, table, fit)  # noqa: SLF001
     return model
 
 

@@ -10,6 +10,7 @@ from ..backends.protocol import Backend
 from ..method.hardware.choice import get_backend
 from ..method.hardware.memory import check_memory, estimate_bytes
 from ..method.pipeline import fit_group
+from ..method.rows.embedding import FEWEST_ROWS
 from ..method.settings import Settings
 from .decoder import PhaseDecoder, fitted_to, imputer_for, settings_of
 from .frames import Table, read_table
@@ -29,8 +30,9 @@ def _budget(backend: Backend, table: Table) -> float:
         return backend.free_bytes() / 2
 
 
-def _kind(table: Table) -> tuple[int, int | None]:
-    return table.rows.shape[1], table.rows.device.id if table.container.library else None
+def _kind(table: Table) -> tuple[int, bool, int | None]:
+    """What cannot share a group. Series that are too short are set apart, so that they halve none."""
+    return table.rows.shape[1], len(table.rows) < FEWEST_ROWS, table.rows.device.id if table.container.library else None
 
 
 def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
@@ -78,7 +80,7 @@ def _fit(backend: Backend, tables: list[Table], blank: PhaseDecoder, settings: S
             return [error]
     else:
         return [
-            fitted_to(_fresh(blank), table, fit, backend.name, imputer)
+            fitted_to(_fresh(blank), settings, table, fit, backend.name, imputer)
             for table, fit, imputer in zip(filled, fits, imputers, strict=True)
         ]
     half = len(tables) // 2  # out here the traceback is gone, and with it the failed attempt's arrays

@@ -88,6 +88,9 @@ def find_sectors(panel: Panel, returns_of: ReturnsOf, each: Mapper = map) -> Sec
     products, shared = (first + second for first, second in zip(*halves, strict=True))
     correlation = np.clip(products / (shared + _PRIOR_ROWS), -1, 1)
     np.fill_diagonal(correlation, 1)
+    # Rows in which all stocks move much count as fewer than they are.
+    sizes = np.einsum("ij,ij->j", grid, grid) / np.maximum(present.sum(axis=0), 1)
+    n_rows *= sizes.mean() ** 2 / max(np.square(sizes).mean(), 1e-12)
     noise = (1 + np.sqrt(n_stocks / n_rows)) ** 2 * n_stocks / (n_stocks - 1)
     values, vectors = linalg.eigh(correlation, subset_by_value=(noise, np.inf))
     if not len(values) or values[-1] < _CLEAR_FACTOR * noise:

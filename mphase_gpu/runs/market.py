@@ -60,7 +60,7 @@ def _warn_of(report: Report) -> None:
         warnings.warn(concern, stacklevel=4)
     for part, where in (
         ("error", "failed; market.errors says why"),
-        ("warnings", "have warnings; see market.warnings"),
+        ("warnings", "see market.warnings"),
     ):
         if named := [stock for stock in stocks if stock[part]]:
             first = named[0][part] if part == "error" else named[0][part][0]

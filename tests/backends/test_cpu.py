@@ -37,6 +37,7 @@ def test_it_works_with_numba_absent():
 
 
 @pytest.mark.parametrize("home_is_writable", [True, False])
+@pytest.mark.slow
 def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
     shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the way stops even root from making the folder.
@@ -55,6 +56,7 @@ def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
     assert ("Compiling" in second.stderr) != home_is_writable
 
 
+@pytest.mark.slow
 def test_the_cache_follows_the_helpers_and_survives_damage(tmp_path):
     shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
     code = (

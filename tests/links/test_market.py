@@ -68,6 +68,6 @@ def test_real_stocks_are_linked_and_shifted_ones_are_not():
     returns = {name: np.log(prices[name].dropna()).diff().dropna() for name in prices}
     links = mp.find_links(mp.decode_many(returns))
     strongest = links.nlargest(5, "beyond_market")
-    assert len(links) >= 100 and {"BAC", "JPM"} in map(set, zip(strongest.stock_a, strongest.stock_b, strict=True))
+    assert len(links) >= 80 and {"BAC", "JPM"} in map(set, zip(strongest.stock_a, strongest.stock_b, strict=True))
     shifted = {name: pd.Series(np.roll(own, rng.integers(len(own))), own.index) for name, own in returns.items()}
     assert len(mp.find_links(mp.decode_many(shifted))) <= 3

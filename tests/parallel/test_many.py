@@ -18,8 +18,10 @@ def assert_equal_to_single_fits(decoded):
         assert np.array_equal(decoded[name].probabilities_, mp.PhaseDecoder(backend="numba").fit(rows).probabilities_)
 
 
-@pytest.mark.parametrize("worth_processes", [2, 100], ids=["processes", "threads"])
+@pytest.mark.parametrize("worth_processes", [2, 10**9], ids=["processes", "threads"])
 def test_decode_many_on_this_machine(monkeypatch, worth_processes):
+    monkeypatch.setattr("mphase_gpu.parallel.many._MOST_THREADS", 1)
+    monkeypatch.setattr("mphase_gpu.parallel.many._may_start_processes", lambda: True)
     monkeypatch.setattr("mphase_gpu.parallel.many._WORTH_PROCESSES", worth_processes)
     assert_equal_to_single_fits(mp.decode_many({"bad": [1, 2], **SERIES}, mp.PhaseDecoder(backend="numba")))
 
@@ -49,7 +51,10 @@ class Deadly:
         return os._exit(1)
 
 
+@pytest.mark.slow
 def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path):
+    monkeypatch.setattr("mphase_gpu.parallel.many._MOST_THREADS", 1)
+    monkeypatch.setattr("mphase_gpu.parallel.many._may_start_processes", lambda: True)
     monkeypatch.setattr("mphase_gpu.parallel.many._WORTH_PROCESSES", 2)
     unlucky = mp.decode_many({"once": Deadly(tmp_path / "died"), **SERIES})
     assert list(unlucky) == ["once", *SERIES] and not unlucky.errors and (tmp_path / "died").exists()
@@ -57,10 +62,11 @@ def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path)
     assert list(decoded) == list(SERIES) and "worker died" in str(decoded.errors["always"])
 
 
+@pytest.mark.slow
 def test_a_users_own_joblib_workers_are_not_disturbed():
     code = (
         "import joblib, numpy as np, mphase_gpu as mp; from mphase_gpu.parallel import many\n"
-        "many._WORTH_PROCESSES = 2\n"
+        "many._WORTH_PROCESSES, many._MOST_THREADS = 2, 1\n"
         "for _ in range(2):\n"
         "    print(len(mp.decode_many(dict.fromkeys('ab', mp.datasets.make('case2')[0]))))\n"
         "    print(*joblib.Parallel(2)(joblib.delayed(len)(np.ones(300_000)) for _ in range(2)))  # memory-mapped"

@@ -27,6 +27,7 @@ def bars(tmp_path):
     return tmp_path / "bars"
 
 
+@pytest.mark.slow
 def test_the_docs_recipe_works_and_says_that_it_waits_for_a_worker(bars, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

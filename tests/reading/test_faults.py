@@ -32,6 +32,7 @@ def path(tmp_path):
     "keys", [["ticker"], ["ticker", "month"], ["month", "ticker"], ["date"], ["date", "ticker"], ["asset"]]
 )
 @pytest.mark.parametrize("writer", ["pandas", "polars"])
+@pytest.mark.slow
 def test_a_partitioned_store_needs_no_flag(tmp_path, keys, writer):
     table = LONG.assign(month=LONG["time"].dt.month, date=LONG["time"].dt.date)
     table = table.drop(columns=["time" if "date" in keys else "date"]).rename(
@@ -229,6 +230,7 @@ def test_containers(tmp_path):
             read_bars(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_a_gzip_of_many_members_is_refused_in_little_memory(tmp_path):
     (tmp_path / "bars.csv.gz").write_bytes(gzip.compress(bytes(10**7)) * 110)
     code = (

@@ -142,7 +142,7 @@ def test_long_wide_and_three_row_tables(write):
 def test_trades_become_bars(write):
     trades = "34200100,10.0,5\n34200100,12.0,1\n34259999,11.0,2\n34380000,9.0,7\n34380500,9.5,1\n"
     with pytest.raises(ValueError, match=r"no header.*--names time,price,size"):
-        read_bars(write(trades))
+        read_bars(write(trades), date="2024-03-15")
     with pytest.raises(ValueError, match=r"no date.*--date"):
         read_bars(write(trades), names="time,price,size")
     for bars in (

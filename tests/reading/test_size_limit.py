@@ -47,6 +47,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.slow
 def test_one_long_string_on_every_row_is_refused_in_little_memory(tmp_path, name):
     WRITERS[name](tmp_path / name)
     code = (

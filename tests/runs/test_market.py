@@ -19,7 +19,7 @@ BARS |= {"LOW": BARS["LOW"][200:], "OPEN": BARS["OPEN"][:650].drop(BARS["OPEN"].
 WIDE = pd.DataFrame({name: bars["close"] for name, bars in BARS.items()})
 LONG = pd.concat(BARS, names=["ticker"]).reset_index()
 QUICK = {"columns": "return", "balls": 12}
-pytestmark = pytest.mark.filterwarnings("ignore:.*have warnings")
+pytestmark = pytest.mark.filterwarnings("ignore:.*see market.warnings")
 
 
 @pytest.fixture(scope="module")

@@ -67,6 +67,7 @@ def is_alive(process):
     return False
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(market, out):
     process, workers = started(market, out)
     workers[0].kill()
@@ -76,6 +77,7 @@ def test_a_killed_worker_changes_nothing(market, out):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])
+@pytest.mark.slow
 def test_a_stopped_update_leaves_no_worker_and_resumes(market, out, blow):
     process, workers = started(market, out)
     for each in [process, *workers * (blow == signal.SIGINT)]:
@@ -91,6 +93,7 @@ def test_a_stopped_update_leaves_no_worker_and_resumes(market, out, blow):
     assert_as_undisturbed(market, out, mphase("update", market / "tonight", "-o", out, "--json").stdout)
 
 
+@pytest.mark.slow
 def test_an_update_runs_on_a_scheduler(market, out):
     with local_client(1, on_gpus=False) as client:
         result = mphase("update", market / "tonight", "-o", out, "--json", "--scheduler", client.scheduler.address)

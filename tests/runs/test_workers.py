@@ -58,6 +58,7 @@ def assert_equal_to_single_fits(decoded):
         assert np.array_equal(decoded[name].probabilities_, mp.PhaseDecoder(backend="numba").fit(rows).probabilities_)
 
 
+@pytest.mark.slow
 def test_a_cluster_listens_on_loopback_and_serves_both_interfaces(market, undisturbed, tmp_path):
     with local_client(2, on_gpus=False) as client:
         ours = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
@@ -93,6 +94,7 @@ def assert_only_whole_stocks(out, undisturbed):
     assert present | {run: whole[run]} == whole
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
     process = started(market, tmp_path)
     next(child for child in process.children() if "spawn_main" in " ".join(child.cmdline())).kill()
@@ -111,20 +113,20 @@ def test_tasks_hold_each_stock_once_and_end_small(count, workers):
 
 
 @pytest.mark.parametrize(
-    ("gpus", "flags", "cluster"),
-    [(1, [], None), (1, ["--workers", 3], (3, False)), (4, [], (4, True)), (2, ["--workers", 8], (2, True))],
+    ("gpus", "flags", "clusters"),
+    [(1, ["--workers", 1], []), (1, ["--workers", 3], [(3, False)]), (4, ["--workers", 2], [(2, False), (4, True)])],
 )
-def test_the_cluster_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, flags, cluster):
-    start = mock.Mock(side_effect=RuntimeError("not started"))
+def test_the_clusters_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, flags, clusters):
+    start = mock.Mock(side_effect=[mock.MagicMock()] * (len(clusters) - 1) + [RuntimeError("not started")])
     monkeypatch.setattr("mphase_gpu.runs.workers.gpu_count", lambda _: gpus)
     monkeypatch.setattr("mphase_gpu.runs.workers.local_client", start)
-    monkeypatch.setattr("mphase_gpu.runs.workers._WORTH_A_CLUSTER", 0)
     result = mphase("decode", *sorted(market.iterdir())[:5], "--out", tmp_path, "--no-pages", *flags)
-    assert start.call_args == (cluster and mock.call(cluster[0], on_gpus=cluster[1], ahead=mock.ANY))
-    assert result.exit_code == (2 if cluster else 0)
+    assert start.call_args_list == [mock.call(count, on_gpus=on_gpus, ahead=mock.ANY) for count, on_gpus in clusters]
+    assert result.exit_code == (2 if clusters else 0)
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])
+@pytest.mark.slow
 def test_a_stopped_command_resumes(market, undisturbed, tmp_path, blow):
     process = started(market, tmp_path)
     assert "Another run" in mphase("decode", market, "--out", tmp_path).stderr
@@ -139,6 +141,7 @@ def test_a_stopped_command_resumes(market, undisturbed, tmp_path, blow):
     assert contents(tmp_path) == undisturbed
 
 
+@pytest.mark.slow
 def test_a_failed_write_on_a_worker_fails_that_stock_alone(market, undisturbed, tmp_path):
     def fill_the_disk():
         write = Draft.write

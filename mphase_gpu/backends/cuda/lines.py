@@ -118,22 +118,20 @@ def block_squares(device: Device, request: BlockSquares) -> np.ndarray:
     return np.stack([each.total[..., 0].sum(axis=1) for each in squares], axis=1)
 
 
+def _centred_scales(device: Device, batch: Batch, means: Ragged, widths: np.ndarray) -> Ragged:
+    levels = batch.empty(widths, means.height)
+    batch.launch(
+        device.lines, "pyramid", blocks=means.height, means=means, n_blocks=means.widths, stride=widths, pyramid=levels
+    )
+    return levels
+
+
 def pyramid(device: Device, request: Pyramid) -> Scales:
     (lines, whitening, width, counts), batch = request, Batch(device, len(request.counts))
-    means, ends = (
-        _mixed(device, batch, _block_sums(device, batch, lines, width, 1 / width), whitening),
-        counts.cumsum(axis=1),
-    )
-    levels = batch.empty(ends[:, -1].copy(), means.height)
-    batch.launch(
-        device.lines,
-        "pyramid",
-        blocks=means.height,
-        means=means,
-        n_blocks=counts[:, 0],
-        stride=levels.widths,
-        pyramid=levels,
-    )
+    means, ends = _block_sums(device, batch, lines, width, 1 / width), counts.cumsum(axis=1)
+    # Centred before the whitening too, whose large entries would magnify the rounding of an offset.
+    means = _mixed(device, batch, _centred_scales(device, batch, means, means.widths), whitening)
+    levels = _centred_scales(device, batch, means, ends[:, -1].copy())
     sums = [
         batch.products(levels, levels, a_first=first + 1, b_first=first, count=np.maximum(count - 1, 0))
         for first, count in zip(ends.T, counts.T[1:], strict=False)

@@ -49,6 +49,7 @@ def test_the_commands_stocks_share_one_search_and_agree_with_the_cpu(emulated, t
     assert list(tables[0]) == ["a", "b"] and (tables[0] == tables[1]).mean().min() >= 0.995
 
 
+@pytest.mark.slow
 def test_a_series_has_the_same_bits_in_any_company(emulated):
     series = {"a": X, "noise": np.random.default_rng(0).random((333, 5)), "bad": X * np.inf, "c": X[:700, :1]}
     model = decoder(n_phases=3)

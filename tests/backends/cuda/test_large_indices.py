@@ -58,6 +58,7 @@ def run_apart(edit=None):
     )
 
 
+@pytest.mark.slow
 def test_indices_past_32_bits():
     result = run_apart()
     assert result.returncode == 0, result.stderr

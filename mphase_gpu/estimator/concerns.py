@@ -1,0 +1,36 @@
+"""What the caller of a fit should be told."""
+
+from __future__ import annotations
+
+from ..method.fit import Fit
+from ..method.settings import Settings
+from . import mistakes
+from .frames import Table
+
+_FLOOR_BINDS = 0.75  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
+
+
+def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str], list[str]]:
+    """Doubts about the fit, and likely mistakes in the call."""
+    doubts, found = [], mistakes.reversed_time(table)
+    if not isinstance(settings.n_phases, str) and fit.n_phases < settings.n_phases:
+        supported = f"{fit.n_phases} of the {settings.n_phases} phases asked for"
+        hint = " For phases that last only a few rows, lower shortest_stay." * (
+            settings.refine and settings.shortest_stay > 2
+        )
+        doubts.append(f"The data supports only {supported}; n_phases_ is {fit.n_phases}.{hint}")
+    if not fit.converged:
+        doubts.append("The fit did not converge: its phases are weak. Try fewer phases or more rows.")
+    if settings.transition is None and fit.shortest_stay < _FLOOR_BINDS * settings.shortest_stay:
+        found.append(
+            f"A phase lasts {fit.shortest_stay:.0f} rows or fewer, but shortest_stay={settings.shortest_stay:g} holds "
+            "the transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
+        )
+    if fit.repeats:
+        doubts.append(
+            "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
+            "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
+        )
+    found += [] if fit.usable is None else mistakes.blank_rows(table)
+    found += mistakes.eras(fit.labels, table.container.host_index)
+    return doubts, found
