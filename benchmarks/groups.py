@@ -35,7 +35,7 @@ def agreement(first, second):
 
 
 def leads(market):
-    led = market.links.dropna(subset="leader")
+    led = market.links[market.links["leader"].fillna("") != ""]
     return set(zip(led["stock_a"], led["stock_b"], led["leader"], strict=True))
 
 

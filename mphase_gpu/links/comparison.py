@@ -52,8 +52,10 @@ def compare(panel: Panel, each: Mapper = map, returns_of: ReturnsOf | None = Non
         beyond, is_clear, clusters = sectors
     else:
         found = beyond_market(by_day(panel, panel.level, each), each)
-        found = found._replace(least=found.clear) if has_market else found
-        beyond, is_clear = found.matrix, found.matrix > found.clear
+        beyond = found.matrix
+        if has_market:
+            found = found._replace(matrix=beyond * found.trust, least=found.clear)
+        is_clear = found.matrix > found.clear
         clusters = phase_clusters(found, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
     kept = edges[is_clear[edges["a"], edges["b"]] | (edges["lead"] != 0)] if has_market else edges
     tables = (_table(some, panel.names, stride, beyond) for some in (kept, pairs[:_CLOSEST]))

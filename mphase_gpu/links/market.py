@@ -17,6 +17,7 @@ FEWEST_STOCKS = 5  # among fewer, a pair is itself most of the market
 _ERAS = 4  # a trend is a mean over this part of the history
 _SAMPLED_STOCKS = 50
 _LEAST_ASSOCIATION = 0.1
+_TRUSTED_SHARE = 0.5  # of the phases' variation that the market leaves
 _STANDARD_ERRORS = 1.8, 3.0  # for a group, which is a mean over pairs, and for one pair
 
 
@@ -24,6 +25,7 @@ class Associations(NamedTuple):
     matrix: np.ndarray
     least: float  # what makes a group
     clear: float  # and a link beyond the market
+    trust: float  # below 1 where the market leaves so little that it may be mere errors of the labels
 
 
 def _trend(values: np.ndarray) -> np.ndarray:
@@ -35,7 +37,7 @@ def _trend(values: np.ndarray) -> np.ndarray:
 def beyond_market(days: Days, each: Mapper = map) -> Associations:
     """Uses up ``days``. Among too few stocks, the market is left in."""
     grid, present = days.grid, days.present.astype(np.float32)[:, :, None]
-    shares = present.mean(axis=(1, 2))
+    shares, left = present.mean(axis=(1, 2)), np.ones(len(grid), np.float32)
 
     def without_era(stock: int) -> None:
         # Most stocks were wilder when young, so two of one age would look alike.
@@ -50,6 +52,7 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
         def without_market(stock: int) -> None:
             line, seen = grid[stock], market * present[stock]
             line -= seen * (np.vdot(line, seen) / max(np.vdot(seen, seen), 1e-12))
+            left[stock] = np.vdot(line, line) / max(shares[stock], 1e-12)
             # A short history counts for its share of the whole, since it resembles others by luck more easily.
             line *= np.sqrt(shares[stock]) / max(np.linalg.norm(line), 1e-6)
 
@@ -57,7 +60,8 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
     # Taking out their own mean leaves unrelated stocks a little opposed.
     floor = _LEAST_ASSOCIATION - (1 / (len(grid) - 1) if len(grid) >= FEWEST_STOCKS else 0)
     error = _standard_error(grid)
-    return Associations(correlations(grid, each), *(max(floor, count * error) for count in _STANDARD_ERRORS))
+    least, clear = (max(floor, count * error) for count in _STANDARD_ERRORS)
+    return Associations(correlations(grid, each), least, clear, min(float(left.mean()) / _TRUSTED_SHARE, 1) ** 2)
 
 
 def _standard_error(grid: np.ndarray) -> float:
@@ -71,7 +75,7 @@ def _standard_error(grid: np.ndarray) -> float:
 
 def phase_clusters(associations: Associations, linked: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Only a ``linked`` pair can count in favour."""
-    matrix, least, _ = associations
+    matrix, least, *_ = associations
     if len(matrix) < 2:
         return np.zeros(1, int)
     counted = np.minimum(matrix, least / 2)

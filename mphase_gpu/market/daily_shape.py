@@ -23,7 +23,7 @@ def has_daily_shape(features: pd.DataFrame) -> bool:
         return False
     days, minutes = wall_clock(features.index)
     day = np.cumsum(np.diff(days, prepend=days[0]) != 0)
-    cell, shape = day * (1440 // _SLOT) + (minutes // _SLOT).astype(np.int64), (day[-1] + 1, 1440 // _SLOT)
+    cell, shape = day * (1440 // _SLOT) + minutes.astype(np.int64) // _SLOT, (day[-1] + 1, 1440 // _SLOT)
     counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
     usual = (counts > 0).sum(axis=0) >= max(_FEWEST_DAYS, shape[0] / 2)
     for sizes in np.nan_to_num(np.abs(features.to_numpy(float).T)) if usual.sum() > 3 else ():
@@ -41,11 +41,17 @@ def has_daily_shape(features: pd.DataFrame) -> bool:
 
 def daily_profile(features: pd.DataFrame) -> Profile:
     """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
-    if not is_intraday(features.index) or len(np.unique(wall_clock(features.index)[0])) < 2:
+    if not is_intraday(features.index) or np.ptp(wall_clock(features.index)[0]) == 0:
         raise ValueError("Taking out the time of day needs at least two days of intraday rows.")
-    sizes = features.abs()
-    # A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out.
-    sizes = sizes.clip(upper=sizes.quantile(0.999), axis=1).groupby(wall_clock(features.index)[1]).mean()
+    (slots, minutes), means = pd.factorize(wall_clock(features.index)[1], sort=True), {}
+    for name, column in features.items():
+        own = np.abs(column.to_numpy(float))
+        own, at = (own[known], slots[known]) if not (known := ~np.isnan(own)).all() else (own, slots)
+        # A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out.
+        sums = np.bincount(at, np.minimum(own, np.quantile(own, 0.999)) if len(own) else own, len(minutes))
+        counts = np.bincount(at, minlength=len(minutes))
+        means[name] = np.where(counts, sums / np.maximum(counts, 1), np.nan)
+    sizes = pd.DataFrame(means, minutes)
     window = max(1, int(pd.Timedelta(minutes=15) / bar_length(features.index))) | 1
     sizes = sizes.rolling(window, center=True, min_periods=1).mean()
     sizes = sizes.where(sizes > 0, sizes.mean().where(sizes.mean() > 0, 1.0), axis=1)
@@ -53,6 +59,6 @@ def daily_profile(features: pd.DataFrame) -> Profile:
 
 
 def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
-    minutes = wall_clock(features.index)[1]
+    slots, minutes = pd.factorize(wall_clock(features.index)[1])
     sizes = [np.interp(minutes, profile[""], profile.get(str(name), np.ones(len(profile[""])))) for name in features]
-    return features / np.column_stack(sizes)
+    return features / np.column_stack(sizes).take(slots, axis=0)

@@ -40,7 +40,8 @@ class Recipe:
             raise ValueError("--joint decodes returns, and --columns a table's own columns. Choose one.")
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """``asdict`` would copy a profile number by number."""
+        return asdict(replace(self, profile=None)) | {"profile": self.profile}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Recipe:

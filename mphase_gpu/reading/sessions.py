@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,11 +45,22 @@ def wall_ticks(times: pd.DatetimeIndex) -> np.ndarray:
     return wall
 
 
+_last_clock: list[tuple[Any, np.ndarray, np.ndarray]] = [(lambda: None, np.empty(0), np.empty(0))]
+
+
 def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
-    """Each time's local day, counted from 1970, and minute of that day."""
-    ticks, per_day = wall_ticks(times), DAY // pd.Timedelta(1, times.unit)
-    days = ticks // per_day
-    return days, (ticks - days * per_day) / (per_day / 1440)
+    """Each time's local day, counted from 1970, and minute of that day. Both are read-only.
+
+    Step after step asks this of one long index, so the last answer is kept.
+    """
+    asked, days, minutes = _last_clock[0]
+    if asked() is not times:
+        ticks, per_day = wall_ticks(times), DAY // pd.Timedelta(1, times.unit)
+        days = ticks // per_day
+        minutes = (ticks - days * per_day) / (per_day / 1440)
+        days.flags.writeable = minutes.flags.writeable = False
+        _last_clock[0] = weakref.ref(times), days, minutes
+    return days, minutes
 
 
 def opens_session(times: pd.DatetimeIndex) -> np.ndarray:

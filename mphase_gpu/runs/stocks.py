@@ -221,14 +221,16 @@ def decode_stocks(stocks: list[Stock], job: Job) -> Iterator[Outcome]:
 
 def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model: PhaseDecoder, job: Job) -> Published:
     features, labels = prepared.features, model.labels_
-    with_record(model, replace(record_of(model), preparation=json.loads(json.dumps(prepared.recipe.to_dict()))))
+    with_record(
+        model, replace(record_of(model), preparation=json.loads(json.dumps(recipe := prepared.recipe.to_dict())))
+    )
     warnings = prepared.warnings + [text for _, text in concerns_of(model)]
     warnings += clock_warnings(labels, prepared.recipe.profile is not None)
     warnings += level_warnings(features) if job.recipe.columns else []
     history = History.of(model, prepared)
     warnings += drift_warnings(features, len(history.runs.phase) - 1)
     record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
-    record["learned"] = prepared.recipe.to_dict()["learned"]
+    record["learned"] = recipe["learned"]
     with drafted(job.folder.path) as draft:
         write_model(draft, model, job.folder.is_packed)
         write_labels(draft, history, job.folder.is_packed)

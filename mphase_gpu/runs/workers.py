@@ -46,7 +46,7 @@ def _bytes(stocks: list[Stock]) -> int:
 
 
 def _seconds(stocks: list[Stock], pages: int) -> float:
-    return _bytes(stocks) / 2e7 + 0.04 * len(stocks) + 0.4 * pages
+    return _bytes(stocks) / 1.2e7 + 0.08 * len(stocks) + 0.4 * pages
 
 
 def _on_the_cores(job: Job) -> Job:

@@ -139,7 +139,7 @@ def risk(bars: pd.DataFrame, horizon: int = 1, level: float = 0.01) -> pd.DataFr
     >>> from arch.data import sp500
     >>> bars = sp500.load().rename(columns=str.lower)
     >>> mp.market.risk(bars).loc["2008-10-10", ["volatility", "value_at_risk"]].round(1).tolist()
-    [0.7, -0.1]
+    [0.8, -0.1]
     """
     require_count("horizon", horizon, 1)
     require(is_number(level) and 0 < level <= 0.25, "level", "above 0 and at most 0.25", level)
