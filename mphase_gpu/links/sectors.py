@@ -90,7 +90,9 @@ def find_sectors(panel: Panel, returns_of: ReturnsOf, each: Mapper = map) -> Sec
     np.fill_diagonal(correlation, 1)
     # Rows in which all stocks move much count as fewer than they are.
     sizes = np.einsum("ij,ij->j", grid, grid) / np.maximum(present.sum(axis=0), 1)
-    n_rows *= sizes.mean() ** 2 / max(np.square(sizes).mean(), 1e-12)
+    if not sizes.any():
+        return None
+    n_rows *= sizes.mean() ** 2 / np.square(sizes).mean()
     noise = (1 + np.sqrt(n_stocks / n_rows)) ** 2 * n_stocks / (n_stocks - 1)
     values, vectors = linalg.eigh(correlation, subset_by_value=(noise, np.inf))
     if not len(values) or values[-1] < _CLEAR_FACTOR * noise:
