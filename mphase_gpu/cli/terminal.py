@@ -38,7 +38,7 @@ def plain_errors(as_json: bool) -> Iterator[None]:
             with suppress(ImportError):
                 from ..backends.numba.compiler import on_first_compile
 
-                notice = "Compiling the CPU kernels. This happens once, and takes up to 20 seconds."
+                notice = "Compiling the CPU kernels. This happens once, and takes up to a minute."
                 stack.enter_context(on_first_compile(lambda: say(notice, err=True)))
             yield
     except typer.Exit:
