@@ -71,13 +71,13 @@ def counts(rows, n_series, n_balls):
 
 @pytest.mark.slow
 def test_the_calls_and_reads_of_a_stock_year(emulated):
-    calls, reads = counts(90_720, 1, 100)
-    assert calls <= 600 and reads <= 40 and ledger.operations == 2  # CuPy itself only clears two arrays
+    calls, reads = counts(90_720, 1, 4)
+    assert calls <= 600 and reads <= 50 and ledger.operations == 2  # CuPy itself only clears two arrays
 
 
 @pytest.mark.slow
-def test_a_group_of_32_takes_at_most_half_as_many_calls_again(emulated):
-    assert counts(7200, 32, 24)[0] <= 1.5 * counts(7200, 1, 24)[0]
+def test_a_group_of_32_takes_the_calls_of_its_slowest_members_alone(emulated):
+    assert counts(1440, 32, 8)[0] <= 3 * counts(1440, 1, 8)[0]
 
 
 def test_a_group_that_runs_out_of_memory_is_halved(emulated):

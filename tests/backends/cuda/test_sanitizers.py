@@ -82,5 +82,5 @@ def test_a_planted_overrun_is_caught():
 
 @pytest.mark.slow
 def test_sort_scratch_that_is_no_power_of_two_is_caught():
-    planted = "import mphase_gpu.backends.cuda.hfs as hfs; hfs._sort_room = lambda count: count + 1"
+    planted = "import mphase_gpu.backends.cuda.hfs as hfs; hfs._SEARCH_BLOCKS, hfs._sort_room = 1, lambda n: n + 1"
     assert "heap-buffer-overflow" in run_apart("address,undefined", ["Segment"], first=planted).stderr
