@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Backend
-from ..method.hardware.choice import cpu_backend, get_backend
+from ..method.hardware.choice import get_backend, host_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
@@ -28,11 +27,6 @@ from .saving.archive import NewerFormatError
 from .saving.schema import IMPUTER, MODEL, SCALER, VERSION
 
 
-def _on_the_host(backend: str) -> Backend:
-    """A launch costs more than a row does."""
-    return get_backend("numpy") if backend == "numpy" else cpu_backend()
-
-
 class Stream:
     """Decodes rows as they arrive. A row's result never depends on later rows, or on how they are cut."""
 
@@ -47,7 +41,7 @@ class Stream:
     ) -> None:
         self._imputer = imputer
         self._scaler, self._lags, self._model, self._names = scaler, lags, model, names
-        self._backend = _on_the_host(backend)
+        self._backend = host_backend(backend)  # a launch costs more than a row does
         self._filter = make_filter(self._backend, scaler, lags, model)
         self._n_columns, self._n_phases = len(scaler.mean), model.n_phases
         self._one_row = (self._n_columns,), (1, self._n_columns)
@@ -132,7 +126,7 @@ def labels_after(
     record: Record, origin: Origin, rows: np.ndarray, backend: str, min_duration: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Online labels of ``rows`` on the host, and their (N, k) probabilities."""
-    online = make_filter(_on_the_host(backend), record.fit.scaler, record.fit.lags, record.model)
+    online = make_filter(host_backend(backend), record.fit.scaler, record.fit.lags, record.model)
     online.restart(origin.recent, origin.ahead)
     probabilities = online.update(record.imputer.fill(rows) if record.imputer else rows)
     return origin.labels(get_backend("numpy"), probabilities, min_duration).astype(np.int64), probabilities

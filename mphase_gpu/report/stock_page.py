@@ -10,7 +10,7 @@ from ..estimator.functions import phase_test
 from ..market.forecasting.clock import Clock
 from ..market.history import History
 from ..market.present import plain_returns
-from ..method.hardware.choice import cpu_backend
+from ..method.hardware.choice import host_backend
 from .charts import stock_chart
 from .figures import diagnostics, risk_figure
 from .findings import duration, findings, moment, outlook, phase_name
@@ -30,7 +30,7 @@ def shuffle_test(history: History) -> float | None:
     options = {"lags": model.lags, "block": min(10, len(rows) // 100), "n_permutations": _PERMUTATIONS}
     return phase_test(
         rows,
-        backend="numpy" if model.backend == "numpy" else cpu_backend().name,
+        backend=host_backend(model.backend).name,
         lengths=None,
         random_state=0,
         **options,

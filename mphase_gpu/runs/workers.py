@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from .. import datasets
 from ..estimator.decoder import PhaseDecoder
-from ..method.hardware.choice import cpu_backend
+from ..method.hardware.choice import host_backend
 from ..parallel.cluster import SERIES_PER_GPU_TASK, as_finished, gpu_count, in_groups, local_client
 from ..parallel.processes import in_own_processes
 from ..parallel.watch import check_cluster, watching
@@ -50,8 +50,7 @@ def _seconds(stocks: list[Stock], pages: int) -> float:
 
 
 def _on_the_cores(job: Job) -> Job:
-    backend = "numpy" if job.model.backend == "numpy" else cpu_backend().name
-    return replace(job, model=clone(job.model).set_params(backend=backend))
+    return replace(job, model=clone(job.model).set_params(backend=host_backend(job.model.backend).name))
 
 
 def _compile_once(backend: str) -> None:

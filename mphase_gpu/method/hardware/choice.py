@@ -51,6 +51,11 @@ def cpu_backend() -> Backend:
         return get_backend("numpy")
 
 
+def host_backend(name: str) -> Backend:
+    """For work that stays on the CPU whatever was asked for. Only "numpy" is kept."""
+    return get_backend("numpy") if name == "numpy" else cpu_backend()
+
+
 @cache
 def _automatic() -> Backend:
     # Without CuPy nobody asked for a GPU, so there is nothing to warn about.
