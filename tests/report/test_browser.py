@@ -68,7 +68,9 @@ def test_the_pointer_shows_a_row_and_a_click_zooms_to_its_segment(browser, out):
     whole, labels = span(browser), pd.read_csv(out / "YEAR/labels.csv")
     assert texts(browser, ".finding p")[0].startswith(f"Now in phase {labels['phase'].iloc[-1]}")
     webdriver.ActionChains(browser).move_to_element_with_offset(chart, 0, -150).pause(0.5).perform()
-    time, _, *values = texts(browser, ".hovertext tspan.line")
+    when, _, *values = texts(browser, ".hovertext tspan.line")
+    time, basis = when.split(" (")
+    assert basis == "hindsight)"
     (row,) = np.flatnonzero(labels["time"].str.startswith(time))
     assert values[0].startswith("price: ")
     assert values[-1] == f"probability of phase 1: {labels['probability_1'][row]:.0%}"
@@ -88,12 +90,12 @@ def test_the_market_zooms_searches_and_sorts(browser, out):
         100, 0
     ).move_by_offset(100, 0).release().perform()
     WebDriverWait(browser, 20).until(lambda _: np.ptp(span(browser)) < np.ptp(whole) / 3)
-    names = "input + div tbody td:first-child"
+    browser.find_element(By.XPATH, """//summary[.="Each stock's history"]""").click()
     for _ in range(2):
         browser.find_element(By.XPATH, "//button[.='rows']").click()
-    assert texts(browser, names)[0] == "YEAR"
-    browser.find_element(By.TAG_NAME, "input").send_keys("onerror")
-    assert texts(browser, names) == [MARKUP]
+    assert texts(browser, "details tbody td:first-child")[0] == "YEAR"
+    browser.find_element(By.CSS_SELECTOR, ".today input").send_keys("onerror")
+    assert texts(browser, ".today tbody td:first-child a") == [MARKUP]
 
 
 @pytest.mark.parametrize("width", [1280, 375])
