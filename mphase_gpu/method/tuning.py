@@ -41,6 +41,9 @@ FEW_COLUMNS, CLEAR_SCORE = 3, 50.0  # there a clear first start needs no rival, 
 FAINT_SCORE = 5.0  # below it a trial cannot tell the starts apart, and all converge first
 SAME_START = 0.8  # overlap of every phase at which two starts would end alike
 QUANTILE_LEAD = 40.0, 0.25  # the score, and the share of it, by which a start must beat the one that no seed moves
+# Two phases straddle where the spread drifts within them: rows in a block, the z-score of that drift, and the score
+# that may be given up for phases that do not. [crisis: window 500]
+STRADDLE_ROWS, STRADDLE_BAR, STRADDLE_LEAD = 16, 2.0, 15.0
 
 # The number of phases. [count]
 MOST_PHASES, PATIENCE = 8, 2  # larger counts that are tried after the best so far
@@ -52,4 +55,5 @@ LEAST_GAIN, CLEARLY_DISTINCT = 1.0, 40.0  # to keep two phases apart; and beyond
 WARM_STEPS, WARM_SHARE, UNSUITED = 3, 0.3, 0.15
 
 # Log odds that a row beyond the bulk can reach: three such rows settle a switch, and one seldom makes one. [crisis]
-FAR_LEAD = 4.0
+# Where tails are as heavy as Cauchy's, far rows are common in every phase and say little. [other: cauchy]
+TAIL_INDICES, FAR_LEADS = (1.2, 1.8), (0.75, 4.0)

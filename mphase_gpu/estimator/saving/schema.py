@@ -76,7 +76,7 @@ MODEL = Section(
         ball_ratios="evidence.ball_ratios",
         ball_weight="evidence.ball_weight",
         temper="evidence.temper",
-        bulk=Section(Bulk, edge="bulk.edge", whitenings="bulk.whitenings"),
+        bulk=Section(Bulk, edge="bulk.edge", whitenings="bulk.whitenings", tail_index="bulk.tail_index"),
     ),
     chain=Section(Chain, transition="chain.transition", initial="chain.initial"),
 )

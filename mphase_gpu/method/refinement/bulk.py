@@ -17,6 +17,7 @@ from .basis import Basis
 _BULK = 0.975  # of the rows; by 0.995 the evidence of daily returns has often turned
 _LEAST_EDGE = 0.4  # about the upper quartile's distance, for rows that are nearly all one value
 _USUAL_EDGE = 1.0  # for a model that kept no rows: 97% of daily returns lie within it, and 99% of Gaussian rows
+_TAIL = 0.05  # of the rows, from which the tail index is measured
 _TRIM = 2.0  # edges; a further point counts as if it lay there
 
 
@@ -24,6 +25,7 @@ _TRIM = 2.0  # edges; a further point counts as if it lay there
 class Bulk:
     edge: np.ndarray  # a distance in the basis's whitened coordinates
     whitenings: np.ndarray  # (k, D, D) float32: from those coordinates to each phase's own standard deviations
+    tail_index: np.ndarray  # a, where the share of a phase's rows beyond r falls as r^-a; infinite if unknown
 
 
 def _whitened(basis: Basis, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,14 +55,21 @@ def _whitenings(white: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(covariances + ridge)).astype(np.float32)
 
 
+def _tail_index(distances: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Hill's estimate, with each distance (members, 1, M) taken against the typical one of its phase."""
+    logs = np.log(distances + 0.05)
+    typical = (logs @ turned(probabilities)) / (probabilities.sum(axis=2)[:, None] + 1e-9)
+    place = int((1 - _TAIL) * logs.shape[2])
+    tail = np.partition((logs - typical @ probabilities)[:, 0], place)[:, place:]
+    return (tail.shape[1] - 1) / ((tail - tail[:, :1]).sum(axis=1, dtype=np.float64) + 1e-9)
+
+
 def bulk_of_rows(basis: Basis, points: np.ndarray, probabilities: np.ndarray) -> Bulk:
     """From a sample of the fitted ``points`` (members, D, M), and their ``probabilities`` (members, k, M)."""
     (white, distances), place = _whitened(basis, points), int(_BULK * points.shape[2])
     edge = _edge(distances, probabilities, np.partition(distances[:, 0], place)[:, place])
-    return Bulk(
-        edge,
-        _whitenings(white * np.minimum(_TRIM * edge[:, None, None].astype(np.float32) / distances, 1), probabilities),
-    )
+    trimmed = white * np.minimum(_TRIM * edge[:, None, None].astype(np.float32) / distances, 1)
+    return Bulk(edge, _whitenings(trimmed, probabilities), _tail_index(distances, probabilities))
 
 
 def bulk_of_balls(basis: Basis, weights: np.ndarray, balls: Balls, ratios: np.ndarray, ball_weight: float) -> Bulk:
@@ -79,4 +88,4 @@ def bulk_of_balls(basis: Basis, weights: np.ndarray, balls: Balls, ratios: np.nd
     share = np.minimum(edge / distances, 1)
     at_edge = logits(center + (centers - center) * share).astype(np.float64)
     odds = np.exp(at_edge - at_edge.max(axis=1, keepdims=True))
-    return Bulk(edge, _whitenings(white * share, odds / odds.sum(axis=1, keepdims=True)))
+    return Bulk(edge, _whitenings(white * share, odds / odds.sum(axis=1, keepdims=True)), edge * np.inf)

@@ -40,7 +40,7 @@ class Evidence:
     bulk: Bulk | None  # None in a model of format 1 or 2, which is in no group with others
 
     def of_a_row(self) -> RowEvidence:
-        basis, balls, fill = self.basis, self.balls, tuning.FAR_LEAD / self.temper
+        basis, balls = self.basis, self.balls
         bulk = self.bulk or bulk_of_balls(basis, self.weights, balls, self.ball_ratios, float(self.ball_weight[0]))
         center, axes, *others = (
             np.ascontiguousarray(each, np.float32)
@@ -54,6 +54,7 @@ class Evidence:
                 bulk.whitenings,
             )
         )
+        fill = np.interp(bulk.tail_index, tuning.TAIL_INDICES, tuning.FAR_LEADS) / self.temper
         # An older model's own leads stay as high as they were, since its users have seen them.
         limits = bulk.edge, fill, fill if self.bulk else np.full(len(fill), 1e30)
         return RowEvidence._make(

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ...backends.groups import take, where
-from ...backends.requests import ArgMax, Relabel
+from ...backends.groups import replaced, take, where
+from ...backends.requests import ArgMax, Gather, Relabel
 from .. import tuning
 from .algebra import diagonal, turned
 from .regression import regress
 from .run import Problem, Runs, converge, start_runs, step, variance_inflation
-from .starts import FEWEST_ROWS, spread_start
+from .starts import FEWEST_ROWS, spreads
 from .trials import Trials
 
 
@@ -82,13 +82,45 @@ def _without_spare_phases(problem: Problem, runs: Runs) -> list[Runs]:
     return [take(runs, stays & (runs.score > 0)), *(_without_spare_phases(problem, merged) if merged else [])]
 
 
+def _straddles(problem: Problem, runs: Runs) -> np.ndarray:
+    """(members,): whether the spread drifts within the phases, clearly and by more than it differs between them."""
+    design = problem.design
+    spread, shares = (
+        design.effects[runs.series, 1:2],
+        problem.backend.run(Gather(runs.probabilities, design.rows[runs.series])),
+    )
+    explained = (spread @ turned(shares) / (shares.sum(axis=2)[:, None] + 1e-9)) @ shares
+    n_blocks = spread.shape[2] // tuning.STRADDLE_ROWS
+    blocks = (spread - explained)[:, 0, : n_blocks * tuning.STRADDLE_ROWS].reshape(len(runs), n_blocks, -1).mean(axis=2)
+    drift = (blocks[:, 1:] * blocks[:, :-1]).mean(axis=1)
+    is_clear = drift * np.sqrt(n_blocks) > tuning.STRADDLE_BAR * np.square(blocks).mean(axis=1)
+    return is_clear & (drift > explained[:, 0].var(axis=1))
+
+
+def _in_order_of_spread(problem: Problem, runs: Runs) -> Runs:
+    """Two phases can fit three levels of spread by putting the lowest and the highest in one, which then passes for
+    heavy tails. A split at the median spread replaces such a fit, unless it is far worse.
+    """
+    if problem.n_rows.min() < FEWEST_ROWS or not (doubted := _straddles(problem, runs)).any():
+        return runs
+    series = runs.series[doubted]
+    rival = converge(problem, start_runs(problem, series, spreads(problem, series).quantiles(problem.backend, 2), 2))
+    wins = (rival.score > np.maximum(runs.score[doubted] - tuning.STRADDLE_LEAD, 0)) & ~_straddles(problem, rival)
+    doubted[doubted] = wins
+    return replaced(runs, doubted, take(rival, wins)) if wins.any() else runs
+
+
 def with_count(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
     """At most ``count`` phases."""
     problem = trials.problem
-    found = _without_spare_phases(problem, trials.fit(series, count)) if count > 1 else []
-    if found and sum(map(len, found)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
+    if count < 2:
+        return []
+    runs = trials.fit(series, count)
+    found = _without_spare_phases(problem, _in_order_of_spread(problem, runs) if count == 2 else runs)
+    if sum(map(len, found)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
+        # Many features can drown a faint change in the overall spread.
         left = np.setdiff1d(series, np.concatenate([runs.series for runs in found]))
-        last = start_runs(problem, left, spread_start(problem, left, count, trials.draws), count)
+        last = start_runs(problem, left, spreads(problem, left).clusters(problem.backend, count, trials.draws), count)
         found += _without_spare_phases(problem, converge(problem, last))
     return found
 

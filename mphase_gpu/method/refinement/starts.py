@@ -147,11 +147,12 @@ def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections
     return found
 
 
-def spread_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws) -> Ragged:
-    """A last resort from the overall spread alone, since many features can drown a faint change in it."""
-    backend, design = problem.backend, problem.design
-    slow = find_slow(backend, take(design.features, series), problem.n_rows[series], design.to_effects[series, 1:2])
-    return slow.clusters(backend, n_phases, draws)
+def spreads(problem: Problem, series: np.ndarray) -> SlowDirections:
+    """Of the overall spread alone."""
+    design = problem.design
+    return find_slow(
+        problem.backend, take(design.features, series), problem.n_rows[series], design.to_effects[series, 1:2]
+    )
 
 
 def row_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws) -> Ragged:
