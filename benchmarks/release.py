@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import polars
 from arch.data import nasdaq, sp500
 from joblib import Parallel, delayed
 
@@ -108,7 +109,8 @@ def _write_stock(scratch, seed):
         (scratch / name).mkdir(exist_ok=True)
         rows.to_parquet(scratch / name / f"S{seed:04}.parquet")
     (scratch / "text").mkdir(exist_ok=True)
-    parts["year"].to_csv(scratch / "text" / f"S{seed:04}.csv")
+    year = polars.from_pandas(parts["year"].reset_index())  # pandas takes ten times as long to write it
+    year.write_csv(scratch / "text" / f"S{seed:04}.csv", datetime_format="%Y-%m-%d %H:%M:%S%:z")
 
 
 def command(trees, scratch, options):

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
+from ..support.startup import process
 from .decode import decode, demo
 from .doctor import doctor
 from .predict import predict
@@ -38,4 +39,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a file's name may hold what the terminal cannot show
+    process.is_the_command = True
     app(prog_name="mphase")

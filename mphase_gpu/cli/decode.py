@@ -9,6 +9,7 @@ import typer
 from ..support.startup import lasting_imports
 from . import options as flag
 from .terminal import conclude, plain_errors, progress_bar, say
+from .workers import ready_workers
 
 Out = Annotated[Path, typer.Option("--out", "-o", help="The folder for the results.", metavar="DIR")]
 
@@ -56,6 +57,7 @@ def decode(
     """Decode each file, and write its labels, model and report. The same command resumes a run."""
     options = {name: value for name, value in locals().items() if name not in ("inputs", "out", "as_json")}
     options |= {name: flag.word_or_number(options[name]) for name in ("phases", "penalty", "min_run")}
+    ready_workers(inputs, workers, scheduler)
     with plain_errors(as_json), progress_bar() as progress:
         with lasting_imports():
             from ..runs.market import decoded_market

@@ -44,7 +44,7 @@ def predict(
             from ..estimator.decoder import load
             from ..reading.options import ReadOptions
             from ..runs.output.ownership import set_aside
-            from ..runs.output.tables import labels_csv, time_texts
+            from ..runs.output.tables import as_values, labels_csv, time_texts
             from ..runs.predicting import is_prediction, label_files
             from ..support.files import atomic_write
 
@@ -65,7 +65,7 @@ def predict(
     if as_json:
         result = {"rows": len(labels), "online": online, "last_phase": int(labels.iloc[-1]), "notes": notes}
         if not out:
-            result |= {"time": times.to_pylist(), "phase": labels.tolist()}
+            result |= {"time": as_values(times), "phase": labels.tolist()}
             result["probabilities"] = json.loads(probabilities.to_json(orient="values", double_precision=6))
         typer.echo(json.dumps(result))
         return

@@ -17,6 +17,7 @@ from typing import Any
 
 import typer
 
+from ..support.startup import lasting_imports
 from ..support.words import cause_of, listed
 
 SOME_FAILED, CANNOT_RUN, INTERRUPTED = 1, 2, 130
@@ -35,7 +36,7 @@ def plain_errors(as_json: bool) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
-            with suppress(ImportError):
+            with suppress(ImportError), lasting_imports():
                 from ..backends.numba.compiler import on_first_compile
 
                 notice = "Compiling the CPU kernels. This happens once, and takes up to a minute."

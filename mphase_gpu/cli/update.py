@@ -10,6 +10,7 @@ import typer
 from ..support.startup import lasting_imports
 from . import options as flag
 from .terminal import MOST_LISTED, SOME_FAILED, complain, plain_errors, progress_bar, say, say_commonest
+from .workers import ready_workers
 
 _MOST_CHANGES = 6
 _STATUSES = {
@@ -51,6 +52,7 @@ def update(
     """Label new rows with each stock's saved model, append them, and say who changed phase."""
     options = {name: value for name, value in locals().items() if name not in ("inputs", "out", "as_json")}
     failures: list[int] = []
+    ready_workers(inputs, workers, scheduler)
     with plain_errors(as_json), progress_bar("Updating") as progress:
         with lasting_imports():
             from ..runs.market import open_market, update_market
@@ -107,6 +109,7 @@ def report(
     as_json: flag.Json = False,
 ) -> None:
     """Make the pages of stocks that are already decoded."""
+    ready_workers(list(map(Path, names)) if names else [folder], workers)
     with plain_errors(as_json), progress_bar("Drawing") as progress:
         with lasting_imports():
             from ..runs import revisiting

@@ -32,6 +32,8 @@ def default_columns(features: pd.DataFrame, notes: list[str]) -> list[str]:
 
 
 def _drift(values: np.ndarray, months: np.ndarray) -> float:
-    known = ~np.isnan(values)
-    logs, sizes = np.log(values[known] + 0.01 * values[known].mean() + 1e-300), np.bincount(months[known])
-    return float(np.exp(np.ptp(np.bincount(months[known], logs)[sizes > 0] / sizes[sizes > 0])))
+    if not (known := ~np.isnan(values)).all():
+        values, months = values[known], months[known]
+    starts = np.append(0, np.flatnonzero(months[1:] != months[:-1]) + 1)
+    sums = np.add.reduceat(np.log(values + (0.01 * values.mean() + 1e-300)), starts)
+    return float(np.exp(np.ptp(sums / np.diff(starts, append=len(values)))))

@@ -11,7 +11,7 @@ import pandas as pd
 from ..reading.cells.zones import localize
 from ..reading.containers.formats import stem
 from ..reading.grid import texts
-from ..reading.sessions import DAY, bar_length
+from ..reading.sessions import DAY, bar_length, places
 from ..reading.tidying import MADE_BARS, floor, resample
 from ..support.zones import zone_of, zone_text
 from .columns import ACTIVITY, bar_features, choose_hours, joint_returns, keep_hours, log_ranges, lost_in_joining
@@ -99,7 +99,7 @@ def _check_bar_length(times: pd.Index, seconds: float) -> None:
 def _without_daily_shape(
     features: pd.DataFrame, decoded: list[str], recipe: Recipe, is_table: bool, notes: list[str]
 ) -> tuple[pd.DataFrame, Recipe]:
-    is_unasked = recipe.deseasonalize is None and not is_table and has_daily_shape(features[decoded])
+    is_unasked = recipe.deseasonalize is None and not is_table and has_daily_shape(features, decoded)
     profile = recipe.profile or (daily_profile(features) if recipe.deseasonalize or is_unasked else None)
     if profile:
         features = divide_by_profile(features, profile)
@@ -176,10 +176,12 @@ def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe, earli
     if earlier:
         features = features[features.index >= begins[0]] if len(begins) else features[:0]
     bars = None if is_table or recipe.joint else first
-    close = None if bars is None else bars["close"].reindex(features.index)
-    described = features
-    if bars is not None and "high" in bars and "low" in bars:
-        described = features.assign(**{RANGE: log_ranges(bars)[bars.index.get_indexer(features.index)]})
+    close, described = None, features
+    if bars is not None:
+        rows = places(features.index, bars.index)
+        close = pd.Series(bars["close"].to_numpy()[rows], features.index, name="close")
+        if "high" in bars and "low" in bars:
+            described = features.assign(**{RANGE: log_ranges(bars)[rows]})
     merged = bool(recipe.resample) or MADE_BARS in notes
     return Prepared(features[decoded], described, close, settled, rows_read, merged, notes, warnings, kept, bars, jumps)
 

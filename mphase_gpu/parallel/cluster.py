@@ -3,34 +3,25 @@
 from __future__ import annotations
 
 import logging
-import os
-import signal
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib import import_module
 from itertools import islice
-from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 from uuid import uuid4
 
 from .. import __version__
 from ..method.hardware.choice import get_backend
 from ..support.host import limit_threads
-from ..support.startup import lasting_imports
+from ..support.startup import MALLOC_SETTINGS, children_deaf_to_ctrl_c, lasting_imports
 from .watch import watching
 
 _Item = TypeVar("_Item")
 SERIES_PER_GPU_TASK = 32
 DIED = "The worker died each time that it took this on, perhaps for lack of memory."
 _LOOPBACK = "127.0.0.1"
-# By default glibc hands freed arrays back, and the next fit has to fault them in again.
-MALLOC_SETTINGS = {
-    "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
-    "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
-    "MALLOC_TOP_PAD_": str(1 << 26),
-}
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
     "distributed.worker.profile.enabled": False,
@@ -53,20 +44,6 @@ class WorkerDiedError(OSError):
 def gpu_count(backend_name: str) -> int:
     backend = get_backend(backend_name)
     return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
-
-
-@contextmanager
-def children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group, and each worker would print a traceback. The parent stops them."""
-    if os.name != "posix":
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would lift the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def import_ahead(module: str) -> None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import psutil
@@ -18,18 +18,19 @@ import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from .. import __version__
-from .cluster import DIED, MALLOC_SETTINGS, WorkerDiedError, children_deaf_to_ctrl_c, import_ahead, on_one_thread
+from ..support.startup import WORKER_ENVIRONMENT, children_deaf_to_ctrl_c, process
+from .cluster import DIED, WorkerDiedError, import_ahead, on_one_thread
 
 _Item = TypeVar("_Item")
 _Results = Generator[tuple[list[_Item], Any], None, None]
-_ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1") | MALLOC_SETTINGS
+Runner = Callable[..., _Results[Any]]  # runner(task, groups, *shared), as ``in_groups`` is with its client
 
 
 class _Pool:
     """An executor that is replaced once a dead process has broken it."""
 
     def __init__(self, workers: int, **options: Any) -> None:
-        self._make = partial(ProcessPoolExecutor, workers, env=_ENVIRONMENT, **options)
+        self._make = partial(ProcessPoolExecutor, workers, env=WORKER_ENVIRONMENT, **options)
         self.executor = self._make()
 
     def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -54,18 +55,20 @@ def in_processes(
     return _as_finished(lambda group: pool.submit(task, group, *shared), workers, groups)
 
 
-def in_own_processes(
-    workers: int, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
-) -> _Results[_Item]:
-    """For tasks that write files: the processes end with the call, and with this process."""
-    pool = _Pool(workers, initializer=_begin, initargs=(os.getpid(), task.__module__))
+@contextmanager
+def own_processes(workers: int, module: str) -> Iterator[Runner]:
+    """For tasks that write files: the processes end with the block, and with this process. Each imports ``module``."""
+    pool = _Pool(workers, context=process.fork_server, initializer=_begin, initargs=(os.getpid(), module))
 
-    def submit(group: list[_Item]) -> Future[Any]:
-        with children_deaf_to_ctrl_c():
-            return pool.submit(on_one_thread, __version__, task, group, *shared)
+    def run(task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any) -> _Results[_Item]:
+        def submit(group: list[_Item]) -> Future[Any]:
+            with children_deaf_to_ctrl_c():
+                return pool.submit(on_one_thread, __version__, task, group, *shared)
+
+        return _as_finished(submit, workers, groups)
 
     try:
-        yield from _as_finished(submit, workers, groups)
+        yield run
     finally:
         pool.executor.shutdown(kill_workers=True)
 
@@ -73,8 +76,8 @@ def in_own_processes(
 def _begin(parent: int, module: str) -> None:
     def end_with_parent() -> None:
         with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            watched = psutil.Process(parent)
+            while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(0.2)
         os._exit(1)
 
@@ -85,19 +88,19 @@ def _begin(parent: int, module: str) -> None:
 def _as_finished(
     submit: Callable[[list[_Item]], Future[Any]], workers: int, groups: Iterable[list[_Item]]
 ) -> _Results[_Item]:
-    """Each group with its result or its error, as it ends.
+    """Each group with its result or its error, as it ends. Few are in flight, so memory does not grow with them.
 
     A dead process takes all running groups with it. Their items are run again with no company, so that only one
     that kills its worker again fails.
     """
-    waiting, suspects = deque(groups), deque[_Item]()
+    waiting, suspects = iter(groups), list[_Item]()
     running: dict[Future[Any], list[_Item]] = {}
-
     try:
-        while waiting or running:
-            while waiting and len(running) < 2 * workers:
-                running[submit(waiting[0])] = waiting[0]
-                waiting.popleft()
+        while True:
+            for group in islice(waiting, 2 * workers - len(running)):
+                running[submit(group)] = group
+            if not running:
+                break
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 group, error = running.pop(future), future.exception()
                 if isinstance(error, BrokenProcessPool):

@@ -51,16 +51,23 @@ _last_clock: list[tuple[Any, np.ndarray, np.ndarray]] = [(lambda: None, np.empty
 def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """Each time's local day, counted from 1970, and minute of that day. Both are read-only.
 
-    Step after step asks this of one long index, so the last answer is kept.
+    Step after step asks this of one long index, or of a view of it, so the last answer is kept.
     """
     asked, days, minutes = _last_clock[0]
-    if asked() is not times:
+    if asked() is not times.array:
         ticks, per_day = wall_ticks(times), DAY // pd.Timedelta(1, times.unit)
         days = ticks // per_day
         minutes = (ticks - days * per_day) / (per_day / 1440)
         days.flags.writeable = minutes.flags.writeable = False
-        _last_clock[0] = weakref.ref(times), days, minutes
+        if len(times) > 4 * _STRIDE:
+            _last_clock[0] = weakref.ref(times.array), days, minutes
     return days, minutes
+
+
+def places(some: pd.DatetimeIndex, times: pd.DatetimeIndex) -> np.ndarray:
+    """Where ``some`` of the rising ``times`` stand. Joining them is several times as quick as a look-up of each."""
+    found = pd.Index(some.as_unit(times.unit).asi8).join(pd.Index(times.asi8), how="left", return_indexers=True)[2]
+    return np.arange(len(some)) if found is None else found
 
 
 def opens_session(times: pd.DatetimeIndex) -> np.ndarray:

@@ -66,13 +66,14 @@ def drift_warnings(features: pd.DataFrame, switches: int) -> list[str]:
 
 
 def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
-    labels = labels[labels >= 0]
-    if not is_intraday(labels.index) or not labels.var():
+    labels = labels if labels.min() >= 0 else labels[labels >= 0]
+    if not is_intraday(labels.index) or not (variance := (phases := labels.to_numpy(float)).var()):
         return []
     days, minutes = wall_clock(labels.index)
-    n_days, slots = len(pd.unique(days)), (minutes // 30).astype(np.int64)
-    means = np.bincount(slots, labels) / np.maximum(np.bincount(slots), 1)
-    explained = means[slots].var() / labels.var(ddof=0)
+    n_days, slots = 1 + np.count_nonzero(np.diff(days)), minutes.astype(np.int64) // 30
+    counts = np.bincount(slots)
+    means = np.bincount(slots, phases) / np.maximum(counts, 1)
+    explained = np.average((means - phases.mean()) ** 2, weights=counts) / variance
     # Chance alone explains 1 / days, and in a short series easily twice that.
     if explained < _CLOCK_SHARE + 1.5 / n_days:
         return []

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ..market.history import History
 from ..support.files import atomic_write
+from .output.tables import as_values
 
 _MARK = ".update-unfinished"
 
@@ -55,14 +55,14 @@ class Untold:
         return update | lists | {"run": self.run, "rows": earlier.get("rows", 0) + update["rows"]}
 
 
-def changes(before: History, after: History, last_times: pa.Array, is_relabelled: bool) -> list[dict[str, Any]]:
+def changes(before: History, after: History, last_times: np.ndarray, is_relabelled: bool) -> list[dict[str, Any]]:
     """Each change of phase since the last row of ``before``. ``last_times`` has the texts of at least those rows."""
     later = after.times.searchsorted(before.times[-1], "left" if is_relabelled else "right")
     rows = later + np.flatnonzero(after.phases[later:] >= 0)
     phases = np.append(before.runs.phase[-1], after.phases[rows])
     return [
         {
-            "time": last_times[rows[turn] - len(after.times)].as_py(),
+            "time": as_values(last_times[[rows[turn] - len(after.times)]])[0],
             "from_phase": int(phases[turn]),
             "to_phase": int(phases[turn + 1]),
             "probability": round(float(after.probabilities[phases[turn + 1], rows[turn]]), 4),

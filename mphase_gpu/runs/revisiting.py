@@ -159,7 +159,9 @@ def report(names: Sequence[str], backend: str, plan: Plan, progress: Progress) -
         chosen = dict.fromkeys(known[name] for name in names) or records
         pool = Workers(stack, backend, plan.workers, plan.cluster)
         stocks = [Stock(records[name]["name"], name, ()) for name in chosen]
-        outcomes = work_through(lambda some, _: pool.do(add_pages, some, job), stocks, lambda _: [], progress)
+        outcomes = work_through(
+            lambda some, _: pool.do_without_fits(add_pages, some, job, len(some)), stocks, lambda _: [], progress
+        )
         moved += [sentence for outcome in outcomes for sentence in outcome.set_aside]
         if not names or any(PAGE not in records[name]["files"] for name in chosen):
             moved += pool.write_overview(folder, test_links=not names)

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..estimator.decoder import PhaseDecoder
 from ..estimator.groups import fit_together
-from ..parallel.cluster import in_groups
+from ..parallel.processes import Runner
 from .stocks import Job, Outcome, Ready, Stock, failure, read_stocks, write_stock
 
 GROUP_ROWS, GROUP_STOCKS = 6_000_000, 256  # the most in one fit: 64 stock-years, or that many daily histories
@@ -48,24 +48,23 @@ def _groups(read: Iterable[tuple[list[Stock], Any]], settled: list[Outcome]) -> 
         yield group
 
 
-def _fitted(groups: Iterable[list[Ready]], model: PhaseDecoder, gpus: Any) -> Iterator[_Fitted]:
-    results = in_groups(gpus, _fit, groups, model) if gpus else ((group, _fit(group, model)) for group in groups)
+def _fitted(groups: Iterable[list[Ready]], model: PhaseDecoder, gpus: Runner | None) -> Iterator[_Fitted]:
+    results = gpus(_fit, groups, model) if gpus else ((group, _fit(group, model)) for group in groups)
     for group, models in results:
         yield from zip(group, [models] * len(group) if isinstance(models, Exception) else models, strict=True)
 
 
-def decode_in_stages(cores: Any, gpus: Any, tasks: Iterable[list[Stock]], job: Job) -> Generator[Outcome, None, None]:
-    """``cores`` and ``gpus`` are Dask clients. With no ``gpus``, this process drives the one GPU."""
+def decode_in_stages(
+    cores: Runner, gpus: Runner | None, tasks: Iterable[list[Stock]], job: Job
+) -> Generator[Outcome, None, None]:
+    """With no ``gpus``, this process drives the one GPU."""
     settled: list[Outcome] = []
-    with closing(in_groups(cores, _read, tasks, job)) as read:
+    with closing(cores(_read, tasks, job)) as read:
         fitted = _fitted(_groups(read, settled), job.model, gpus)
-        with closing(
-            in_groups(cores, _write, iter(lambda: list(islice(fitted, _WRITTEN_TOGETHER)), []), job)
-        ) as written:
+        with closing(cores(_write, iter(lambda: list(islice(fitted, _WRITTEN_TOGETHER)), []), job)) as written:
             for group, result in written:
-                yield from (
-                    [failure(ready.stock, result) for ready, _ in group] if isinstance(result, Exception) else result
-                )
+                is_lost = isinstance(result, Exception)
+                yield from [failure(ready.stock, result) for ready, _ in group] if is_lost else result
                 while settled:
                     yield settled.pop(0)
     yield from settled

@@ -16,6 +16,7 @@ import mphase_gpu as mp
 from mphase_gpu.parallel.cluster import local_client
 from tests.conftest import mphase
 from tests.runs.test_update import contents
+from tests.runs.test_workers import workers_of
 
 STOCKS = 40
 
@@ -56,7 +57,7 @@ def started(market, out):
     while not any((out / f"S{seed:02}/online.parquet").exists() for seed in range(STOCKS)):
         assert process.poll() is None and time.monotonic() < deadline, process.communicate(timeout=5)
         time.sleep(0.005)
-    workers = [child for child in process.children() if "popen_loky" in " ".join(child.cmdline())]
+    workers = workers_of(process)
     assert len(workers) == 2
     return process, workers
 
@@ -100,11 +101,11 @@ def test_an_update_runs_on_a_scheduler(market, out):
     assert_as_undisturbed(market, out, result.stdout)
 
 
-@pytest.mark.parametrize(("worth", "processes"), [(5, None), (0.1, 16)])
+@pytest.mark.parametrize(("worth", "processes"), [(5, None), (0.05, 16)])
 def test_a_machine_with_a_gpu_appends_on_as_many_cores_as_pay(market, out, monkeypatch, worth, processes):
     start = mock.Mock(side_effect=RuntimeError("not started"))
     for name, value in {"gpu_count": lambda _: 1, "core_count": lambda: 16, "_WORTH_A_PROCESS": worth}.items():
         monkeypatch.setattr(f"mphase_gpu.runs.workers.{name}", value)
-    monkeypatch.setattr("mphase_gpu.runs.workers.in_own_processes", start)
+    monkeypatch.setattr("mphase_gpu.runs.workers.own_processes", start)
     assert mphase("update", market / "tonight", "-o", out).exit_code == (2 if processes else 0)
     assert (start.call_args and start.call_args.args[0]) == processes

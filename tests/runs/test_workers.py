@@ -1,4 +1,4 @@
-"""The command on real local clusters, with things going wrong."""
+"""The command on real worker processes and clusters, with things going wrong."""
 
 import errno
 import os
@@ -87,6 +87,12 @@ def started(market, out):
     return process
 
 
+def workers_of(process):
+    """They are its own children, or those of its fork server."""
+    children = process.children(recursive=True)
+    return [child for child in children if child.ppid() != process.pid or "popen_loky" in " ".join(child.cmdline())]
+
+
 def assert_only_whole_stocks(out, undisturbed):
     present = {name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")}
     whole = {name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()}
@@ -97,7 +103,7 @@ def assert_only_whole_stocks(out, undisturbed):
 @pytest.mark.slow
 def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
     process = started(market, tmp_path)
-    next(child for child in process.children() if "spawn_main" in " ".join(child.cmdline())).kill()
+    workers_of(process)[0].kill()
     output, errors = process.communicate(timeout=240)
     assert process.returncode == 0 and "Traceback" not in errors, errors
     assert contents(tmp_path) == undisturbed and f"{STOCKS} decoded." in output
@@ -112,17 +118,16 @@ def test_tasks_hold_each_stock_once_and_end_small(count, workers):
     assert {len(group) for group in groups[-workers:]} == {1}
 
 
-@pytest.mark.parametrize(
-    ("gpus", "flags", "clusters"),
-    [(1, ["--workers", 1], []), (1, ["--workers", 3], [(3, False)]), (4, ["--workers", 2], [(2, False), (4, True)])],
-)
-def test_the_clusters_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, flags, clusters):
-    start = mock.Mock(side_effect=[mock.MagicMock()] * (len(clusters) - 1) + [RuntimeError("not started")])
-    monkeypatch.setattr("mphase_gpu.runs.workers.gpu_count", lambda _: gpus)
-    monkeypatch.setattr("mphase_gpu.runs.workers.local_client", start)
-    result = mphase("decode", *sorted(market.iterdir())[:5], "--out", tmp_path, "--no-pages", *flags)
-    assert start.call_args_list == [mock.call(count, on_gpus=on_gpus, ahead=mock.ANY) for count, on_gpus in clusters]
-    assert result.exit_code == (2 if clusters else 0)
+@pytest.mark.parametrize(("gpus", "workers"), [(1, 1), (1, 3), (4, 2)])
+def test_the_workers_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, workers):
+    cores, cluster, stages = mock.MagicMock(), mock.MagicMock(), mock.Mock(side_effect=RuntimeError("not started"))
+    fakes = {"gpu_count": lambda _: gpus, "own_processes": cores, "local_client": cluster, "decode_in_stages": stages}
+    for name, fake in fakes.items():
+        monkeypatch.setattr(f"mphase_gpu.runs.workers.{name}", fake)
+    result = mphase("decode", *sorted(market.iterdir())[:5], "--out", tmp_path, "--no-pages", "--workers", workers)
+    assert cores.call_args_list == [mock.call(workers, mock.ANY)] * (workers > 1)
+    assert cluster.call_args_list == [mock.call(gpus, on_gpus=True, ahead=mock.ANY)] * (gpus > 1)
+    assert (result.exit_code, stages.called) == ((2, True) if workers > 1 else (0, False))
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])

@@ -5,6 +5,12 @@ from __future__ import annotations
 from .. import requests as asks
 from ..numpy import NumpyBackend
 from . import balls, bits, chain, clustering, hfs, labels, lags, lines, row, rows
+from .compiler import is_cached
+
+
+def is_compiled() -> bool:
+    """Judged by a kernel that a fit reaches late."""
+    return is_cached(labels.sum_moments)
 
 
 class NumbaBackend(NumpyBackend):

@@ -62,6 +62,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def is_cached(compiled: Any) -> bool:
+    with suppress(Exception):  # no cache, or a damaged one
+        return bool(compiled.signatures or compiled._cache._cache_file._load_index())  # noqa: SLF001
+    return False
+
+
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)

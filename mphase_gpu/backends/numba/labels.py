@@ -43,7 +43,7 @@ def _trimmed(lines: Array, labels: Array, sizes: Array, variances: Array, window
 
 
 @kernel
-def _moments(given: tuple[Any, ...], sizes: Array, variances: Array, first: int, last: int) -> None:
+def sum_moments(given: tuple[Any, ...], sizes: Array, variances: Array, first: int, last: int) -> None:
     (values, labels, n_rows), window = given, np.empty((5, sizes.shape[1]))
     for member in range(first, last):
         lines = lines_at(values[member], variances.shape[1], n_rows[member])
@@ -54,7 +54,7 @@ def moments(request: Moments) -> Spreads:
     values, labels, n_phases = request
     sizes, variances = np.zeros((len(values), n_phases), np.int64), np.zeros((len(values), values.height, n_phases))
     by_member(
-        _moments,
+        sum_moments,
         ((values.addresses, labels.addresses, labels.widths), sizes, variances),
         len(values),
         5 * values.height * labels.widths.sum(),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -35,11 +37,20 @@ class Clock:
         if not self.is_intraday:
             return shape
         level = ewma(squares, 1000) if level is None else level
-        sizes, rows = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.arange(len(squares))
-        for slots in (self._minutes // _HALF_HOUR, self._minutes // 1):
-            order = np.argsort(keys := slots.astype(np.int64) * len(rows) + rows, kind="stable")
-            totals, ordered = np.append(0, np.cumsum((sizes / shape)[order])), keys[order]
-            first = np.searchsorted(ordered, keys - rows)
-            stop = np.maximum(np.searchsorted(ordered, keys - delay, "right"), first)
-            shape = shape * (totals[stop] - totals[first] + _PRIOR_ROWS) / (stop - first + _PRIOR_ROWS)
+        sizes = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50)
+        for order, keys, first in self._slots:
+            totals = np.append(0, np.cumsum((sizes / shape)[order]))
+            known = np.arange(len(keys)) if delay == 1 else np.searchsorted(keys, keys - delay, "right")
+            stop = np.maximum(known, first)
+            shape[order] *= (totals[stop] - totals[first] + _PRIOR_ROWS) / (stop - first + _PRIOR_ROWS)
         return shape.round(9)  # or the sums' rounding would depend on later rows
+
+    @cached_property
+    def _slots(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """By half hour and by minute: the rows in order of slot, their keys, and where each one's slot begins."""
+        found, minutes = [], self._minutes.astype(np.int16)
+        for slots in (minutes // _HALF_HOUR, minutes):
+            order, counts = np.argsort(slots, kind="stable"), np.bincount(slots)
+            keys = slots[order].astype(np.int64) * len(slots) + order
+            found.append((order, keys, np.repeat(counts.cumsum() - counts, counts)))
+        return found

@@ -8,7 +8,7 @@ One stock's windows settle sixteen coefficients badly, so each is drawn toward i
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 # Of every second stock among 209 of the S&P 500, from 2003 to 2023, pooled: python -m benchmarks.risk --usual.
 # By whether there are ranges, and then for horizons of 1 and 21 rows.
@@ -43,7 +43,7 @@ def gamma_regression(
 ) -> np.ndarray:
     """(W, P) by Fisher scoring, from x (W, rows, P), y and ``used`` (W, rows), and the ``weight`` of a row."""
     ridge = np.append(_CONSTANT_RIDGE, np.full(x.shape[2] - 1, _RIDGE)) / weight
-    x = x * used[:, :, None]
+    x = x if used.all() else x * used[:, :, None]
     inverse, w = np.linalg.inv(x.transpose(0, 2, 1) @ x + np.diag(ridge)), usual.copy()
     for _ in range(steps):
         errors = np.minimum(y * np.exp(-(x @ w[:, :, None])[..., 0]), 200) - 1
@@ -57,8 +57,9 @@ def lower_tail(scaled: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray
     Both lean on those of Student's t with unit variance, as a window has only some twenty rows in its tail.
     """
     nu, counts = _TAIL_FREEDOM, np.count_nonzero(~np.isnan(scaled), axis=1)
-    point = stats.t.ppf(level, nu)
-    usual = np.array([point, -stats.t.pdf(point, nu) * (nu + point**2) / ((nu - 1) * level)]) * np.sqrt(1 - 2 / nu)
+    point = special.stdtrit(nu, level)
+    density = (1 + point**2 / nu) ** (-(nu + 1) / 2) / (np.sqrt(nu) * special.beta(0.5, nu / 2))
+    usual = np.array([point, -density * (nu + point**2) / ((nu - 1) * level)]) * np.sqrt(1 - 2 / nu)
     ordered, below = np.sort(scaled, axis=1), np.maximum(np.round(level * counts).astype(int), 1)[:, None]
     own = (np.take_along_axis(each, below - 1, 1)[:, 0] for each in (ordered, np.cumsum(ordered, axis=1) / below))
     trust = counts / (counts + _TAIL_ROWS) * np.minimum(level * counts, 1)

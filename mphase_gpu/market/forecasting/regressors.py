@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg.blas import dtbsv
 
 from ...reading.splits import LEAST_SPLIT
 
@@ -25,10 +26,21 @@ class Regressors(NamedTuple):
     returns: np.ndarray  # (N,) with no split, and clipped
 
 
+@cache
+def _young_weights(span: float) -> np.ndarray:
+    """The summed weights of each first row, up to where they round to one."""
+    return -np.expm1(np.arange(1, 40 * span) * np.log1p(-1 / span))
+
+
 def ewma(values: np.ndarray, span: float) -> np.ndarray:
-    """With the weight 1 / span on the last value. The first rows are means of what there is."""
-    weight = 1 / span
-    return lfilter([weight], [1, weight - 1], values) / -np.expm1(np.arange(1, len(values) + 1) * np.log1p(-weight))
+    """With the weight 1 / span on the last value. The first rows are means of what there is.
+
+    mean[t] - (1 - 1 / span) mean[t - 1] = values[t] / span is a banded system; ``scipy.signal`` is slow to import.
+    """
+    bands, young = np.full((2, len(values)), 1 / span - 1, order="F"), _young_weights(span)[: len(values)]
+    means = dtbsv(1, bands, values / span, trans=1, diag=1, overwrite_x=1)
+    means[: len(young)] /= young
+    return means
 
 
 def _before(values: np.ndarray, lag: int = 1) -> np.ndarray:

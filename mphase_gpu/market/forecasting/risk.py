@@ -60,7 +60,9 @@ def _in_windows(
     usual = np.pad(usual, ((0, 0), (0, problem.x.shape[1] - usual.shape[1])))
     y = np.where(used, problem.y[rows], 1)
     # Targets of several rows overlap, and say less each.
-    return gamma_regression(problem.x[rows], y, used, usual, weight * problem.horizon**-0.36), np.where(used, rows, -1)
+    return gamma_regression(problem.x.take(rows, axis=0), y, used, usual, weight * problem.horizon**-0.36), np.where(
+        used, rows, -1
+    )
 
 
 def forecasts(
@@ -82,7 +84,9 @@ def forecasts(
             w, fitted = _in_windows(problem, has_range, today, window, weight)
             result[0, rows] = problem.unit[rows] * np.exp((problem.x[rows] * w[fit]).sum(axis=1))
             if horizon == 1:
-                spread = np.sqrt(problem.unit[fitted] * np.exp((problem.x[fitted] @ w[:, :, None])[..., 0]))
+                spread = np.sqrt(
+                    problem.unit[fitted] * np.exp((problem.x.take(fitted, axis=0) @ w[:, :, None])[..., 0])
+                )
                 tail = lower_tail(np.where(fitted >= 0, following[fitted] / spread, np.nan), level)
                 result[1:, rows] = np.array(tail)[:, fit] * np.sqrt(result[0, rows])
     return result

@@ -56,6 +56,15 @@ def host_backend(name: str) -> Backend:
     return get_backend("numpy") if name == "numpy" else cpu_backend()
 
 
+def must_compile(name: str) -> bool:
+    """Whether a first fit on the host would wait for the CPU kernels to be compiled."""
+    if host_backend(name).name != "numba":
+        return False
+    from ...backends.numba import is_compiled
+
+    return not is_compiled()
+
+
 @cache
 def _automatic() -> Backend:
     # Without CuPy nobody asked for a GPU, so there is nothing to warn about.

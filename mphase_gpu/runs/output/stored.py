@@ -24,7 +24,7 @@ from ...market.statistics import TAILS
 from ...report.findings import findings
 from .drafts import Draft
 from .folder import PAGE
-from .tables import keyed_csv, labels_csv, plain_csv, time_texts
+from .tables import as_values, keyed_csv, labels_csv, plain_csv, time_texts
 
 MODEL, LABELS, ROWS = "model.npz", "labels.csv", "rows.parquet"
 PACKED_LABELS = "labels.parquet"
@@ -116,7 +116,7 @@ def write_last_bars(draft: Draft, last_bars: dict[str, pd.DataFrame]) -> None:
 def today_of(history: History) -> dict[str, Any]:
     """What a summary says of the last row, beside its time and phase."""
     now = present(history)
-    since, known = time_texts(history.times[[now.since, now.known_since, 0, 1]])[:2].to_pylist()
+    since, known = as_values(time_texts(history.times[[now.since, now.known_since, 0, 1]]))[:2]
     numbers = {name: getattr(now, name) for name in ("probability", "volatility", "value_at_risk")}
     rounded = {name: None if np.isnan(value) else float(f"{value:.6g}") for name, value in numbers.items()}
     return {"since": since, "known_since": known} | rounded
@@ -129,7 +129,7 @@ def write_history(
     model, runs, count = history.model, history.runs, len(history.runs.phase)
     first_online = history.n_fitted - (not history.n_online)
     texts = time_texts(history.times[np.r_[runs.start, runs.stop - 1, first_online]])
-    firsts, lasts = texts[:count], texts[count:-1]
+    firsts, lasts, ends = texts[:count], texts[count:-1], as_values(texts[[0, -2, -1]])
     draft.write("segments.csv", plain_csv(runs._asdict() | {"rows": runs.rows, "first": firsts, "last": lasts}))
     if by_phase := history.by_phase:
         rows = by_phase.summary()
@@ -148,14 +148,14 @@ def write_history(
         "switches": history.n_switches,
         "volatile_share": round(float(volatile), 4),
         "last_phase": int(runs.phase[-1]),
-        "first_time": firsts[0].as_py(),
-        "last_time": lasts[-1].as_py(),
+        "first_time": ends[0],
+        "last_time": ends[1],
         "backend": model.backend_,
     }
     record = {"summary": summary | today_of(history), "findings": findings(history, None, 0)}
     if history.n_online:
         _write_online(draft, history)
-        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": texts[-1].as_py()}
+        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": ends[2]}
     return record
 
 

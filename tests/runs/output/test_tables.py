@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from mphase_gpu.runs.output.tables import time_texts
+from mphase_gpu.runs.output.tables import as_values, time_texts
 
 
 @pytest.mark.parametrize(
@@ -20,4 +20,4 @@ from mphase_gpu.runs.output.tables import time_texts
     ],
 )
 def test_times_are_written_on_their_own_clock(times, zone, texts):
-    assert time_texts(pd.DatetimeIndex(times).tz_localize(zone)).to_pylist() == texts
+    assert as_values(time_texts(pd.DatetimeIndex(times).tz_localize(zone))) == texts
