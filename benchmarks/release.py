@@ -4,6 +4,7 @@ python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500]
 """
 
 import argparse
+import compileall
 import os
 import pickle
 import subprocess
@@ -161,5 +162,7 @@ if __name__ == "__main__":
             subprocess.run(
                 ["tar", "-xC", old], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT), check=True
             )
+        for tree in (old, ROOT):  # as an installed package is
+            compileall.compile_dir(tree / "mphase_gpu", quiet=1)
         for table in map(tables.__getitem__, options.tables or tables):
             print_table(table.__doc__, table((old, ROOT), Path(folder), options))

@@ -90,7 +90,8 @@ def demo(
         out.mkdir(parents=True, exist_ok=True)
         with atomic_write(file) as target:
             target.write(content)
-    decode([file], out, backend=backend, overwrite=overwrite, as_json=as_json)
+    # For so few rows, compiling the kernels would take far longer than they save.
+    decode([file], out, backend="numpy" if backend == "auto" else backend, overwrite=overwrite, as_json=as_json)
     if not as_json:
         from ..estimator.decoder import load
 

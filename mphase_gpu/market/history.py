@@ -12,7 +12,7 @@ from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.origins import Origin
 from ..estimator.results import Runs, fitted_shares, runs
 from ..estimator.stream import labels_after
-from ..method.hardware.choice import cpu_backend
+from ..method.hardware.choice import host_backend
 from ..method.refinement.online import make_filter
 from .preparation import RANGE, Prepared
 from .statistics import ByPhase
@@ -106,7 +106,7 @@ class History:
     def filtered(self, rows: slice) -> np.ndarray:
         """(rows, phases): the model's probabilities with no look-ahead, from a fresh start."""
         record, columns = record_of(self.model), self.columns or {}
-        online = make_filter(cpu_backend(), record.fit.scaler, record.fit.lags, record.model)
+        online = make_filter(host_backend(self.model.backend), record.fit.scaler, record.fit.lags, record.model)
         return online.update(np.column_stack([columns[name][rows] for name in self.decoded_names]))
 
     def forecast(self, steps: int) -> np.ndarray:

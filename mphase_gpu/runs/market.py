@@ -310,7 +310,8 @@ class Market:
         return f"<Market of {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        return f"<p>A market of {escape(self._headline())}.</p>{self.today.round(3).to_html(max_rows=20)}"
+        table = self.today.to_html(max_rows=20, float_format="{:.3f}".format)
+        return f"<p>A market of {escape(self._headline())}.</p>{table}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.path is None:

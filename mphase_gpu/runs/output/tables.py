@@ -117,14 +117,14 @@ def _share_texts(shares: np.ndarray) -> list[np.ndarray]:
 
 
 def plain_csv(columns: dict[str, np.ndarray]) -> bytes:
-    """Whole numbers, shares and ``time_texts``, under names of our own. This is five times as quick as pyarrow's."""
+    """Whole numbers, shares and ``time_texts``, under names of our own. pyarrow's writer is several times slower."""
     parts = []
     for values in columns.values():
         kind = values.dtype.kind
         parts += [values] if kind == "S" else _share_texts(values) if kind == "f" else [_texts(values, np.asarray)]
         parts.append(np.array(b","))
     lines = _side_by_side([*parts[:-1], np.array(b"\n")]).tobytes()
-    return ",".join(columns).encode() + b"\n" + lines.translate(None, b"\0")
+    return ",".join(columns).encode() + b"\n" + lines.replace(b"\0", b"")
 
 
 def labels_csv(times: np.ndarray, phases: np.ndarray, probabilities: np.ndarray) -> bytes:
