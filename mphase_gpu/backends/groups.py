@@ -15,6 +15,7 @@ import numpy as np
 Array = Any  # a NumPy or a CuPy array
 _Group = TypeVar("_Group")
 _ALIGNMENT = 64  # bytes
+_ORIGIN = np.zeros(1, np.int64)
 
 
 def _address(array: Array) -> int:
@@ -39,28 +40,21 @@ class Ragged:
     __slots__ = ("addresses", "arenas", "dtype", "height", "widths")
 
     def __init__(self, arenas: np.ndarray, addresses: np.ndarray, widths: np.ndarray, height: int, dtype: Any) -> None:
-        self.arenas, self.addresses, self.widths, self.height, self.dtype = (
-            arenas,
-            addresses,
-            widths,
-            height,
-            np.dtype(dtype),
-        )
+        self.arenas, self.addresses, self.widths = arenas, addresses, widths
+        self.height, self.dtype = height, np.dtype(dtype)
 
     @classmethod
     def within(cls, flat: Array, starts: np.ndarray, widths: np.ndarray, height: int = 0) -> Ragged:
-        arena = _Arena(flat)
-        return cls(
-            np.full(len(widths), arena, object),
-            arena.address + starts * flat.dtype.itemsize,
-            widths,
-            height,
-            flat.dtype,
-        )
+        arenas = np.empty(len(widths), object)
+        arenas.fill(arena := _Arena(flat))
+        return cls(arenas, arena.address + starts * flat.dtype.itemsize, widths, height, flat.dtype)
 
     @classmethod
     def empty(cls, xp: Any, widths: np.ndarray, height: int, dtype: Any = np.float32) -> Ragged:
         step = _ALIGNMENT // np.dtype(dtype).itemsize
+        if len(widths) == 1:  # a single fit asks dozens of times
+            size = (widths.item() * (height or 1) // step + 1) * step
+            return cls.within(xp.empty(size, dtype), _ORIGIN, widths, height)
         sizes = (widths * (height or 1) // step + 1) * step
         ends = sizes.cumsum()
         return cls.within(xp.empty(int(ends[-1]), dtype), ends - sizes, widths, height)
@@ -114,13 +108,26 @@ def _mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
     return first
 
 
+def _count(group: Any) -> int:
+    """Of its members; 0 if it holds no array."""
+    kind = type(group)
+    if kind is np.ndarray or kind is Ragged or kind is list:
+        return len(group)
+    for name in getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", ()):
+        if count := _count(getattr(group, name)):
+            return count
+    return 0
+
+
 def take(group: _Group, members: Any) -> _Group:
-    """Those members, by their places or a mask. A single ``int`` gives that member's record, with no leading axis."""
-    if not isinstance(members, int) and members.dtype == bool:
-        if members.all():
+    """Those members, by their places or a mask. A single ``int`` gives that member's record, with no leading axis.
+
+    All members in their order are the group itself, and no copy.
+    """
+    if not (is_one := isinstance(members, int)):
+        members = members.nonzero()[0] if members.dtype == bool else members
+        if len(members) == _count(group) and members.tolist() == list(range(len(members))):
             return group
-        members = members.nonzero()[0]
-    is_one = isinstance(members, int)
     return _mapped(
         lambda part: part[members] if is_one or type(part) is not list else [part[at] for at in members], group
     )

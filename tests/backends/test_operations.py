@@ -92,6 +92,17 @@ def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
     assert np.array_equal(radii, expected_radii) and np.array_equal(bits, pack(expected))
 
 
+@given(seeds, st.integers(30, 400), st.sampled_from([0, 1, 6]))
+def test_centres_in_one_column_move_as_the_references_do(seed, n_rows, digits):
+    rng = np.random.default_rng(seed)
+    points = rng.standard_t(3, (1, n_rows)).round(digits).astype(np.float32)
+    request = balls_of(points, rng.permutation(np.unique(points))[:12, None], 5, 4)
+    ((centers, radii, _),) = served(get_backend("numba"), request)
+    ((expected_centers, expected_radii, _),) = served(get_backend("numpy"), request)
+    np.testing.assert_allclose(centers, expected_centers, atol=1e-6)
+    np.testing.assert_allclose(radii, expected_radii, atol=1e-5)
+
+
 def test_centres_move_to_the_means_of_their_rows(backend):
     corners = np.array([[0, 0], [9, 0], [0, 9]], np.float32)
     clouds = corners[:, None] + np.random.default_rng(0).standard_normal((3, 50, 2)).astype(np.float32)

@@ -5,6 +5,7 @@ python -m tests.emulation.replay prints what differs, and counts. It needs a CUD
 
 import json
 import operator
+import os
 import pickle
 import sys
 import tempfile
@@ -100,11 +101,9 @@ def main():
         report["first fit"] = {"compiled": len(deviceless.compile_seconds), "seconds": sum(deviceless.compile_seconds)}
         assert not mp.decode_many({"a": X, "b": X[:700]}, mp.PhaseDecoder(3, backend="cuda", n_balls=6)).errors
         every_call(mp, xp, X)
-    print(
-        json.dumps(
-            report | {"launches": deviceless.calls["launch"], "differences": sorted(replay.differences)}, indent=1
-        )
-    )
+    report |= {"launches": deviceless.calls["launch"], "differences": sorted(replay.differences)}
+    print(json.dumps(report, indent=1), flush=True)
+    os._exit(0)  # at a normal exit, CuPy's destructors would call the driver's stand-in after it is gone
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from ..records import WORD, Array, Grown, words_for
 from ..requests import GrowBalls, Membership
 from .compiler import helper, kernel
 from .members import aligned_zeros, by_member, by_piece, lines_at, single
+from .ordered import centers_and_radii
 from .simd import at_most, keep_least, lowest_bit, popcount, word_distances
 
 _GROUP = 10  # balls that share one pass over the rows
@@ -214,6 +215,9 @@ def _grow_all(given: tuple[Any, ...], centers: Array, radii: Array, bits: Array,
 
 
 def grow_balls(request: GrowBalls) -> Grown:
+    if request.points.height == 1:
+        found = centers_and_radii(request)
+        return Grown(*found, membership(Membership(request.points, *found)))
     points, centers = request.points, np.array(request.seeds, np.float32, order="C")
     by_member(_move_centers, (single(request.sample), request.steps, centers), len(centers), 50 * request.sample.size)
     radii, bits = (

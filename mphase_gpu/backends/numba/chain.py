@@ -18,6 +18,7 @@ from .vectors import NARROW, add_to, column, exp, filled, lane, larger, load, lo
 _PAIR_WORDS = 64  # within which expected transitions are summed in float32
 _TINY = 1e-200  # likelihoods are multiplied down to here before one log is taken
 _SMALL = 1e-18  # and messages for two phases down to here, which float32 can hold
+_FAINT = 1e-4  # and those for more phases, which are multiplied in float32
 
 
 class _Messages(NamedTuple):
@@ -85,22 +86,25 @@ def _times(message: Any, step: Array) -> Any:
 
 @kernel
 def _scan_narrow(evidence: Array, restart: Array, step: Array, fresh: Array, backward: bool, out: Array) -> float:
-    """For up to NARROW phases, one in each lane. A message is scaled by the last one's sum, known by then."""
+    """For up to NARROW phases, one in each lane. Here too, a message is rescaled only once it is faint."""
     n_rows, log_likelihood, product = evidence.shape[1], 0.0, 1.0
-    message, scale = load_narrow(fresh, 0, 0), float32(1)
+    message, mass = load_narrow(fresh, 0, 0), float32(1)
     for time in range(n_rows):
         row = n_rows - 1 - time if backward else time
         if time == 0 or restart[uint64(row + backward)]:
             message = load_narrow(fresh, 0, 0) * column(evidence, row)
+            product *= mass
         else:
-            message = _times(message, step) * (column(evidence, row) * scale)
+            message = _times(message, step) * column(evidence, row)
         mass = total(message)
-        scale = float32(1) / mass
+        if mass < _FAINT:
+            message = message * (float32(1) / mass)
+            product *= mass
+            mass = float32(1)
         store(out, row, 0, message)
-        product *= mass
         if not _TINY < product < 1 / _TINY:
             log_likelihood, product = log_likelihood + math.log(product), 1.0
-    return log_likelihood + math.log(product)
+    return log_likelihood + math.log(product * mass)
 
 
 @kernel

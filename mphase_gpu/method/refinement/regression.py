@@ -27,6 +27,7 @@ from .design import Design
 from .priors import revised_prior
 
 _HALVINGS = 12
+_CACHED_CELLS = 1 << 19  # members are taken a few at a time, so that their products stay in the CPU's cache
 _FREE = 1e4  # the prior variance of an intercept
 
 
@@ -86,27 +87,38 @@ def _gradient(design: Design, model: Regression, now: Regressed) -> np.ndarray:
     return np.concatenate([effects.reshape(len(effects), -1), now.ball_gradient[:, None]], axis=1)
 
 
-def _curvature(backend: Backend, design: Design, model: Regression, log_fitted: Ragged) -> np.ndarray:
-    """(members, P, P), from the design's sample. Only the lower triangle is filled."""
-    rows, effects, size = design.rows[model.series], design.effects[model.series], len(design.group)
-    fitted = np.exp(np.maximum(backend.run(Gather(log_fitted, rows)), -20))
-    across = contrasts(log_fitted.height).T.astype(np.float32)
-    (count, free, _), pairs = (mean := across @ fitted).shape, across[:, None] * across
-    weights = (pairs.reshape(free * free, -1) @ fitted).reshape(count, free, free, -1) - mean[:, :, None] * mean[
-        :, None
-    ]
+def _sampled_curvature(effects: np.ndarray, log_fitted: np.ndarray, balls: np.ndarray | None) -> np.ndarray:
+    """(members, P, P) from the sample's effects (members, E, M), and its log_fitted and balls (members, k, M).
+
+    A row adds Cov(contrast a, contrast b) * effect * effect' to block (a, b). Only the lower triangle is filled.
+    """
+    fitted, across = np.exp(np.maximum(log_fitted, -20)), contrasts(log_fitted.shape[1]).T.astype(np.float32)
+    mean, (count, size, _), free = across @ fitted, effects.shape, len(across)
+    weights = ((across[:, None] * across).reshape(free * free, -1) @ fitted).reshape(count, free, free, -1)
+    weights -= mean[:, :, None] * mean[:, None]
     curvature = np.zeros((count, free * size + 1, free * size + 1))
     for a in range(free):
-        for b in range(a + 1):
-            curvature[:, a * size : (a + 1) * size, b * size : (b + 1) * size] = (
-                effects * weights[:, a, b, None]
-            ) @ turned(effects)
-    if model.balls.addresses.any():
-        balls = across @ backend.run(Gather(model.balls, rows))
+        weighted = (weights[:, : a + 1, a, None] * effects[:, None]).reshape(count, (a + 1) * size, -1)
+        curvature[:, a * size : (a + 1) * size, : (a + 1) * size] = effects @ turned(weighted)
+    if balls is not None:
+        balls = across @ balls
         weighted = (weights * balls[:, None]).sum(axis=2)
         curvature[:, -1, :-1] = (weighted @ turned(effects)).reshape(count, -1)
         curvature[:, -1, -1] = (weighted * balls).reshape(count, -1).sum(axis=1)
-    return curvature * (log_fitted.widths / rows.shape[1])[:, None, None]
+    return curvature
+
+
+def _curvature(backend: Backend, design: Design, model: Regression, log_fitted: Ragged) -> np.ndarray:
+    """(members, P, P), from the design's sample."""
+    rows = design.rows[model.series]
+    sampled = backend.run(Gather(log_fitted, rows))
+    balls = backend.run(Gather(model.balls, rows)) if model.balls.addresses.any() else None
+    size = max(_CACHED_CELLS // (design.effects[0].size * log_fitted.height), 1)
+    parts = [
+        _sampled_curvature(design.effects[model.series[some]], sampled[some], None if balls is None else balls[some])
+        for some in (slice(first, first + size) for first in range(0, len(rows), size))
+    ]
+    return np.concatenate(parts) * (log_fitted.widths / rows.shape[1])[:, None, None]
 
 
 def _with_curvature(design: Design, model: Regression, gradient: np.ndarray, curvature: np.ndarray) -> Regression:

@@ -1,0 +1,61 @@
+"""Centres and radii in one column, where a row's neighbours stand beside it once the rows are sorted."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import float32
+
+from ..records import Array
+from ..requests import GrowBalls
+from .compiler import helper, kernel
+
+
+@helper
+def _distance(value: float32, center: float32) -> float32:
+    return (value - center) * (value - center)
+
+
+@helper
+def _belongs(value: float32, centers: Array, ball: int, following: int) -> bool:
+    """A tie goes to the lower number, as in the reference."""
+    own, other = _distance(value, centers[ball]), _distance(value, centers[following])
+    return value <= centers[ball] or own < other or (own == other and ball <= following)
+
+
+@kernel
+def _move_centers(samples: Array, steps: Array, orders: Array, all_centers: Array) -> None:
+    """Lloyd's steps keep the centres in their order, so each takes the next stretch of the sorted sample."""
+    for member in range(len(samples)):
+        sample, order, centers = samples[member], orders[member], all_centers[member]
+        for _ in range(steps[member]):
+            row = 0
+            for place in range(len(order)):
+                ball, following, first, total = order[place], order[min(place + 1, len(order) - 1)], row, 0.0
+                while row < len(sample) and _belongs(sample[row], centers, ball, following):
+                    total, row = total + sample[row], row + 1
+                if row > first:
+                    centers[ball] = total / (row - first)
+
+
+@kernel
+def _find_radii(rows: Array, size: int, centers: Array, radii: Array) -> None:
+    """The nearest ``size`` of the sorted rows are a window, whose start bisection finds."""
+    for ball in range(len(centers)):
+        center, low, high = centers[ball], 0, len(rows) - size
+        while low < high:
+            middle = (low + high) // 2
+            if center - rows[middle] > rows[middle + size] - center:
+                low = middle + 1
+            else:
+                high = middle
+        radii[ball] = max(_distance(rows[low], center), _distance(rows[low + size - 1], center))
+
+
+def centers_and_radii(request: GrowBalls) -> tuple[np.ndarray, np.ndarray]:
+    centers = np.array(request.seeds[:, :, 0], np.float32, order="C")
+    samples, radii = np.array(request.sample[:, 0], np.float32, order="C"), np.empty_like(centers)
+    samples.sort()
+    _move_centers(samples, request.steps, centers.argsort(), centers)
+    for member, size in enumerate(request.size.tolist()):
+        _find_radii(np.sort(request.points[member][0]), size, centers[member], radii[member])
+    return centers[:, :, None], radii
