@@ -43,7 +43,7 @@ SAME_START = 0.8  # overlap of every phase at which two starts would end alike
 QUANTILE_LEAD = 40.0, 0.25  # the score, and the share of it, by which a start must beat the one that no seed moves
 # Two phases straddle where the spread drifts within them: rows in a block, the z-score of that drift, and the score
 # that may be given up for phases that do not. [crisis: window 500]
-STRADDLE_ROWS, STRADDLE_BAR, STRADDLE_LEAD = 16, 2.0, 15.0
+STRADDLE_ROWS, STRADDLE_BAR, STRADDLE_LEAD = 16, 1.0, 15.0
 
 # The number of phases. [count]
 MOST_PHASES, PATIENCE = 8, 2  # larger counts that are tried after the best so far

@@ -90,6 +90,13 @@ def test_walking_forward_never_inverts(warm_start):
         assert not any(is_inverted(returns[500:][half], labels[half]) for half in (slice(1750), slice(1750, None)))
 
 
+@pytest.mark.parametrize(("seed", "spreads"), [(171, [1, 2, 5]), (200, [1, 1.7, 3])])
+def test_a_crash_does_not_share_a_phase_with_the_quietest_rows(seed, spreads):
+    returns = np.random.default_rng(seed).standard_t(4, 500) * np.repeat(spreads, [200, 270, 30])
+    labels = mp.PhaseDecoder().fit(returns).labels_
+    assert labels[:180].mean() < 0.1 and labels[-20:].all()
+
+
 def test_a_clear_order_outvotes_the_overlap_and_a_bad_window_is_forgotten():
     sizes, same, crossed = np.array([500, 500]), np.eye(2) / 2, np.eye(2)[::-1] / 2
     by_spread, by_shape = Numbering(2), Numbering(2)

@@ -87,7 +87,7 @@ def _times(message: Any, step: Array) -> Any:
 @kernel
 def _scan_narrow(evidence: Array, restart: Array, step: Array, fresh: Array, backward: bool, out: Array) -> float:
     """For up to NARROW phases, one in each lane. Here too, a message is rescaled only once it is faint."""
-    n_rows, log_likelihood, product = evidence.shape[1], 0.0, 1.0
+    n_rows, log_likelihood, product = evidence.shape[1], 0.0, np.float64(1)
     message, mass = load_narrow(fresh, 0, 0), float32(1)
     for time in range(n_rows):
         row = n_rows - 1 - time if backward else time
@@ -96,14 +96,14 @@ def _scan_narrow(evidence: Array, restart: Array, step: Array, fresh: Array, bac
             product *= mass
         else:
             message = _times(message, step) * column(evidence, row)
-        mass = total(message)
+        mass = float32(total(message))
         if mass < _FAINT:
             message = message * (float32(1) / mass)
             product *= mass
             mass = float32(1)
         store(out, row, 0, message)
         if not _TINY < product < 1 / _TINY:
-            log_likelihood, product = log_likelihood + math.log(product), 1.0
+            log_likelihood, product = log_likelihood + math.log(product), np.float64(1)
     return log_likelihood + math.log(product * mass)
 
 

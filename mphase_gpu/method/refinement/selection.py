@@ -110,6 +110,13 @@ def _in_order_of_spread(problem: Problem, runs: Runs) -> Runs:
     return replaced(runs, doubted, take(rival, wins)) if wins.any() else runs
 
 
+def _from_the_spread(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
+    """A last start, since many features can drown a faint change in the overall spread."""
+    problem = trials.problem
+    labels = spreads(problem, series).clusters(problem.backend, count, trials.draws)
+    return _without_spare_phases(problem, converge(problem, start_runs(problem, series, labels, count)))
+
+
 def with_count(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
     """At most ``count`` phases."""
     problem = trials.problem
@@ -118,10 +125,7 @@ def with_count(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
     runs = trials.fit(series, count)
     found = _without_spare_phases(problem, _in_order_of_spread(problem, runs) if count == 2 else runs)
     if sum(map(len, found)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
-        # Many features can drown a faint change in the overall spread.
-        left = np.setdiff1d(series, np.concatenate([runs.series for runs in found]))
-        last = start_runs(problem, left, spreads(problem, left).clusters(problem.backend, count, trials.draws), count)
-        found += _without_spare_phases(problem, converge(problem, last))
+        found += _from_the_spread(trials, np.setdiff1d(series, np.concatenate([runs.series for runs in found])), count)
     return found
 
 
