@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 import mphase_gpu as mp
 from mphase_gpu.datasets import accuracy, make, settings
 from mphase_gpu.method import tuning
-from mphase_gpu.method.refinement import priors, selection, trials
+from mphase_gpu.method.refinement import priors, selection
 from mphase_gpu.support.host import limit_threads
 
 from . import other_series
@@ -27,8 +27,6 @@ CASES = {
     "nothing": None,
     "a clear first start needs no rival": (tuning, "CLEAR_SCORE", np.inf),
     "starts that are alike run once": (tuning, "SAME_START", 2),
-    "faint starts all converge": (tuning, "FAINT_SCORE", -np.inf),
-    "starts are compared untempered": (trials, "_untempered", lambda runs: runs.score),
     "high orders count less in a start": (tuning, "HIGH_ORDER_TRUST", 1.0),
     "a last start from the spread": (selection, "_from_the_spread", lambda *_: []),
     "a rival for phases that straddle": (tuning, "STRADDLE_BAR", np.inf),
@@ -53,6 +51,13 @@ def simulated(draws):
         yield name, np.mean([accuracy(truth, model.labels_) for truth, model in zip(truths, models, strict=True)])
 
 
+def steadiness(series, n_phases):
+    """The share of rows on which two seeds agree, and the mean number of segments."""
+    first, second = (fitted(series, n_phases=n_phases, random_state=seed) for seed in (0, 1))
+    agreed = np.mean([np.mean(a.labels_ == b.labels_) for a, b in zip(first, second, strict=True)])
+    return f"{agreed:.3f}, {np.mean([len(model.segments_) for model in first]):.0f}"
+
+
 def measured(case, stocks, draws):
     with (
         warnings.catch_warnings(action="ignore"),
@@ -64,14 +69,15 @@ def measured(case, stocks, draws):
         noise = [draw(np.random.default_rng(seed)) for draw in NOISE.values() for seed in range(draws)]
         noise += [np.random.default_rng(seed).standard_t(4, (1000, 20)) for seed in range(draws)]
         faint = [make(name, seed)[0] for name in ("case1", "case5") for seed in range(draws)]
-        first, second = (fitted(stocks, n_phases=4, random_state=seed) for seed in (0, 1))
-        counts = [model.n_phases_ for model in fitted(stocks[::3], n_phases="auto")]
+        returns = [rows[:, 0] for rows in stocks]
+        windows = [own[first : first + 500] for own in returns for first in range(0, len(own) - 500, 250)]
+        counts = [model.n_phases_ for model in fitted(returns[::3], n_phases="auto")]
         return right, (
             f"{seconds:.0f}",
             sum(model.n_phases_ > 1 for model in fitted(noise)),
             sum(model.n_phases_ != 2 for model in fitted(faint, n_phases="auto")),
-            f"{np.mean([np.mean(a.labels_ == b.labels_) for a, b in zip(first, second, strict=True)]):.3f}",
-            f"{np.median([len(model.segments_) for model in first]):.0f}",
+            sum(model.n_phases_ == 1 for model in fitted(windows)),
+            *(steadiness(*each) for each in ((returns, 4), (stocks, 2), (stocks, 4))),
             f"{np.mean(counts):.2f}",
         )
 
@@ -79,13 +85,14 @@ def measured(case, stocks, draws):
 def rows(stocks, draws):
     yield (
         *("without", "largest loss of accuracy", "largest gain", "seconds", "noise with phases", "wrong counts"),
-        *("stocks: two seeds agree, 4 phases", "their segments", "their phases, auto"),
+        *("stocks: windows with one phase", "seeds agree, segments: returns, 4 phases", "with volume, 2", "and 4"),
+        "phases, auto",
     )
     found = Parallel(-1)(delayed(lambda name: measured(CASES[name], stocks, draws))(name) for name in CASES)
     for name, (right, others) in zip(CASES, found, strict=True):
         changes = {kind: value - found[0][0][kind] for kind, value in right.items()}
         ends = (pick(changes, key=changes.get) for pick in (min, max))
-        yield name, *(f"{kind} {changes[kind]:+.3f}" * (abs(changes[kind]) > 5e-4) for kind in ends), *others
+        yield name, *(f"{kind} {changes[kind]:+.3f}" if abs(changes[kind]) > 5e-4 else "" for kind in ends), *others
 
 
 if __name__ == "__main__":
@@ -94,5 +101,5 @@ if __name__ == "__main__":
     parser.add_argument("--draws", type=int, default=20)
     options = parser.parse_args()
     bars = map(mp.market.read_bars, sorted(options.folder.iterdir())[::7])
-    returns = [mp.market.returns(own).to_numpy() for own in bars]
-    print_table(f"{options.draws} draws of each kind, and {len(returns)} stocks.", rows(returns, options.draws))
+    stocks = [mp.market.triplet(own).to_numpy() for own in bars]
+    print_table(f"{options.draws} draws of each kind, and {len(stocks)} stocks.", rows(stocks, options.draws))

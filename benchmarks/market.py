@@ -1,4 +1,7 @@
-"""The command on a simulated market in Parquet: python -m benchmarks.market [--stocks 500] [--workers 1 2]"""
+"""The command's time and memory, by workers on a simulated market or by stocks on daily bars of your own.
+
+python -m benchmarks.market [--stocks 500] [--workers 1 2] | --daily FOLDER
+"""
 
 import argparse
 import subprocess
@@ -11,10 +14,13 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 import psutil
 from joblib import Parallel, delayed
 
 import mphase_gpu as mp
+from mphase_gpu.support.host import core_count
 
 from .tables import print_table
 
@@ -30,6 +36,7 @@ class Run(NamedTuple):
     command_bytes: int
     worker_bytes: int
     links: int
+    across_seconds: float  # after the last stock was written
 
 
 def stolen() -> float:
@@ -45,7 +52,7 @@ def measure(folder: str, workers: int) -> Run:
         while process.poll() is None:
             with suppress(psutil.Error):
                 # Finding the children costs more than the rest, and the watching must not slow the run.
-                members = members if next(polls) % 8 else [process, *process.children()]
+                members = members if next(polls) % 8 else [process, *process.children(recursive=True)]
                 for member in members:
                     peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
                     cpu[member.pid] = sum(member.cpu_times()[:2])
@@ -53,6 +60,7 @@ def measure(folder: str, workers: int) -> Run:
         seconds = time.perf_counter() - began
         if process.returncode:
             raise RuntimeError(f"The command ended with code {process.returncode}.")
+        across = time.time() - max(path.stat().st_mtime for path in Path(out).glob("*/result.json"))
         links = len(Path(out, "links.csv").read_text().splitlines()) - 1
     return Run(
         seconds,
@@ -61,6 +69,7 @@ def measure(folder: str, workers: int) -> Run:
         peaks.pop(process.pid),
         max(peaks.values(), default=0),
         links,
+        across,
     )
 
 
@@ -82,13 +91,36 @@ def rows(options: argparse.Namespace, folder: str) -> Iterator[tuple[object, ...
             )
 
 
+def write_copies(folder: Path, path: Path, copies: range) -> None:
+    """Each copy has the stock's days and its returns in another order, which is one for all stocks of that copy."""
+    close = mp.market.read_bars(path)["close"]
+    returns = np.diff(np.log(close), prepend=np.log(close.iloc[0]))
+    for copy in copies:
+        prices = pd.DataFrame({"close": close.iloc[0] * np.exp(np.roll(returns, 487 * copy).cumsum())}, close.index)
+        prices.to_parquet(folder / f"{path.stem}-{copy}.parquet")
+
+
+def growth(daily: Path, folder: str) -> Iterator[tuple[object, ...]]:
+    yield "stocks", "seconds", "of those, across stocks", "command, MB", "largest worker, MB", "links"
+    paths = sorted(daily.iterdir())
+    for copies in (range(1), range(1, 10)):
+        Parallel(-1)(delayed(write_copies)(Path(folder), path, copies) for path in paths)
+        run = measure(folder, core_count())
+        sizes = (f"{size / 1e6:,.0f}" for size in (run.command_bytes, run.worker_bytes))
+        yield f"{len(paths) * copies.stop:,}", f"{run.seconds:.0f}", f"{run.across_seconds:.1f}", *sizes, run.links
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stocks", type=int, default=500)
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--daily", type=Path, help="a folder of daily bars")
     arguments = parser.parse_args()
+    mp.PhaseDecoder().fit(mp.datasets.make("case2")[0])  # so that no run pays for compiling
     with tempfile.TemporaryDirectory() as scratch:
-        Parallel(-1)(delayed(write_stock)(Path(scratch), seed) for seed in range(arguments.stocks))
-        mp.PhaseDecoder().fit(mp.datasets.make("case2")[0])  # so that no run pays for compiling
-        print_table(f"{arguments.stocks} independent stocks, a year of minutes each.", rows(arguments, scratch))
+        if arguments.daily:
+            print_table("Daily closes, and ten times as many.", growth(arguments.daily, scratch))
+        else:
+            Parallel(-1)(delayed(write_stock)(Path(scratch), seed) for seed in range(arguments.stocks))
+            print_table(f"{arguments.stocks} independent stocks, a year of minutes each.", rows(arguments, scratch))

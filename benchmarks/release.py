@@ -44,6 +44,29 @@ for line in sys.stdin:
     print(flush=True)
 """
 
+_PEAK = """
+import pickle, sys, time, warnings, mphase_gpu as mp
+def status(field):
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field)) / 1024
+warnings.simplefilter("ignore")
+X, model = pickle.load(open(sys.argv[1], "rb")), mp.PhaseDecoder(backend="numba")
+model.fit(X[0] if isinstance(X, dict) else X[:5000])
+open("/proc/self/clear_refs", "w").write("5")
+before, began = status("VmRSS"), time.perf_counter()
+kept = mp.decode_many(X, model) if isinstance(X, dict) else model.fit(X)
+print(time.perf_counter() - began, status("VmHWM") - before)
+"""
+_FIT_AGAIN = """
+import pathlib, sys, time, pandas as pd, mphase_gpu as mp
+spent = []
+for file in sorted(pathlib.Path(sys.argv[1]).glob("*/model.npz")):
+    rows = pd.read_parquet(file.with_name("rows.parquet"))[list(mp.load(file).feature_names_in_)]
+    began = time.perf_counter()
+    mp.PhaseDecoder().fit(rows)
+    spent.append(time.perf_counter() - began)
+print(sum(spent[1:]) / len(spent[1:]))
+"""
+
 
 def python(tree, *arguments):
     return {"args": [sys.executable, *map(str, arguments)], "cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}}
@@ -103,6 +126,18 @@ def fits(trees, scratch, options):
             yield row(name, *medians([partial(do, side, name) for side in sides], 1 if isinstance(X, dict) else 7))
 
 
+def memory(trees, scratch, options):
+    """Seconds, and the peak MB that the work adds to a fresh process (Linux)."""
+    daily = next(iter(jobs(options.daily).values()))[0]
+    work = {f"one fit of {rows:,} rows": workloads.simulated(rows) for rows in (10**5, 10**6)}
+    work |= {f"{count:,} daily histories": {at: daily[at % 400].copy() for at in range(count)} for count in (400, 4000)}
+    yield "work", "release, s", "release, MB", "now, s", "now, MB"
+    for name, X in work.items():
+        (scratch / "rows").write_bytes(pickle.dumps(X))
+        found = [subprocess.check_output(**python(tree, "-c", _PEAK, scratch / "rows")).split() for tree in trees]
+        yield name, *(f"{float(value):.3g}" for side in found for value in side)
+
+
 def _write_stock(scratch, seed):
     bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
     parts = {"year": bars[:-780], "day": bars[-780:-390]}
@@ -114,6 +149,39 @@ def _write_stock(scratch, seed):
     year.write_csv(scratch / "text" / f"S{seed:04}.csv", datetime_format="%Y-%m-%d %H:%M:%S%:z")
 
 
+def _on_one_core(tree, *arguments):
+    def pin():
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+    return subprocess.run(**python(tree, *arguments), check=True, capture_output=True, preexec_fn=pin).stdout
+
+
+def _each_further(tree, commands):
+    """From the command's arguments for a few stocks and for more, by their count."""
+    few, many = (once(partial(_on_one_core, tree, "-m", "mphase_gpu", *commands[count])) for count in sorted(commands))
+    return (many - few) / (max(commands) - min(commands))
+
+
+def parts(trees, scratch, _):
+    """Milliseconds on one core for each further stock-year, so that starting does not count (Linux)."""
+    folders, found = {count: scratch / f"of{count}" for count in (4, 44)}, []
+    for count, folder in folders.items():
+        folder.mkdir()
+        Parallel(-1)(delayed(_write_stock)(folder, seed) for seed in range(count))
+    for side, tree in enumerate(trees):
+        outs = {count: folder / f"out{side}" for count, folder in folders.items()}
+        whole, night = (
+            _each_further(tree, {count: (verb, folders[count] / files, "--out", outs[count]) for count in outs})
+            for verb, files in (("decode", "year"), ("update", "day"))
+        )
+        fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, outs[44]))
+        names = [f"S{seed:04}" for seed in range(12)]
+        page = _each_further(tree, {len(some): ("report", outs[44], *some) for some in (names[:2], names[2:])})
+        found.append({"decode": whole, "its fit": fit, "all but its fit": whole - fit, "update": night, "page": page})
+    yield "work", "release", "now", "speed"
+    yield from (row(name, *(1e3 * side[name] for side in found)) for name in found[0])
+
+
 def command(trees, scratch, options):
     """Seconds of the command as a whole process, on all cores, timed once. Stock-years are simulated."""
     Parallel(-1)(delayed(_write_stock)(scratch, seed) for seed in range(options.stocks))
@@ -123,7 +191,6 @@ def command(trees, scratch, options):
         ("one stock-year with its page", "decode", one, "--out", "single"),
         (f"{years} from Parquet", "decode", scratch / "year", "--out", "market"),
         ("a night's update of those", "update", scratch / "day", "--out", "market"),
-        ("four of their pages", "report", *(f"S{seed:04}" for seed in range(4)), "market"),
         (f"{years} from CSV", "decode", scratch / "text", "--out", "csv"),
         *[("the daily files", "decode", options.daily and options.daily.resolve(), "--out", "daily")]
         * bool(options.daily),
@@ -133,12 +200,11 @@ def command(trees, scratch, options):
         seconds = []
         for side, tree in enumerate(trees):
             folder = scratch / f"{out}{side}"
-            given = [folder, *arguments] if verb == "report" else [*arguments, folder]
             seconds.append(
                 once(
                     partial(
                         subprocess.run,
-                        **python(tree, "-m", "mphase_gpu", verb, *given),
+                        **python(tree, "-m", "mphase_gpu", verb, *arguments, folder),
                         check=True,
                         capture_output=True,
                     )
@@ -149,7 +215,7 @@ def command(trees, scratch, options):
 
 
 if __name__ == "__main__":
-    tables = {each.__name__: each for each in (fits, command, host)}
+    tables = {each.__name__: each for each in (fits, memory, command, parts, host)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--daily", type=Path, help="a folder of daily bars")

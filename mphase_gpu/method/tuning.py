@@ -1,7 +1,8 @@
 """The method's tuned numbers, each with what it trades.
 
-The name in brackets is the table that set it: ``default``, ``other``, ``count`` and ``short`` are of
-``benchmarks.accuracy``, ``crisis`` is ``benchmarks.crisis``, and ``release`` is ``benchmarks.release``.
+The name in brackets is the table that set it: ``default``, ``other``, ``count``, ``short`` and ``labelled`` are of
+``benchmarks.accuracy``, and ``crisis`` and ``release`` are benchmarks of those names. ``benchmarks.cases`` shows what
+is lost without each special case.
 """
 
 # Samples. Larger ones cost host time, and decode no better. [default, release]
@@ -33,12 +34,11 @@ OWN_BAR = 4.0  # squared z-score above which an effect keeps a prior variance of
 GROUP_BAR = 1.5  # and the mean over a group above which all of its effects share one
 LEAST_SIGNAL = 0.02  # an effect is never shut out for good
 FIRST_PRIOR, WIDEST_PRIOR = 0.05, 25.0
-HIGH_ORDER_TRUST = 0.7  # of third and fourth powers in a slow start, where noise is the likelier cause
+HIGH_ORDER_TRUST = 0.7  # of third and fourth powers in a slow start, where noise is the likelier cause [labelled]
 
 # Starts. Scores are log marginal likelihoods. [default, release]
 TRIAL_STEPS = 2
-FEW_COLUMNS, CLEAR_SCORE = 3, 50.0  # there a clear first start needs no rival, which saves a third of the time
-FAINT_SCORE = 5.0  # below it a trial cannot tell the starts apart, and all converge first
+FEW_COLUMNS, CLEAR_SCORE = 3, 50.0  # there a clear first start needs no rival, which saves time
 SAME_START = 0.8  # overlap of every phase at which two starts would end alike
 QUANTILE_LEAD = 40.0, 0.25  # the score, and the share of it, by which a start must beat the one that no seed moves
 # Two phases straddle where the spread drifts within them: rows in a block, the z-score of that drift, and the score

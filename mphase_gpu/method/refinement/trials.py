@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ...backends.groups import Ragged, joined, take, where
+from ...backends.groups import Ragged, joined, take
 from ...backends.requests import ArgMax, Gather
 from .. import tuning
 from ..rows.sampling import Draws
@@ -21,11 +20,6 @@ def _best_of_each(runs: Runs, value: np.ndarray) -> Runs:
     """One member for each series, in their order. The first wins a tie."""
     order = np.lexsort((-value, runs.series))
     return take(runs, order[np.diff(runs.series[order], prepend=-1) > 0])
-
-
-def _untempered(runs: Runs) -> np.ndarray:
-    """A jittery start is tempered less, which must not count in its favour."""
-    return runs.score / runs.temper
 
 
 @dataclass
@@ -82,9 +76,7 @@ class Trials:
         ):
             return first
         runs = joined([first, step(problem, joined(rivals), tuning.TRIAL_STEPS)])
-        is_faint = _best_of_each(runs, _untempered(runs)).score < tuning.FAINT_SCORE
-        runs = where(is_faint[np.searchsorted(series, runs.series)], partial(converge, problem), runs)
-        return _best_of_each(runs, _untempered(runs))
+        return _best_of_each(runs, runs.score)
 
     def _of_many(self, series: np.ndarray, n_phases: int) -> Runs:
         """Real markets have many optima of about equal score. The quantiles depend on no seed, and win any near tie."""
@@ -101,4 +93,5 @@ class Trials:
             starts.insert(0, start_runs(problem, series[steady], quantiles, n_phases, True))
         runs = step(problem, joined(starts), tuning.TRIAL_STEPS)
         lead = (tuning.QUANTILE_LEAD[0] + tuning.QUANTILE_LEAD[1] * runs.score) * (np.arange(len(runs)) < steady.sum())
+        # A jittery start is tempered less, which must not count in its favour.
         return _best_of_each(runs, (runs.score + lead) / runs.temper)
