@@ -17,7 +17,7 @@ from .frames import Table, read_table
 
 _Key = TypeVar("_Key")
 _MOST_TOGETHER = 512
-_CPU_BYTES = 256 << 20  # a larger group spares no more Python
+_CPU_BYTES = 128 << 20  # a larger group spares no more Python
 _LONG_ON_A_CPU = 30_000  # rows; the Python of such a series is too small a share to be worth the memory of company
 Outcome = PhaseDecoder | Exception
 

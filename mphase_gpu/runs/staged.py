@@ -13,6 +13,7 @@ from typing import Any
 from ..estimator.decoder import PhaseDecoder
 from ..estimator.groups import fit_together
 from ..parallel.processes import Runner
+from .output.stored import ROWS
 from .stocks import Job, Outcome, Ready, Stock, failure, read_stocks, write_stock
 
 GROUP_ROWS, GROUP_STOCKS = 6_000_000, 256  # the most in one fit: 64 stock-years, or that many daily histories
@@ -28,8 +29,17 @@ def _fit(group: list[Ready], model: PhaseDecoder) -> list[PhaseDecoder | Excepti
     return [fitted for _, fitted in fit_together(enumerate(ready.prepared.features for ready in group), model)]
 
 
+def _is_written(ready: Ready, job: Job) -> bool:
+    """By a worker that died before it could say so."""
+    record = job.folder.record(ready.stock.folder)
+    return record is not None and record["input"] == ready.record["input"] and ROWS in record["files"]
+
+
 def _write(fitted: list[_Fitted], job: Job) -> list[Outcome]:
-    return [write_stock(ready, model, job) for ready, model in fitted]
+    return [
+        Outcome(ready.stock, "decoded") if _is_written(ready, job) else write_stock(ready, model, job)
+        for ready, model in fitted
+    ]
 
 
 def _groups(read: Iterable[tuple[list[Stock], Any]], settled: list[Outcome]) -> Iterator[list[Ready]]:

@@ -72,9 +72,9 @@ def test_a_cluster_listens_on_loopback_and_serves_both_interfaces(market, undist
     assert contents(tmp_path) == undisturbed
 
 
-def started(market, out):
+def started(market, out, *flags, program=("-m", "mphase_gpu")):
     """The command on two workers, once it has finished some stocks but not all."""
-    command = [sys.executable, "-m", "mphase_gpu", "decode", market, "--out", out, "--workers", "2"]
+    command = [sys.executable, *program, "decode", market, "--out", out, "--workers", "2", *flags]
     process = psutil.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),

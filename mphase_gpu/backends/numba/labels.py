@@ -14,40 +14,42 @@ from .members import addresses, by_member, line_at, lines_at
 
 
 @kernel
-def _trimmed(lines: Array, labels: Array, sizes: Array, variances: Array, window: Array) -> None:
+def _trimmed(values: Array, labels: Array, sizes: Array, variances: Array, window: Array) -> None:
     """``window`` (5, k) holds each phase's mean and squared reach, and then its count, sum and summed squares."""
-    for line in range(len(lines)):
+    for phase in range(len(sizes)):
+        window[0, phase], window[1, phase] = 0, np.inf
+    for turn in range(TRIM_ROUNDS + 1):
         for phase in range(len(sizes)):
-            window[0, phase], window[1, phase] = 0, np.inf
-        for turn in range(TRIM_ROUNDS + 1):
-            for phase in range(len(sizes)):
-                window[2, phase] = window[3, phase] = window[4, phase] = 0
-            row = 0
-            while row < len(labels):  # a run at a time, so that the sums stay in registers
-                phase, count, total, squares = labels[row], 0.0, 0.0, 0.0
-                mean, reach = window[0, phase], window[1, phase]
-                while row < len(labels) and labels[row] == phase:
-                    off, row = lines[line, row] - mean, row + 1
-                    if off * off <= reach:
-                        count, total, squares = count + 1, total + off, squares + off * off
-                window[2, phase] += count
-                window[3, phase] += total
-                window[4, phase] += squares
-            for phase in range(len(sizes)):
-                count = max(window[2, phase], 1)
-                shift = window[3, phase] / count
-                variances[line, phase] = max(window[4, phase] / count - shift * shift, 0)
-                window[0, phase] += shift
-                window[1, phase] = TRIM_SPREADS**2 * variances[line, phase]
-                sizes[phase] = sizes[phase] if turn else window[2, phase]
+            window[2, phase] = window[3, phase] = window[4, phase] = 0
+        row = 0
+        while row < len(labels):  # a run at a time, so that the sums stay in registers
+            phase, count, total, squares = labels[row], 0.0, 0.0, 0.0
+            mean, reach = window[0, phase], window[1, phase]
+            while row < len(labels) and labels[np.uint64(row)] == phase:
+                off, row = values[np.uint64(row)] - mean, row + 1
+                if off * off <= reach:
+                    count, total, squares = count + 1, total + off, squares + off * off
+            window[2, phase] += count
+            window[3, phase] += total
+            window[4, phase] += squares
+        for phase in range(len(sizes)):
+            count = max(window[2, phase], 1)
+            shift = window[3, phase] / count
+            variances[phase] = max(window[4, phase] / count - shift * shift, 0)
+            window[0, phase] += shift
+            window[1, phase] = TRIM_SPREADS**2 * variances[phase]
+            if not turn:
+                sizes[phase] = window[2, phase]
 
 
 @kernel
 def sum_moments(given: tuple[Any, ...], sizes: Array, variances: Array, first: int, last: int) -> None:
-    (values, labels, n_rows), window = given, np.empty((5, sizes.shape[1]))
-    for member in range(first, last):
-        lines = lines_at(values[member], variances.shape[1], n_rows[member])
-        _trimmed(lines, line_at(labels[member], n_rows[member], np.int16), sizes[member], variances[member], window)
+    """``first`` and ``last`` count the lines of all members."""
+    (values, labels, n_rows), window, height = given, np.empty((5, sizes.shape[1])), variances.shape[1]
+    for at in range(first, last):
+        member, line = at // height, at % height
+        lines, own = lines_at(values[member], height, n_rows[member]), line_at(labels[member], n_rows[member], np.int16)
+        _trimmed(lines[line], own, sizes[member], variances[member, line], window)
 
 
 def moments(request: Moments) -> Spreads:
@@ -56,7 +58,7 @@ def moments(request: Moments) -> Spreads:
     by_member(
         sum_moments,
         ((values.addresses, labels.addresses, labels.widths), sizes, variances),
-        len(values),
+        len(values) * values.height,
         5 * values.height * labels.widths.sum(),
     )
     return Spreads(sizes, variances)
