@@ -170,11 +170,12 @@ def parts(trees, scratch, _):
         Parallel(-1)(delayed(_write_stock)(folder, seed) for seed in range(count))
     for side, tree in enumerate(trees):
         outs = {count: folder / f"out{side}" for count, folder in folders.items()}
-        for verb, files in (("decode", "year"), ("update", "day")):  # so that no timed run compiles
-            _on_one_core(tree, "-m", "mphase_gpu", verb, folders[4] / files, "--out", scratch / f"first{side}")
+        verbs = (("decode", "--no-pages"), "year"), (("update",), "day")
+        for verb, files in verbs:  # so that no timed run compiles
+            _on_one_core(tree, "-m", "mphase_gpu", *verb, folders[4] / files, "--out", scratch / f"first{side}")
         whole, night = (
-            _each_further(tree, {count: (verb, folders[count] / files, "--out", outs[count]) for count in outs})
-            for verb, files in (("decode", "year"), ("update", "day"))
+            _each_further(tree, {count: (*verb, folders[count] / files, "--out", outs[count]) for count in outs})
+            for verb, files in verbs
         )
         fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, outs[44]))
         names = [f"S{seed:04}" for seed in range(12)]

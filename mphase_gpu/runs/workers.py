@@ -28,7 +28,7 @@ from .stocks import Job, Outcome, Stock, decode_stocks, failure
 _WORTH_A_PROCESS, _WORTH_A_FORK = 4.0, 0.7  # estimated seconds of work, which are about what each takes to start
 _STOCKS_PER_CPU_TASK, _MOST_PER_CPU_TASK = 6, 32  # more for small files, whose fits gain from a group
 _BYTES_PER_CPU_TASK = 16e6
-_TASKS_LEFT_PER_WORKER = 6
+_TASKS_LEFT_PER_WORKER = 2
 Work = Callable[[list[Stock], Job], Iterator[Outcome]]
 
 
