@@ -19,7 +19,7 @@ from mphase_gpu.method import tuning
 from mphase_gpu.method.refinement import priors, selection
 from mphase_gpu.support.host import limit_threads
 
-from . import other_series
+from . import other_series, special_series
 from .accuracy import NOISE, SCENARIOS
 from .tables import print_table
 
@@ -27,6 +27,7 @@ CASES = {
     "nothing": None,
     "a clear first start needs no rival": (tuning, "CLEAR_SCORE", np.inf),
     "starts that are alike run once": (tuning, "SAME_START", 2),
+    "faint starts all converge": (tuning, "FAINT_SCORE", -np.inf),
     "high orders count less in a start": (tuning, "HIGH_ORDER_TRUST", 1.0),
     "a last start from the spread": (selection, "_from_the_spread", lambda *_: []),
     "a rival for phases that straddle": (tuning, "STRADDLE_BAR", np.inf),
@@ -45,6 +46,10 @@ def fitted(series, **options):
 def simulated(draws):
     kinds = {name: (make, settings(name)) for name in SCENARIOS}
     kinds |= {name: (other_series.make, {"n_phases": kind[1]}) for name, kind in other_series.SERIES.items()}
+    kinds |= {
+        name: (lambda _, seed, draw=draw: draw(seed), options)
+        for name, (draw, options) in special_series.SERIES.items()
+    }
     for name, (draw, options) in kinds.items():
         series, truths = zip(*(draw(name, seed) for seed in range(draws)), strict=True)
         models = fitted(series, **options)

@@ -39,6 +39,7 @@ HIGH_ORDER_TRUST = 0.7  # of third and fourth powers in a slow start, where nois
 # Starts. Scores are log marginal likelihoods. [default, release]
 TRIAL_STEPS = 2
 FEW_COLUMNS, CLEAR_SCORE = 3, 50.0  # there a clear first start needs no rival, which saves time
+FAINT_SCORE = 5.0  # below it a trial cannot tell the starts apart, and all converge first [short]
 SAME_START = 0.8  # overlap of every phase at which two starts would end alike
 QUANTILE_LEAD = 40.0, 0.25  # the score, and the share of it, by which a start must beat the one that no seed moves
 # Two phases straddle where the spread drifts within them: rows in a block, the z-score of that drift, and the score

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ...backends.groups import Ragged, joined, take
+from ...backends.groups import Ragged, joined, take, where
 from ...backends.requests import ArgMax, Gather
 from .. import tuning
 from ..rows.sampling import Draws
@@ -76,6 +77,8 @@ class Trials:
         ):
             return first
         runs = joined([first, step(problem, joined(rivals), tuning.TRIAL_STEPS)])
+        is_faint = _best_of_each(runs, runs.score).score < tuning.FAINT_SCORE
+        runs = where(is_faint[np.searchsorted(series, runs.series)], partial(converge, problem), runs)
         return _best_of_each(runs, runs.score)
 
     def _of_many(self, series: np.ndarray, n_phases: int) -> Runs:
