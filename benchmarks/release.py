@@ -98,7 +98,7 @@ def row(name, then, now):
 def host(trees, scratch, options):
     """Milliseconds of the host a series on the CUDA path, with no device."""
     yield "group", "release", "now", "speed"
-    for name, size in (("64 daily histories", (64, 2520)), ("4 stock-years", (4, YEAR))):
+    for name, size in (("64 daily histories", (64, 2520)), ("16 stock-years", (16, YEAR))):
         yield row(
             name,
             *(float(subprocess.check_output(**python(tree, ROOT / "benchmarks/host.py", *size))) for tree in trees),

@@ -156,7 +156,13 @@ def startup(options):
 
     def command():
         with tempfile.TemporaryDirectory() as out:
-            python("-m", "mphase_gpu", *(["decode", options.real] if options.real else ["demo"]), "--out", out)()
+            python(
+                "-m",
+                "mphase_gpu",
+                *(["decode", options.real] if options.real else ["demo", "--backend", "numba"]),
+                "--out",
+                out,
+            )()
 
     yield "process", "seconds", "peer", "seconds", "ratio"
     for name, call, imports in (
