@@ -7,7 +7,7 @@ such arrays is a group, and its other fields hold for every member.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -98,12 +98,17 @@ class Ragged:
         return Ragged(self.arenas, self.addresses, widths, 0, self.dtype)
 
 
+def _fields(kind: type) -> Collection[str]:
+    """Of a dataclass or a named tuple; none of anything else."""
+    return getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", ())
+
+
 def _mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
     """``leaf`` of the arrays that stand in one place of several groups."""
     kind = type(first)
     if kind is np.ndarray or kind is Ragged or kind is list:
         return leaf(first, *others)
-    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+    if names := _fields(kind):
         return kind(*[_mapped(leaf, *[getattr(group, name) for group in (first, *others)]) for name in names])
     return first
 
@@ -113,7 +118,7 @@ def _count(group: Any) -> int:
     kind = type(group)
     if kind is np.ndarray or kind is Ragged or kind is list:
         return len(group)
-    for name in getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", ()):
+    for name in _fields(kind):
         if count := _count(getattr(group, name)):
             return count
     return 0
@@ -140,7 +145,7 @@ def apart(group: Any, count: int) -> list[Any]:
         return group.tolist() if group.ndim == 1 else list(group)
     if kind is Ragged or kind is list:
         return [group[member] for member in range(count)]
-    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+    if names := _fields(kind):
         return list(map(kind, *[apart(getattr(group, name), count) for name in names]))
     return [group] * count
 
@@ -179,7 +184,7 @@ def where(mask: np.ndarray, change: Callable[[_Group], _Group], group: _Group) -
 def stacked(records: Sequence[Any]) -> Any:
     """Records of host arrays and numbers, each with no leading axis, as one group."""
     kind = type(records[0])
-    if names := getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", None):
+    if names := _fields(kind):
         return kind(*[stacked([getattr(record, name) for record in records]) for name in names])
     return None if records[0] is None else np.array(records, order="C")
 
