@@ -22,7 +22,7 @@ from joblib import Parallel, delayed
 import mphase_gpu as mp
 
 from . import workloads
-from .speed import medians, once
+from .speed import in_a_fresh_process, medians, once
 from .tables import print_table
 from .workloads import YEAR
 
@@ -44,18 +44,6 @@ for line in sys.stdin:
     print(flush=True)
 """
 
-_PEAK = """
-import pickle, sys, time, warnings, mphase_gpu as mp
-def status(field):
-    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field)) / 1024
-warnings.simplefilter("ignore")
-X, model = pickle.load(open(sys.argv[1], "rb")), mp.PhaseDecoder(backend="numba")
-model.fit(X[0] if isinstance(X, dict) else X[:5000])
-open("/proc/self/clear_refs", "w").write("5")
-before, began = status("VmRSS"), time.perf_counter()
-kept = mp.decode_many(X, model) if isinstance(X, dict) else model.fit(X)
-print(time.perf_counter() - began, status("VmHWM") - before)
-"""
 _FIT_AGAIN = """
 import pathlib, sys, time, pandas as pd, mphase_gpu as mp
 spent = []
@@ -68,8 +56,12 @@ print(sum(spent[1:]) / len(spent[1:]))
 """
 
 
+def within(tree):
+    return {"cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}}
+
+
 def python(tree, *arguments):
-    return {"args": [sys.executable, *map(str, arguments)], "cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}}
+    return {"args": [sys.executable, *map(str, arguments)], **within(tree)}
 
 
 def jobs(folder):
@@ -126,16 +118,14 @@ def fits(trees, scratch, options):
             yield row(name, *medians([partial(do, side, name) for side in sides], 1 if isinstance(X, dict) else 7))
 
 
-def memory(trees, scratch, options):
+def memory(trees, _, options):
     """Seconds, and the peak MB that the work adds to a fresh process (Linux)."""
     daily = next(iter(jobs(options.daily).values()))[0]
     work = {f"one fit of {rows:,} rows": workloads.simulated(rows) for rows in (10**5, 10**6)}
     work |= {f"{count:,} daily histories": {at: daily[at % 400].copy() for at in range(count)} for count in (400, 4000)}
     yield "work", "release, s", "release, MB", "now, s", "now, MB"
     for name, X in work.items():
-        (scratch / "rows").write_bytes(pickle.dumps(X))
-        found = [subprocess.check_output(**python(tree, "-c", _PEAK, scratch / "rows")).split() for tree in trees]
-        yield name, *(f"{float(value):.3g}" for side in found for value in side)
+        yield name, *(f"{value:.3g}" for tree in trees for value in in_a_fresh_process(X, {}, **within(tree)))
 
 
 def _write_stock(scratch, seed):

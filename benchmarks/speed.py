@@ -1,6 +1,7 @@
 """Speed and memory tables in Markdown: python -m benchmarks.speed [TABLE ...] [--real BARS_FILE]"""
 
 import argparse
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -105,37 +106,37 @@ def many(options):
 
 
 _PEAK = """
-import sys, numpy as np, mphase_gpu as mp
+import pickle, sys, time, warnings, mphase_gpu as mp
 def status(field):
     return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field)) * 1024
-X, model = np.load(sys.argv[1]), mp.PhaseDecoder(backend="numba", refine=sys.argv[2] == "True")
-model.fit(X[:5000])
+warnings.simplefilter("ignore")
+X, options = pickle.load(sys.stdin.buffer)
+model = mp.PhaseDecoder(backend="numba", **options)
+model.fit(X[0] if isinstance(X, dict) else X[:5000])
 open("/proc/self/clear_refs", "w").write("5")
-before = status("VmRSS")
-model.fit_predict(X)
-print(status("VmHWM") - before)
+before, began = status("VmRSS"), time.perf_counter()
+kept = mp.decode_many(X, model) if isinstance(X, dict) else model.fit_predict(X)
+print(time.perf_counter() - began, (status("VmHWM") - before) / 1e6)
 """
+
+
+def in_a_fresh_process(X, options, **where):
+    """Seconds for a series or a dict of them, and the peak MB that they add (Linux)."""
+    printed = subprocess.check_output([sys.executable, "-c", _PEAK], input=pickle.dumps((X, options)), **where)
+    return [float(value) for value in printed.split()]
 
 
 def scaling(_):
     """Growth with the rows, on three columns. Memory is the peak added to a fresh process (Linux)."""
     yield "decoder", "rows", "seconds", "against a tenth of the rows", "MB added"
     sizes = (10**5, 10**6, 10**7)
-    with tempfile.TemporaryDirectory() as folder:
-        for refine in (True, False):
-            *smaller, largest = (partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes)
-            times = [*medians(smaller), once(largest)]
-            for at, rows in enumerate(sizes):
-                np.save(f"{folder}/rows.npy", workloads.simulated(rows))
-                peak = int(subprocess.check_output([sys.executable, "-c", _PEAK, f"{folder}/rows.npy", str(refine)]))
-                growth = f"{times[at] / times[at - 1]:.1f}×" if at else ""
-                yield (
-                    "default" if refine else "refine=False",
-                    f"{rows:,}",
-                    f"{times[at]:.3g}",
-                    growth,
-                    f"{peak / 1e6:,.0f}",
-                )
+    for refine in (True, False):
+        *smaller, largest = (partial(decode, workloads.simulated(rows), refine=refine) for rows in sizes)
+        times = [*medians(smaller), once(largest)]
+        for at, rows in enumerate(sizes):
+            _, peak = in_a_fresh_process(workloads.simulated(rows), {"refine": refine})
+            growth = f"{times[at] / times[at - 1]:.1f}×" if at else ""
+            yield "default" if refine else "refine=False", f"{rows:,}", f"{times[at]:.3g}", growth, f"{peak:,.0f}"
 
 
 def stream(_):
