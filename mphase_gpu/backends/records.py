@@ -20,6 +20,9 @@ PRIOR_BALLS = 0.3  # a row in no ball, or in few, leans on the overall shares by
 RAY_STEPS = 32  # at which the evidence is compared between the edge of the bulk and infinity
 RAY_GAIN = 2.0  # what a phase loses far out, for each of its own standard deviations that the edge lies away
 RAY_FAR = 1.5  # times the edge, beyond which a phase begins to lose that
+BLANK_FREEDOM = 3.0  # of the t distribution that rows with blank cells are taken to follow
+CERTAIN = 1 << 30  # a probability of one as an integer, so that running sums are exact in any order
+SHIFTS = 4  # a lasting segment may begin this many equal steps to either side of a switch of the likeliest phase
 TRIM_ROUNDS, TRIM_SPREADS = 3, 4.0  # a phase's variance leaves out rows this many standard deviations off, so often
 
 
@@ -34,6 +37,13 @@ class Surveyed:
     n_missing: np.ndarray
     mean: np.ndarray  # (columns,) of the complete rows, as is the standard deviation
     spread: np.ndarray
+
+
+@dataclass
+class Correlated:
+    mean: np.ndarray  # (columns,) of each column's finite cells, as is the standard deviation
+    spread: np.ndarray
+    correlation: np.ndarray  # (columns, columns), over the rows that have both cells
 
 
 @dataclass

@@ -21,6 +21,29 @@ class Survey(NamedTuple):
     moments: bool = True
 
 
+class Correlate(NamedTuple):
+    """-> ``Correlated``."""
+
+    rows: list[Array]
+
+
+class Fill(NamedTuple):
+    """-> (N * columns,) float64: the rows, each blank cell at its conditional mean plus or minus its deviation.
+
+    With z a row in standard units and 0 for a blank, P the ``precision``, and L Lᵀ the part of P among the blanks:
+    their mean is m = -(L Lᵀ)⁻¹ (P z), the row's squared distance is d² = zᵀ P z + (P z)ᵀ m, and they become
+
+        m + sqrt((BLANK_FREEDOM + d²) / (BLANK_FREEDOM + known cells)) * L⁻ᵀ signs
+
+    The signs are hashed from z, so no row depends on another. A row with no known cell, or an infinite one, is kept.
+    """
+
+    rows: list[Array]
+    mean: np.ndarray
+    spread: np.ndarray
+    precision: np.ndarray
+
+
 class Scale(NamedTuple):
     """-> (columns, N) of (row - mean) * weight. Centring comes before the cast, or an offset would eat the digits."""
 
@@ -194,6 +217,24 @@ class ArgMax(NamedTuple):
     """-> (N,) int16: the first likeliest phase, and -1 where ``missing``."""
 
     probabilities: OnDevice
+    missing: OnDevice | None = None
+
+
+class Lasting(NamedTuple):
+    """-> (N,) int16: the labels with the most rows expected to be right, of those whose segments last ``least`` rows.
+
+    A sequence's first and last segment may be shorter. Switches lie at the ``bounds`` and at those of the likeliest
+    phase, each moved by floor(``least`` * shift / SHIFTS) rows for any shift from -SHIFTS to SHIFTS. With T[j, p] the
+    running total of phase p's probability at switch j, the best path up to there is worth
+
+        best[j] = max over p of (T[j, p] + max over switches i at least ``least`` rows before j of (best[i] - T[i, p]))
+
+    Ties go to the first phase and the earliest switch. A ``missing`` row gets -1.
+    """
+
+    probabilities: OnDevice
+    bounds: np.ndarray
+    least: int
     missing: OnDevice | None = None
 
 

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,7 +24,7 @@ from ..method.hardware.choice import backend_for, cpu_backend
 from ..method.hardware.memory import check_memory
 from ..method.importance import column_importances
 from ..method.pipeline import Guidance, fit_group
-from ..method.rows.imputing import Imputer
+from ..method.rows.imputing import Imputer, learn_and_fill
 from ..method.settings import Settings
 from ..support.checks import require_count
 from ..upgrades.models import upgraded_decoder_state, with_added_entries
@@ -37,7 +38,6 @@ from .frames import (
     known_phases,
     on_device,
     read_table,
-    to_host,
 )
 from .new_rows import NewRows
 from .notebook import phase_table
@@ -194,10 +194,11 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         guidance = Guidance(
             earlier.fit if earlier else None, None if known is None else known_phases(known, table, self.n_phases)
         )
-        backend, imputer = backend_of(self, table), imputer_for(table, settings)
+        backend = backend_of(self, table)
         with backend.session(table.rows):
             check_memory(backend, table.rows.shape, settings)
-            (fit,) = fit_group(backend, [(table := table.filled(imputer)).cut(lengths)], settings, guidance)
+            (table,), (imputer,) = with_blanks_filled(backend, [table], settings)
+            (fit,) = fit_group(backend, [table.cut(lengths)], settings, guidance)
         fitted_to(self, settings, table, fit, backend.name, imputer)
         for category, concern in concerns_of(self):
             warnings.warn(concern, category, stacklevel=2)
@@ -329,11 +330,12 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         record = record_of(self)
         given = read_table(X, wanted=record.names)
         check_columns(given, self.n_features_in_)
-        backend, table = backend_of(self, given), given.filled(record.imputer)
-        if not len(table.rows):
+        backend = backend_of(self, given)
+        if not len(given.rows):
             raise ValueError("X has no rows.")
         with backend.session(given.rows), beside(given.rows):
-            check_memory(backend, table.rows.shape, settings_of(self))
+            check_memory(backend, given.rows.shape, settings_of(self))
+            table = given.filled(backend, record.imputer)
             origin = origin_for(record, table.container.host_index, resume)
             yield backend, table.container, NewRows(backend, record, table.cut(lengths), origin)
             found = mistakes.reversed_time(table) + mistakes.blank_rows(table)
@@ -455,5 +457,10 @@ def backend_of(model: PhaseDecoder, table: Table) -> Backend:
     return backend_for(model.backend, len(table.rows), 1, on_device(table.rows))
 
 
-def imputer_for(table: Table, settings: Settings) -> Imputer | None:
-    return Imputer.of(to_host(table.rows)) if settings.missing == "partial" else None
+def with_blanks_filled(
+    backend: Backend, tables: list[Table], settings: Settings
+) -> tuple[list[Table], Sequence[Imputer | None]]:
+    if settings.missing != "partial":
+        return tables, [None] * len(tables)
+    imputers, rows = learn_and_fill(backend, [table.rows for table in tables])
+    return [replace(table, rows=own) for table, own in zip(tables, rows, strict=True)], imputers

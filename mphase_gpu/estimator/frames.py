@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.rows.embedding import Rows, infinite_value
-from ..method.rows.imputing import Imputer
+from ..method.rows.imputing import Imputer, filled
 from . import devices
 
 
@@ -73,8 +74,8 @@ class Table:
     def cut(self, lengths: Any = None) -> Rows:
         return Rows(self.rows, sequence_bounds(lengths, len(self.rows)), self.names)
 
-    def filled(self, imputer: Imputer | None) -> Table:
-        return self if imputer is None else replace(self, rows=imputer.fill(to_host(self.rows)))
+    def filled(self, backend: Backend, imputer: Imputer | None) -> Table:
+        return replace(self, rows=filled(backend, [self.rows], [imputer])[0]) if imputer else self
 
 
 def _refuse_column(column: Any, dtype: Any, is_time: bool, name: str, pandas: bool) -> NoReturn:

@@ -12,7 +12,7 @@ from ..method.hardware.memory import check_memory, estimate_bytes
 from ..method.pipeline import fit_group
 from ..method.rows.embedding import FEWEST_ROWS
 from ..method.settings import Settings
-from .decoder import PhaseDecoder, fitted_to, imputer_for, settings_of
+from .decoder import PhaseDecoder, fitted_to, settings_of, with_blanks_filled
 from .frames import Table, read_table
 
 _Key = TypeVar("_Key")
@@ -70,10 +70,9 @@ def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> 
 def _fit(backend: Backend, tables: list[Table], blank: PhaseDecoder, settings: Settings) -> list[Outcome]:
     """A group that fails is halved, until the series at fault stands alone or the rest fit in memory."""
     try:
-        imputers = [imputer_for(table, settings) for table in tables]
-        filled = list(map(Table.filled, tables, imputers))
         with backend.session(tables[0].rows):
             check_memory(backend, max(table.rows.shape for table in tables), settings)
+            filled, imputers = with_blanks_filled(backend, tables, settings)
             fits = fit_group(backend, [table.cut() for table in filled], deepcopy(settings))
     except Exception as error:
         if len(tables) == 1:

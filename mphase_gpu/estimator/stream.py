@@ -14,7 +14,7 @@ from ..method.hardware.choice import get_backend, host_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
-from ..method.rows.imputing import Imputer
+from ..method.rows.imputing import Imputer, filled
 from ..support.checks import require_count
 from ..support.times import RECENT_ROWS, follows, times_of
 from ..upgrades.models import with_added_entries
@@ -60,7 +60,7 @@ class Stream:
                 return self._filter.update(values)
         table = self._read([rows] if np.isscalar(rows) else rows)
         check_columns(table, self._n_columns)
-        values = to_host(table.filled(self._imputer).rows)
+        values = to_host(table.filled(self._backend, self._imputer).rows)
         refuse_infinities(values, table.names, "rows")
         if self._first_rows is not None and len(values):
             self._check_first(replace(table, rows=values), self._first_rows)
@@ -126,7 +126,7 @@ def labels_after(
     record: Record, origin: Origin, rows: np.ndarray, backend: str, min_duration: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Online labels of ``rows`` on the host, and their (N, k) probabilities."""
-    online = make_filter(host_backend(backend), record.fit.scaler, record.fit.lags, record.model)
+    online = make_filter(on_host := host_backend(backend), record.fit.scaler, record.fit.lags, record.model)
     online.restart(origin.recent, origin.ahead)
-    probabilities = online.update(record.imputer.fill(rows) if record.imputer else rows)
+    probabilities = online.update(filled(on_host, [rows], [record.imputer])[0])
     return origin.labels(get_backend("numpy"), probabilities, min_duration).astype(np.int64), probabilities

@@ -17,6 +17,7 @@ from ..backends.requests import Filter
 from ..method.hardware.choice import backend_for
 from ..method.numbering import Numbering
 from ..method.rows.embedding import FEWEST_ROWS, Rows, prepare_new, surveyed
+from ..method.rows.imputing import filled
 from ..support.checks import require, require_count
 from ..support.progress import Progress, counted
 from . import mistakes
@@ -52,9 +53,8 @@ class _Walk:
     def before(self, today: int) -> Any:
         return self.rows[today - self._window : today]
 
-    def seen(self, today: int, record: Record) -> Rows:
-        rows = self.rows[today - self._window : today + self._step]
-        return Rows(record.imputer.fill(to_host(rows)) if record.imputer else rows, np.array([0, len(rows)]))
+    def seen(self, today: int) -> Any:
+        return self.rows[today - self._window : today + self._step]
 
     def add(self, today: int, record: Record, probabilities: np.ndarray) -> None:
         """``probabilities`` (rows, k) are of the window and the step after it."""
@@ -175,9 +175,11 @@ def _filtered(backend: Backend, windows: list[_Window]) -> dict[int, np.ndarray]
                 evidence.balls.centers.shape,
                 evidence.bulk is None,
             )
-            alike[shapes, str(walk.rows.device)].append((place, record, walk.seen(today, record)))
-    for places, records, rows in (zip(*members, strict=True) for members in alike.values()):
-        with backend.session(rows[0].values):
+            alike[shapes, str(walk.rows.device)].append((place, record, walk.seen(today)))
+    for places, records, seen in (zip(*members, strict=True) for members in alike.values()):
+        with backend.session(seen[0]):
+            whole = filled(backend, seen, [own.imputer for own in records])
+            rows = [Rows(own, np.array([0, len(own)])) for own in whole]
             series = prepare_new(backend, rows, stacked([own.fit.scaler for own in records]), records[0].fit.lags)
             passes = backend.run(Filter(stacked([own.model for own in records]).weigh(backend, series)))
             found |= {place: own.T for place, own in zip(places, backend.fetch(passes), strict=True)}

@@ -1,32 +1,39 @@
-"""From probabilities to labels."""
+"""From probabilities to labels, whose segments may have to last. A sequence's first and last are exempt."""
 
 from __future__ import annotations
+
+from itertools import pairwise
 
 import numpy as np
 
 from ..backends.groups import Ragged
 from ..backends.protocol import Backend
 from ..backends.records import Array
-from ..backends.requests import ArgMax
-from .durations import held, likeliest_lasting
+from ..backends.requests import ArgMax, Lasting
 from .rows.embedding import Series
-
-
-def lasting_labels(backend: Backend, probabilities: list[np.ndarray], series: Series, min_duration: int) -> Ragged:
-    """From each member's (k, N) probabilities on the host, where the search runs."""
-    labels = [
-        likeliest_lasting(own, bounds, min_duration)
-        for own, bounds in zip(probabilities, series.input_bounds, strict=True)
-    ]
-    for own, missing in zip(labels, [] if series.missing is None else backend.fetch(series.missing), strict=False):
-        own[missing] = -1
-    return Ragged.of(backend.place(labels, np.int16))
 
 
 def smoothed_labels(backend: Backend, probabilities: Ragged, series: Series, min_duration: int) -> Ragged:
     if min_duration == 1:
         return backend.run(ArgMax(probabilities, series.missing))
-    return lasting_labels(backend, backend.fetch(probabilities), series, min_duration)
+    least = int(min(min_duration, np.iinfo(np.int32).max))  # no series is longer
+    return backend.run(Lasting(probabilities, series.input_bounds, least, series.missing))
+
+
+def held(labels: np.ndarray, bounds: np.ndarray, least: int) -> np.ndarray:
+    """With no look-ahead: after a switch, a label stays for ``least`` rows whatever they say."""
+    edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
+    wanted, firsts = labels[edges[:-1]], set(bounds.tolist())
+    starts: list[int] = []
+    phases: list[int] = []
+    free_from = 0
+    for (start, stop), phase in zip(pairwise(edges.tolist()), wanted.tolist(), strict=True):
+        is_first = start in firsts or (phases[-1] < 0 and starts[-1] in firsts)
+        if is_first or (phase not in (phases[-1], -1) and free_from < stop):
+            starts.append(start if is_first else max(start, free_from))
+            phases.append(phase)
+            free_from = start if is_first else starts[-1] + least
+    return np.array(phases, np.int16).repeat(np.diff([*starts, edges[-1]]))
 
 
 def online_labels(backend: Backend, probabilities: Array, bounds: np.ndarray, min_duration: int) -> Array:

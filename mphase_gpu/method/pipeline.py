@@ -11,11 +11,11 @@ import numpy as np
 from ..backends.groups import Ragged, alike, apart, stacked, take
 from ..backends.protocol import Backend
 from ..backends.records import FARTHEST, Emissions, OnDevice
-from ..backends.requests import ArgMax, Gather, Relabel, Segment, Switches, Take
+from ..backends.requests import ArgMax, Gather, Relabel, Segment, Start, Switches, Take
 from . import tuning
 from .autocorrelation import SAMPLED_ROWS, Autocorrelation
 from .fit import Fit
-from .labelling import lasting_labels, smoothed_labels
+from .labelling import smoothed_labels
 from .numbering import by_clear_spread, calm_first, differ_clearly, levels_of
 from .paper import clustering
 from .paper.balls import Balls, Seeds, draw_seeds, grow_balls
@@ -205,10 +205,8 @@ class _Fitting:
             ]
             labels = backend.run(Take(labels, Ragged.of(nearest)))
         if series.missing is not None or self._settings.min_duration > 1:
-            certain = [
-                own == np.arange(count)[:, None] for own, count in zip(backend.fetch(labels), counts, strict=True)
-            ]
-            labels = lasting_labels(backend, certain, series, self._settings.min_duration)
+            certain = backend.run(Start(labels, asked, 1)).probabilities
+            labels = smoothed_labels(backend, certain, series, self._settings.min_duration)
         settled, none = clusters.unrest < 10 * clustering.THOROUGH.tolerance, np.full(len(counts), np.inf)
         found = _Phases(
             self._all,

@@ -236,6 +236,27 @@ def test_usable_rows_and_their_lags(backend, seed, n_rows, lags):
     )
 
 
+@given(seeds, st.integers(1, 6))
+def test_blanks_are_filled_as_the_reference_does(backend, seed, n_columns):
+    rng, tables = np.random.default_rng(seed), []
+    for n_rows in (300, 41):
+        rows = rng.standard_t(4, (n_rows, n_columns)) @ rng.standard_normal((n_columns, n_columns)) + 100
+        rows[:, 4:5], rows[7, 0] = 2.0, np.inf
+        tables.append(np.where(rng.random(rows.shape) < 0.3, np.nan, rows))
+    requests = [asks.Correlate(rows) for rows in tables]
+    expected = served(get_backend("numpy"), *requests)
+    for ours, theirs in zip(served(backend, *requests), expected, strict=True):
+        np.testing.assert_allclose(np.vstack(ours), np.vstack(theirs), atol=1e-10)
+    requests = [
+        asks.Fill(rows, mean, spread, np.linalg.inv(correlation + 2 * np.eye(n_columns)))
+        for rows, (mean, spread, correlation) in zip(tables, expected, strict=True)
+    ]
+    for (ours,), request in zip(served(backend, *requests), requests, strict=True):
+        np.testing.assert_allclose(ours, served(get_backend("numpy"), request)[0][0], rtol=1e-11)
+        is_filled = np.isfinite(request.rows).any(axis=1) & ~np.isinf(request.rows).any(axis=1)
+        assert np.array_equal(np.isfinite(ours.reshape(-1, n_columns)).all(axis=1), is_filled)
+
+
 def check_long_sums(backend):
     """Past 32,768 rows a GPU cuts a sum into tiles, and a shorter member has fewer."""
     rng = np.random.default_rng(0)

@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mphase_gpu as mp
-from mphase_gpu.method.durations import held, likeliest_lasting
+from mphase_gpu.backends.requests import Lasting
+from mphase_gpu.method.labelling import held
+from tests.backends.members import REFERENCE, served
 
 
 def shortest_inner(labels):
@@ -16,11 +18,21 @@ def shortest_inner(labels):
 
 
 @given(st.integers(0, 10**6), st.integers(2, 4))
-def test_the_labels_are_the_best_that_last(seed, least):
-    probabilities = np.random.default_rng(seed).dirichlet([1, 1], 9).T
-    found = likeliest_lasting(probabilities, np.array([0, 9]), least)
+def test_the_labels_are_the_best_that_last(backend, seed, least):
+    probabilities = np.random.default_rng(seed).dirichlet([1, 1], 9).T.astype(np.float32)
+    ((found,),) = served(backend, Lasting(probabilities, np.array([0, 9]), least))
     allowed = [labels for labels in product((0, 1), repeat=9) if shortest_inner(labels) >= least]
     assert tuple(found) == max(allowed, key=lambda labels: probabilities[labels, range(9)].sum())
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([2, 7, 50, 2000]))
+def test_lasting_labels_of_a_group_are_the_references(backend, seed, n_phases, least):
+    rng, requests = np.random.default_rng(seed), []
+    for n_rows in (700, 256, 3):
+        shares = rng.dirichlet(np.ones(n_phases), n_rows).repeat(rng.integers(1, 30, n_rows), axis=0)[:n_rows]
+        bounds = np.array([0, rng.integers(1, n_rows), n_rows])
+        requests.append(Lasting(shares.T.round(1).astype(np.float32), bounds, least, rng.random(n_rows) < 0.1))
+    np.testing.assert_equal(served(backend, *requests), served(REFERENCE, *requests))
 
 
 def test_an_online_label_is_held_and_never_crosses_a_sequence():

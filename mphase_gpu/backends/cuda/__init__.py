@@ -12,11 +12,13 @@ from ...support.host import serial_blas
 from .. import requests as asks
 from ..groups import Ragged
 from ..records import Array
-from . import balls, chain, clustering, hfs, labels, lags, lines, memory, rows
+from . import balls, blanks, chain, clustering, hfs, labels, lags, lines, memory, rows
 from .batch import Device
 
 _OPERATIONS: dict[type, Callable[[Device, Any], Any]] = {
     asks.Survey: rows.survey,
+    asks.Correlate: blanks.correlate,
+    asks.Fill: blanks.fill,
     asks.Scale: rows.scale,
     asks.FindUsable: rows.find_usable,
     asks.Take: rows.take,
@@ -35,6 +37,7 @@ _OPERATIONS: dict[type, Callable[[Device, Any], Any]] = {
     asks.Relabel: labels.relabel,
     asks.Start: labels.start,
     asks.ArgMax: labels.arg_max,
+    asks.Lasting: labels.lasting,
     asks.Moments: labels.moments,
     asks.Features: lines.features,
     asks.Pyramid: lines.pyramid,

@@ -127,7 +127,9 @@ class Device:
         self.rows, self.balls, self.clustering, self.labels, self.lines, self.gaps = (
             Module(cupy, f"{name}.cu", threads) for name in ("rows", "balls", "clustering", "labels", "lines", "gaps")
         )
-        self.tails, self.lags = Module(cupy, "tails.cu", threads), Module(cupy, "lags.cu", threads)
+        self.tails, self.lags, self.blanks, self.lasting = (
+            Module(cupy, f"{name}.cu", threads) for name in ("tails", "lags", "blanks", "lasting")
+        )
         self.hfs = Module(cupy, "hfs.cu", threads, BINS=bins)
         self._scans: dict[int, Module] = {}
 

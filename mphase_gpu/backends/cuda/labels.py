@@ -1,12 +1,12 @@
-"""Driving kernels/labels.cu."""
+"""Driving kernels/labels.cu and lasting.cu."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..groups import Ragged
-from ..records import TRIM_ROUNDS, TRIM_SPREADS, Spreads, Started
-from ..requests import ArgMax, LabelBlocks, Moments, Relabel, Start
+from ..records import CERTAIN, SHIFTS, TRIM_ROUNDS, TRIM_SPREADS, Spreads, Started
+from ..requests import ArgMax, LabelBlocks, Lasting, Moments, Relabel, Start
 from .batch import Batch, Device
 
 
@@ -20,6 +20,32 @@ def arg_max(device: Device, request: ArgMax) -> Ragged:
         **request._asdict(),
         n_phases=request.probabilities.height,
         n_rows=n_rows,
+        labels=labels,
+    )
+    batch.run()
+    return labels
+
+
+def lasting(device: Device, request: Lasting) -> Ragged:
+    batch, n_rows, k = Batch(device, len(request.bounds)), request.probabilities.widths, request.probabilities.height
+    n_bounds, labels = request.bounds.shape[1], batch.empty(n_rows, dtype=np.int16)
+    batch.launch(
+        device.lasting,
+        "lasting",
+        blocks=1,
+        **request._asdict(),
+        n_phases=k,
+        n_rows=n_rows,
+        n_bounds=n_bounds,
+        likeliest=arg_max(device, ArgMax(request.probabilities)),
+        shifts=SHIFTS,
+        certain=CERTAIN,
+        edges=batch.empty(n_rows + 1, dtype=np.int32),
+        totals=batch.empty((n_rows + 1) * k, dtype=np.int64),
+        worth=batch.empty(n_rows + 1, dtype=np.int64),
+        phases=batch.empty(n_rows + 1, dtype=np.int16),
+        starts=batch.empty(n_rows + 1, dtype=np.int32),
+        leads=batch.empty(np.full(len(n_rows), 2 * k * n_bounds), dtype=np.int64),
         labels=labels,
     )
     batch.run()

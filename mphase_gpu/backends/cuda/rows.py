@@ -33,13 +33,13 @@ def fetch(device: Device, values: Ragged) -> list[np.ndarray]:
     return apart(Ragged.within(flat.get(), starts, values.widths, values.height), len(values))
 
 
-def _cells(rows: list[Array]) -> dict[str, Any]:
+def cells_of(rows: list[Array]) -> dict[str, Any]:
     flat, n_columns = Ragged.of([own.reshape(-1) for own in rows]), rows[0].shape[1]
     return {"rows": flat, "n_rows": flat.widths // n_columns, "n_columns": n_columns}
 
 
 def survey(device: Device, request: Survey) -> Surveyed:
-    batch, job = Batch(device, len(request.rows)), _cells(request.rows)
+    batch, job = Batch(device, len(request.rows)), cells_of(request.rows)
     n_rows, n_columns = job["n_rows"], job["n_columns"]
     job |= {"missing": batch.empty(n_rows, dtype=bool), "found": batch.result(n_columns, 4)}
     batch.launch(device.rows, "mark_missing", threads=n_rows, **job)
@@ -59,7 +59,7 @@ def survey(device: Device, request: Survey) -> Surveyed:
 
 
 def scale(device: Device, request: Scale) -> Ragged:
-    batch, job = Batch(device, len(request.rows)), _cells(request.rows)
+    batch, job = Batch(device, len(request.rows)), cells_of(request.rows)
     lines = batch.empty(job["n_rows"], job["n_columns"])
     batch.launch(
         device.rows,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .. import requests as asks
 from ..numpy import NumpyBackend
-from . import balls, bits, chain, clustering, hfs, labels, lags, lines, row, rows
+from . import balls, bits, blanks, chain, clustering, hfs, labels, lags, lasting, lines, row, rows
 from .compiler import is_cached
 
 
@@ -17,7 +17,12 @@ class NumbaBackend(NumpyBackend):
     name = "numba"
     operations = NumpyBackend.operations | {
         asks.Survey: rows.survey,
+        asks.Correlate: blanks.correlate,
+        asks.Fill: blanks.fill,
         asks.Scale: rows.scale,
+        asks.FindUsable: rows.find_usable,
+        asks.Take: rows.take,
+        asks.Expand: rows.expand,
         asks.Gather: labels.gather,
         asks.GrowBalls: balls.grow_balls,
         asks.Membership: balls.membership,
@@ -30,6 +35,7 @@ class NumbaBackend(NumpyBackend):
         asks.Assign: clustering.assign,
         asks.Start: labels.start,
         asks.ArgMax: labels.arg_max,
+        asks.Lasting: lasting.lasting,
         asks.Moments: labels.moments,
         asks.Features: lines.features,
         asks.Pyramid: lines.pyramid,

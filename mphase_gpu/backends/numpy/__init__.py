@@ -12,7 +12,7 @@ from ...support.host import available_memory, serial_blas
 from .. import requests as asks
 from ..groups import Ragged, apart
 from ..records import Array
-from . import balls, chain, hfs, labels, lags, lines, rows, tails
+from . import balls, blanks, chain, hfs, labels, lags, lasting, lines, rows, tails
 
 
 def n_members(request: Any) -> int:
@@ -45,6 +45,8 @@ def for_each(operation: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _OF_ONE_MEMBER: dict[type, Callable[[Any], Any]] = {
     asks.Survey: rows.survey,
+    asks.Correlate: blanks.correlate,
+    asks.Fill: blanks.fill,
     asks.Scale: rows.scale,
     asks.FindUsable: rows.find_usable,
     asks.Take: rows.take,
@@ -62,6 +64,7 @@ _OF_ONE_MEMBER: dict[type, Callable[[Any], Any]] = {
     asks.Relabel: labels.relabel,
     asks.Start: labels.start,
     asks.ArgMax: labels.arg_max,
+    asks.Lasting: lasting.lasting,
     asks.Moments: labels.moments,
     asks.Features: lines.features,
     asks.Pyramid: lines.pyramid,

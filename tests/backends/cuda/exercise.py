@@ -10,6 +10,7 @@ from mphase_gpu.backends.numpy.bits import pack
 from mphase_gpu.method.hardware.checkup import trial_rows
 from mphase_gpu.method.pipeline import fit_group
 from mphase_gpu.method.rows.embedding import Rows
+from mphase_gpu.method.rows.imputing import learn_and_fill
 from mphase_gpu.method.settings import Settings
 from tests.backends.members import balls_of, grouped
 from tests.emulation import emulated_gpu
@@ -22,6 +23,12 @@ def exercise(backend, kinds=None):
     rows[7] = np.nan
     fit_group(recording, [Rows(rows, np.array([0, 100, 333]))], Settings(n_balls=3, lags=1))
     fit_group(recording, [Rows(rows[:count], np.array([0, count])) for count in (333, 325)], Settings(n_balls=3))
+    holed = np.where(rng.random((333, 3)) < 0.2, np.nan, rng.random((333, 3)))
+    learn_and_fill(recording, [holed, holed[:70]])
+    shares = rng.random((3, 30), np.float32).repeat(11, axis=1)
+    recording.run(
+        grouped(*(asks.Lasting(shares[:, :n], np.array([0, 40, n]), 25, shares[0, :n] < 0.1) for n in (330, 128)))
+    )
     lines, labels = rng.standard_normal((2, 1100), np.float32), rng.integers(3, size=131, dtype=np.int16)
     pyramid = recording.run(grouped(asks.Pyramid(lines, rng.random((2, 2)), 8, [137, 68, 34, 0]))).pyramid[0]
     recording.run(grouped(asks.LabelBlocks(pyramid, 137, 68, 16, 1100, rng.random((3, 2)), rng.random(3) / 9)))

@@ -108,9 +108,24 @@ def test_a_fit_leaves_numpys_global_generator_alone(emulated):
     assert np.array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
-def test_each_further_series_costs_the_host_few_calls(emulated):
+def with_blanks(n_series):
+    rows = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+    return {at: rows[9 * at :][:700] for at in range(n_series)}
+
+
+def test_blanks_and_durations_cost_a_group_one_launch_each(emulated):
+    model = decoder(missing="partial", min_duration=60)
+    decoded = mp.decode_many(series := with_blanks(3), model)
+    assert [ledger.kernels.count(name) for name in ("correlate", "fill", "lasting")] == [1, 1, 1]
+    for name, rows in series.items():
+        assert (decoded[name].labels_ == model.set_params(backend="numpy").fit_predict(rows)).mean() >= 0.995
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "partial", "min_duration": 60}])
+def test_each_further_series_costs_the_host_few_calls(emulated, options):
     def calls(n_series):
-        series, count = {seed: daily_returns(seed, 700) for seed in range(n_series)}, itertools.count()
+        series = with_blanks(n_series) if options else {seed: daily_returns(seed, 700) for seed in range(n_series)}
+        count = itertools.count()
 
         def note(frame, event, _):
             caller = frame.f_back if event == "call" else frame if event == "c_call" else None
@@ -119,7 +134,7 @@ def test_each_further_series_costs_the_host_few_calls(emulated):
 
         sys.setprofile(note)
         try:
-            assert not mp.decode_many(series, decoder()).errors
+            assert not mp.decode_many(series, decoder(**options)).errors
         finally:
             sys.setprofile(None)
         return next(count)
