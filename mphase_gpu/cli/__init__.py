@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..support.startup import process
+from ..support.startup import keep_freed_memory, process
 from .decode import decode, demo
 from .doctor import doctor
 from .predict import predict
@@ -40,4 +40,5 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a file's name may hold what the terminal cannot show
     process.is_the_command = True
+    keep_freed_memory()
     app(prog_name="mphase")

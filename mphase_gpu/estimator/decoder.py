@@ -447,10 +447,14 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
     2
     """
     with read_archive(path) as entries:
-        model = PhaseDecoder(**read_parameters(entries))
-        if model.backend == "cuda":
-            model.backend = "auto"
-        return with_record(model, read_record(entries, read_index(entries)))
+        return model_of(entries)
+
+
+def model_of(entries: Entries) -> PhaseDecoder:
+    model = PhaseDecoder(**read_parameters(entries))
+    if model.backend == "cuda":
+        model.backend = "auto"
+    return with_record(model, read_record(entries, read_index(entries)))
 
 
 def backend_of(model: PhaseDecoder, table: Table) -> Backend:

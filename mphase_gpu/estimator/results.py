@@ -28,11 +28,11 @@ def by_row(probabilities: Array, missing: Array | None) -> Array:
     return namespace(probabilities).ascontiguousarray(_normalised(probabilities, missing).T)
 
 
-def fitted_shares(fit: Fit, container: Container) -> Array:
-    """The probabilities as (k, N) float64."""
-    labels = container.placed(fit.labels)
+def fitted_shares(fit: Fit, container: Container, first: int = 0) -> Array:
+    """The probabilities as (k, rows) float64, from the ``first`` row on."""
+    labels = container.placed(fit.labels)[first:]
     if fit.probabilities is not None:
-        return _normalised(container.placed(fit.probabilities), None if fit.usable is None else labels < 0)
+        return _normalised(container.placed(fit.probabilities)[:, first:], None if fit.usable is None else labels < 0)
     xp = namespace(labels)
     return _normalised(xp.maximum(labels, 0) == xp.arange(fit.n_phases)[:, None], labels < 0)
 

@@ -35,7 +35,8 @@ class Line(NamedTuple):
 def _levels(phases: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
     """The expected phase, from 0 for surely the calmest to 100 for surely the most volatile."""
     if probabilities is None:
-        return np.where(phases >= 0, phases * (100 / max(phases.max(), 1)), -1)
+        levels = np.append(np.linspace(0, 100, max(int(phases.max()), 1) + 1), -1).astype(np.int8)
+        return levels.take(phases.astype(np.intp))
     expected = np.linspace(0, 100, len(probabilities), dtype=np.float32) @ probabilities
     expected += 0.5
     expected[phases < 0] = -1

@@ -14,12 +14,16 @@ from ..estimator.results import Runs, fitted_shares, runs
 from ..estimator.stream import labels_after
 from ..method.hardware.choice import host_backend
 from ..method.refinement.online import make_filter
+from ..reading.sessions import is_intraday
 from .preparation import RANGE, Prepared
 from .statistics import ByPhase
+from .totals import EarlierRowsNeededError, Totals
 
 Columns = dict[str, np.ndarray]
 _ROUNDING = 0.1  # standard deviations
 _FORGOTTEN = 5000  # rows, after which a filter no longer knows where it began
+RECENT_ROWS = 10_000  # of intraday bars: the last, which the forecast of risk and an update need
+SURE = 0.9  # a probability
 
 
 def columns_of(frame: pd.DataFrame) -> Columns:
@@ -28,7 +32,11 @@ def columns_of(frame: pd.DataFrame) -> Columns:
 
 @dataclass(frozen=True)
 class History:
-    """Plain arrays, since a nightly update goes through hundreds of these. Frames are built on request."""
+    """Plain arrays, since a nightly update goes through hundreds of these. Frames are built on request.
+
+    With ``earlier``, the probabilities, columns and prices begin only after its rows. Whatever needs those rows then
+    raises EarlierRowsNeededError.
+    """
 
     model: PhaseDecoder
     times: pd.Index
@@ -38,15 +46,34 @@ class History:
     columns: Columns | None = None  # the decoded ones, and the volume and trades
     prices: np.ndarray | None = None
     n_relabelled: int = 0  # fitted rows, at the end, that came again and were labelled online
+    earlier: Totals | None = None
 
     @classmethod
-    def of(cls, model: PhaseDecoder, prepared: Prepared | None = None) -> History:
+    def of(cls, model: PhaseDecoder, prepared: Prepared | None = None, earlier: Totals | None = None) -> History:
         fit, container = record_of(model).fit, record_of(model).container
-        history = cls(model, container.index, container.placed(fit.labels), fitted_shares(fit, container))
+        shares = fitted_shares(fit, container, earlier.n_rows if earlier else 0)
+        history = cls(model, container.index, container.placed(fit.labels), shares, earlier=earlier)
         return history if prepared is None else history.with_rows(prepared.described, prepared.close)
 
     def with_rows(self, described: pd.DataFrame, close: pd.Series | None) -> History:
         return replace(self, columns=columns_of(described), prices=None if close is None else close.to_numpy(float))
+
+    @property
+    def n_summed(self) -> int:
+        """The first rows, for which totals may stand in. A short history has none."""
+        count = len(record_of(self.model).fit.labels) - RECENT_ROWS
+        return count if count > RECENT_ROWS // 2 and is_intraday(record_of(self.model).container.index) else 0
+
+    @property
+    def first_held(self) -> int:
+        return self.earlier.n_rows if self.earlier else 0
+
+    def held(self, rows: slice) -> slice:
+        """Where those rows are in the probabilities, columns and prices."""
+        start, stop, _ = rows.indices(len(self.times))
+        if start < self.first_held:
+            raise EarlierRowsNeededError
+        return slice(start - self.first_held, stop - self.first_held)
 
     @property
     def n_fitted(self) -> int:
@@ -66,7 +93,7 @@ class History:
 
     @cached_property
     def described(self) -> pd.DataFrame | None:
-        return None if self.columns is None else pd.DataFrame(self.columns, self.times)
+        return None if self.columns is None else pd.DataFrame(self.columns, self.times[self.first_held :])
 
     @property
     def shown(self) -> Columns:
@@ -79,11 +106,17 @@ class History:
 
     @cached_property
     def close(self) -> pd.Series | None:
-        return None if self.prices is None else pd.Series(self.prices, self.times)
+        return None if self.prices is None else pd.Series(self.prices, self.times[self.first_held :])
 
     @cached_property
     def by_phase(self) -> ByPhase | None:
-        return None if self.columns is None else ByPhase(list(self.shown), self.shown.values(), self.phases)
+        if self.columns is None:
+            return None
+        return ByPhase(list(self.shown), self.shown.values(), self.phases, self.n_summed, self.earlier)
+
+    @property
+    def n_sure(self) -> int:
+        return int(np.count_nonzero(self.probabilities >= SURE)) + (self.earlier.n_sure if self.earlier else 0)
 
     @cached_property
     def runs(self) -> Runs:
@@ -93,7 +126,7 @@ class History:
     def n_switches(self) -> int:
         return int(np.count_nonzero(np.diff(self.runs.phase)))
 
-    @property
+    @cached_property
     def present_runs(self) -> Runs:
         """The last runs that have one phase. Only a row with a blank can part them."""
         first = np.flatnonzero(np.diff(self.runs.phase, prepend=-1))[-1]
@@ -101,13 +134,13 @@ class History:
 
     @property
     def last_probabilities(self) -> np.ndarray:
-        return self.probabilities[:, self.runs.stop[-1] - 1]
+        return self.probabilities[:, self.held(slice(self.runs.stop[-1] - 1, None)).start]
 
     def filtered(self, rows: slice) -> np.ndarray:
         """(rows, phases): the model's probabilities with no look-ahead, from a fresh start."""
         record, columns = record_of(self.model), self.columns or {}
         online = make_filter(host_backend(self.model.backend), record.fit.scaler, record.fit.lags, record.model)
-        return online.update(np.column_stack([columns[name][rows] for name in self.decoded_names]))
+        return online.update(np.column_stack([columns[name][self.held(rows)] for name in self.decoded_names]))
 
     def forecast(self, steps: int) -> np.ndarray:
         chain = record_of(self.model).model.chain
@@ -131,17 +164,20 @@ class History:
             self.columns and {name: np.append(own, columns.get(name, blank)) for name, own in self.columns.items()},
             None if self.prices is None else np.append(self.prices, blank if prices is None else prices),
             self.n_relabelled,
+            self.earlier,
         )
 
     def until(self, stop: int) -> History:
+        held = self.held(slice(self.first_held, stop))
         return History(
             self.model,
             self.times[:stop],
             self.phases[:stop],
-            self.probabilities[:, :stop],
-            self.columns and {name: values[:stop] for name, values in self.columns.items()},
-            None if self.prices is None else self.prices[:stop],
+            self.probabilities[:, held],
+            self.columns and {name: values[held] for name, values in self.columns.items()},
+            None if self.prices is None else self.prices[held],
             self.n_relabelled + max(self.n_fitted - stop, 0),
+            self.earlier,
         )
 
     def rows_kept(self, prepared: Prepared) -> int:
@@ -203,5 +239,5 @@ class History:
     def _scale(self, close: pd.Series, stop: int) -> float:
         """By how much the prices before row ``stop`` have been scaled for a dividend since they were stored."""
         assert self.prices is not None
-        scale = close.get(self.times[stop - 1], np.nan) / self.prices[stop - 1]
+        scale = close.get(self.times[stop - 1], np.nan) / self.prices[stop - 1 - self.first_held]
         return float(scale) if scale > 0 and abs(scale - 1) > 1e-12 else 1.0

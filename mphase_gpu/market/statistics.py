@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..backends.groups import apart, stacked
 from ..estimator.frames import read_table, to_host
-
-_MOST_CORRELATED = 30
-TAILS = (1, 2, 3)
+from ..estimator.results import runs
+from .totals import MOST_CORRELATED, TAILS, Sums, Tails, Totals, count_beyond, pairs, parted
 
 
 def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -30,88 +30,101 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 class Moments(NamedTuple):
+    """As pandas gives them."""
+
     mean: np.ndarray
     std: np.ndarray
     lowest: np.ndarray
     correlation: np.ndarray  # of the first 30 columns
 
-
-def _squares(columns: np.ndarray) -> np.ndarray:
-    # Not BLAS, whose sums depend on the number of threads.
-    return np.einsum("an,an->a", columns, columns)
-
-
-def _moments(columns: np.ndarray) -> Moments:
-    """As pandas gives them, and several times sooner where there is no blank."""
-    if columns.shape[1] < 2 or not np.isfinite(mean := columns.mean(axis=1)).all():
-        own = pd.DataFrame(columns.T)
-        found = own.mean(), own.std(), own.min(), own.iloc[:, :_MOST_CORRELATED].corr()
-        return Moments(*(each.to_numpy() for each in found))
-    lowest, centred = columns.min(axis=1), columns - mean[:, None]
-    sizes = np.sqrt(_squares(centred)) * (columns.max(axis=1) > lowest)
-    few, units = centred[:_MOST_CORRELATED], np.where(sizes > 0, sizes, np.nan)[:_MOST_CORRELATED]
-    correlation = np.diag(units / units)
-    for a in range(1, len(few)):
-        correlation[a, :a] = correlation[:a, a] = np.einsum("n,bn->b", few[a], few[:a]) / (units[a] * units[:a])
-    return Moments(mean, sizes / np.sqrt(columns.shape[1] - 1), lowest, correlation.clip(-1, 1))
+    @classmethod
+    def of(cls, sums: Sums) -> Moments:
+        n_columns = len(sums.lowest)
+        (a, b), count, varies = pairs(n_columns), sums.count[:n_columns], sums.highest > sums.lowest
+        sizes = np.sqrt(sums.squares).prod(axis=0) * varies[a] * varies[b]
+        correlation = np.empty((n_columns, min(n_columns, MOST_CORRELATED)))
+        few, found = b < MOST_CORRELATED, np.where(a == b, sizes, sums.products) / np.where(sizes > 0, sizes, np.nan)
+        correlation[a[few], b[few]] = correlation[b[few], a[few]] = found[few].clip(-1, 1)
+        return cls(
+            np.where(count, sums.means[0, :n_columns], np.nan),
+            np.sqrt(sums.squares[0, :n_columns] * varies / np.where(count > 1, count - 1, np.nan)),
+            np.where(count, sums.lowest, np.nan),
+            correlation[:MOST_CORRELATED],
+        )
 
 
 class ByPhase:
-    """Columns parted by the phase of each row. A row with no phase is left out."""
+    """Columns parted by the phase of each row. A row with no phase is left out.
 
-    def __init__(self, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> None:
-        self.names, self._phases = list(names), phases if phases.min() >= 0 else phases[phases >= 0]
-        starts = np.append(0, np.flatnonzero(self._phases[1:] != self._phases[:-1]) + 1)
-        self._turns = self._phases[starts].astype(np.int64)
-        masks = {phase: phases == phase for phase in np.unique(self._turns).tolist()}
-        self._parts = {phase: np.empty((len(names), np.count_nonzero(rows))) for phase, rows in masks.items()}
-        for at, column in enumerate(columns):
-            for phase, rows in masks.items():
-                self._parts[phase][at] = column[rows]
-        self._moments: dict[int, Moments] = {}
+    The rows before ``split`` are summed apart, so that the bits are the same when ``earlier`` stands in for them. The
+    columns then begin at that row.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[Any],
+        columns: Iterable[np.ndarray],
+        phases: np.ndarray,
+        split: int = 0,
+        earlier: Totals | None = None,
+    ) -> None:
+        self.names, self._runs, self._earlier = list(names), runs(phases, np.array([0, len(phases)])), earlier
+        self._sizes, columns = np.bincount(self._runs.phase, self._runs.rows).astype(np.int64), list(columns)
+        self._phases, count = np.flatnonzero(self._sizes).tolist(), len(self._sizes)
+        self._later = parted([own[len(own) - len(phases) + split :] for own in columns], phases[split:], count)
+        self._first = [] if earlier or not split else parted([own[:split] for own in columns], phases[:split], count)
+        self._first_sums = apart(earlier.sums, len(earlier.sums.count)) if earlier else list(map(Sums.of, self._first))
+        self._sums = list(map(Sums.of, self._later))
+        for phase, first in enumerate(self._first_sums[:count]):
+            self._sums[phase] = first.joined(self._sums[phase])
 
     def moments(self, phase: int) -> Moments:
-        if phase not in self._moments:
-            self._moments[phase] = _moments(self._parts.get(phase, np.empty((len(self.names), 0))))
-        return self._moments[phase]
+        return Moments.of(self._sums[phase] if phase < len(self._sums) else Sums.of(np.empty((len(self.names), 0))))
 
     @cached_property
     def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each column's count of values, mean, and sum of squares about that mean."""
-        parts = list(self._parts.values())
-        if np.isfinite(mean := np.sum([part.sum(axis=1) for part in parts], axis=0) / len(self._phases)).all():
-            squares = np.sum([_squares(part - mean[:, None]) for part in parts], axis=0)
-            return np.full(len(mean), len(self._phases)), mean, squares
-        whole = pd.DataFrame(np.hstack(parts).T)
-        return whole.count().to_numpy(), whole.mean().to_numpy(), (whole.var(ddof=0) * whole.count()).to_numpy()
+        whole, own = reduce(Sums.joined, self._sums), slice(len(self.names))
+        return whole.count[own], whole.means[0, own], whole.squares[0, own]
+
+    @property
+    def _scale(self) -> tuple[np.ndarray, np.ndarray]:
+        count, mean, squares = self.overall
+        return mean, np.sqrt(squares / np.maximum(count, 1))
+
+    def totals(self) -> tuple[Sums, Tails]:
+        """Of the rows before ``split``."""
+        return stacked(self._first_sums), Tails.of(self._first, *self._scale)
 
     def tail_delta(self, z: Sequence[float] = TAILS) -> np.ndarray:
-        count, mean, squares = self.overall
-        spread = np.sqrt(squares / np.maximum(count, 1))
+        mean, spread = self._scale
 
-        def beyond(part: np.ndarray) -> np.ndarray:
-            sizes = (np.abs(values - centre) for values, centre in zip(part, mean, strict=True))
-            counts = [[np.count_nonzero(size > t * unit) for t in z] for size, unit in zip(sizes, spread, strict=True)]
-            return np.array(counts) / part.shape[1]
+        def beyond(phase: int) -> np.ndarray:
+            parts = [self._later[phase], *self._first[phase : phase + 1]]
+            counts = sum(count_beyond(part, mean, np.outer(spread, z)) for part in parts)
+            if self._earlier and phase < len(self._first_sums):
+                counts += self._earlier.tails.beyond(phase, mean, spread)
+            return counts / self._sizes[phase]
 
-        return beyond(self._parts[max(self._parts)]) - beyond(self._parts[min(self._parts)])
+        return beyond(self._phases[-1]) - beyond(self._phases[0])
 
     def summary(self) -> dict[int, dict[str, Any]]:
-        names, size = self.names, max(self._parts) + 1
-        switches = np.bincount(self._turns[:-1] * size + self._turns[1:], minlength=size * size).reshape(size, size)
-        pairs = list(combinations(range(len(names)), 2)) if len(names) <= _MOST_CORRELATED else []
+        names, size, turns = self.names, len(self._sizes), self._runs.phase
+        turns = turns[np.diff(turns, prepend=-1) != 0]
+        switches = np.bincount(turns[:-1] * size + turns[1:], minlength=size * size).reshape(size, size)
+        correlated = list(combinations(range(len(names)), 2)) if len(names) <= MOST_CORRELATED else []
         rows = {}
-        for phase, part in self._parts.items():
+        for phase in self._phases:
             mean, std, _, correlation = self.moments(phase)
-            count, segments, moves = part.shape[1], np.count_nonzero(self._turns == phase), switches[phase]
+            count, segments, moves = int(self._sizes[phase]), np.count_nonzero(turns == phase), switches[phase]
             moves[phase] = count - segments
-            row = {"share": count / len(self._phases), "segments": segments, "mean_duration": count / segments}
-            row |= {f"to_{other}": moves[other] / max(moves.sum(), 1) for other in self._parts}
+            row = {"share": count / self._sizes.sum(), "segments": segments, "mean_duration": count / segments}
+            row |= {f"to_{other}": moves[other] / max(moves.sum(), 1) for other in self._phases}
             for prefix, statistic in (("mean", mean), ("std", std)):
                 # A column named "duration" must not take the place of the phase's own.
                 keys = (f"{prefix}_{name}" for name in names)
                 row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
-            rows[phase] = row | {f"corr_{names[a]}_{names[b]}": correlation[a, b] for a, b in pairs}
+            rows[phase] = row | {f"corr_{names[a]}_{names[b]}": correlation[a, b] for a, b in correlated}
         return rows
 
 

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from ..market.history import SURE, History
 from ..market.present import present
 from ..market.statistics import ByPhase
 from ..reading.sessions import bar_length, is_intraday, wall_clock
-
-if TYPE_CHECKING:
-    from ..market.history import History
 
 _CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
 _LEVEL_CORRELATION = 0.98
@@ -135,9 +132,9 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
     now = f"At the last row ({moment(index[last_run.stop[-1] - 1], index)}) the series is in "
     now += f"{phase_name(last_run.phase[0], count)}, which began at {moment(index[last_run.start[0]], index)}"
     if model.refine:
-        last, sure = history.last_probabilities.max(), np.count_nonzero(history.probabilities >= 0.9) / runs.rows.sum()
+        last, sure = history.last_probabilities.max(), history.n_sure / runs.rows.sum()
         now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
-        test += f" {sure:.0%} of the rows get their phase with a probability of 0.9 or more."
+        test += f" {sure:.0%} of the rows get their phase with a probability of {SURE} or more."
     headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
     sentences = [
         headline,

@@ -38,7 +38,7 @@ def shuffle_test(history: History) -> float | None:
 
 
 def _phases(history: History) -> Markup:
-    runs, returns, rows = history.runs, plain_returns(history), []
+    runs, returns, rows = history.runs, plain_returns(history, history.times), []
     a_year = Clock(history.times).rows_a_year()[-1] if returns is not None else 0
     for phase in np.unique(runs.phase).tolist():
         stays = runs.rows[runs.phase == phase]

@@ -20,6 +20,7 @@ from ..market.history import History
 from ..market.preparation import Prepared, prepare
 from ..market.recipe import Recipe
 from ..market.statistics import phase_summary
+from ..market.totals import EarlierRowsNeededError
 from ..reading.grid import NoRowsError
 from ..reading.options import Learned
 from ..reading.sessions import bar_length
@@ -78,18 +79,36 @@ def _update(stock: Stock, reader: Reader, job: Job, night: Night) -> Outcome:
     sources = reader.sources(stock, learned := Learned(**learned_of(record)))
     if must_split(stock, sources, job, record.get("symbol")):
         return Outcome(stock, "split", symbols=list(sources[0].frames))
-    history = read_history(path, record, job.model.backend)
+    history = read_history(path, record, job.model.backend, not night.refit and PAGE not in record["files"])
     if not (history.model.refine or night.refit):
         raise ValueError(f"{NOT_REFINED} --refit decodes such a stock afresh.")
     recipe = replace(Recipe.from_dict(record_of(history.model).preparation or {}), learned=learned)
     earlier = read_last_bars(path, record, history.times)
     prepared = prepare(sources, stock.symbol, recipe, earlier)
+    update = {"input": origin, "refit": night.refit, "rows": 0, "changes": [], "notes": [], "warnings": []}
+    try:
+        return _extend(stock, dict(record), dict(update), history, earlier, prepared, job)
+    except EarlierRowsNeededError:
+        return _extend(stock, record, update, read_history(path, record, job.model.backend), earlier, prepared, job)
+
+
+def _extend(
+    stock: Stock,
+    record: dict[str, Any],
+    update: dict[str, Any],
+    history: History,
+    earlier: dict[str, pd.DataFrame],
+    prepared: Prepared,
+    job: Job,
+) -> Outcome:
+    """``earlier`` are the stored last bars."""
+    path, night = job.folder.path / stock.folder, job.night
+    assert night
     if history.columns is None and not len(prepared.features):
         raise ValueError("An earlier release stored this stock without its last price. Give its whole history once.")
     given = prepared.features.index
     _check_clock(history.times, given)
     is_whole = 2 * len(given) >= len(history.times) and given[0] <= history.times[0]
-    update = {"input": origin, "refit": night.refit, "rows": 0, "changes": [], "notes": [], "warnings": []}
     if night.refit and is_whole:
         return _refit(stock, record, update, history, prepared, job)
 
@@ -205,6 +224,8 @@ def _checked(path: Path, history: History, prepared: Prepared, is_whole: bool) -
     times, given, concerns = history.times, prepared.features, []
     past = given.index[: given.index.searchsorted(times[-1], "right")]
     if len(past) and history.features is not None:
+        if times.searchsorted(past[0]) < history.first_held:
+            raise EarlierRowsNeededError
         if revision := first_revision(history.features, history.close, given, prepared.close):
             when = moment(revision[1], times)
             raise RevisedError(f"The history was revised: its {revision[0]} differs at {when}. {_ADVICE}")

@@ -65,7 +65,7 @@ def changes(before: History, after: History, last_times: np.ndarray, is_relabell
             "time": as_values(last_times[[rows[turn] - len(after.times)]])[0],
             "from_phase": int(phases[turn]),
             "to_phase": int(phases[turn + 1]),
-            "probability": round(float(after.probabilities[phases[turn + 1], rows[turn]]), 4),
+            "probability": round(float(after.probabilities[phases[turn + 1], rows[turn] - len(after.times)]), 4),
         }
         for turn in np.flatnonzero(np.diff(phases))
     ]

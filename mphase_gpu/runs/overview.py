@@ -99,9 +99,11 @@ def _write_aligned(folder: Folder, panel: Panel, share: pd.DataFrame) -> None:
     folder.write("volatile_share.csv", plain_csv({"time": time_texts(share.index)} | columns))
 
 
-def aligned(folder: Folder, decoded: dict[str, Row], scratch: IO[bytes], each: Mapper) -> tuple[Panel, list[str]]:
+def aligned(
+    folder: Folder, decoded: dict[str, Row], scratch: IO[bytes], each: Mapper, for_links: bool = True
+) -> tuple[Panel, list[str]]:
     def line_of(name: str) -> Line:
-        return read_line(folder.path / decoded[name]["folder"], decoded[name]["is_updated"])
+        return read_line(folder.path / decoded[name]["folder"], decoded[name]["is_updated"], for_links)
 
     return align(list(decoded), line_of, scratch, each)
 
@@ -127,7 +129,7 @@ def _write_across_stocks(folder: Folder, rows: list[Row], links: dict[str, Any] 
     with tempfile.TemporaryFile(prefix=PARTIAL, dir=folder.path) as scratch, _thread_pool(threads) as pool:
         market, warnings = None, list[str]()
         if decoded:
-            panel, warnings = aligned(folder, decoded, scratch, pool.map)
+            panel, warnings = aligned(folder, decoded, scratch, pool.map, for_links=not links)
             share = panel.volatile_share()
             written = pool.submit(_write_aligned, folder, panel, share)
             if not links:

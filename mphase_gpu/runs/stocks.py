@@ -232,7 +232,7 @@ def publish_fit(stock: Stock, record: dict[str, Any], prepared: Prepared, model:
     record = {"name": stock.name, **record, "notes": [*prepared.notes, prepared.row_count()], "warnings": warnings}
     record["learned"] = recipe["learned"]
     with drafted(job.folder.path) as draft:
-        write_model(draft, model, job.folder.is_packed)
+        write_model(draft, history, job.folder.is_packed)
         write_labels(draft, history, job.folder.is_packed)
         write_rows(draft, history, job.folder.is_packed)
         record |= write_history(draft, history, prepared.last_bars, prepared.rows_read - len(labels))

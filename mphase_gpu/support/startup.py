@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import multiprocessing
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing import resource_tracker
 from multiprocessing.context import BaseContext
@@ -19,6 +20,7 @@ MALLOC_SETTINGS = {
     "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
     "MALLOC_TOP_PAD_": str(1 << 26),
 }
+_MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_TOP_PAD_": -2, "MALLOC_MMAP_THRESHOLD_": -3}  # from malloc.h
 WORKER_ENVIRONMENT = MALLOC_SETTINGS | dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
@@ -31,6 +33,13 @@ class _Process:
 
 
 process = _Process()
+
+
+def keep_freed_memory() -> None:
+    """MALLOC_SETTINGS, for a process that has started without them."""
+    with suppress(OSError):  # no glibc
+        for name, value in MALLOC_SETTINGS.items():
+            ctypes.CDLL("libc.so.6").mallopt(_MALLOPT[name], int(value))
 
 
 @contextmanager

@@ -215,15 +215,14 @@ def test_labels_are_copied_where_they_cannot_grow_in_place(decoded, tmp_path, mo
 
 def cut_off(monkeypatch, decoded, written, blow, code=0):
     """An update that ends when only ``written(new lines)`` has reached labels.csv."""
-    write = drafts._write
+    write = drafts._write_at
 
-    def partly(path, content, at=None):
-        write(path, content if at is None else written(content), at)
-        if at is not None:
-            raise blow
+    def partly(path, content, start):
+        write(path, written(content), start)
+        raise blow
 
     with monkeypatch.context() as patch, suppress(Killed):
-        patch.setattr(drafts, "_write", partly)
+        patch.setattr(drafts, "_write_at", partly)
         return run("update", *decoded, code=code, sp=SP["2007":"2008-10"])
 
 

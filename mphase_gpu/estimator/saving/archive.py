@@ -34,7 +34,12 @@ class NewerFormatError(ValueError):
         return ValueError, self.args
 
 
-def write_archive(path: str | os.PathLike[str], entries: Entries, packed: bool = False) -> None:
+def write_archive(path: str | os.PathLike[str], entries: Entries) -> None:
+    with atomic_write(path) as file:
+        file.write(archived(entries))
+
+
+def archived(entries: Entries, packed: bool = False) -> memoryview:
     arrays: Entries = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
     header = {
         "format": FORMAT,
@@ -45,11 +50,12 @@ def write_archive(path: str | os.PathLike[str], entries: Entries, packed: bool =
     }
     text = json.dumps(header, default=lambda value: value.item())
     packing = zipfile.ZIP_DEFLATED if packed else zipfile.ZIP_STORED
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as members:
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as members:
         for name, array in ({"header": np.frombuffer(text.encode(), np.uint8)} | arrays).items():
             members.writestr(
                 zipfile.ZipInfo(f"{name}.npy"), _head(array.dtype.str, array.shape) + array.tobytes(), packing, 1
             )
+    return file.getbuffer()
 
 
 @lru_cache(256)
@@ -74,8 +80,10 @@ def _member(members: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 @contextmanager
-def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) -> Iterator[Entries]:
-    """The entries of the current version, with the arrays whose names start as one of ``only``.
+def read_archive(
+    path: str | os.PathLike[str], only: tuple[str, ...] = ("",), without: tuple[str, ...] = ()
+) -> Iterator[Entries]:
+    """The entries of the current version, with the arrays whose names start as one of ``only`` and none of ``without``.
 
     What goes wrong within the block is reported as damage too, since it shows that the entries do not fit.
     """
@@ -99,7 +107,7 @@ def read_archive(path: str | os.PathLike[str], only: tuple[str, ...] = ("",)) ->
             if header["version"] == 1:
                 entries = first_version_entries(header, array)
             else:
-                listed = header["arrays"].items()
+                listed = [(name, kind) for name, kind in header["arrays"].items() if not name.startswith(without)]
                 entries = header["values"] | {
                     name: array(name, *kind) for name, kind in listed if name.startswith(only)
                 }

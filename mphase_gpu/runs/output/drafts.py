@@ -6,7 +6,8 @@ import os
 import shutil
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,19 @@ from .ownership import checksum
 # Bytes that belong at the end of a shared file wait under this name, its size and its own name. They go there
 # only once the draft is in place, so the last folder stays whole until then.
 TAIL = ".tail"
+_LARGE = 1 << 18  # bytes
 
 
-def _write(path: Path, content: bytes, at: int | None = None) -> None:
-    with path.open("xb" if at is None else "r+b") as file:
-        file.seek(at or 0)
-        file.write(content)
-        file.flush()
+def _sync(path: Path) -> None:
+    with path.open("r+b", buffering=0) as file:
         os.fsync(file.fileno())
+
+
+def _write_at(path: Path, content: bytes, start: int) -> None:
+    with path.open("r+b") as file:
+        file.seek(start)
+        file.write(content)
+    _sync(path)
 
 
 class Draft:
@@ -32,28 +38,43 @@ class Draft:
         self.sizes: dict[str, int] = {}
         self.checksums: dict[str, int | None] = {}
         self.shared: set[str] = set()
+        self._disk, self._syncing, self._unsynced = ThreadPoolExecutor(1), list[Future[None]](), list[Path]()
 
-    def write(self, name: str, content: bytes) -> None:
-        _write(self.path / name, content)
+    def write(self, name: str, content: bytes | memoryview) -> None:
+        self._put(name, content)
         self.sizes[name], self.checksums[name] = len(content), zlib.crc32(content)
 
-    def add(self, name: str) -> None:
-        """A file that was put there in another way."""
-        self.sizes[name], self.checksums[name] = (self.path / name).stat().st_size, checksum(self.path / name)
+    def _put(self, name: str, content: bytes | memoryview) -> None:
+        """A large file goes to the disk while the next is made. Small ones are quicker all together."""
+        with (path := self.path / name).open("xb") as file:
+            file.write(content)
+        if len(content) > _LARGE:
+            self._syncing.append(self._disk.submit(_sync, path))
+        else:
+            self._unsynced.append(path)
+
+    def finish(self) -> None:
+        """Waits until all is on the disk."""
+        for path in self._unsynced:
+            _sync(path)
+        for syncing in self._syncing:
+            syncing.result()
+
+    def close(self) -> None:
+        self._disk.shutdown(cancel_futures=True)
 
     def carry_over(self, source: Path, record: dict[str, Any]) -> None:
         """Those of the last folder's files that the draft lacks."""
         for name in record["files"].keys() - self.sizes.keys():
             if not self._share(source / name, record):
-                shutil.copyfile(source / name, self.path / name)
-                self.add(name)
+                self.write(name, (source / name).read_bytes())
 
     def extend(self, source: Path, record: dict[str, Any], content: bytes) -> None:
         """One of the last folder's files, with more at its end."""
         name = source.name
         # A user's backup may share the file too, and must not grow with it.
         if source.stat().st_nlink == 1 and os.access(source, os.W_OK) and self._share(source, record):
-            _write(self.path / f"{TAIL}+{self.sizes[name]}+{name}", content)
+            self._put(f"{TAIL}+{self.sizes[name]}+{name}", content)
             self.sizes[name] += len(content)
             self.checksums[name] = zlib.crc32(content, self.checksums[name] or 0)
         else:
@@ -77,7 +98,8 @@ def drafted(root: Path) -> Iterator[Draft]:
     path = partial_path(root)
     try:
         path.mkdir()
-        yield Draft(path)
+        with closing(Draft(path)) as draft:
+            yield draft
     finally:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -92,6 +114,6 @@ def append_tail(tail: Path) -> bool:
         file.seek(start)
         written = file.read().rstrip(b"\0")  # what a power cut can leave
     if is_ours := content.startswith(written):
-        _write(target, content, start)
+        _write_at(target, content, start)
         tail.unlink(missing_ok=True)
     return is_ours

@@ -188,6 +188,7 @@ class Folder:
         sizes, checksums = (dict(sorted(each.items())) for each in (draft.sizes, draft.checksums))
         made = {"written_by": __version__, "settings": self.settings, "files": sizes, "checksums": checksums}
         draft.write(RECORD, _json(record | made))
+        draft.finish()
 
         def is_ours(path: Path, old: dict[str, Any]) -> bool:
             return path.name in old["files"] if keep else path.name in draft.shared or is_as_written(path, old)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,14 +14,15 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ...estimator.decoder import PhaseDecoder, entries_of, load
-from ...estimator.saving.archive import NewerFormatError, read_archive, write_archive
+from ...estimator.decoder import entries_of, model_of
+from ...estimator.saving.archive import NewerFormatError, archived, read_archive
 from ...estimator.saving.beside import without_rows
 from ...estimator.saving.records import read_labels
+from ...estimator.saving.schema import Section
 from ...links.panel import Line
 from ...market.history import Columns, History, columns_of
-from ...market.present import present
-from ...market.statistics import TAILS
+from ...market.present import present, totals_of
+from ...market.totals import TAILS, Sums, Tails, Totals
 from ...report.findings import findings
 from .drafts import Draft
 from .folder import PAGE
@@ -30,10 +32,17 @@ MODEL, LABELS, ROWS = "model.npz", "labels.csv", "rows.parquet"
 PACKED_LABELS = "labels.parquet"
 _ONLINE, _LAST_BARS = "online.parquet", "last_bars.parquet"
 _PRICE, _ROW, _PROBABILITY = "(price)", "row.", "probability_"
+_TOTALS = Section(
+    Totals,
+    sums=Section(Sums, **{name: f"totals.{name}" for name in Sums._fields}),
+    tails=Section(Tails, **{name: f"totals.tails.{name}" for name in ("mean", "spread", "far", "near", "ends")}),
+    **{name: f"totals.{name}" for name in ("n_rows", "n_sure", "since", "known_since")},
+)
 
 
-def _parquet(columns: dict[str, Any], packed: bool = False) -> bytes:
-    arrays, sink = list(map(pa.array, columns.values())), pa.BufferOutputStream()
+def _parquet(columns: dict[str, Any], packed: bool = False, split: int = 0) -> memoryview:
+    """From the row ``split`` on, they are a row group of their own."""
+    arrays, sink = list(map(pa.array, columns.values())), io.BytesIO()
     schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
     ways = {
         field.name: "BYTE_STREAM_SPLIT" if field.type == pa.float32() else "DELTA_BINARY_PACKED"
@@ -46,15 +55,19 @@ def _parquet(columns: dict[str, Any], packed: bool = False) -> bytes:
         "use_dictionary": [name for name in columns if name not in ways],
     }
     options = options if packed else {"compression": "none", "use_dictionary": False}
-    parquet.write_table(pa.table(arrays, schema=schema), sink, write_statistics=False, **options)
-    return sink.getvalue().to_pybytes()
+    with parquet.ParquetWriter(sink, schema, write_statistics=False, **options) as writer:
+        table = pa.table(arrays, schema=schema)
+        for part in [table[:split], table[split:]] if split else [table]:
+            writer.write_table(part)
+    return sink.getbuffer()
 
 
-def _read_parquet(path: Path, only: list[str] | None = None) -> Columns:
+def _read_parquet(path: Path, only: list[str] | None = None, last_group: bool = False) -> Columns:
     """Times come in UTC, with no zone."""
     with pa.OSFile(os.fsencode(path)) as source:
         file = parquet.ParquetFile(source)
-        table = file.read(only and [name for name in only if name in file.schema_arrow.names], use_threads=False)
+        names, groups = only and [name for name in only if name in file.schema_arrow.names], range(file.num_row_groups)
+        table = file.read_row_groups(groups[-1:] if last_group else groups, names, use_threads=False)
     return {name: column.to_numpy() for name, column in zip(table.column_names, table.columns, strict=True)}
 
 
@@ -70,7 +83,7 @@ def _index(times: np.ndarray, like: pd.Index) -> pd.Index:
 
 def _rows(history: History, rows: slice) -> Columns:
     price = {} if history.prices is None else {_PRICE: history.prices}
-    return {name: values[rows] for name, values in ((history.columns or {}) | price).items()}
+    return {name: values[history.held(rows)] for name, values in ((history.columns or {}) | price).items()}
 
 
 def write_labels(draft: Draft, history: History, packed: bool) -> None:
@@ -84,11 +97,11 @@ def write_labels(draft: Draft, history: History, packed: bool) -> None:
     )
 
 
-def write_model(draft: Draft, model: PhaseDecoder, packed: bool) -> None:
-    write_archive(
-        draft.path / MODEL, without_rows(entries_of(model), PACKED_LABELS) if packed else entries_of(model), packed
-    )
-    draft.add(MODEL)
+def write_model(draft: Draft, history: History, packed: bool) -> None:
+    """A packed stock has no totals, since an update writes all of its labels again in any case."""
+    entries = entries_of(history.model)
+    entries = without_rows(entries, PACKED_LABELS) if packed else entries | _TOTALS.write(totals_of(history))
+    draft.write(MODEL, archived(entries, packed))
 
 
 def write_rows(draft: Draft, history: History, packed: bool) -> None:
@@ -96,13 +109,15 @@ def write_rows(draft: Draft, history: History, packed: bool) -> None:
     columns = _rows(history, slice(history.n_fitted))
     if packed:  # the decoder itself sees no more digits
         columns = {name: values if name == _PRICE else values.astype(np.float32) for name, values in columns.items()}
-    draft.write(ROWS, _parquet(columns, packed))
+    draft.write(ROWS, _parquet(columns, packed, 0 if packed else history.n_summed))
 
 
 def _write_online(draft: Draft, history: History) -> None:
     rows = slice(history.n_fitted, None)
     columns = {"time": _times(history.times[rows]), "phase": history.phases[rows].astype(np.int64)}
-    columns |= {f"{_PROBABILITY}{phase}": values for phase, values in enumerate(history.probabilities[:, rows])}
+    columns |= {
+        f"{_PROBABILITY}{phase}": values for phase, values in enumerate(history.probabilities[:, history.held(rows)])
+    }
     draft.write(_ONLINE, _parquet(columns | {_ROW + name: values for name, values in _rows(history, rows).items()}))
 
 
@@ -188,12 +203,20 @@ def _whole(read: Callable[[Path], Any], path: Path) -> Any:
         raise ValueError(f"{path / MODEL} is damaged. Delete it, and mphase decode will decode it again.") from error
 
 
-def read_history(path: Path, record: dict[str, Any], backend: str) -> History:
-    model = _whole(load, path)
-    model.backend = backend
-    history, rows = History.of(model), _read_parquet(path / ROWS) if ROWS in record["files"] else {}
+def read_history(path: Path, record: dict[str, Any], backend: str, only_recent: bool = False) -> History:
+    """With ``only_recent``, stored totals stand in for the earlier rows, and the model has no HFS segments."""
+
+    def read(file: Path) -> History:
+        with read_archive(file, without=("hfs.",) if only_recent else ("totals.",)) as entries:
+            return History.of(model_of(entries), earlier=_TOTALS.read(entries) if only_recent else None)
+
+    history = _whole(read, path)
+    history.model.backend = backend
+    rows = _read_parquet(path / ROWS, last_group=bool(history.earlier)) if ROWS in record["files"] else {}
     if rows:
-        fitted = {name: np.asarray(values[: history.n_fitted], float) for name, values in rows.items()}
+        fitted = {
+            name: np.asarray(values[: history.n_fitted - history.first_held], float) for name, values in rows.items()
+        }
         prices = None if _PRICE in history.decoded_names else fitted.pop(_PRICE, None)
         history = replace(history, columns=fitted, prices=prices)
     if _ONLINE not in record["files"]:
@@ -220,14 +243,15 @@ def read_zone(path: Path) -> str | None:
         return entries["index.0.zone"]
 
 
-def read_line(path: Path, is_updated: bool) -> Line:
-    line = Line(*_whole(read_labels, path))
-    if not is_updated or line.probabilities is None:
+def read_line(path: Path, is_updated: bool, with_probabilities: bool = True) -> Line:
+    line = Line(*_whole(lambda file: read_labels(file, with_probabilities), path))
+    if not is_updated:
         return line
-    online = _read_parquet(path / _ONLINE)
-    fitted = slice(np.searchsorted(line.times, online["time"][0]))
-    probabilities = np.hstack([line.probabilities[:, fitted], _probabilities(online).astype(np.float32)])
-    phases = np.append(line.phases[fitted], online["phase"])
+    online = _read_parquet(path / _ONLINE, None if with_probabilities else ["time", "phase"])
+    fitted, probabilities = slice(np.searchsorted(line.times, online["time"][0])), None
+    if line.probabilities is not None:
+        probabilities = np.hstack([line.probabilities[:, fitted], _probabilities(online).astype(np.float32)])
+    phases = np.append(line.phases[fitted], online["phase"].astype(line.phases.dtype))
     return Line(np.append(line.times[fitted], online["time"]), line.zone, phases, probabilities)
 
 
@@ -236,7 +260,7 @@ def read_returns(path: Path, is_updated: bool) -> tuple[np.ndarray, np.ndarray] 
     fitted = _read_parquet(path / ROWS, ["return"]).get("return") if (path / ROWS).exists() else None
     if fitted is None:
         return None
-    times = read_line(path, is_updated).times
+    times = read_line(path, is_updated, with_probabilities=False).times
     later = (
         _read_parquet(path / _ONLINE, [_ROW + "return"]).get(_ROW + "return", fitted[:0]) if is_updated else fitted[:0]
     )

@@ -1,0 +1,96 @@
+"""An update of a long intraday history reads only its recent rows, and stored totals of the others."""
+
+import json
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mphase_gpu as mp
+from mphase_gpu.market.statistics import Moments
+from mphase_gpu.market.totals import Sums
+from mphase_gpu.runs import appending
+from tests.conftest import mphase
+
+PRICES = ["open", "high", "low", "close"]
+FITTED = 60 * 390
+
+
+def give(command, rows, out, *flags, code=0):
+    rows.to_parquet(path := Path(out).with_name("S.parquet"))
+    with mock.patch.object(appending, "read_history", wraps=appending.read_history) as read:
+        result = mphase(command, path, "--out", out, "--no-pages", *flags)
+    assert result.exit_code == code, result.output
+    return read.call_count > 1
+
+
+@pytest.fixture(scope="module", params=["switching", "calm since long"])
+def decoded(request, tmp_path_factory):
+    phases = np.arange(64 * 390) // 700 % 2
+    phases[8000:] *= request.param == "switching"
+    bars = mp.datasets.minute_bars(64, phases=phases).drop(columns="phase").astype(float)
+    bars.iloc[::211, bars.columns.get_loc("trades")] = np.nan
+    give("decode", bars[:FITTED], out := tmp_path_factory.mktemp("long") / "out", "--balls", 20)
+    return bars, out
+
+
+def crashed(bars):
+    moves = np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.02, len(bars)) * (np.arange(len(bars)) >= FITTED)))
+    return bars.assign(**{name: bars[name] * moves for name in PRICES})
+
+
+@pytest.mark.parametrize(
+    ("change", "overlap", "reads_all"),
+    [
+        (lambda bars: bars, 0, False),
+        (lambda bars: bars, 500, False),
+        (lambda bars: bars, 15_000, True),
+        (
+            lambda bars: bars.assign(close=bars["close"].mask(bars.index == bars.index[FITTED - 1], bars["open"])),
+            5,
+            False,
+        ),
+        (crashed, 0, True),
+        (lambda bars: bars.assign(**{name: bars[name] * 0.98 for name in PRICES}), 5, True),
+    ],
+    ids=["new rows", "overlap", "long overlap", "last bar again", "crash", "dividend"],
+)
+def test_nights_of_new_rows_write_what_the_whole_history_does(decoded, tmp_path, change, overlap, reads_all):
+    bars, (nightly, whole) = change(decoded[0]), (shutil.copytree(decoded[1], tmp_path / name) for name in "ab")
+    assert give("update", bars, whole)
+    assert give("update", bars[FITTED - overlap : FITTED + 600], nightly) == reads_all
+    give("update", bars[FITTED + 600 :], nightly)
+    for name in ("labels.csv", "segments.csv", "by_phase.csv", "tail_delta.csv"):
+        assert (nightly / "S" / name).read_bytes() == (whole / "S" / name).read_bytes(), name
+    records = [json.loads((out / "S/result.json").read_text()) for out in (nightly, whole)]
+    assert all(records[0][part] == records[1][part] for part in ("summary", "findings", "online"))
+
+    fitted, online = (pd.read_parquet(nightly / "S" / f"{name}.parquet") for name in ("rows", "online"))
+    labels = pd.read_csv(nightly / "S/labels.csv")["phase"].to_numpy()
+    rows = pd.concat(
+        [fitted[: len(labels) - len(online)], online.rename(columns=lambda name: name.removeprefix("row."))]
+    )
+    rows = rows[["return", "volume", "trades"]]
+    for name, expected in (("tail_delta", mp.market.tail_delta), ("by_phase", mp.market.phase_summary)):
+        np.testing.assert_allclose(pd.read_csv(nightly / "S" / f"{name}.csv", index_col=0), expected(rows, labels))
+
+
+def test_a_revision_of_an_early_row_is_still_noticed(decoded, tmp_path):
+    bars = decoded[0].copy()
+    bars.iloc[2000:, [bars.columns.get_loc(name) for name in PRICES]] *= 1.05
+    give("update", bars[1000:], shutil.copytree(decoded[1], tmp_path / "out"), code=1)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 40), st.sampled_from([0, 0.3, 0.97]))
+def test_sums_of_two_parts_give_what_pandas_does_on_both(seed, cut, blank):
+    rng = np.random.default_rng(seed)
+    columns = rng.standard_normal((4, 40)) * [[1], [1e-4], [0], [5]] + [[0], [0], [0.1], [1e6]]
+    columns[rng.random(columns.shape) < blank] = np.nan
+    found, frame = Moments.of(Sums.of(columns[:, :cut]).joined(Sums.of(columns[:, cut:]))), pd.DataFrame(columns.T)
+    for ours, theirs in zip(found, (frame.mean(), frame.std(), frame.min(), frame.corr()), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
