@@ -65,10 +65,11 @@ def with_earlier_trades(
 
 def _scale(earlier: pd.DataFrame, bars: pd.DataFrame) -> float:
     """By how much past prices were scaled since, as after a dividend. The last stored close may be unfinished."""
-    shared = earlier.index.intersection(bars.index)
-    if len(shared) and shared[0] < earlier.index[-1]:
+    if bars.index[0] > earlier.index[-1] or not len(shared := earlier.index.intersection(bars.index)):
+        return 1.0
+    if shared[0] < earlier.index[-1]:
         return float(bars.loc[shared[0], "close"] / earlier.loc[shared[0], "close"])
-    if len(shared) and "open" in bars and "open" in earlier:
+    if "open" in bars and "open" in earlier:
         ratio = float(bars.loc[shared[0], "open"] / earlier.loc[shared[0], "open"])
         return ratio if ratio > 0 and abs(ratio - 1) > _SAME_OPEN else 1.0
     return 1.0
@@ -84,18 +85,19 @@ def continued(earlier: pd.DataFrame | None, bars: pd.DataFrame, is_adjusted: boo
     bars = bars[:-1] if len(bars) and _is_stale(earlier, bars) else bars
     if not len(bars):
         return Seam(earlier, [])
-    scale = _scale(earlier, bars)
-    earlier = earlier.assign(**{name: earlier[name] * scale for name in _PRICES if name in earlier})
-    before, after = earlier[earlier.index < bars.index[0]], earlier[earlier.index > bars.index[-1]]
-    # Rows between these and the stored bars are unknown here, so a return across them would be wrong.
-    whole = pd.concat([before, bars, after[: len(after) * (bars.index[-1] >= earlier.index[0])]])
-    is_same = np.isclose(whole["close"], earlier["close"].reindex(whole.index), rtol=0.01)
+    if (scale := _scale(earlier, bars)) != 1:
+        earlier = earlier * np.where(earlier.columns.isin(_PRICES), scale, 1)
+    n_before, stop = np.count_nonzero(earlier.index < bars.index[0]), np.count_nonzero(earlier.index <= bars.index[-1])
+    # If these bars end before the stored ones begin, rows between are unknown, and a return across them would be wrong.
+    after = [earlier[stop:]] if 0 < stop < len(earlier) else []
+    whole = pd.concat([earlier[:n_before], bars, *after])
     start = max(whole.index.searchsorted(earlier.index[0]) - _KEPT_ROWS, 0)
-    found = suspect_jumps(whole[start:], len(before) - start if is_adjusted else None).items()
-    times = whole.index[start:]
-    return Seam(
-        whole, [(times[row], text) for row, text in found if times[row] > earlier.index[0] and not is_same[start + row]]
-    )
+    recent, jumps = whole[start:], []
+    for row, text in suspect_jumps(recent, n_before - start if is_adjusted else None).items():
+        time, close = recent.index[row], recent["close"].iloc[row]
+        if time > earlier.index[0] and not np.isclose(close, earlier["close"].get(time, np.nan), rtol=0.01):
+            jumps.append((time, text))
+    return Seam(whole, jumps)
 
 
 def _rounding(close: pd.Series) -> pd.Series:

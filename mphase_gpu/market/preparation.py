@@ -41,7 +41,7 @@ class Prepared:
     jumps: list[tuple[pd.Timestamp, str]] = field(default_factory=list)  # like splits, in rows that follow stored ones
 
     def row_count(self) -> str:
-        used, holes = len(self.features), int(self.features.isna().any(axis=1).sum())
+        used, holes = len(self.features), np.count_nonzero(pd.isna(self.features.to_numpy()).any(axis=1))
         merged = " or merged" if self.merged else ""
         text = f"Used {used:,} of {self.rows_read:,} rows ({self.rows_read - used:,} dropped{merged})"
         text += f", with the columns {', '.join(map(str, self.features.columns[:12]))}" + ", ..." * (
@@ -89,10 +89,11 @@ def _check_bar_length(times: pd.Index, seconds: float) -> None:
     if not isinstance(times, pd.DatetimeIndex) or not len(times):
         return
     found, fitted = bar_length(times), pd.Timedelta(seconds=seconds)
+    if fitted * 2 / 3 <= found <= fitted * 3 / 2 or len(times) < 2:
+        return
     steps = np.diff(times.values)
     is_even = len(steps) > 4 and np.mean(np.abs(steps - found) < found / 5) > 0.6
-    are_days = fitted < DAY / 4 and len(times) > 1 and (times == times.normalize()).all()
-    if (len(steps) > 0 and found < fitted * 2 / 3) or (found > fitted * 3 / 2 and (is_even or are_days)):
+    if found < fitted or is_even or (fitted < DAY / 4 and (times == times.normalize()).all()):
         raise ValueError(f"These bars are {found} apart, but the model was fitted on bars {fitted} apart.")
 
 

@@ -15,7 +15,7 @@ from ..support.checks import require
 NEW_YORK = "America/New_York"
 PAPER_HOURS = "10:00-16:00"
 _STRIDE = 256
-DAY = pd.Timedelta(days=1)
+DAY, _NEARLY_A_DAY = pd.Timedelta(days=1), pd.Timedelta(hours=20)
 
 
 def bar_length(times: pd.DatetimeIndex) -> pd.Timedelta:
@@ -29,7 +29,7 @@ def bar_length(times: pd.DatetimeIndex) -> pd.Timedelta:
 
 
 def is_intraday(times: pd.Index) -> bool:
-    return isinstance(times, pd.DatetimeIndex) and bar_length(times) < pd.Timedelta(hours=20)
+    return isinstance(times, pd.DatetimeIndex) and bar_length(times) < _NEARLY_A_DAY
 
 
 def wall_ticks(times: pd.DatetimeIndex) -> np.ndarray:

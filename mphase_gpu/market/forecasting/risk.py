@@ -109,7 +109,8 @@ def risk_of(
     live = np.flatnonzero(~np.isnan(returns) & (still < _STALE[clock.is_intraday]))
     if len(live) < FEWEST_ROWS:
         return result
-    found, cleaned = problems(Clock(times[live]), returns[live], ranges[live], {1, horizon})
+    own_clock = clock if len(live) == len(times) else Clock(times[live])
+    found, cleaned = problems(own_clock, returns[live], ranges[live], {1, horizon})
     plan = _INTRADAY if clock.is_intraday else _DAILY
     own = forecasts(found, cleaned, (ranges[live] > 0).astype(float), plan, level, (len(live) - 1) * only_last)
     result[[0, 2, 3]] = own[:, np.maximum(np.searchsorted(live, rows, "right") - 1, 0)]

@@ -87,6 +87,8 @@ def _first_pass(wall: pd.DatetimeIndex, repeated: np.ndarray) -> np.ndarray:
 
 def localize(times: pd.DatetimeIndex, zone: Zone) -> pd.DatetimeIndex:
     """Times with a zone are converted, and others are taken to be in it. Daily bars keep their dates."""
+    if times.tz is zone:
+        return times
     if times.tz is not None:
         moved, wall = times.tz_convert(zone), times.tz_localize(None)
         if not _is_daily(times):

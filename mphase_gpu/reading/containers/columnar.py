@@ -109,7 +109,9 @@ def _series(column: pa.ChunkedArray) -> pd.Series | None:
             (column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column).to_numpy(), copy=False
         )
     if pa.types.is_timestamp(column.type):
-        return column.to_pandas()
+        # ``to_pandas`` searches for pytz at every call.
+        times = pd.DatetimeIndex(column.to_numpy(), tz=column.type.tz and "UTC")
+        return pd.Series(times.tz_convert(column.type.tz) if column.type.tz else times, copy=False)
     return column.to_pandas().astype(TEXT).fillna("").str.strip()
 
 
