@@ -93,7 +93,7 @@ def continued(earlier: pd.DataFrame | None, bars: pd.DataFrame, is_adjusted: boo
     whole = pd.concat([earlier[:n_before], bars, *after])
     start = max(whole.index.searchsorted(earlier.index[0]) - _KEPT_ROWS, 0)
     recent, jumps = whole[start:], []
-    for row, text in suspect_jumps(recent, n_before - start if is_adjusted else None).items():
+    for row, text in suspect_jumps(recent, int(n_before - start) if is_adjusted else None).items():
         time, close = recent.index[row], recent["close"].iloc[row]
         if time > earlier.index[0] and not np.isclose(close, earlier["close"].get(time, np.nan), rtol=0.01):
             jumps.append((time, text))

@@ -11,8 +11,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from multiprocessing import resource_tracker
 from multiprocessing.context import BaseContext
+from types import ModuleType
 
 # By default glibc hands freed arrays back, and the next fit has to fault them in again.
 MALLOC_SETTINGS = {
@@ -43,11 +45,36 @@ def keep_freed_memory() -> None:
 
 
 @contextmanager
-def lasting_imports() -> Iterator[None]:
-    """Modules never become garbage, yet the collector would walk them over and over, and once more at exit."""
-    gc.disable()
+def _put_off(name: str) -> Iterator[None]:
+    """Within the block, importing this module gives a stand-in, which imports it once something is taken from it."""
+
+    def withdraw() -> None:
+        if sys.modules.get(name) is stand_in:
+            del sys.modules[name]
+
+    def take(attribute: str) -> object:
+        withdraw()
+        return getattr(import_module(name), attribute)
+
+    stand_in = ModuleType(name)
+    vars(stand_in).update(__getattr__=take, __file__=None)  # ``inspect`` asks every module for its file
+    sys.modules.setdefault(name, stand_in)
     try:
         yield
+    finally:
+        withdraw()
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Modules never become garbage, yet the collector would walk them over and over, and once more at exit.
+
+    scikit-learn imports ``scipy.stats``, which nothing here uses and which takes a quarter of the start.
+    """
+    gc.disable()
+    try:
+        with _put_off("scipy.stats"):
+            yield
     finally:
         gc.freeze()
         gc.enable()
