@@ -5,6 +5,7 @@ python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500]
 
 import argparse
 import compileall
+import json
 import os
 import pickle
 import subprocess
@@ -53,6 +54,17 @@ for file in sorted(pathlib.Path(sys.argv[1]).glob("*/model.npz")):
     mp.PhaseDecoder().fit(rows)
     spent.append(time.perf_counter() - began)
 print(sum(spent[1:]) / len(spent[1:]))
+"""
+_IN_TURN = """
+import contextlib, io, json, runpy, sys, time
+for sys.argv[1:] in json.loads(sys.argv[1]):
+    began = time.perf_counter()
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            runpy.run_module("mphase_gpu", run_name="__main__")
+    except SystemExit as end:
+        assert not end.code
+    print(time.perf_counter() - began)
 """
 
 
@@ -128,8 +140,8 @@ def memory(trees, _, options):
         yield name, *(f"{value:.3g}" for tree in trees for value in in_a_fresh_process(X, {}, **within(tree)))
 
 
-def _write_stock(scratch, seed):
-    bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
+def _write_stock(scratch, seed, years=1):
+    bars = mp.datasets.minute_bars(252 * years + 2, seed).drop(columns="phase")
     parts = {"year": bars[:-780], "day": bars[-780:-390]}
     for name, rows in parts.items():
         (scratch / name).mkdir(exist_ok=True)
@@ -147,30 +159,37 @@ def _on_one_core(tree, *arguments):
 
 
 def _each_further(tree, commands):
-    """From the command's arguments for a few stocks and for more, by their count."""
-    few, many = (once(partial(_on_one_core, tree, "-m", "mphase_gpu", *commands[count])) for count in sorted(commands))
-    return (many - few) / (max(commands) - min(commands))
+    """From the command's arguments by their count of stocks. All run in one process, which the smallest warms."""
+    counts = sorted(commands)
+    given = json.dumps([list(map(str, commands[count])) for count in counts])
+    *_, few, many = map(float, _on_one_core(tree, "-c", _IN_TURN, given).split())
+    return (many - few) / (counts[-1] - counts[-2])
+
+
+def _decode_and_update(trees, scratch, counts, years):
+    """For each side: its largest output folder, and the seconds of a further stock in each command."""
+    folders = {count: scratch / f"{count}of{years}" for count in counts}
+    for count, folder in folders.items():
+        folder.mkdir()
+        Parallel(-1)(delayed(_write_stock)(folder, seed, years) for seed in range(count))
+    for side, tree in enumerate(trees):
+        outs = {count: folder / f"out{side}" for count, folder in folders.items()}
+        seconds = [
+            _each_further(tree, {count: (*verb, folders[count] / files, "--out", outs[count]) for count in outs})
+            for verb, files in ((("decode", "--no-pages"), "year"), (("update",), "day"))
+        ]
+        yield outs[max(counts)], *seconds
 
 
 def parts(trees, scratch, _):
     """Milliseconds on one core for each further stock-year, so that starting does not count (Linux)."""
-    folders, found = {count: scratch / f"of{count}" for count in (4, 44)}, []
-    for count, folder in folders.items():
-        folder.mkdir()
-        Parallel(-1)(delayed(_write_stock)(folder, seed) for seed in range(count))
-    for side, tree in enumerate(trees):
-        outs = {count: folder / f"out{side}" for count, folder in folders.items()}
-        verbs = (("decode", "--no-pages"), "year"), (("update",), "day")
-        for verb, files in verbs:  # so that no timed run compiles
-            _on_one_core(tree, "-m", "mphase_gpu", *verb, folders[4] / files, "--out", scratch / f"first{side}")
-        whole, night = (
-            _each_further(tree, {count: (*verb, folders[count] / files, "--out", outs[count]) for count in outs})
-            for verb, files in verbs
-        )
-        fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, outs[44]))
-        names = [f"S{seed:04}" for seed in range(12)]
-        page = _each_further(tree, {len(some): ("report", outs[44], *some) for some in (names[:2], names[2:])})
-        found.append({"decode": whole, "its fit": fit, "all but its fit": whole - fit, "update": night, "page": page})
+    year, longer = (list(_decode_and_update(trees, scratch, *size)) for size in (((3, 4, 44), 1), ((3, 4, 24), 5)))
+    names, found = [f"S{seed:04}" for seed in range(13)], []
+    for tree, (out, whole, night), (*_, later_night) in zip(trees, year, longer, strict=True):
+        fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, out))
+        page = _each_further(tree, {len(some): ("report", out, *some) for some in (names[:1], names[1:3], names[3:])})
+        found.append({"decode": whole, "its fit": fit, "all but its fit": whole - fit, "page": page})
+        found[-1] |= {"update": night, "update of five years": later_night}
     yield "work", "release", "now", "speed"
     yield from (row(name, *(1e3 * side[name] for side in found)) for name in found[0])
 

@@ -106,7 +106,7 @@ def many(options):
 
 
 _PEAK = """
-import pickle, sys, time, warnings, mphase_gpu as mp
+import pickle, sys, time, warnings, psutil, mphase_gpu as mp
 def status(field):
     return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith(field)) * 1024
 warnings.simplefilter("ignore")
@@ -116,12 +116,13 @@ model.fit(X[0] if isinstance(X, dict) else X[:5000])
 open("/proc/self/clear_refs", "w").write("5")
 before, began = status("VmRSS"), time.perf_counter()
 kept = mp.decode_many(X, model) if isinstance(X, dict) else model.fit_predict(X)
-print(time.perf_counter() - began, (status("VmHWM") - before) / 1e6)
+seconds, workers = time.perf_counter() - began, psutil.Process().children(recursive=True)
+print(seconds, (status("VmHWM") - before + sum(each.memory_full_info().uss for each in workers)) / 1e6)
 """
 
 
 def in_a_fresh_process(X, options, **where):
-    """Seconds for a series or a dict of them, and the peak MB that they add (Linux)."""
+    """Seconds for a series or a dict of them, and the peak MB that they add, with what workers still hold (Linux)."""
     printed = subprocess.check_output([sys.executable, "-c", _PEAK], input=pickle.dumps((X, options)), **where)
     return [float(value) for value in printed.split()]
 
