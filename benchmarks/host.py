@@ -40,6 +40,7 @@ def _switch_off(stack, cupy, array_type, reads):
     for target, stand_in in {
         "cupy.empty": shaped,
         "cupy.zeros": shaped,
+        "cupy.ascontiguousarray": lambda array: array if array.flags.c_contiguous else shaped(array.shape, array.dtype),
         "cupy.RawKernel.__call__": lambda *_: None,
         "cupy.ndarray.__init__": hold,
         "cupy.ndarray.__getitem__": lambda self, key: array_type(self.host[key]),

@@ -56,7 +56,7 @@ class Ragged:
             size = (widths.item() * (height or 1) // step + 1) * step
             return cls.within(xp.empty(size, dtype), _ORIGIN, widths, height)
         sizes = (widths * (height or 1) // step + 1) * step
-        ends = sizes.cumsum()
+        ends = np.add.accumulate(sizes)
         return cls.within(xp.empty(int(ends[-1]), dtype), ends - sizes, widths, height)
 
     @classmethod

@@ -7,7 +7,8 @@ grow with the members. ``kernels/jobs.cuh`` has the layout.
 from __future__ import annotations
 
 import math
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,10 +42,23 @@ def tiles_for(count: np.ndarray) -> dict[str, Any]:
     return {"n_tiles": n_tiles, "most_tiles": int(n_tiles.max())}
 
 
+class _Launch(NamedTuple):
+    """Most fields of member m's job are ``firsts + m * steps``, counted from where the upload or download lies."""
+
+    module: Module
+    name: str
+    blocks: Any  # of each member
+    firsts: list[int]
+    steps: list[int]
+    uploaded: list[int]  # places among the fields, as is the next
+    downloaded: list[int]
+    columns: list[tuple[int, np.ndarray]]  # the other fields
+
+
 class Batch:
     def __init__(self, device: Device, n_members: int) -> None:
-        self._device, self._members, self._n_words = device, np.arange(n_members), 0
-        self._launches: list[tuple[Module, str, np.ndarray, np.ndarray, list[int], list[int]]] = []
+        self._device, self._n_members, self._n_words = device, n_members, 0
+        self._launches: list[_Launch] = []
         self._uploads, self.downloaded = bytearray(), list[np.ndarray]()
         self._held: list[Any] = []  # a job has only their addresses
 
@@ -53,56 +67,74 @@ class Batch:
 
         A pointer takes a ``Ragged``, a ``Result``, a host array of members, one device array for all, or None.
         """
-        fields, members = module.job_fields[name], self._members
-        if len(given) != len(fields):
+        if len(given) != len(fields := module.job_fields[name]):
             raise TypeError(f"Kernel {name} takes {[field.name for field in fields]}, and got {list(given)}.")
-        jobs, uploaded, downloaded = np.zeros((len(members), len(fields)), np.int64), [], []
-        for column, field in enumerate(fields):
-            value = given[field.name]
+        firsts, steps, uploaded, downloaded, columns = [0] * len(fields), [0] * len(fields), [], [], []
+        for at, field in enumerate(fields):
+            kind = type(value := given[field.name])
             if not field.is_pointer:
-                (jobs if field.dtype == np.int64 else jobs.view(np.float64))[:, column] = value
+                value = np.asarray(value, np.float64).view(np.int64) if field.is_double else value
+                if isinstance(value, np.ndarray):
+                    columns.append((at, value))
+                else:
+                    firsts[at] = value
+            elif kind is Ragged or kind is Result:
+                if field.dtype is not None and value.dtype != field.dtype:
+                    raise TypeError(f"Kernel {name} needs {field.name} as {field.dtype}, not {value.dtype}.")
+                if kind is Ragged:
+                    columns.append((at, value.addresses))
+                else:
+                    firsts[at], steps[at] = 8 * value.first_word, math.prod(value.shape[1:]) * value.dtype.itemsize
+                    downloaded.append(at)
             elif isinstance(value, np.ndarray):
-                cells = np.asarray(value, field.dtype).tobytes()
-                jobs[:, column] = len(self._uploads) + members * (len(cells) // len(value))
-                self._uploads += cells + bytes(-len(cells) % 8)
-                uploaded.append(column)
-            elif isinstance(value, Result | Ragged) and field.dtype is not None and value.dtype != field.dtype:
-                raise TypeError(f"Kernel {name} needs {field.name} as {field.dtype}, not {value.dtype}.")
-            elif isinstance(value, Result):
-                jobs[:, column] = 8 * value.first_word + members * (math.prod(value.shape[1:]) * value.dtype.itemsize)
-                downloaded.append(column)
-            elif isinstance(value, Ragged):
-                jobs[:, column] = value.addresses
+                cells = np.ascontiguousarray(value, field.dtype)
+                firsts[at], steps[at] = len(self._uploads), cells.nbytes // len(cells)
+                self._uploads += cells.data
+                self._uploads += bytes(-cells.nbytes % 8)
+                uploaded.append(at)
             elif value is not None:
                 module.check(value, field.dtype, name, field.name)
-                jobs[:, column] = value.data.ptr
+                firsts[at] = value.data.ptr
         self._held.append(given)
-        starts = np.zeros(len(members) + 1, np.int64)
-        starts[1:] = blocks - (-threads // module.threads)
-        if starts.cumsum(out=starts)[-1]:
-            self._launches.append((module, name, starts, jobs, uploaded, downloaded))
+        blocks = blocks - (-threads // module.threads)
+        self._launches.append(_Launch(module, name, blocks, firsts, steps, uploaded, downloaded, columns))
 
     def empty(self, widths: np.ndarray, height: int = 0, dtype: Any = np.float32) -> Ragged:
         return Ragged.empty(self._device.xp, widths, height, dtype)
 
     def result(self, *shape: int, dtype: Any = np.float64) -> Result:
-        result = Result(self, self._n_words, (len(self._members), *shape), dtype)
+        result = Result(self, self._n_words, (self._n_members, *shape), dtype)
         self._n_words += -(-math.prod(result.shape) * result.dtype.itemsize // 8)
         return result
 
+    def _tables(self, upload: Array, download: Array) -> tuple[np.ndarray, list[int]]:
+        """Each launch's first blocks and jobs, one after another; and where each launch's part begins."""
+        count = self._n_members
+        cuts = [0, *accumulate(count + 1 + count * len(launch.firsts) for launch in self._launches)]
+        tables, members = np.zeros(cuts[-1], np.int64), np.arange(count)[:, None]
+        for launch, (start, stop) in zip(self._launches, pairwise(cuts), strict=True):
+            ends, jobs = tables[start + 1 : start + count + 1], tables[start + count + 1 : stop].reshape(count, -1)
+            ends[:] = launch.blocks
+            np.add.accumulate(ends, out=ends)
+            for places, base in ((launch.uploaded, upload), (launch.downloaded, download)):
+                for at in places if base is not None else ():
+                    launch.firsts[at] += base.data.ptr
+            jobs[:] = launch.firsts
+            if count > 1 and (launch.uploaded or launch.downloaded):
+                jobs += members * launch.steps
+            for at, values in launch.columns:
+                jobs[:, at] = values
+        return tables, cuts
+
     def run(self) -> None:
-        xp, tables = self._device.xp, []
-        upload = xp.asarray(np.frombuffer(self._uploads, np.int64).copy()) if self._uploads else None
+        xp = self._device.xp
+        upload = xp.asarray(np.frombuffer(self._uploads, np.int64)) if self._uploads else None
         download = xp.empty(self._n_words, np.int64) if self._n_words else None
-        for _, _, starts, jobs, *columns in self._launches:
-            for own, base in zip(columns, (upload, download), strict=True):
-                if base is not None:
-                    jobs[:, own] += base.data.ptr
-            tables += [starts, jobs.ravel()]
-        all_tables, first = xp.asarray(np.concatenate(tables)) if tables else xp.empty(0), 0
-        for module, name, starts, jobs, _, _ in self._launches:
-            own, first = all_tables[first : first + starts.size + jobs.size], first + starts.size + jobs.size
-            module.over_blocks(name, int(starts[-1]), own, len(jobs))
+        tables, cuts = self._tables(upload, download)
+        on_device = xp.asarray(tables)
+        for launch, (start, stop) in zip(self._launches, pairwise(cuts), strict=True):
+            if n_blocks := tables.item(start + self._n_members):
+                launch.module.over_blocks(launch.name, n_blocks, on_device[start:stop], self._n_members)
         self.downloaded.append(np.empty(0, np.int64) if download is None else download.get())
         self._held.clear()
 
@@ -140,7 +172,10 @@ class Device:
         return self._scans[n_phases]
 
     def upload(self, arrays: list[np.ndarray], dtype: Any) -> list[Array]:
-        """Small ones in one transfer. Each starts on a multiple of 64 cells."""
+        """Small ones in one transfer. Each starts on a multiple of 64 cells.
+
+        A frame's values lie by column, and the device turns a large one faster than the host does.
+        """
         sizes = np.array([0, *(0 if array.size > _DIRECT else -(-array.size // 64) * 64 for array in arrays)])
         starts = sizes.cumsum().tolist()
         flat = np.zeros(starts[-1], dtype)
@@ -151,6 +186,6 @@ class Device:
         return [
             placed[start : start + array.size].reshape(array.shape)
             if array.size <= _DIRECT
-            else self.xp.asarray(np.ascontiguousarray(array, dtype))
+            else self.xp.ascontiguousarray(self.xp.asarray(np.asarray(array, dtype)))
             for array, start in zip(arrays, starts, strict=False)
         ]

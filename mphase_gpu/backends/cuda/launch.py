@@ -67,6 +67,7 @@ class Field:
         if not is_pointer and kind not in ("i64", "double"):
             raise TypeError(f"A job's fields take 8 bytes each, and {name} is {kind}.")
         self.name, self.dtype, self.is_pointer = name, None if kind == "void" else np.dtype(_TYPES[kind]), is_pointer
+        self.is_double = kind == "double"
 
 
 @contextmanager

@@ -72,3 +72,11 @@ def test_the_real_libraries(cuda):
     assert (decoder().fit(cudf.from_pandas(FRAME)).labels_.to_pandas() == expected).mean() > 0.99
     tensor = pytest.importorskip("torch").tensor(FRAME.to_numpy(float, na_value=np.nan), device="cuda")
     assert (decoder().fit(tensor).labels_.cpu().numpy() == expected).mean() > 0.99
+
+
+@pytest.mark.parametrize("n_rows", [9, 200_000])
+def test_host_rows_of_any_layout_arrive_by_row(cuda, n_rows):
+    rows = np.arange(4.0 * n_rows).reshape(n_rows, 4)
+    given = [rows, np.asfortranarray(rows), rows[::-1, ::2], np.asfortranarray(rows, np.float32)]
+    for placed, own in zip(cuda.place(given), given, strict=True):
+        assert placed.flags.c_contiguous and np.array_equal(placed.get(), own)
