@@ -3,10 +3,13 @@
 import json
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
+from pyarrow import parquet
 
 from mphase_gpu.market import read_bars
 from tests.conftest import mphase
@@ -41,6 +44,17 @@ def test_feather_and_parquet_with_tickers_above_fields(tmp_path):
     assert_bars(tmp_path / "bars.feather", BARS)
     pd.concat({"A": bars(seed=1), "B": BARS}, axis=1).to_parquet(tmp_path / "wide.parquet")
     assert_bars(tmp_path / "wide.parquet", BARS, symbol="B")
+
+
+def test_an_offset_as_a_parquet_zone_keeps_its_minutes_or_is_refused(tmp_path):
+    def read(zone):
+        times = pa.array(1_654_487_100 + 60 * np.arange(50), pa.timestamp("s", zone))
+        parquet.write_table(pa.table({"time": times, "close": 9.0 + np.arange(50) % 3}), tmp_path / "bars.parquet")
+        return read_bars(tmp_path / "bars.parquet")
+
+    assert str(read("+05:30").index[0]) == "2022-06-06 09:15:00+05:30"
+    with pytest.raises(ValueError, match="0530"):
+        read("+0530")
 
 
 def test_workbooks_from_1904_and_strict_ones(tmp_path):

@@ -6,6 +6,8 @@ import ast
 import json
 import re
 from contextlib import suppress
+from datetime import tzinfo
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +95,12 @@ def _read_feather(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
     return flat, table.schema
 
 
+@cache
+def _zone(kind: pa.TimestampType) -> tzinfo:
+    """As pyarrow reads its name, which is slow. pandas would take +0530 for +05:00."""
+    return kind.to_pandas_dtype().tz
+
+
 def _series(column: pa.ChunkedArray) -> pd.Series | None:
     """None for bytes that are no text."""
     if pa.types.is_dictionary(column.type):
@@ -109,9 +117,8 @@ def _series(column: pa.ChunkedArray) -> pd.Series | None:
             (column.cast(pa.float64()) if pa.types.is_decimal(column.type) else column).to_numpy(), copy=False
         )
     if pa.types.is_timestamp(column.type):
-        # ``to_pandas`` searches for pytz at every call.
-        times = pd.DatetimeIndex(column.to_numpy(), tz=column.type.tz and "UTC")
-        return pd.Series(times.tz_convert(column.type.tz) if column.type.tz else times, copy=False)
+        times = pd.DatetimeIndex(column.to_numpy(), tz="UTC" if column.type.tz else None)
+        return pd.Series(times.tz_convert(_zone(column.type)) if column.type.tz else times, copy=False)
     return column.to_pandas().astype(TEXT).fillna("").str.strip()
 
 
