@@ -25,7 +25,7 @@ from .watch import check_cluster, watching
 
 _MOST_THREADS = 4  # more would queue for the GIL
 _WORTH_PROCESSES = 2_000_000  # rows; starting processes costs about as much as decoding that many
-_ROWS_PER_CPU_TASK = 260_000
+_ROWS_PER_CPU_TASK = 520_000  # about what one group holds
 
 _Outcome = tuple[Any, PhaseDecoder | Exception]
 
