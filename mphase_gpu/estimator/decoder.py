@@ -20,7 +20,7 @@ from ..backends.groups import stacked
 from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.fit import Fit
-from ..method.hardware.choice import backend_for, cpu_backend
+from ..method.hardware.choice import backend_for, host_backend
 from ..method.hardware.memory import check_memory
 from ..method.importance import column_importances
 from ..method.pipeline import Guidance, fit_group
@@ -294,7 +294,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
     @cached_property
     def feature_importances_(self) -> np.ndarray:
         _is_refined(self)
-        return column_importances(cpu_backend(), record_of(self).fit)
+        return column_importances(host_backend(self.backend), record_of(self).fit)
 
     @cached_property
     def labels_(self) -> Any:

@@ -19,3 +19,9 @@ with lasting_imports():
 print("scipy.stats" in sys.modules, stats.norm.cdf(0), scipy.stats.__file__ is not None)
 """
     assert python(code).stdout.split() == ["False", "0.5", "True"]
+
+
+def test_the_demo_compiles_no_kernel(tmp_path):
+    code = "from numba.core.dispatcher import Dispatcher; del Dispatcher.compile\n"
+    code += "from mphase_gpu.cli import main; main()"
+    assert "of the labels are right" in python(code, "demo", "--out", tmp_path).stdout
