@@ -153,7 +153,7 @@ class _Clock:
         return times.tz_localize("UTC").tz_convert(zone_of(zone)) if zone else times
 
 
-def _stamps(times: np.ndarray) -> np.ndarray:
+def as_stamps(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[ns]", copy=False).view(np.int64) if times.dtype.kind == "M" else times
 
 
@@ -168,7 +168,7 @@ def align(
         spool.put(name, phases, _levels(phases, probabilities))
         with lock:
             kind = _NUMBERED if times.dtype.kind != "M" else _ZONED if zone else _NAIVE
-            clocks[kind].add(name, _stamps(times), zone)
+            clocks[kind].add(name, as_stamps(times), zone)
 
     list(each(read, names))
     kind = max((_ZONED, _NAIVE, _NUMBERED), key=lambda kind: len(clocks[kind].rising))
@@ -177,7 +177,7 @@ def align(
     def spread_out(name: str) -> None:
         rows = clock.stretch(name)
         if rows is None:
-            rows = np.searchsorted(clock.stamps, _stamps(line_of(name).times))
+            rows = np.searchsorted(clock.stamps, as_stamps(line_of(name).times))
         phases, levels = np.full((2, len(clock.stamps)), -1, np.int8)
         phases[rows], levels[rows] = spool.get(name, 0, len(rows)), spool.get(name, 0, len(rows), levels=True)
         spool.put(name, phases, levels)
