@@ -100,9 +100,9 @@ def row(name, then, now):
 
 
 def host(trees, scratch, options):
-    """Milliseconds of the host a series on the CUDA path, with no device."""
+    """Milliseconds of the host a series on the CUDA path, with no device. The emulation takes about an hour."""
     yield "group", "release", "now", "speed"
-    for name, size in (("64 daily histories", (64, 2520)), ("16 stock-years", (16, YEAR))):
+    for name, size in (("64 daily histories", (64, 2520)), ("64 stock-years", (64, YEAR))):
         yield row(
             name,
             *(float(subprocess.check_output(**python(tree, ROOT / "benchmarks/host.py", *size))) for tree in trees),
