@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from itertools import islice
@@ -21,6 +21,7 @@ from .watch import watching
 _Item = TypeVar("_Item")
 SERIES_PER_GPU_TASK = 32
 DIED = "The worker died each time that it took this on, perhaps for lack of memory."
+_CLOSING = 15  # seconds
 _LOOPBACK = "127.0.0.1"
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
@@ -51,6 +52,22 @@ def import_ahead(module: str) -> None:
         import_module(module)
 
 
+def _close(cluster: Any) -> None:
+    """Dask can wait for ever on a worker that was being restarted just then, so one that is left is killed."""
+    import psutil
+    from distributed import Status
+
+    nannies = list(cluster.workers.values())
+    try:
+        cluster.close(timeout=_CLOSING)
+    except TimeoutError:
+        for pid in filter(None, (nanny.pid for nanny in nannies)):
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(pid).kill()
+        cluster.status = Status.closed
+        cluster.close()  # now only its thread
+
+
 @contextmanager
 def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator[Any]:
     """One single-threaded worker process for each core or GPU, listening on loopback only. Each imports ``ahead``."""
@@ -73,7 +90,7 @@ def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator
         from dask_cuda import LocalCUDACluster as start  # type: ignore[no-redef]
     with dask.config.set(_LEAN), ExitStack() as stack:
         with children_deaf_to_ctrl_c():
-            cluster = stack.enter_context(start(**options))
+            stack.callback(_close, cluster := start(**options))
         client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         for worker in client.nthreads():
             distributed.fire_and_forget(

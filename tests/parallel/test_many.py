@@ -37,6 +37,23 @@ def test_an_item_that_kills_every_worker_fails_alone():
     assert sorted(value for group, result in results if result is not error for value in result) == [2, 4, 8, 10, 12]
 
 
+def test_a_cluster_that_does_not_close_is_left_with_no_process():
+    code = """
+import asyncio, os, distributed, psutil
+from mphase_gpu.parallel import cluster
+
+async def stuck(nanny, *_, **__):
+    nanny.status = distributed.Status.closing
+    await asyncio.Event().wait()
+
+distributed.Nanny.close, cluster._CLOSING = stuck, 1
+with cluster.local_client(1, on_gpus=False) as client:
+    worker = psutil.Process(client.submit(os.getpid).result())
+print(len(psutil.wait_procs([worker], 20)[1]))
+"""
+    assert python(code).stdout.strip() == "0"
+
+
 class Deadly:
     """Kills the process that reads it: every time, or only until ``mark`` exists."""
 
