@@ -123,6 +123,12 @@ def _nullable(phases: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(pa.int8(), len(phases), [pa.py_buffer(present), pa.py_buffer(phases)])
 
 
+def stretch_of(stamps: np.ndarray, some: np.ndarray) -> slice | None:
+    """Where ``some`` stand among the rising ``stamps``, if they miss none between. That takes a single search."""
+    stretch = slice(first := int(np.searchsorted(stamps, some[0])), first + len(some))
+    return stretch if np.array_equal(stamps[stretch], some) else None
+
+
 @dataclass
 class _Clock:
     """Every time of the stocks that count time in one way."""
@@ -136,7 +142,7 @@ class _Clock:
         self.zones.add(zone)
         self.rising[name] = len(stamps) if (stamps[1:] > stamps[:-1]).all() else 0
         self.ends[name] = stamps[[0, -1]]
-        if not np.array_equal(stamps, self.stamps[np.searchsorted(self.stamps, stamps[0]) :][: len(stamps)]):
+        if not stretch_of(self.stamps, stamps):
             merged = np.sort(np.concatenate([self.stamps, stamps]), kind="stable")
             self.stamps = merged[np.append(True, merged[1:] > merged[:-1])]
 

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.cluster import hierarchy
 
 from ..market.forecasting.regressors import ewma
-from .panel import Mapper, Panel, as_stamps
+from .panel import Mapper, Panel, as_stamps, stretch_of
 
 ReturnsOf = Callable[[str], tuple[np.ndarray, np.ndarray] | None]  # a stock's times, as in a ``Line``, and returns
 
@@ -35,12 +35,6 @@ def _scaled(returns: np.ndarray) -> np.ndarray:
     return np.clip(returns / np.sqrt(ewma(returns * returns, _VOLATILITY_ROWS) + 1e-20), -_CLIP, _CLIP)
 
 
-def _places(stamps: np.ndarray, some: np.ndarray) -> slice | np.ndarray:
-    """Most stocks miss no row, and then one search is enough."""
-    stretch = slice(first := int(stamps.searchsorted(some[0])), first + len(some))
-    return stretch if np.array_equal(stamps[stretch], some) else stamps.searchsorted(some)
-
-
 def _residuals(panel: Panel, returns_of: ReturnsOf, each: Mapper) -> tuple[np.ndarray, np.ndarray]:
     """(stocks, rows) of unit variance, less their regression on the mean of all stocks; and where they are known."""
     stamps = as_stamps(panel.times.values[-max(_MOST_CELLS // len(panel.names), _FEWEST_KEPT) :])
@@ -51,7 +45,7 @@ def _residuals(panel: Panel, returns_of: ReturnsOf, each: Mapper) -> tuple[np.nd
         if found := returns_of(panel.names[stock]):
             times, returns = as_stamps(found[0]), found[1]
             if (kept := (times >= stamps[0]) & ~np.isnan(returns)).any():
-                rows = _places(stamps, times[kept])
+                rows = stretch_of(stamps, times := times[kept]) or np.searchsorted(stamps, times)
                 grid[stock, rows], present[stock, rows] = _scaled(returns[kept]), True
 
     list(each(fill, range(len(grid))))
