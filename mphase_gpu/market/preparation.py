@@ -86,10 +86,10 @@ def _resampled(
 
 def _check_bar_length(times: pd.Index, seconds: float) -> None:
     """A quiet night's bars are far apart too, but not evenly."""
-    if not isinstance(times, pd.DatetimeIndex) or not len(times):
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return
     found, fitted = bar_length(times), pd.Timedelta(seconds=seconds)
-    if fitted * 2 / 3 <= found <= fitted * 3 / 2 or len(times) < 2:
+    if fitted * 2 / 3 <= found <= fitted * 3 / 2:
         return
     steps = np.diff(times.values)
     is_even = len(steps) > 4 and np.mean(np.abs(steps - found) < found / 5) > 0.6
