@@ -15,10 +15,12 @@ from joblib import Parallel, delayed
 from scipy import optimize, special, stats
 
 import mphase_gpu as mp
-from mphase_gpu.market.columns import log_ranges, log_returns
-from mphase_gpu.market.forecasting import risk as ours
-from mphase_gpu.market.forecasting.clock import Clock
+from mphase_gpu.market.forecasting import variance as ours
+from mphase_gpu.market.forecasting.carry import Carry
 from mphase_gpu.market.forecasting.fitting import gamma_regression
+from mphase_gpu.market.forecasting.risk import moves_of
+from mphase_gpu.market.moves import RANGE, SPAN
+from mphase_gpu.panel.panel import Panel
 
 from .tables import print_table
 
@@ -79,16 +81,28 @@ def gjr(returns, _):
     return found
 
 
-def with_phases(times, returns, ranges):
+def moves(bars):
+    """The rows that have a return, each taken to be of one day."""
+    rows = moves_of(Panel.of_frame(bars))[0]
+    rows = rows.select(~np.isnan(rows["return"]))
+    return rows.with_columns(rows.columns | {SPAN: np.ones(rows.layout.n_rows, np.int8)})
+
+
+def problems_of(rows):
+    return ours.problems(Carry(rows.layout), rows, ours.PLANS[False], set(HORIZONS))
+
+
+def with_phases(rows):
     """The same forecast, with the online chances of three phases of the scaled return and range as regressors."""
-    problems, cleaned = ours.problems(Clock(times), returns, ranges, set(HORIZONS))
+    problems = problems_of(rows)
+    cleaned, ranges = problems[1].returns, rows[RANGE]
     scale = np.sqrt(pd.Series(ranges**2).ewm(alpha=0.03).mean().shift().bfill().to_numpy()) + 1e-6
     chances = mp.walk_forward(
         np.column_stack([cleaned, ranges]) / scale[:, None], mp.PhaseDecoder(3), window=750, step=STEP
     )
     more = 3 * (np.nan_to_num(chances, nan=1 / 3) - 1 / 3)
-    wider = {horizon: problem._replace(x=np.hstack([problem.x, more])) for horizon, problem in problems.items()}
-    short, long = (ours.forecasts({h: wider[h]}, cleaned, (ranges > 0) * 1.0, ours._DAILY, LEVEL) for h in HORIZONS)
+    wider = {horizon: problem._replace(x=np.vstack([problem.x, more.T])) for horizon, problem in problems.items()}
+    short, long = (ours.forecasts(wider[h], ours.PLANS[False], LEVEL) for h in HORIZONS)
     return short[0], long[0], *short[1:]
 
 
@@ -100,12 +114,13 @@ def product(bars):
 def scores(path):
     warnings.simplefilter("ignore")
     bars = mp.market.read_bars(path)
-    times, returns, ranges = bars.index[1:], log_returns(bars).to_numpy()[1:], log_ranges(bars)[1:]
+    times, rows = bars.index[1:], moves(bars)
+    returns, ranges = rows["return"], rows[RANGE]
     if len(returns) < FIRST + STEP:
         return None
     methods = {
         "mp.market.risk": product(bars),
-        "with phases added": with_phases(times, returns, ranges),
+        "with phases added": with_phases(rows),
         "on closes alone": product(bars[["close"]]),
         "HAR on the range": har(returns, ranges),
         "GJR-GARCH, t errors": gjr(returns, ranges),
@@ -134,19 +149,16 @@ def usual(paths):
     """The pooled coefficients in mphase_gpu/market/forecasting/fitting.py."""
     stocks = [mp.market.read_bars(path) for path in paths]
     for has_ranges in (True, False):
-        rows = [
-            (Clock(bars.index[1:]), log_returns(bars).to_numpy()[1:], log_ranges(bars)[1:] * has_ranges)
-            for bars in stocks
-        ]
-        found = [ours.problems(*own, set(HORIZONS))[0] for own in rows if np.mean(own[1] == 0) < 0.1]
+        rows = [moves(bars if has_ranges else bars[["close"]]) for bars in stocks]
+        found = [problems_of(own) for own in rows if np.mean(own["return"] == 0) < 0.1]
         for horizon in HORIZONS:
             x, y = (
-                np.concatenate([getattr(each[horizon], part)[250:-horizon] for each in found])[None] for part in "xy"
+                np.hstack([getattr(each[horizon], part)[..., 250:-horizon] for each in found])[None] for part in "xy"
             )
             print(
                 has_ranges,
                 horizon,
-                gamma_regression(x, y, y >= 0, np.zeros((1, x.shape[2])), 10, 60)[0].round(3).tolist(),
+                gamma_regression(x, y, y >= 0, np.zeros((1, x.shape[1])), 10, 60)[0].round(3).tolist(),
             )
 
 

@@ -12,11 +12,12 @@ from .. import __version__
 from ..support.startup import keep_freed_memory, process
 from .decode import decode, demo
 from .doctor import doctor
+from .export import export, report
 from .predict import predict
-from .update import report, update
+from .update import update
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="rich")
-for _command in (demo, decode, update, report, predict, doctor):
+for _command in (demo, decode, update, report, export, predict, doctor):
     app.command()(_command)
 
 

@@ -31,6 +31,7 @@ def decode(
     penalty: flag.Penalty = "aic",
     min_run: flag.MinRun = "auto",
     min_duration: flag.MinDuration = 1,
+    switch_odds: flag.SwitchOdds = 1,
     shortest_stay: flag.ShortestStay = 10,
     missing: flag.Missing = "skip",
     transition: flag.Transition = None,
@@ -60,12 +61,12 @@ def decode(
     ready_workers(inputs, workers, scheduler)
     with plain_errors(as_json), progress_bar() as progress:
         with lasting_imports():
-            from ..runs.market import decoded_market
+            from ..runs import commands
 
         options["transition"] = transition and [
             list(map(flag.word_or_number, row.split(","))) for row in transition.split(";")
         ]
-        _, (stocks, warnings) = decoded_market(inputs, None, out, progress, **options)
+        stocks, warnings = commands.decode(inputs, out, progress, **options)
     conclude(stocks, warnings, out, as_json)
 
 
@@ -78,7 +79,7 @@ def demo(
     """Decode a month of simulated minute bars and write a report. Needs no file."""
     with plain_errors(as_json):
         from .. import datasets
-        from ..runs.output.ownership import set_aside
+        from ..export.ownership import set_aside
         from ..support.files import atomic_write
 
         bars, file = datasets.minute_bars(), out / "demo.csv"

@@ -52,6 +52,9 @@ BallFraction = Annotated[float, _decoder("The share of rows in each ball.")]
 Penalty = Annotated[str, _decoder("What HFS pays for a segment.", metavar="aic|bic|X")]
 MinRun = Annotated[str, _decoder("The fewest short gaps in a dense stretch.", metavar="N|auto")]
 MinDuration = Annotated[int, _decoder("The fewest rows of a segment, the first and the last apart.", metavar="ROWS")]
+SwitchOdds = Annotated[
+    float, _decoder("Keep an online label until another phase is this many times as likely.", metavar="ODDS")
+]
 ShortestStay = Annotated[float, _decoder("The floor on a phase's mean stay.", metavar="ROWS")]
 Missing = Annotated[str, _decoder("Skip a row with a blank cell, or label it from the others.", metavar="skip|partial")]
 Transition = Annotated[str | None, _decoder("Given transition chances, such as 0.99,0.01;0.02,0.98.", metavar="MATRIX")]
@@ -65,14 +68,14 @@ Backend = Annotated[str, _run("auto, cuda, numba or numpy.", metavar="NAME")]
 Pages = Annotated[bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)]
 Format = Annotated[
     str | None,
-    _run("parquet stores each fact once, in a quarter of the space.", metavar="csv|parquet", show_default=False),
+    _run(
+        "The files of each stock: text, packed, or none but the store.", metavar="csv|parquet|store", show_default=False
+    ),
 ]
 Overwrite = Annotated[bool, _run("Replace existing output.", "--overwrite")]
 Workers = Annotated[
     int | None,
-    _run(
-        "Worker processes. By default, one for each core or GPU; several can share one GPU.", min=1, show_default=False
-    ),
+    _run("Worker processes. By default, one for each core.", min=1, show_default=False),
 ]
 Scheduler = Annotated[str | None, _run("Run on this Dask cluster, which must see the same files.", metavar="ADDRESS")]
 Json = Annotated[bool, _run("Print the result as JSON.", "--json")]

@@ -13,7 +13,7 @@ from .terminal import plain_errors, say
 
 
 def predict(
-    model: Annotated[Path, typer.Argument(help="A model.npz, or the folder that holds it.")],
+    model: Annotated[Path, typer.Argument(help="A model.npz, or a stock of an output folder, as DIR/NAME.")],
     files: Annotated[list[Path], typer.Argument(help="New rows; several files for a joint model.", metavar="FILE...")],
     out: Annotated[
         Path | None, typer.Option("--out", "-o", help="The CSV to write, in place of standard output.")
@@ -41,10 +41,10 @@ def predict(
     """Label new rows with a saved model, prepared as its own rows were."""
     with plain_errors(as_json):
         with lasting_imports():
-            from ..estimator.decoder import load
+            from ..export.ownership import set_aside
+            from ..export.tables import as_values, labels_csv, time_texts
             from ..reading.options import ReadOptions
-            from ..runs.output.ownership import set_aside
-            from ..runs.output.tables import as_values, labels_csv, time_texts
+            from ..runs.commands import model_at
             from ..runs.predicting import is_prediction, label_files
             from ..support.files import atomic_write
 
@@ -52,7 +52,7 @@ def predict(
             raise IsADirectoryError(f"{out} is a folder. Give --out a file.")
         if out and out.exists() and not overwrite:
             raise FileExistsError(f"{out} exists. Choose another --out, or add --overwrite.")
-        fitted = load(model / "model.npz" if model.is_dir() else model).set_params(backend=backend)
+        fitted = model_at(model).set_params(backend=backend)
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         labels, probabilities, notes = label_files(fitted, files, symbol, reading, online, resume)
         times = time_texts(labels.index)

@@ -99,7 +99,7 @@ def say_commonest(stocks: list[dict[str, Any]], part: str, named: bool) -> None:
         whose = "" if not named else f" ({count} stocks)" if count > 1 else f" ({owners[line]})"
         say(f"{part[:-1].capitalize()}{whose}: {line}")
     if len(stocks) > 1 and len(counts) > 4:
-        say(f"{len(counts) - 4:,} more {part} are in each stock's result.json.")
+        say(f"There are {len(counts) - 4:,} more {part}; --json gives them all.")
 
 
 def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
@@ -119,15 +119,17 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
     for part in ("notes", "warnings"):
         say_commonest(done, part, named=len(stocks) > 1)
 
-    statuses = Counter(stock["status"] for stock in stocks)
+    statuses, has_files = Counter(stock["status"] for stock in stocks), any(stock["files"] for stock in done)
     meanings = {
         "decoded": "decoded",
         "skipped": "unchanged and skipped",
-        "replaced": f"decoded again, with the earlier result moved to {out / 'replaced'}",
+        "replaced": "decoded again" + (f", with the earlier result moved to {out / 'replaced'}" if has_files else ""),
         "failed": "failed",
     }
     say("; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in meanings.items() if statuses[status]) + ".")
-    if len(stocks) == 1 and done:
+    if done and not has_files:
+        say(f"Results: {out / 'summary.csv'}. mphase export {out} writes the other files from the store.")
+    elif len(stocks) == 1 and done:
         say(f"Results: {out / done[0]['folder'] / ('report.html' if 'report.html' in done[0]['files'] else '')}")
     elif len(stocks) > 1:
         say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")

@@ -1,4 +1,4 @@
-"""``mphase update`` and ``mphase report``."""
+"""``mphase update``."""
 
 import json
 from collections import Counter
@@ -55,15 +55,9 @@ def update(
     ready_workers(inputs, workers, scheduler)
     with plain_errors(as_json), progress_bar("Updating") as progress:
         with lasting_imports():
-            from ..runs.market import open_market, update_market
+            from ..runs import commands
 
-        update_market(
-            open_market(out),
-            inputs,
-            progress,
-            lambda told: failures.append(_announce(told[0], told[1], out, as_json)),
-            **options,
-        )
+        commands.update(inputs, out, progress, lambda told: failures.append(_announce(*told, out, as_json)), **options)
     if failures[0]:
         raise typer.Exit(SOME_FAILED)
 
@@ -97,34 +91,5 @@ def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
     statuses, changed = Counter(stock["status"] for stock in stocks), sum(bool(stock["changes"]) for stock in stocks)
     counts = "; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in _STATUSES.items() if statuses[status])
     say(f"{counts}. New rows: {sum(stock['new_rows'] for stock in stocks):,}. Stocks that changed phase: {changed:,}.")
-    if statuses["refitted"]:
+    if statuses["refitted"] and (out / "replaced").exists():
         say(f"The earlier results are in {out / 'replaced'}.")
-
-
-def report(
-    folder: Annotated[Path, typer.Argument(help="A folder that mphase decode made.", metavar="DIR")],
-    names: Annotated[list[str] | None, typer.Argument(help="Stocks; by default, all.", metavar="[NAME...]")] = None,
-    backend: flag.Backend = "auto",
-    workers: flag.Workers = None,
-    as_json: flag.Json = False,
-) -> None:
-    """Make the pages of stocks that are already decoded."""
-    ready_workers(list(map(Path, names)) if names else [folder], workers)
-    with plain_errors(as_json), progress_bar("Drawing") as progress:
-        with lasting_imports():
-            from ..runs import revisiting
-            from ..runs.run import Plan
-
-        stocks, warnings = revisiting.report(names or [], backend, Plan(folder, workers=workers), progress)
-    failed = complain(stocks, warnings)
-    if as_json:
-        typer.echo(json.dumps({"out": str(folder), "failed": failed, "warnings": warnings, "stocks": stocks}, indent=1))
-    else:
-        pages = [stock["page"] for stock in stocks if stock["page"]]
-        say(
-            "\n".join(pages)
-            if len(pages) <= MOST_LISTED
-            else f"{len(pages):,} pages, linked from {folder / 'index.html'}"
-        )
-    if failed:
-        raise typer.Exit(SOME_FAILED)

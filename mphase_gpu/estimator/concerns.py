@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..method.fit import Fit
 from ..method.settings import Settings
-from . import mistakes
+from . import mistakes, results
 from .frames import Table
 
 _FLOOR_BINDS = 0.75  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
@@ -31,6 +31,8 @@ def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str
             "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
             "high and low stretches. Set lags=1 or more (--lags), or decode the changes from row to row."
         )
+    found += mistakes.several_series(table) if len(fit.bounds) == 2 else []
     found += [] if fit.usable is None else mistakes.blank_rows(table)
-    found += mistakes.eras(fit.labels, table.container.host_index)
+    if (index := table.container.host_index) is not None:
+        found += mistakes.eras(results.runs(fit.labels, fit.bounds), index)
     return doubts, found

@@ -96,6 +96,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         A row with a blank cell gets no label, or is labelled from its other cells.
     transition : array of shape (n_phases, n_phases), optional
         Transition probabilities that are given, not learned.
+    switch_odds : float
+        An online label is kept until another phase is that many times as likely. 9 suits alerts.
 
     Attributes
     ----------
@@ -144,6 +146,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         shortest_stay: float = 10,
         missing: str = "skip",
         transition: Any = None,
+        switch_odds: float = 1,
     ) -> None:
         self.n_phases = n_phases
         self.n_balls = n_balls
@@ -164,6 +167,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.shortest_stay = shortest_stay
         self.missing = missing
         self.transition = transition
+        self.switch_odds = switch_odds
 
     def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None, known: Any = None) -> Self:
         """Decode X.
@@ -257,7 +261,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         array or Series of shape (rows,)
         """
         with self._new_rows(X, lengths, resume) as (_, container, rows):
-            return container.wrap(rows.online_labels(self.min_duration).astype(np.int64))
+            return container.wrap(rows.online_labels(settings_of(self).hold).astype(np.int64))
 
     @available_if(_is_refined)
     def score(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None) -> float:

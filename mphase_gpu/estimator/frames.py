@@ -14,6 +14,7 @@ from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.rows.embedding import Rows, infinite_value
 from ..method.rows.imputing import Imputer, filled
+from ..support.times import times_of
 from . import devices
 
 
@@ -268,14 +269,32 @@ def rows_at(values: Any, positions: np.ndarray) -> Any:
     )
 
 
+def _parted_long(frame: Any) -> dict[Any, Any] | None:
+    """None unless the rows are told apart by a time and a name, each of which is in the index or a column."""
+    keys = [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"] if frame.ndim == 2 else []
+    if keys and frame.columns.is_unique:
+        frame = frame.set_index(keys, append=frame.index.nlevels > 1 or times_of(frame.index) is not None)
+    if frame.index.nlevels != 2:
+        return None
+    named = [level for level in range(2) if times_of(frame.index.get_level_values(level)) is None]
+    if len(named) != 1:
+        return None
+    return {
+        name: rows.droplevel(named[0]).sort_index()
+        for name, rows in frame.groupby(level=named[0], sort=False, observed=True)
+    }
+
+
 def by_name(series: Any) -> Any:
     """A wide frame as a mapping of its stocks, each without the blanks before its first row and after its last.
 
     With two levels of columns, a stock is a name of the level that has more names, or of the one called "Ticker".
-    Anything else is returned as it is.
+    A long frame, with a row for each time and name, is parted by name. Anything else is returned as it is.
     """
-    if not ((pandas := sys.modules.get("pandas")) and isinstance(series, pandas.DataFrame)):
+    if not ((pandas := sys.modules.get("pandas")) and isinstance(series, pandas.DataFrame | pandas.Series)):
         return series
+    if (stocks := _parted_long(series)) is not None or series.ndim == 1:
+        return series if stocks is None else stocks
     if (columns := series.columns).has_duplicates:
         raise ValueError(f"The frame has the column {columns[columns.duplicated()][0]!r} more than once.")
     if columns.nlevels > 1:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import deepcopy
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..backends.protocol import Backend
+from ..method.fit import Fit
 from ..method.hardware.choice import get_backend
 from ..method.hardware.memory import check_memory, estimate_bytes
 from ..method.pipeline import fit_group
 from ..method.rows.embedding import FEWEST_ROWS
+from ..method.rows.imputing import Imputer
 from ..method.settings import Settings
 from .decoder import PhaseDecoder, fitted_to, settings_of, with_blanks_filled
-from .frames import Table, read_table
+from .frames import Table, on_device, read_table
 
 _Key = TypeVar("_Key")
 _MOST_TOGETHER = 512
@@ -32,29 +34,35 @@ def _budget(backend: Backend, table: Table) -> float:
 
 def _kind(table: Table) -> tuple[int, bool, int | None]:
     """What cannot share a group. Series that are too short are set apart, so that they halve none."""
-    return table.rows.shape[1], len(table.rows) < FEWEST_ROWS, table.rows.device.id if table.container.library else None
+    return table.rows.shape[1], len(table.rows) < FEWEST_ROWS, table.rows.device.id if on_device(table.rows) else None
 
 
-def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
-    """Each series' model, or the error that stopped it, in order. Input is drawn one group at a time."""
-    backend, settings = get_backend(template.backend), settings_of(template)
-    blank, room = PhaseDecoder(**template.get_params()), 0.0
+class Fitted(NamedTuple):
+    table: Table  # with its blanks filled, where that was asked for
+    fit: Fit
+    imputer: Imputer | None
+
+
+def fit_tables(
+    backend: Backend, settings: Settings, tables: Iterable[tuple[_Key, Table | Exception]]
+) -> Iterator[tuple[_Key, Fitted | Exception]]:
+    """Each table's fit, or the error that stopped it, in order. Input is drawn one group at a time."""
     group: list[tuple[_Key, Table | Exception]] = []
+    room = 0.0
 
-    def finished() -> list[tuple[_Key, Outcome]]:
+    def finished() -> list[tuple[_Key, Fitted | Exception]]:
         outcomes: dict[int, Any] = {place: table for place, (_, table) in enumerate(group)}
         kinds = {place: _kind(table) for place, table in outcomes.items() if isinstance(table, Table)}
         for kind in set(kinds.values()):
             places = [place for place, own in kinds.items() if own == kind]
-            outcomes.update(zip(places, _fit(backend, [outcomes[at] for at in places], blank, settings), strict=True))
-        keys, group[:] = [key for key, _ in group], []
+            outcomes.update(zip(places, _fit(backend, [outcomes[at] for at in places], settings), strict=True))
+        keys = [key for key, _ in group]
+        group.clear()
         return list(zip(keys, outcomes.values(), strict=True))
 
-    for key, values in series:
-        try:
-            table = read_table(values)
-        except Exception as error:
-            group.append((key, error))
+    for key, table in tables:
+        if isinstance(table, Exception):
+            group.append((key, table))
             continue
         size = estimate_bytes(backend.name, table.rows.shape, settings) + table.rows.nbytes
         if size > room or len(group) >= _MOST_TOGETHER:
@@ -67,7 +75,28 @@ def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> 
     yield from finished()
 
 
-def _fit(backend: Backend, tables: list[Table], blank: PhaseDecoder, settings: Settings) -> list[Outcome]:
+def _table_or_error(values: Any) -> Table | Exception:
+    try:
+        return read_table(values)
+    except Exception as error:
+        return error
+
+
+def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
+    """Each series' model, or the error that stopped it, in order."""
+    backend, settings, blank = (
+        get_backend(template.backend),
+        settings_of(template),
+        PhaseDecoder(**template.get_params()),
+    )
+    for key, found in fit_tables(backend, settings, ((key, _table_or_error(values)) for key, values in series)):
+        if isinstance(found, Exception):
+            yield key, found
+        else:
+            yield key, fitted_to(fresh_copy(blank), settings, found.table, found.fit, backend.name, found.imputer)
+
+
+def _fit(backend: Backend, tables: list[Table], settings: Settings) -> list[Fitted | Exception]:
     """A group that fails is halved, until the series at fault stands alone or the rest fit in memory."""
     try:
         with backend.session(tables[0].rows):
@@ -78,15 +107,13 @@ def _fit(backend: Backend, tables: list[Table], blank: PhaseDecoder, settings: S
         if len(tables) == 1:
             return [error]
     else:
-        return [
-            fitted_to(_fresh(blank), settings, table, fit, backend.name, imputer)
-            for table, fit, imputer in zip(filled, fits, imputers, strict=True)
-        ]
+        return list(map(Fitted, filled, fits, imputers))
     half = len(tables) // 2  # out here the traceback is gone, and with it the failed attempt's arrays
-    return _fit(backend, tables[:half], blank, settings) + _fit(backend, tables[half:], blank, settings)
+    return _fit(backend, tables[:half], settings) + _fit(backend, tables[half:], settings)
 
 
-def _fresh(blank: PhaseDecoder) -> PhaseDecoder:
+def fresh_copy(blank: PhaseDecoder) -> PhaseDecoder:
+    """Of a model that is not fitted. ``clone`` takes twenty times as long."""
     return PhaseDecoder(
         **{
             name: value if type(value) in (int, float, str, bool, type(None)) else deepcopy(value)

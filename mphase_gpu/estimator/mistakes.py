@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.records import Array
 from ..method.rows.embedding import Scaler
 from ..method.rows.sampling import spread_rows
 from ..support.times import times_of
 from .frames import Table, namespace, to_host
+from .results import Runs
 
 SCALE_ROWS = 20  # enough to tell percent from a crash
 _SAMPLED_ROWS = 256
@@ -43,6 +43,23 @@ def reversed_time(table: Table) -> list[str]:
     ]
 
 
+def several_series(table: Table) -> list[str]:
+    """Trades may share a time too, but not most times with as many rows each."""
+    index = table.container.host_index
+    levels = [] if index is None else [index.get_level_values(level) for level in range(index.nlevels)]
+    times = next((found for found in map(times_of, levels) if found is not None), None)
+    if times is None or (len(levels) == 1 and (np.diff(times.asi8[:_SAMPLED_ROWS]) > 0).all() and times.is_unique):
+        return []
+    counts = np.unique(times.asi8, return_counts=True)[1]
+    is_panel = counts.max() > 1 if len(levels) > 1 else counts.max() > 1 and np.mean(counts == counts.max()) > 0.5
+    if not is_panel:
+        return []
+    return [
+        f"The index has up to {counts.max():,} rows at one time, as a panel of several series has, and they are "
+        "decoded as one. Give the frame to decode_many, which parts it by a level of names."
+    ]
+
+
 def blank_rows(table: Table) -> list[str]:
     """Counted only where a sample shows that there may be many."""
     if np.isnan(_sample(table)).any(axis=1).sum() <= MOST_BLANK / 3 * min(len(table.rows), _SAMPLED_ROWS):
@@ -74,21 +91,27 @@ def other_scale(table: Table, scaler: Scaler) -> list[str]:
     return []
 
 
-def eras(phases: Array, index: object) -> list[str]:
+def eras(runs: Runs, index: object) -> list[str]:
     """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
     times = times_of(index)
-    if times is None or not (years := (times.values[-1] - times.values[0]) / np.timedelta64(8766, "h")) >= _ERA_YEARS:
+    return [] if times is None else eras_at(runs, times.values)
+
+
+def eras_at(runs: Runs, times: np.ndarray) -> list[str]:
+    """``times`` are datetime64, for every row."""
+    years, switches = (times[-1] - times[0]) / np.timedelta64(8766, "h"), np.count_nonzero(np.diff(runs.phase))
+    if not years >= _ERA_YEARS or not 0 < switches <= _ERA_SWITCHES * years:
         return []
-    rows = np.flatnonzero((labels := to_host(phases)) >= 0)
-    centered = labels[rows] - labels[rows].mean()
-    before = np.arange(1, len(rows))
-    explained = np.cumsum(centered)[:-1] ** 2 * len(rows) / (before * (len(rows) - before))
-    switches = np.count_nonzero(np.diff(labels[rows]))
-    if switches > _ERA_SWITCHES * years or explained.max() <= _ERA_SHARE * (centered @ centered):
+    # The date that explains most lies between two runs.
+    n_rows, before = runs.rows.sum(), np.cumsum(runs.rows)[:-1]
+    centered = runs.phase - runs.phase @ runs.rows / n_rows
+    explained = np.cumsum(centered * runs.rows)[:-1] ** 2 * n_rows / (before * (n_rows - before))
+    if explained.max() <= _ERA_SHARE * (centered**2 @ runs.rows):
         return []
+    year = times[runs.stop[explained.argmax()] - 1].astype("datetime64[Y]")
     return [
         f"The phases look like eras: {switches:,} {'switch' if switches == 1 else 'switches'} in {years:.0f} years "
-        f"mostly part the time before {times[rows[explained.argmax()]].year} from the time since. They mark a drift "
+        f"mostly part the time before {year} from the time since. They mark a drift "
         "of the level, and say little about the present. Fit on the last five to ten years, use walk_forward, or ask "
         "for three or four phases."
     ]

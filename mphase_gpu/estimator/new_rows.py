@@ -9,10 +9,10 @@ import numpy as np
 from ..backends.groups import Ragged, stacked
 from ..backends.protocol import Backend
 from ..backends.records import Array
-from ..method.labelling import online_labels, smoothed_labels
+from ..method.labelling import Hold, online_labels, smoothed_labels
 from ..method.refinement.online import going_on, make_filter
 from ..method.rows.embedding import Rows, Series, prepare_new, surveyed
-from .origins import Origin
+from .origins import Origin, labels_after
 from .record import Record
 
 
@@ -48,7 +48,7 @@ class NewRows:
                 rows = Rows(values, np.array([0, len(values)]))
             series = whole if rows is self._rows else self.series(rows)
             weighed = stacked([self._model]).weigh(backend, series)
-            weighed = going_on(xp, weighed, len(origin.recent), origin.ahead) if origin else weighed
+            weighed = going_on(xp, weighed, np.array([len(origin.recent)]), origin.ahead[None]) if origin else weighed
             found.append(backend.run(weighed).probabilities[0])
         return found[0] if len(found) == 1 else xp.concatenate(found, axis=1), whole
 
@@ -56,14 +56,14 @@ class NewRows:
         probabilities, series = self.smoothed()
         return smoothed_labels(self._backend, Ragged.of([probabilities]), series, min_duration)[0]
 
-    def online_labels(self, min_duration: int) -> Array:
+    def online_labels(self, hold: Hold) -> Array:
         backend, found = self._backend, []
         for rows, origin in self._parts():
             (values,), _ = surveyed(backend, [rows], moments=False)
             online = make_filter(backend, self._fit.scaler, self._fit.lags, self._model)
             if origin:
                 online.restart(backend.xp.asarray(origin.recent), origin.ahead)
-                found.append(origin.labels(backend, online.update(values), min_duration))
+                found.append(labels_after(backend, origin.run, online.update(values), hold))
             else:
-                found.append(online_labels(backend, online.update(values, rows.bounds), rows.bounds, min_duration))
+                found.append(online_labels(backend, online.update(values, rows.bounds), rows.bounds, hold))
         return backend.xp.concatenate(found)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.records import Array
-from ..method.labelling import online_labels
+from ..method.labelling import Hold, online_labels
 from ..support.checks import require
 from ..support.times import follows
 from . import results
@@ -20,13 +20,14 @@ class Origin(NamedTuple):
     ahead: np.ndarray  # (k,) the probabilities of the next row
     run: tuple[int, int]  # the last phase, and for how many rows it has held
 
-    def labels(self, backend: Backend, probabilities: Array, min_duration: int) -> Array:
-        """Online labels of the rows that follow, from their (N, k) probabilities."""
-        # The run is replayed after another phase, so that it is held for what is left of its least duration.
-        (phase, length), xp = self.run, backend.xp
-        past = np.eye(len(self.ahead))[[phase - 1, *[phase] * min(length, min_duration)]]
-        both = xp.concatenate([xp.asarray(past), probabilities])
-        return online_labels(backend, both, np.array([0, len(both)]), min_duration)[len(past) :]
+
+def labels_after(backend: Backend, run: tuple[int, int], probabilities: Array, hold: Hold) -> Array:
+    """Online labels from (N, k) probabilities, of the rows that follow a ``run`` as an origin has it."""
+    # The run is replayed after another phase, so that it is held for what is left of its least duration.
+    (phase, length), xp = run, backend.xp
+    past = np.eye(probabilities.shape[1])[[phase - 1, *[phase] * min(length, hold.min_duration)]]
+    both = xp.concatenate([xp.asarray(past), probabilities])
+    return online_labels(backend, both, np.array([0, len(both)]), hold)[len(past) :]
 
 
 def end_of_fit(record: Record) -> Origin:

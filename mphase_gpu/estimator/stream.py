@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..method.hardware.choice import get_backend, host_backend
+from ..method.hardware.choice import host_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import make_filter
 from ..method.rows.embedding import Scaler
-from ..method.rows.imputing import Imputer, filled
+from ..method.rows.imputing import Imputer
 from ..support.checks import require_count
 from ..support.times import RECENT_ROWS, follows, times_of
 from ..upgrades.models import with_added_entries
@@ -120,13 +120,3 @@ def stream_of(record: Record, backend: str, resume: bool | None) -> Stream:
     elif resume is None and (times := times_of(index)) is not None:
         stream._waiting = end_of_fit(record), times[-RECENT_ROWS:]  # noqa: SLF001
     return stream
-
-
-def labels_after(
-    record: Record, origin: Origin, rows: np.ndarray, backend: str, min_duration: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Online labels of ``rows`` on the host, and their (N, k) probabilities."""
-    online = make_filter(on_host := host_backend(backend), record.fit.scaler, record.fit.lags, record.model)
-    online.restart(origin.recent, origin.ahead)
-    probabilities = online.update(filled(on_host, [rows], [record.imputer])[0])
-    return origin.labels(get_backend("numpy"), probabilities, min_duration).astype(np.int64), probabilities

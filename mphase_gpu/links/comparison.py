@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .aligned import Aligned, Mapper
 from .days import Tile, by_day, correlations, filter_and_shift, slow_swing_gain, tiles
 from .market import FEWEST_STOCKS, beyond_market, numbered, phase_clusters
-from .panel import Mapper, Panel
 from .sectors import ReturnsOf, find_sectors
 
 FEWEST_DAYS = 4
@@ -39,7 +39,7 @@ class Links:
     n_linked: int  # pairs, those that only follow the market included
 
 
-def compare(panel: Panel, each: Mapper = map, returns_of: ReturnsOf | None = None) -> Links:
+def compare(panel: Aligned, each: Mapper = map, returns_of: ReturnsOf | None = None) -> Links:
     """With ``returns_of``, pairs that only follow the market are left out. One grid is held at a time."""
     n_stocks = len(panel.names)
     shifts = _Shifts(panel, each)
@@ -70,7 +70,7 @@ def _adjusted(p: np.ndarray, n_tests: int) -> np.ndarray:
 
 
 class _Shifts:
-    def __init__(self, panel: Panel, each: Mapper) -> None:
+    def __init__(self, panel: Aligned, each: Mapper) -> None:
         self._each, self._correlation = each, correlations(by_day(panel, panel.volatile, each).grid, each)
         self._grid, self._present, self.stride = by_day(panel, panel.level, each)
         self._switches = np.array(list(each(panel.count_switches, range(len(panel.names)))), float)

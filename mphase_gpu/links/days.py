@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from ..reading.sessions import bar_length, is_intraday, wall_clock
-from .panel import Mapper, Panel
+from ..panel.times import bar_length, is_intraday, wall_clock
+from .aligned import Aligned, Mapper
 
 Tile = tuple[slice, slice]
 
@@ -39,7 +39,7 @@ class Days(NamedTuple):
     stride: int  # rows a slot
 
 
-def by_day(panel: Panel, line: Callable[[int], tuple[np.ndarray, np.ndarray]], each: Mapper = map) -> Days:
+def by_day(panel: Aligned, line: Callable[[int], tuple[np.ndarray, np.ndarray]], each: Mapper = map) -> Days:
     """``line`` gives a stock's values, and when it has any."""
     day, slot = np.arange(len(panel.times)), np.zeros(len(panel.times), np.int64)
     if is_intraday(panel.times):

@@ -13,8 +13,8 @@ import pandas as pd
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.frames import to_host
 from ..support.zones import zone_text
+from .aligned import Line, align
 from .comparison import FEWEST_DAYS, compare
-from .panel import Line, align
 
 
 def _clock_of(index: pd.Index) -> tuple[np.ndarray, str | None]:

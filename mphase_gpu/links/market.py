@@ -10,8 +10,8 @@ from scipy.cluster import hierarchy
 from scipy.ndimage import uniform_filter1d
 from scipy.spatial.distance import squareform
 
+from .aligned import Mapper
 from .days import Days, correlations
-from .panel import Mapper
 
 FEWEST_STOCKS = 5  # among fewer, a pair is itself most of the market
 _ERAS = 4  # a trend is a mean over this part of the history

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 from scipy.cluster import hierarchy
 
-from ..market.forecasting.regressors import ewma
-from .panel import Mapper, Panel, as_stamps, stretch_of
+from ..market.forecasting.carry import ewma
+from .aligned import Aligned, Mapper, as_stamps, stretch_of
 
 ReturnsOf = Callable[[str], tuple[np.ndarray, np.ndarray] | None]  # a stock's times, as in a ``Line``, and returns
 
@@ -35,7 +35,7 @@ def _scaled(returns: np.ndarray) -> np.ndarray:
     return np.clip(returns / np.sqrt(ewma(returns * returns, _VOLATILITY_ROWS) + 1e-20), -_CLIP, _CLIP)
 
 
-def _residuals(panel: Panel, returns_of: ReturnsOf, each: Mapper) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(panel: Aligned, returns_of: ReturnsOf, each: Mapper) -> tuple[np.ndarray, np.ndarray]:
     """(stocks, rows) of unit variance, less their regression on the mean of all stocks; and where they are known."""
     stamps = as_stamps(panel.times.values[-max(_MOST_CELLS // len(panel.names), _FEWEST_KEPT) :])
     grid = np.zeros((len(panel.names), len(stamps)), np.float32)
@@ -78,7 +78,7 @@ def _clusters(loadings: np.ndarray) -> np.ndarray:
     return clusters
 
 
-def find_sectors(panel: Panel, returns_of: ReturnsOf, each: Mapper = map) -> Sectors | None:
+def find_sectors(panel: Aligned, returns_of: ReturnsOf, each: Mapper = map) -> Sectors | None:
     """None where the returns share nothing beyond the market, by Marchenko and Pastur's bound on noise."""
     grid, present = _residuals(panel, returns_of, each)
     n_stocks, n_rows, half = len(grid), float(np.median(present.sum(axis=1))), grid.shape[1] // 2

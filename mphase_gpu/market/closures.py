@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
-
-from ..reading.sessions import bar_length, wall_clock
 
 _RECENT_DAYS = 500
 _THIN = 0.1  # of the weekdays; no exchange has more holidays
@@ -47,25 +45,25 @@ def _was_closed(missed: np.ndarray, traded: np.ndarray) -> bool:
     )
 
 
-def first_gap(stored: pd.Index, new: pd.Index) -> tuple[pd.Timestamp, pd.Timestamp] | None:
-    """The two times, from the last stored one on, between which rows seem to be missing."""
-    if not isinstance(stored, pd.DatetimeIndex) or len(stored) < 2 or not len(new):
-        return None
-    times, usual = stored[-1:].append(new), bar_length(stored)
-    if usual > pd.Timedelta(days=2):
-        long = np.flatnonzero(np.diff(times.values) > 1.7 * usual)
-        return (times[long[0]], times[long[0] + 1]) if len(long) else None
-    days = wall_clock(times)[0]
-    if (np.diff(days) <= 1).all():
-        return None
-    traded = np.unique(wall_clock(stored[stored.searchsorted(stored[-1] - pd.Timedelta(days=_RECENT_DAYS)) :])[0])
+@lru_cache(64)  # the stocks of a market ask alike
+def _first_missed(traded_days: bytes, new_days: bytes) -> int | None:
+    traded, days = np.frombuffer(traded_days, np.int64), np.frombuffer(new_days, np.int64)
     weekdays = np.bincount((traded + 3) % 7, minlength=7)
     span = np.arange(traded[0], days[-1])
     is_due = (weekdays > weekdays.max() / 2)[(span + 3) % 7]
-    if np.isin(span[is_due & (span <= traded[-1])], traded).mean() < 1 - _THIN:
-        is_due &= np.diff(days).max() > 1.2 * np.diff(traded).max()  # a thin stock misses days all the time
+    if np.isin(span[is_due & (span <= traded[-1])], traded).mean() < 1 - _THIN:  # a thin stock misses days all the time
+        is_due &= np.diff(days).max() > 1.2 * np.diff(traded).max()
     for row in np.flatnonzero(np.diff(days) > 1).tolist():
         missed = span[is_due & (days[row] < span) & (span < days[row + 1])]
         if len(missed) and (len(missed) > 10 or not _was_closed(missed, traded)):
-            return times[row], times[row + 1]
+            return row
     return None
+
+
+def first_gap(stored_days: np.ndarray, new_days: np.ndarray, bar_days: float) -> int | None:
+    """The new row before which days seem to be missing. Each row's day is counted from 1970."""
+    days = np.append(stored_days[-1:], new_days)
+    if bar_days > 2:
+        return next(iter(np.flatnonzero(np.diff(days) > 1.7 * bar_days)), None)
+    traded = stored_days[(np.diff(stored_days, prepend=0) != 0) & (stored_days >= stored_days[-1] - _RECENT_DAYS)]
+    return _first_missed(traded.tobytes(), days.tobytes())

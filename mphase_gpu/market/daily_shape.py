@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
-import pandas as pd
 
-from ..reading.sessions import bar_length, is_intraday, wall_clock
+from ..backends.records import Array
+from ..estimator.frames import namespace, to_host
+from ..panel.clock import TICKS_A_MINUTE
+from ..panel.layout import beside
+from ..panel.panel import HALF_HOURS, Columns, Panel
+from ..panel.sessions import without_nan
 
-Profile = dict[str, list[float]]  # typical size of each column, at the minutes of the day under ""
+Profile = dict[str, np.ndarray]  # the typical size of each column, at the minutes of the day under ""
 _FEWEST_DAYS = 10
-_SLOT = 30  # minutes
+_SMOOTHING = 15  # minutes
 _UNCAPPED = 0.999  # of the sizes
 _LEAST_SHAPE = 0.07  # standard deviation of the log size over the day; volatile phases differ by 0.6 or more
 _CLEAR_LEVELS, _CLEAR_STEPS = 6.0, 3.5  # mean squared t scores over the days; levels are not independent
@@ -24,66 +30,93 @@ def _squared_scores(values: np.ndarray) -> float:
     return float((means**2 * counts / (variances + 1e-12)).sum() / max(len(counts), 1))
 
 
-def has_daily_shape(features: pd.DataFrame, names: list[str]) -> bool:
-    """Whether the size of one of those columns follows the time of day, by enough to matter and on day after day.
+def _follows_the_clock(day: np.ndarray, half_hour: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> bool:
+    """From one stock's cells: their rows, and the summed sizes of a column.
 
     Long phases blur the level of each half hour, and hardly the step from one to the next, so either will do.
     """
-    if not is_intraday(features.index):
+    day = np.cumsum(np.diff(day, prepend=day[0]) != 0)
+    n_days, mean_size = day[-1] + 1, sums.sum() / counts.sum()
+    counts, sums = (
+        np.bincount(day * HALF_HOURS + half_hour, each, n_days * HALF_HOURS).reshape(n_days, -1)
+        for each in (counts, sums)
+    )
+    is_usual = (counts > 0).sum(axis=0) >= max(_FEWEST_DAYS, n_days / 2)
+    if is_usual.sum() <= 3 or not mean_size:
         return False
-    days, minutes = wall_clock(features.index)
-    day = np.cumsum(np.diff(days, prepend=days[0]) != 0)
-    cell, shape = day * (1440 // _SLOT) + minutes.astype(np.int64) // _SLOT, (day[-1] + 1, 1440 // _SLOT)
-    counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
-    usual = (counts > 0).sum(axis=0) >= max(_FEWEST_DAYS, shape[0] / 2)
-    for name in names if usual.sum() > 3 else ():
-        if not (sizes := np.fmax(np.abs(features[name].to_numpy(float)), 0)).any():
+    counts, sums = counts[:, is_usual], sums[:, is_usual]
+    levels = np.log(sums / np.where(counts, counts, np.nan) + 0.05 * mean_size)[counts.any(axis=1)]
+    levels -= np.nanmean(levels, axis=1, keepdims=True)
+    is_clear = _squared_scores(levels) > _CLEAR_LEVELS or _squared_scores(np.diff(levels)) > _CLEAR_STEPS
+    return bool(is_clear and np.nanmean(levels, axis=0).std() > _LEAST_SHAPE)
+
+
+def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarray:
+    """(S,): whether the size of one of a stock's ``decoded`` columns follows the time of day, day after day."""
+    found = np.zeros(len(rows), bool)
+    for name in dict.fromkeys(name for names in decoded for name in names):
+        undecided = [stock for stock in np.flatnonzero(~found & rows.layout.has_rows) if name in decoded[stock]]
+        if not undecided:
             continue
-        sums, rows = np.bincount(cell, sizes, counts.size).reshape(shape)[:, usual], counts[:, usual]
-        levels = np.log(sums / np.where(rows, rows, np.nan) + 0.05 * sizes.mean())[rows.any(axis=1)]
-        levels -= np.nanmean(levels, axis=1, keepdims=True)
-        is_clear = _squared_scores(levels) > _CLEAR_LEVELS or _squared_scores(np.diff(levels)) > _CLEAR_STEPS
-        if is_clear and np.nanmean(levels, axis=0).std() > _LEAST_SHAPE:
-            return True
-    return False
+        cells = rows.cells
+        sums = cells.rows.sums(without_nan(namespace(rows[name]).abs(rows[name])))
+        for stock in undecided:
+            at = cells.stocks.rows(stock)
+            found[stock] = _follows_the_clock(cells.day[at], cells.half_hour[at], cells.rows.lengths[at], sums[at])
+    return found
 
 
-def _slots(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place among the minutes of the day that occur, and those minutes."""
-    minutes = wall_clock(times)[1]
-    if not np.array_equal(whole := minutes.astype(np.int64), minutes):
-        return pd.factorize(minutes, sort=True)
-    occurs = np.bincount(whole) > 0
-    return (occurs.cumsum() - 1).take(whole), np.flatnonzero(occurs).astype(float)
-
-
-def _capped(sizes: np.ndarray) -> np.ndarray:
+def _capped(sizes: Array) -> Array:
     """A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out."""
-    place = int(_UNCAPPED * (len(sizes) - 1) + 0.5)
-    return np.minimum(sizes, np.partition(sizes, place)[place]) if len(sizes) else sizes
+    xp, place = namespace(sizes), int(_UNCAPPED * (len(sizes) - 1) + 0.5)
+    return xp.minimum(sizes, xp.partition(sizes, place)[place], out=sizes) if len(sizes) else sizes
 
 
-def daily_profile(features: pd.DataFrame) -> Profile:
+def _smoothed(means: np.ndarray, window: int) -> np.ndarray:
+    """A centred moving mean that passes over NaN."""
+    is_known, middle = ~np.isnan(means), slice(window // 2, window // 2 + len(means))
+    sums, counts = (np.convolve(each, np.ones(window))[middle] for each in (np.where(is_known, means, 0), is_known))
+    return sums / np.where(counts, counts, np.nan)
+
+
+def daily_profile(rows: Panel, stock: int, names: Iterable[str], bar_ticks: int) -> Profile:
     """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
-    if not is_intraday(features.index) or np.ptp(wall_clock(features.index)[0]) == 0:
-        raise ValueError("Taking out the time of day needs at least two days of intraday rows.")
-    (slots, minutes), means = _slots(features.index), {}
-    all_counts = np.bincount(slots)
-    for name, column in features.items():
-        own, at, counts = np.abs(column.to_numpy(float)), slots, all_counts
-        if not (known := ~np.isnan(own)).all():
-            own, at, counts = own[known], slots[known], np.bincount(slots[known], minlength=len(minutes))
-        means[name] = np.bincount(at, _capped(own), len(minutes)) / np.where(counts, counts, np.nan)
-    window = max(1, int(pd.Timedelta(minutes=15) / bar_length(features.index))) | 1
-    smooth = pd.DataFrame(means).rolling(window, center=True, min_periods=1).mean().to_numpy().T
-    profile = {"": minutes.tolist()}
-    for name, sizes in zip(means, smooth, strict=True):
-        usual = np.nanmean(sizes) if (sizes > 0).any() else 1.0
-        profile[str(name)] = np.where(sizes > 0, sizes, usual).tolist()
+    at, xp = rows.layout.rows(stock), namespace(rows.like)
+    slots_of_clock, minutes = rows.clock.distinct_minutes
+    slots = slots_of_clock.take(rows.places[at])
+    all_counts = np.bincount(slots, minlength=len(minutes))
+    occurs, slots = all_counts > 0, beside(rows.like, slots)
+    profile = {"": minutes[occurs]}
+    for name in names:
+        sizes, known_slots, counts = xp.abs(rows[name][at]), slots, all_counts
+        if (is_blank := xp.isnan(sizes)).any():
+            sizes, known_slots = sizes[~is_blank], slots[~is_blank]
+            counts = to_host(xp.bincount(known_slots, minlength=len(minutes)))
+        sums = to_host(xp.bincount(known_slots, weights=_capped(sizes), minlength=len(minutes)))
+        means = (sums / np.where(counts, counts, np.nan))[occurs]
+        means = _smoothed(means, max(1, _SMOOTHING * TICKS_A_MINUTE // bar_ticks) | 1)
+        profile[str(name)] = np.where(means > 0, means, np.nanmean(means) if (means > 0).any() else 1.0)
     return profile
 
 
-def divide_by_profile(features: pd.DataFrame, profile: Profile) -> pd.DataFrame:
-    (slots, minutes), flat = _slots(features.index), np.ones(len(profile[""]))
-    sizes = np.array([np.interp(minutes, profile[""], profile.get(str(name), flat)) for name in features])
-    return features / sizes.take(slots, axis=1).T
+def typical_sizes(rows: Panel, profiles: Sequence[Profile | None], names: Iterable[str]) -> Columns:
+    """(N,) for each name: its stock's profile at each row's time of day, and 1 where there is none."""
+    slots_of_clock, minutes = rows.clock.distinct_minutes
+    cells = slots_of_clock.take(rows.places)
+    if len(rows) > 1:
+        cells += rows.layout.spread(len(minutes) * np.arange(len(rows)))
+    cells, sizes = beside(rows.like, cells), {}
+    for name in names:
+        table = np.ones((len(rows), len(minutes)))
+        for line, profile in zip(table, profiles, strict=True):
+            if profile and str(name) in profile:
+                line[:] = np.interp(minutes, profile[""], profile[str(name)])
+        sizes[name] = beside(rows.like, table.ravel()).take(cells)
+    return sizes
+
+
+def without_daily_shape(rows: Panel, profiles: Sequence[Profile | None], names: Sequence[str]) -> Columns:
+    if not any(profiles):
+        return {name: rows[name] for name in names}
+    sizes = typical_sizes(rows, profiles, names)
+    return {name: namespace(rows.like).divide(rows[name], sizes[name], out=sizes[name]) for name in names}

@@ -1,202 +1,322 @@
-"""The command's way from what it has read to X."""
+"""From bars to the rows that are decoded, for all stocks at once.
+
+    bars → longer bars → returns and ranges → hours → spans → the choice of columns → the daily shape
+
+A first preparation learns each stock's recipe. Later bars go through the same stages with that recipe.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..reading.cells.zones import localize
-from ..reading.containers.formats import stem
-from ..reading.grid import texts
-from ..reading.sessions import DAY, bar_length, places
-from ..reading.tidying import MADE_BARS, floor, resample
-from ..support.zones import zone_of, zone_text
-from .columns import ACTIVITY, bar_features, choose_hours, joint_returns, keep_hours, log_ranges, lost_in_joining
-from .continuing import PARTS, TRADE, Seam, continued, last_bars, with_earlier_trades, with_parts
-from .daily_shape import daily_profile, divide_by_profile, has_daily_shape
+from ..backends.records import Array
+from ..estimator.frames import namespace
+from ..panel.clock import NEVER, NUMBERED, TICKS_A_DAY, has_zone
+from ..panel.layout import beside, by_runs, true_rows
+from ..panel.panel import Panel
+from ..panel.resampling import bar_starts, resampled
+from ..panel.times import NEARLY_A_DAY, PAPER_HOURS
+from .bars import ACTIVITY, PRICE, Bars, Provenance
+from .daily_shape import Profile, daily_profile, have_daily_shape, without_daily_shape
 from .drift import default_columns
-from .ranges import is_thin, with_every_range
+from .hours import NOT_INTRADAY, choose_hours, in_hours, without_early_closes
+from .joint import joint_returns, lost_in_joining
+from .moves import RANGE, SPAN, log_ranges, log_returns, spans
+from .ranges import are_thin, every_range
 from .recipe import Recipe
-from .sources import Source
 
-Frames = dict[str, pd.DataFrame]
-RANGE = "(range)"  # log(high / low) as the bars have it, which is kept for the forecast of risk
+TABLE_RETURN = "(return)"  # of a table's close, for the forecast of risk
+_KEPT_ROWS = 40  # on which the next row's return, range and span depend
+_MOST_BLANK_ACTIVITY = 0.2
+_WHY_UNASKED = ", or the phases would follow the clock; --no-deseasonalize keeps the daily shape"
+
+
+class Tail(NamedTuple):
+    """What later bars go on from."""
+
+    bars: Panel  # from the last few decoded rows on, with the bars of other hours, from which a return may start
+    parts: Panel  # the rows of the last longer bar, to which later ones may add; none without resampling
+
+    def take(self, stocks: np.ndarray) -> Tail:
+        return Tail(self.bars.take(stocks), self.parts.take(stocks))
 
 
 @dataclass(frozen=True)
 class Prepared:
-    features: pd.DataFrame
-    described: pd.DataFrame  # the features, and the volume and trades whether or not they are decoded; and RANGE
-    close: pd.Series | None  # for a report's first figure
-    recipe: Recipe
-    rows_read: int
-    merged: bool  # whether rows were combined into bars
-    notes: list[str]
-    warnings: list[str]
-    last_bars: dict[str, pd.DataFrame]  # of each series, for later rows to go on from
-    bars: pd.DataFrame | None = None  # those of a single stock, at every hour
-    jumps: list[tuple[pd.Timestamp, str]] = field(default_factory=list)  # like splits, in rows that follow stored ones
+    """``rows`` has the columns with their daily shape; and PRICE, RANGE and SPAN where there are prices."""
 
-    def row_count(self) -> str:
-        used, holes = len(self.features), np.count_nonzero(pd.isna(self.features.to_numpy()).any(axis=1))
-        merged = " or merged" if self.merged else ""
-        text = f"Used {used:,} of {self.rows_read:,} rows ({self.rows_read - used:,} dropped{merged})"
-        text += f", with the columns {', '.join(map(str, self.features.columns[:12]))}" + ", ..." * (
-            self.features.shape[1] > 12
+    rows: Panel
+    recipes: list[Recipe]
+    sources: list[Provenance]
+    described: list[list[str]]  # each stock's decoded columns, and its volume and trades in any case
+    tail: Tail
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def take(self, stocks: np.ndarray) -> Prepared:
+        return Prepared(
+            rows=self.rows.take(stocks),
+            recipes=[self.recipes[at] for at in stocks],
+            sources=[self.sources[at] for at in stocks],
+            described=[self.described[at] for at in stocks],
+            tail=self.tail if self.recipes[0].joint else self.tail.take(stocks),
         )
-        return text + (f". {holes:,} have a blank and get phase -1." if holes else ".")
 
 
-def _chosen_frames(sources: Sequence[Source], symbol: str | None, joint: bool) -> dict[str, tuple[Source, str]]:
-    """For each series' name, where it is."""
-    chosen = {}
-    for source in sources:
-        own = [source.reading.pick(symbol, source.path)] if symbol is not None else list(source.frames)
-        if len(own) > 1 and not joint:
-            raise ValueError(f"{source.path} holds {len(own)} symbols. Pick one with --symbol.")
-        for key in own:
-            if (name := (key or stem(source.path)) * joint) in chosen:
-                raise ValueError(f"Two of the inputs are named {name!r}. Rename one of the files.")
-            chosen[name] = source, key
-    return chosen
+def bar_ticks_of(recipes: Sequence[Recipe]) -> np.ndarray:
+    return np.array([recipe.bar_ticks for recipe in recipes], np.int64)
 
 
-def _resampled(
-    frames: Frames, recipe: Recipe, is_table: bool, earlier: Frames, notes: list[str]
-) -> tuple[Frames, Frames]:
-    """The longer bars, and the parts of each series' last one, which later rows may add to."""
-    length, first = str(recipe.resample), next(iter(frames.values()))
-    timed = isinstance(first.index, pd.DatetimeIndex)
-    if not timed or (not recipe.bar_seconds and len(first) > 1 and pd.Timedelta(length) < bar_length(first.index)):
-        raise ValueError(f"--resample {length} needs rows with times that are at most that far apart.")
-    bars, parts = {}, {}
-    for name, frame in frames.items():
-        frame = with_parts(earlier.get(PARTS + name), earlier.get(name), frame, length)
-        starts = floor(frame.index, length)
-        parts[PARTS + name] = frame[starts == starts[-1]]
-        if pd.Timedelta(length) >= DAY and recipe.hours not in ("auto", "us", "all"):
-            frame = keep_hours(frame, recipe.hours, notes, may_be_empty=bool(earlier))
-        bars[name] = frame.groupby(floor(frame.index, length)).mean() if is_table else resample(frame, length)
-    notes.append(f"Rows were combined into bars of {length}.")
-    return bars, parts
+def no_rows(like: Panel) -> Panel:
+    return like.cut(np.arange(len(like)), 0, np.zeros(len(like), np.int64))
 
 
-def _check_bar_length(times: pd.Index, seconds: float) -> None:
-    """A quiet night's bars are far apart too, but not evenly."""
-    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
+def longer_bars(bars: Bars, recipes: Sequence[Recipe]) -> tuple[Bars, Panel]:
+    """The bars of the recipes' length, and the rows of each stock's last one."""
+    rows, recipe = bars.panel, recipes[0]
+    if not recipe.resample:
+        return bars, no_rows(rows)
+    starts = bar_starts(rows, recipe.resample)
+    parts = rows.select(starts == rows.layout.spread(rows.layout.lasts(starts)))
+    if recipe.makes_daily_bars:  # a day's bar takes in the whole day, unless the user named hours
+        rows = rows.select(in_hours(rows, [recipe.hours] * len(rows)))
+    for source in bars.sources:
+        source.notes.append(f"Rows were combined into bars of {recipe.resample}.")
+    averaged = tuple(name for name in rows.columns if name != PRICE) if bars.is_table else ()
+    return bars.with_panel(resampled(rows, recipe.resample, averaged)), parts
+
+
+def _moves(bars: Bars, recipes: Sequence[Recipe]) -> tuple[Panel, np.ndarray]:
+    """A row for each bar, and (N,) whether it has all that it needs."""
+    panel, bar_ticks, xp = bars.panel, bar_ticks_of(recipes), namespace(bars.panel.like)
+    if bars.series:
+        rows = joint_returns(bars, int(bar_ticks[0]))
+        return rows, by_runs(~xp.isnan(sum(rows[name] for name in bars.series)))
+    if bars.is_table:
+        prices = panel.with_columns({"close": panel[PRICE]}) if PRICE in panel else None
+        returns = {} if prices is None else {TABLE_RETURN: log_returns(prices, bar_ticks)}
+        return panel.with_columns(panel.columns | returns), np.ones(panel.layout.n_rows, bool)
+    own = panel.only([*ACTIVITY, *(recipes[0].columns or ())]).columns
+    columns = own | {"return": log_returns(panel, bar_ticks), PRICE: panel["close"]}
+    if (ranges := log_ranges(panel)) is not None:
+        columns[RANGE] = ranges
+    return panel.with_columns(columns), by_runs(~xp.isnan(columns["return"]))
+
+
+def plain_returns(rows: Panel) -> Array | None:
+    """Of the close, where there is one."""
+    return rows.columns.get(TABLE_RETURN, rows.columns.get("return")) if PRICE in rows else None
+
+
+def rows_in_hours(bars: Bars, recipes: Sequence[Recipe]) -> Panel:
+    """The returns and the other columns of the bars within each stock's hours."""
+    rows, is_whole = _moves(bars, recipes)
+    hours = ["all"] * len(recipes) if recipes[0].makes_daily_bars else [recipe.hours for recipe in recipes]
+    is_us, bar_ticks = np.array(hours) == "us", bar_ticks_of(recipes)
+    for stock in np.flatnonzero(is_us):
+        bars.sources[stock].notes.append(
+            f"These look like US stock bars, so {PAPER_HOURS} was kept; --hours all keeps every row."
+        )
+    rows = without_early_closes(rows.select(is_whole & in_hours(rows, hours)), is_us, bar_ticks, bars.sources)
+    if (returns := plain_returns(rows)) is not None:
+        return rows.with_columns(rows.columns | {SPAN: spans(rows, returns, bar_ticks)})
+    return rows.only(bars.series) if bars.series else rows
+
+
+def with_ranges(rows: Panel, recipes: Sequence[Recipe], sources: list[Provenance]) -> Panel:
+    """With the column ``range``, where it is decoded."""
+    if RANGE not in rows or "range" not in (recipes[0].features or ()):
+        return rows
+    is_thin = rows.layout.spread(np.array([bool(recipe.thin) for recipe in recipes]))
+    return rows.with_columns(rows.columns | {"range": every_range(rows, is_thin, sources)})
+
+
+def check_columns(bars: Bars, wanted: Sequence[Sequence[str]]) -> None:
+    """Fails each stock whose bars lack a column that is wanted of it."""
+    if bars.is_table or bars.series:
         return
-    found, fitted = bar_length(times), pd.Timedelta(seconds=seconds)
-    if fitted * 2 / 3 <= found <= fitted * 3 / 2:
-        return
-    steps = np.diff(times.values)
-    is_even = len(steps) > 4 and np.mean(np.abs(steps - found) < found / 5) > 0.6
-    if found < fitted or is_even or (fitted < DAY / 4 and (times == times.normalize()).all()):
-        raise ValueError(f"These bars are {found} apart, but the model was fitted on bars {fitted} apart.")
+    has_range = "high" in bars.panel and "low" in bars.panel
+    offered = ["return", *(["range"] if has_range else []), *(name for name in ACTIVITY if name in bars.panel)]
+    for source, names in zip(bars.sources, wanted, strict=True):
+        if absent := [name for name in names if name not in offered and name not in bars.panel]:
+            source.fail(f"The bars have no {absent[0]!r}; they give {', '.join(offered)}.")
 
 
-def _without_daily_shape(
-    features: pd.DataFrame, decoded: list[str], recipe: Recipe, is_table: bool, notes: list[str]
-) -> tuple[pd.DataFrame, Recipe]:
-    is_unasked = recipe.deseasonalize is None and not is_table and has_daily_shape(features, decoded)
-    profile = recipe.profile or (daily_profile(features) if recipe.deseasonalize or is_unasked else None)
-    if profile:
-        features = divide_by_profile(features, profile)
-        reason = ", or the phases would follow the clock; --no-deseasonalize keeps the daily shape" * is_unasked
-        notes.append(f"Each column was divided by its typical size at that time of day{reason}.")
-    return features, replace(recipe, deseasonalize=profile is not None, profile=profile)
+def _says_something(bars: Panel, name: str) -> np.ndarray:
+    """(S,): whether a column varies, and has few blanks."""
+    layout, values = bars.layout, bars[name]
+    n_blank = layout.sums(namespace(values).isnan(values))
+    if n_blank.any():
+        bars = bars.only([name]).select(~namespace(values).isnan(values))
+    varies = bars.layout.sums(bars[name] != bars.layout.previous(bars[name], np.nan)) > 1
+    return varies & (n_blank < _MOST_BLANK_ACTIVITY * layout.lengths)
 
 
-def prepare(sources: Sequence[Source], symbol: str | None, recipe: Recipe, earlier: Frames | None = None) -> Prepared:
-    """``earlier`` is the ``last_bars`` of the rows that these follow."""
-    notes = texts([note for source in sources for note in source.reading.notes], symbol)
-    warnings = texts([warning for source in sources for warning in source.reading.warnings], symbol)
-    chosen, is_table, earlier = _chosen_frames(sources, symbol, recipe.joint), sources[0].is_table, earlier or {}
-    frames, kept = {name: source.frames[key] for name, (source, key) in chosen.items()}, {}
-    for name, (source, key) in chosen.items():
-        if recipe.zone:
-            frames[name] = _in_zone(frames[name], recipe.zone, notes)
-        if (traded := source.reading.traded.get(key)) is not None:
-            frames[name], kept[TRADE + name] = with_earlier_trades(earlier, name, frames[name], traded)
-    first = next(iter(frames.values()))
-    rows_read = (
-        sources[0].reading.n_rows if len(sources) == len(sources[0].frames) == 1 else max(map(len, frames.values()))
-    )
-    hours = "all" if is_table and recipe.hours == "auto" else choose_hours(recipe.hours, first)
-    is_daily = bool(recipe.resample) and pd.Timedelta(recipe.resample) >= DAY
-    if recipe.resample:
-        frames, parts = _resampled(frames, recipe, is_table, earlier, notes)
-        kept |= parts
-        # A day's bar takes in the whole day, unless the user named hours.
-        hours = hours if not is_daily else "all" if recipe.hours in ("auto", "us") else recipe.hours
-    first = next(iter(frames.values()))
-    if recipe.bar_seconds:
-        _check_bar_length(first.index, recipe.bar_seconds)
+def described_columns(bars: Bars, wanted: Sequence[str]) -> list[list[str]]:
+    """For each stock: the return, all that is ``wanted``, and whichever of volume and trades say something."""
+    if bars.is_table or bars.series:
+        return [list(bars.series or wanted)] * len(bars)
+    is_useful = {name: _says_something(bars.panel, name) for name in ACTIVITY if name in bars.panel}
+    first = ["return", *(["range"] if "range" in wanted else [])]
+    last = [name for name in wanted if name not in (*first, *ACTIVITY)]
+    described = []
+    for stock, source in enumerate(bars.sources):
+        activity = [name for name in is_useful if name in wanted or is_useful[name][stock]]
+        described.append([*first, *activity, *last])
+        for name in is_useful.keys() - activity if not wanted else ():
+            source.notes.append(f"The {name} column is constant or has too many blanks, so it was left out.")
+    return described
 
-    begins, jumps = first.index[:1], list[tuple[pd.Timestamp, str]]()
-    for name in frames if earlier and not is_table else ():
-        source, key = chosen[name]
-        seam: Seam = continued(earlier.get(name), frames[name], key in source.reading.adjusted)
-        frames[name], jumps = seam.bars, jumps + seam.jumps
-    first = next(iter(frames.values()))
-    if is_table:
-        features = first
-    elif recipe.joint:
-        features = joint_returns(_as_fitted(frames, recipe.features))
-        notes.append(f"Returns of {features.shape[1]} stocks were taken at the times that all of them share.")
-        warnings += [] if earlier else lost_in_joining(frames)
+
+def profile_of(rows: Panel, stock: int, names: list[str], recipe: Recipe, source: Provenance) -> Profile | None:
+    """None, and the stock fails, if it has too few rows for one."""
+    places = rows.places[rows.layout.rows(stock)]
+    if recipe.bar_ticks < NEARLY_A_DAY.value and len(places) and np.ptp(rows.clock.days[places[[0, -1]]]):
+        return daily_profile(rows, stock, names, recipe.bar_ticks)
+    source.fail("Taking out the time of day needs at least two days of intraday rows.")
+    return None
+
+
+def with_choices(
+    rows: Panel, recipes: list[Recipe], described: list[list[str]], sources: list[Provenance], is_table: bool
+) -> tuple[Panel, list[Recipe]]:
+    """Learns from these rows which columns are decoded, whether the ranges are thin, and the daily shape."""
+    asked, is_intraday = recipes[0], bar_ticks_of(recipes) < NEARLY_A_DAY.value
+    if asked.joint or asked.columns:
+        decoded = [asked.columns or names for names in described]
     else:
-        activity = [name for name in ACTIVITY if name in first and earlier]
-        features = bar_features(first, notes, [*(recipe.features or recipe.columns or ()), *activity])
-    if not is_daily:
-        volume = None if "volume" in features else first.get("volume")
-        features = keep_hours(features, hours, notes, volume, may_be_empty=recipe.features is not None)
-    decoded, thin = list(features), recipe.thin
-    if not is_table and not recipe.joint:
-        decoded = recipe.features or recipe.columns or default_columns(features, notes)
-        if "range" in decoded:
-            thin = is_thin(features) if thin is None else thin
-            features = with_every_range(features, thin, notes)
-    features, recipe = _without_daily_shape(features, decoded, recipe, is_table, notes)
+        decoded = default_columns(rows, described, is_intraday, sources)
+    thin = are_thin(rows).tolist() if RANGE in rows and "range" in decoded[0] else [None] * len(rows)
+    recipes = [replace(each, features=names, thin=own) for each, names, own in zip(recipes, decoded, thin, strict=True)]
+    rows = with_ranges(rows, recipes, sources)
 
-    timed = isinstance(first.index, pd.DatetimeIndex)
-    settled = replace(
-        recipe,
-        hours=hours,
-        features=decoded,
-        thin=thin,
-        bar_seconds=recipe.bar_seconds
-        or (bar_length(first.index).total_seconds() if timed and len(first) > 5 else None),
-        zone=zone_text(first.index.tz) if timed and first.index.tz else None,
-        learned=recipe.learned or sources[0].reading.learned,
-    )
-    if not is_table and len(features):
-        kept |= {name: last_bars(bars, features.index) for name, bars in frames.items()}
-    if earlier:
-        features = features[features.index >= begins[0]] if len(begins) else features[:0]
-    bars = None if is_table or recipe.joint else first
-    close, described = None, features
-    if bars is not None:
-        rows = places(features.index, bars.index)
-        close = pd.Series(bars["close"].to_numpy()[rows], features.index, name="close")
-        if "high" in bars and "low" in bars:
-            described = features.assign(**{RANGE: log_ranges(bars)[rows]})
-    merged = bool(recipe.resample) or MADE_BARS in notes
-    return Prepared(features[decoded], described, close, settled, rows_read, merged, notes, warnings, kept, bars, jumps)
+    has_shape = np.full(len(rows), bool(asked.deseasonalize))
+    if asked.deseasonalize is None and not is_table:
+        has_shape = have_daily_shape(rows, [names if is_intraday[at] else [] for at, names in enumerate(decoded)])
+    reason = "" if asked.deseasonalize else _WHY_UNASKED
+    for stock, (recipe, source) in enumerate(zip(recipes, sources, strict=True)):
+        profile = profile_of(rows, stock, described[stock], recipe, source) if has_shape[stock] else None
+        if profile:
+            source.notes.append(f"Each column was divided by its typical size at that time of day{reason}.")
+        recipes[stock] = replace(recipe, deseasonalize=profile is not None, profile=profile)
+    return rows, recipes
 
 
-def _in_zone(frame: pd.DataFrame, zone: str, notes: list[str]) -> pd.DataFrame:
-    """A model's hours and daily shape are on its own clock, which a few new rows are too few to show."""
-    if not isinstance(frame.index, pd.DatetimeIndex):
-        return frame
-    if frame.index.tz is None:
-        notes.append(f"The times have no zone, so they were taken to be in the model's, {zone}; see --timezone.")
-    return frame.set_axis(localize(frame.index, zone_of(zone)))
+def tail_of(bars: Bars, parts: Panel, rows: Panel) -> Tail:
+    """A stock with no row keeps all of its bars."""
+    panel, stocks = bars.panel, np.arange(len(rows))
+    last_rows = rows.cut(stocks, rows.layout.lengths - _KEPT_ROWS, rows.layout.lengths)
+    since = bars.for_series(last_rows.layout.firsts(last_rows.ticks, NEVER))
+    first_bars = [
+        np.searchsorted(panel.ticks[panel.layout.rows(at)], tick) - 1 for at, tick in enumerate(since.tolist())
+    ]
+    return Tail(panel.cut(np.arange(len(panel)), np.array(first_bars), panel.layout.lengths), parts)
 
 
-def _as_fitted(frames: dict[str, pd.DataFrame], names: list[str] | None) -> dict[str, pd.DataFrame]:
-    if absent := [name for name in names or [] if name not in frames]:
-        raise ValueError(f"The model was fitted on {', '.join(names or [])}; no file or symbol is named {absent[0]!r}.")
-    return {name: frames[name] for name in names or frames}
+def with_hours_and_length(bars: Bars, recipe: Recipe) -> tuple[Bars, Panel, list[Recipe]]:
+    """Learns each stock's hours and bar length. Also gives the longer bars, and the parts of the last."""
+    panel, zone = bars.panel, bars.panel.clock.zone
+    hours = choose_hours(bars, "all" if recipe.makes_daily_bars and recipe.hours in ("auto", "us") else recipe.hours)
+    for stock, source in enumerate(bars.sources):
+        is_shorter = (
+            recipe.resample and panel.layout.lengths[stock] > 1 and recipe.resample_ticks < panel.bar_ticks[stock]
+        )
+        if recipe.resample and (zone == NUMBERED or is_shorter):
+            source.fail(f"--resample {recipe.resample} needs rows with times that are at most that far apart.")
+        if hours[stock] != "all" and not panel.is_intraday[stock]:
+            source.fail(NOT_INTRADAY)
+    recipe = replace(recipe, resample=None) if zone == NUMBERED else recipe
+    bars, parts = longer_bars(bars, [replace(recipe, hours=hours[0])])
+    has_length = (bars.panel.layout.lengths > 1) & (zone != NUMBERED)
+    recipes = [
+        replace(
+            recipe,
+            hours=hours[stock],
+            bar_seconds=float(bars.panel.bar_ticks[stock] / 1e9) if has_length[stock] else None,
+            zone=zone if has_zone(zone) else None,
+            learned=recipe.learned or source.learned,
+            uses_spans=not (bars.is_table or bars.series),
+        )
+        for stock, source in enumerate(bars.sources)
+    ]
+    return bars, parts, recipes
+
+
+def check_rows_are_left(rows: Panel, recipes: list[Recipe], sources: list[Provenance]) -> None:
+    for stock in np.flatnonzero(~rows.layout.has_rows):
+        recipe = recipes[stock]
+        if recipe.hours != "all":
+            sources[stock].fail(
+                f"No row lies within the hours {recipe.hours} ({recipe.zone or 'as the file gives them'})."
+            )
+        elif recipe.joint:
+            sources[stock].fail("The stocks have no times in common. Check their dates and time zones.")
+
+
+def prepare(bars: Bars, recipe: Recipe) -> Prepared | None:
+    """The first preparation. A stock that fails has its error in its source, and is left out. None if all fail."""
+    check_columns(bars, [recipe.columns or ()] * len(bars))
+    if not len(bars := bars.sound()):
+        return None
+    bars, parts, recipes = with_hours_and_length(bars, recipe)
+    if bars.series:
+        bars.sources[0].notes.append(
+            f"Returns of {len(bars.series)} stocks were taken at the times that all of them share."
+        )
+        bars.sources[0].warnings += lost_in_joining(bars)
+    rows, described = rows_in_hours(bars, recipes), described_columns(bars, recipe.columns or ())
+    check_rows_are_left(rows, recipes, bars.sources)
+    rows, recipes = with_choices(rows, recipes, described, bars.sources, bars.is_table)
+    prepared = Prepared(rows, recipes, bars.sources, described, tail_of(bars, parts, rows))
+    sound = np.flatnonzero([not source.error for source in bars.sources])
+    return prepared.take(sound) if len(sound) else None
+
+
+def check_bar_length(bars: Bars, recipes: Sequence[Recipe]) -> None:
+    """Fails each stock whose bars are not of the fitted length. A quiet night's are far apart too, but not evenly."""
+    panel, fitted = bars.panel, bars.for_series(bar_ticks_of(recipes))
+    is_off = (panel.layout.lengths > 1) & ((panel.bar_ticks < fitted * 2 / 3) | (panel.bar_ticks > fitted * 3 / 2))
+    for stock in np.flatnonzero(is_off) if panel.clock.zone != NUMBERED else ():
+        rows, found = panel.layout.rows(stock), panel.bar_ticks[stock]
+        steps = np.diff(panel.ticks[rows])
+        is_even = len(steps) > 4 and np.mean(np.abs(steps - found) < found / 5) > 0.6
+        are_dates = fitted[stock] < TICKS_A_DAY / 4 and not panel.clock.minutes[panel.places[rows]].any()
+        if found < fitted[stock] or is_even or are_dates:
+            apart = pd.Timedelta(found), pd.Timedelta(fitted[stock])
+            bars.source_of(stock).fail(
+                f"These bars are {apart[0]} apart, but the model was fitted on bars {apart[1]} apart."
+            )
+
+
+def prepared_as_before(bars: Bars, recipes: list[Recipe]) -> tuple[Panel, Tail]:
+    """The rows of bars that follow no others, by recipes that are settled. The bars are on the fitted clock."""
+    bars, parts = longer_bars(bars, recipes)
+    check_bar_length(bars, recipes)
+    rows = with_ranges(rows_in_hours(bars, recipes), recipes, bars.sources)
+    return rows, tail_of(bars, parts, rows)
+
+
+def is_evidence(rows: Panel, recipes: Sequence[Recipe]) -> np.ndarray:
+    """(N,): false for a price that did not trade. The decoder never sees such a row."""
+    is_live = np.ones(rows.layout.n_rows, bool)
+    if SPAN in rows and len(stale := true_rows(rows[SPAN] == 0)):
+        is_live[stale] = ~np.array([recipe.uses_spans for recipe in recipes])[rows.layout.owners(stale)]
+    return is_live
+
+
+def decoder_input(rows: Panel, recipes: Sequence[Recipe]) -> Array:
+    """(N, columns) of stocks that decode the same columns, from rows that are all evidence."""
+    xp, names = namespace(rows.like), recipes[0].features or []
+    columns = without_daily_shape(rows, [recipe.profile for recipe in recipes], names)
+    matrix = xp.stack([columns[name] for name in names], axis=1)
+    if SPAN in rows and "return" in names and len(long := true_rows(rows[SPAN] > 1)):
+        long = long[np.array([recipe.uses_spans for recipe in recipes])[rows.layout.owners(long)]]
+        at = beside(matrix, long)
+        matrix[at, names.index("return")] /= xp.sqrt(rows[SPAN][at].astype(np.float64))
+    return matrix

@@ -1,13 +1,18 @@
-"""How the command makes X from a file, recorded so that new files can be prepared alike."""
+"""How X is made from bars, recorded so that new bars can be prepared alike."""
 
 from __future__ import annotations
 
+import json
 import re
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from ..panel.clock import TICKS_A_DAY
+from ..panel.times import parse_hours
 from ..reading.options import Learned, ReadOptions
-from ..reading.sessions import parse_hours
 from ..support.checks import require
 from .daily_shape import Profile
 
@@ -30,6 +35,7 @@ class Recipe:
     zone: str | None = None
     thin: bool | None = None  # whether the bars had too few ranges to use
     learned: Learned | None = None
+    uses_spans: bool = False  # whether stale prices are left out, and a return of several days is scaled to one
 
     def __post_init__(self) -> None:
         if self.hours not in ("auto", "all", "us"):
@@ -39,11 +45,25 @@ class Recipe:
         if self.joint and self.columns:
             raise ValueError("--joint decodes returns, and --columns a table's own columns. Choose one.")
 
+    @property
+    def bar_ticks(self) -> int:
+        return round(self.bar_seconds * 1e9) if self.bar_seconds else TICKS_A_DAY
+
+    @property
+    def resample_ticks(self) -> int:
+        return pd.Timedelta(self.resample).value if self.resample else 0
+
+    @property
+    def makes_daily_bars(self) -> bool:
+        return self.resample_ticks >= TICKS_A_DAY
+
     def to_dict(self) -> dict[str, Any]:
-        """``asdict`` would copy a profile number by number."""
-        return asdict(replace(self, profile=None)) | {"profile": self.profile}
+        """In the terms of JSON."""
+        profile = self.profile and {name: sizes.tolist() for name, sizes in self.profile.items()}
+        return json.loads(json.dumps(asdict(replace(self, profile=None)))) | {"profile": profile}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Recipe:
         learned = Learned(**saved["learned"]) if saved.get("learned") else None
-        return replace(cls(**saved), reading=ReadOptions(**saved["reading"]), learned=learned)
+        profile = saved.get("profile") and {name: np.asarray(sizes) for name, sizes in saved["profile"].items()}
+        return cls(**saved | {"reading": ReadOptions(**saved["reading"]), "learned": learned, "profile": profile})

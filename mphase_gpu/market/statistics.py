@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..backends.groups import apart, stacked
 from ..estimator.frames import read_table, to_host
 from ..estimator.results import runs
-from .totals import MOST_CORRELATED, TAILS, Sums, Tails, Totals, count_beyond, pairs, parted
+from ..panel.layout import Spans
+
+MOST_CORRELATED = 30
+TAILS = (1, 2, 3)
 
 
 def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -30,83 +32,66 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 class Moments(NamedTuple):
-    """As pandas gives them."""
+    """As pandas gives them: blanks are passed over."""
 
-    mean: np.ndarray
+    mean: np.ndarray  # (columns,), as are the next two
     std: np.ndarray
     lowest: np.ndarray
-    correlation: np.ndarray  # of the first 30 columns
+    correlation: np.ndarray  # of the first MOST_CORRELATED columns
 
     @classmethod
-    def of(cls, sums: Sums) -> Moments:
-        n_columns = len(sums.lowest)
-        (a, b), count, varies = pairs(n_columns), sums.count[:n_columns], sums.highest > sums.lowest
-        sizes = np.sqrt(sums.squares).prod(axis=0) * varies[a] * varies[b]
-        correlation = np.empty((n_columns, min(n_columns, MOST_CORRELATED)))
-        few, found = b < MOST_CORRELATED, np.where(a == b, sizes, sums.products) / np.where(sizes > 0, sizes, np.nan)
-        correlation[a[few], b[few]] = correlation[b[few], a[few]] = found[few].clip(-1, 1)
-        return cls(
-            np.where(count, sums.means[0, :n_columns], np.nan),
-            np.sqrt(sums.squares[0, :n_columns] * varies / np.where(count > 1, count - 1, np.nan)),
-            np.where(count, sums.lowest, np.nan),
-            correlation[:MOST_CORRELATED],
-        )
+    def of(cls, columns: np.ndarray) -> Moments:
+        """``columns`` is (columns, rows). The sums are not BLAS's, which depend on the number of threads."""
+        n_rows, few = columns.shape[1], slice(MOST_CORRELATED)
+        if n_rows < 2 or np.isnan(mean := columns.mean(axis=1)).any():
+            frame = pd.DataFrame(columns.T)
+            return cls(
+                *(each.to_numpy() for each in (frame.mean(), frame.std(), frame.min(), frame.iloc[:, few].corr()))
+            )
+        centred, lowest = columns - mean[:, None], columns.min(axis=1)
+        squares = np.einsum("an,an->a", centred, centred) * (columns.max(axis=1) > lowest)
+        sizes = np.sqrt(np.outer(squares[few], squares[few]))
+        correlation = np.einsum("an,bn->ab", centred[few], centred[few]) / np.where(sizes > 0, sizes, np.nan)
+        return cls(mean, np.sqrt(squares / (n_rows - 1)), lowest, correlation.clip(-1, 1))
 
 
 class ByPhase:
-    """Columns parted by the phase of each row. A row with no phase is left out.
+    """Columns parted by the phase of each row. A row with no phase is left out."""
 
-    The rows before ``split`` are summed apart, so that the bits are the same when ``earlier`` stands in for them. The
-    columns then begin at that row.
-    """
-
-    def __init__(
-        self,
-        names: Sequence[Any],
-        columns: Iterable[np.ndarray],
-        phases: np.ndarray,
-        split: int = 0,
-        earlier: Totals | None = None,
-    ) -> None:
-        self.names, self._runs, self._earlier = list(names), runs(phases, np.array([0, len(phases)])), earlier
-        self._sizes, columns = np.bincount(self._runs.phase, self._runs.rows).astype(np.int64), list(columns)
-        self._phases, count = np.flatnonzero(self._sizes).tolist(), len(self._sizes)
-        self._later = parted([own[len(own) - len(phases) + split :] for own in columns], phases[split:], count)
-        self._first = [] if earlier or not split else parted([own[:split] for own in columns], phases[:split], count)
-        self._first_sums = apart(earlier.sums, len(earlier.sums.count)) if earlier else list(map(Sums.of, self._first))
-        self._sums = list(map(Sums.of, self._later))
-        for phase, first in enumerate(self._first_sums[:count]):
-            self._sums[phase] = first.joined(self._sums[phase])
+    def __init__(self, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> None:
+        self.names, self._runs = list(names), runs(phases, np.array([0, len(phases)]))
+        self._sizes = np.bincount(self._runs.phase, self._runs.rows).astype(np.int64)
+        self._phases, columns = np.flatnonzero(self._sizes).tolist(), list(columns)
+        self._parts: dict[int, np.ndarray] = {}  # each (columns, rows)
+        for phase in self._phases:
+            is_own = self._runs.phase == phase
+            spans = Spans(self._runs.start[is_own], self._runs.stop[is_own])
+            self._parts[phase] = np.array([spans.of(column) for column in columns], float)
+        self._moments = {phase: Moments.of(part) for phase, part in self._parts.items()}
 
     def moments(self, phase: int) -> Moments:
-        return Moments.of(self._sums[phase] if phase < len(self._sums) else Sums.of(np.empty((len(self.names), 0))))
+        return self._moments.get(phase) or Moments.of(np.empty((len(self.names), 0)))
 
     @cached_property
     def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each column's count of values, mean, and sum of squares about that mean."""
-        whole, own = reduce(Sums.joined, self._sums), slice(len(self.names))
-        return whole.count[own], whole.means[0, own], whole.squares[0, own]
-
-    @property
-    def _scale(self) -> tuple[np.ndarray, np.ndarray]:
-        count, mean, squares = self.overall
-        return mean, np.sqrt(squares / np.maximum(count, 1))
-
-    def totals(self) -> tuple[Sums, Tails]:
-        """Of the rows before ``split``."""
-        return stacked(self._first_sums), Tails.of(self._first, *self._scale)
+        counts = np.array([[np.count_nonzero(line == line) for line in part] for part in self._parts.values()])
+        means, spreads = np.nan_to_num([[own.mean, own.std] for own in self._moments.values()]).transpose(1, 0, 2)
+        mean = (counts * means).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        squares = (counts - 1) * spreads**2 + counts * (means - mean) ** 2
+        return counts.sum(axis=0), mean, squares.sum(axis=0)
 
     def tail_delta(self, z: Sequence[float] = TAILS) -> np.ndarray:
-        mean, spread = self._scale
+        """(columns, z)."""
+        count, mean, squares = self.overall
+        reach = np.outer(np.sqrt(squares / np.maximum(count, 1)), z)
 
-        def beyond(phase: int) -> np.ndarray:
-            parts = [self._later[phase], *self._first[phase : phase + 1]]
-            counts = sum(count_beyond(part, mean, np.outer(spread, z)) for part in parts)
-            if self._earlier and phase < len(self._first_sums):
-                counts += self._earlier.tails.beyond(phase, mean, spread)
-            return counts / self._sizes[phase]
+        def share_beyond(phase: int) -> np.ndarray:
+            sizes = (np.abs(line - centre) for line, centre in zip(self._parts[phase], mean, strict=True))
+            counts = [[np.count_nonzero(size > bar) for bar in bars] for size, bars in zip(sizes, reach, strict=True)]
+            return np.array(counts) / self._sizes[phase]
 
-        return beyond(self._phases[-1]) - beyond(self._phases[0])
+        return share_beyond(self._phases[-1]) - share_beyond(self._phases[0])
 
     def summary(self) -> dict[int, dict[str, Any]]:
         names, size, turns = self.names, len(self._sizes), self._runs.phase

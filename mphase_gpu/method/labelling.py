@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from ..backends.requests import ArgMax, Lasting
 from .rows.embedding import Series
 
 
+class Hold(NamedTuple):
+    """How firmly an online label is kept."""
+
+    min_duration: int = 1
+    switch_odds: float = 1
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether each label is just the likeliest phase."""
+        return self.min_duration == self.switch_odds == 1
+
+
 def smoothed_labels(backend: Backend, probabilities: Ragged, series: Series, min_duration: int) -> Ragged:
     if min_duration == 1:
         return backend.run(ArgMax(probabilities, series.missing))
@@ -20,28 +33,32 @@ def smoothed_labels(backend: Backend, probabilities: Ragged, series: Series, min
     return backend.run(Lasting(probabilities, series.input_bounds, least, series.missing))
 
 
-def held(labels: np.ndarray, bounds: np.ndarray, least: int) -> np.ndarray:
-    """With no look-ahead: after a switch, a label stays for ``least`` rows whatever they say."""
-    edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
-    wanted, firsts = labels[edges[:-1]], set(bounds.tolist())
-    starts: list[int] = []
-    phases: list[int] = []
-    free_from = 0
-    for (start, stop), phase in zip(pairwise(edges.tolist()), wanted.tolist(), strict=True):
-        is_first = start in firsts or (phases[-1] < 0 and starts[-1] in firsts)
-        if is_first or (phase not in (phases[-1], -1) and free_from < stop):
-            starts.append(start if is_first else max(start, free_from))
-            phases.append(phase)
-            free_from = start if is_first else starts[-1] + least
-    return np.array(phases, np.int16).repeat(np.diff([*starts, edges[-1]]))
+def held(probabilities: np.ndarray, bounds: np.ndarray, least: int, odds: float) -> np.ndarray:
+    """With no look-ahead: a label stays until it has had ``least`` rows, and another is ``odds`` times as likely.
+
+    ``probabilities`` is (N, k). A sequence's first label may be left at once.
+    """
+    likeliest, highest = probabilities.argmax(axis=1), probabilities.max(axis=1)
+    exits = [
+        np.append(np.flatnonzero((likeliest != phase) & (highest >= odds * own)), len(own))
+        for phase, own in enumerate(probabilities.T)
+    ]
+    labels = np.empty(len(probabilities), np.int16)
+    for start, stop in pairwise(bounds.tolist()):
+        row, free_from = start, start + int((highest[start:stop] > 0).argmax())
+        phase = likeliest[free_from]
+        while (switch := int(exits[phase][np.searchsorted(exits[phase], min(free_from, stop))])) < stop:
+            labels[row:switch] = phase
+            row, phase, free_from = switch, likeliest[switch], switch + least
+        labels[row:stop] = phase
+    return labels
 
 
-def online_labels(backend: Backend, probabilities: Array, bounds: np.ndarray, min_duration: int) -> Array:
+def online_labels(backend: Backend, probabilities: Array, bounds: np.ndarray, hold: Hold) -> Array:
     """Of one series. ``probabilities`` is (N, k), and NaN for a row with a hole."""
     xp = backend.xp
-    labels = xp.where(
-        missing := xp.isnan(probabilities[:, 0]), np.int16(-1), xp.argmax(probabilities, axis=1).astype(np.int16)
-    )
-    if min_duration == 1:
-        return labels
-    return xp.where(missing, np.int16(-1), xp.asarray(held(backend.to_host(labels), bounds, min_duration)))
+    if hold.is_loose:
+        labels = xp.argmax(probabilities, axis=1).astype(np.int16)
+    else:
+        labels = xp.asarray(held(backend.to_host(probabilities), bounds, *hold))
+    return xp.where(xp.isnan(probabilities[:, 0]), np.int16(-1), labels)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import is_count, is_number, is_one_of, require, require_count
+from .labelling import Hold
 from .paper.weighting import RULES
 
 _MOST_PHASES = 1000
@@ -49,6 +50,7 @@ class Settings:
     shortest_stay: float = 10
     missing: str = "skip"
     transition: Any = None
+    switch_odds: float = 1
 
     def __post_init__(self) -> None:
         known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
@@ -69,9 +71,15 @@ class Settings:
             raise ValueError("warm_start=True needs refine=True: the paper's method leaves no model to start from.")
         stay = self.shortest_stay
         require(is_number(stay) and stay >= 1, "shortest_stay", "a number of rows, at least 1", stay)
+        odds = self.switch_odds
+        require(is_number(odds) and odds >= 1, "switch_odds", "a number of at least 1", odds)
         require(is_one_of(self.missing, "skip", "partial"), "missing", "'skip' or 'partial'", self.missing)
         if self.given_transition() is not None and not self.refine:
             raise ValueError("transition needs refine=True: the paper's method has no chain.")
+
+    @property
+    def hold(self) -> Hold:
+        return Hold(int(self.min_duration), float(self.switch_odds))
 
     def given_transition(self) -> np.ndarray | None:
         if self.transition is None:

@@ -1,27 +1,29 @@
-"""Dask clusters: starting one on this machine, and feeding any."""
+"""Dask clusters: starting one on this machine, and running work on any."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing, contextmanager, suppress
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
-from importlib import import_module
-from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 from uuid import uuid4
 
 from .. import __version__
-from ..method.hardware.choice import get_backend
-from ..support.host import limit_threads
-from ..support.startup import MALLOC_SETTINGS, children_deaf_to_ctrl_c, lasting_imports
+from ..support.startup import MALLOC_SETTINGS, children_deaf_to_ctrl_c
+from .runner import DIED, Runner, WorkerDiedError, WorkersLostError, import_ahead, on_one_thread
 from .watch import watching
 
-_Item = TypeVar("_Item")
-SERIES_PER_GPU_TASK = 32
-DIED = "The worker died each time that it took this on, perhaps for lack of memory."
-_CLOSING = 15  # seconds
+_CLOSING = 15  # seconds, as are the next three
+_LOOK_EVERY = 2
+_PATIENCE = 30  # with a cluster of our own that has no worker
+_STARTING = 120
+_MOST_RESTARTS = 3
+_LARGE = 1 << 17  # bytes
+_LOST = "The Dask scheduler was lost, or it cancelled the work."
 _LOOPBACK = "127.0.0.1"
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
@@ -32,24 +34,10 @@ _LEAN = {
     "distributed.admin.tick.interval": "1s",
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.active-memory-manager.start": False,
-    # Each death costs a restart, and ``in_groups`` gives a series more chances.
+    # Each death costs a restart, and ``Runner.map`` gives a series more chances.
     "distributed.scheduler.allowed-failures": 1,
     **{f"distributed.nanny.pre-spawn-environ.{name}": int(value) for name, value in MALLOC_SETTINGS.items()},
 }
-
-
-class WorkerDiedError(OSError):
-    pass
-
-
-def gpu_count(backend_name: str) -> int:
-    backend = get_backend(backend_name)
-    return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
-
-
-def import_ahead(module: str) -> None:
-    with lasting_imports():
-        import_module(module)
 
 
 def _close(cluster: Any) -> None:
@@ -82,6 +70,7 @@ def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator
         "dashboard_address": f"{_LOOPBACK}:0",
         "worker_dashboard_address": f"{_LOOPBACK}:0",
         "scheduler_kwargs": {"dashboard": False},
+        "death_timeout": _STARTING,
         "silence_logs": logging.CRITICAL,
         "memory_limit": 0,  # a fit checks its own size first, and Dask's per-worker share would kill a large one
     }
@@ -100,63 +89,85 @@ def local_client(workers: int, on_gpus: bool, ahead: str = __name__) -> Iterator
         yield client
 
 
-def on_one_thread(version: str, task: Callable[..., Any], *arguments: Any) -> Any:
-    if version != __version__:  # a worker that joined after the others were checked
-        raise OSError(f"A Dask worker has mphase_gpu {__version__}, and this is {version}. Install the same version.")
-    with limit_threads(1):
-        return task(*arguments)
+def _unpack_and_run(task: Callable[..., Any], packed: bytes, *shared: Any) -> Any:
+    return task(pickle.loads(packed), *shared)
 
 
-def as_finished(
-    client: Any, task: Callable[..., Any], items: Iterable[_Item], *shared: Any
-) -> Generator[tuple[_Item, Any], None, None]:
-    """``task(item, *shared)`` or its error, as each ends. Few are in flight, so memory does not grow with the items."""
-    from distributed import KilledWorker, as_completed
+class Cluster(Runner):
+    """The workers of a Dask client. While it has none the work waits, since the cluster may be about to grow."""
 
-    running: dict[Any, _Item] = {}
-    waiting, stream = iter(items), as_completed(loop=client.loop)
+    def __init__(self, client: Any) -> None:
+        self.client, self._running = client, dict[Future[Any], Any]()
 
-    def top_up() -> None:
-        wanted = 2 * sum(client.nthreads().values()) + 2 - len(running)
-        for item in islice(waiting, max(wanted, 0)):
-            future = client.submit(
-                partial(on_one_thread, __version__, task, item, *shared), key=f"mphase-{uuid4().hex}"
-            )
-            running[future] = item
-            stream.add(future)
+    @property
+    def n_workers(self) -> int:  # type: ignore[override]
+        return max(sum(self.client.nthreads().values()), 1)
 
-    try:
-        top_up()
-        for future in stream:
+    def _as_data(self, packed: bytes) -> Any:
+        """Rows go straight to a worker. Inside a task, they would stay on the scheduler."""
+        while len(packed) > _LARGE:
+            with suppress(TimeoutError):  # there is no worker yet
+                return self.client.scatter([packed], hash=False, timeout=_LOOK_EVERY)[0]
+            self.look_after()
+        return packed
+
+    def submit(self, task: Callable[..., Any], group: list[Any], *shared: Any) -> Future[Any]:
+        import cloudpickle
+        from distributed import KilledWorker
+
+        def pass_on(done: Any) -> None:
             try:
-                outcome = future.result()
+                outcome = done.result()
             except KilledWorker:
                 outcome = WorkerDiedError(DIED)
-            except CancelledError as error:
-                raise ConnectionError("The Dask scheduler was lost, or it cancelled the work.") from error
+            except CancelledError as error:  # as it is when the worker that held its rows has died
+                is_lost = self.client.status != "running" or "lost dependencies" not in str(error)
+                outcome = WorkersLostError(_LOST) if is_lost else WorkerDiedError(DIED)
             except Exception as error:
                 outcome = error
-            item = running.pop(future)
-            top_up()
-            yield item, outcome
-    finally:
-        client.cancel(list(running))
+            self._settle(future, outcome)
+
+        data, future = self._as_data(cloudpickle.dumps(group)), Future[Any]()
+        call = partial(_run_with, partial(on_one_thread, __version__, _unpack_and_run, task), shared)
+        self._running[future] = sent = self.client.submit(call, data, key=f"mphase-{uuid4().hex}")
+        sent.add_done_callback(pass_on)
+        return future
+
+    def _settle(self, future: Future[Any], outcome: Any) -> None:
+        if self._running.pop(future, None) is not None:
+            future.set_exception(outcome) if isinstance(outcome, Exception) else future.set_result(outcome)
+
+    def cancel(self, future: Future[Any]) -> None:
+        if (sent := self._running.pop(future, None)) is not None:
+            self.client.cancel([sent])
 
 
-def in_groups(
-    client: Any, task: Callable[..., Any], groups: Iterable[list[_Item]], *shared: Any
-) -> Generator[tuple[list[_Item], Any], None, None]:
-    """As ``as_finished``, but an item that kills its worker fails alone.
+def _run_with(call: Callable[..., Any], shared: tuple[Any, ...], data: bytes) -> Any:
+    return call(data, *shared)
 
-    Dask blames every task that a dead worker held, so the items of those are run again with no company.
-    """
-    suspects: list[_Item] = []
-    with closing(as_finished(client, task, groups, *shared)) as results:
-        for group, result in results:
-            if isinstance(result, WorkerDiedError):
-                suspects += group
-            else:
-                yield group, result
-    for suspect in suspects:
-        ((group, result),) = as_finished(client, task, [[suspect]], *shared)
-        yield group, result
+
+class OwnCluster(Cluster):
+    """One that we start. Dask may never restart a dead worker, so a cluster that is left with none is replaced."""
+
+    def __init__(self, stack: ExitStack, start: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._start, self._stack = start, stack.enter_context(ExitStack())
+        self._last_seen, self._n_restarts = time.monotonic(), 0
+        super().__init__(self._stack.enter_context(start()))
+
+    def look_after(self) -> None:
+        if self.client.nthreads():
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > _PATIENCE:
+            self._restart()
+
+    def _restart(self) -> None:
+        if self._n_restarts == _MOST_RESTARTS:
+            raise WorkersLostError(
+                f"The local cluster was left with no worker for {_PATIENCE} s, {_MOST_RESTARTS + 1} times. Its workers "
+                "die as they start, perhaps for lack of memory."
+            )
+        for future in list(self._running):
+            self._settle(future, WorkerDiedError(DIED))
+        self._stack.close()
+        self.client = self._stack.enter_context(self._start())
+        self._last_seen, self._n_restarts = time.monotonic(), self._n_restarts + 1

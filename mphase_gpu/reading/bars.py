@@ -13,6 +13,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..panel.clock import Clock
+from ..panel.panel import Panel
+from ..panel.sessions import belong_in_new_york, in_zone
+from ..panel.times import NEW_YORK
 from .adjusting import FACTOR, with_adjusted_volume
 from .grid import NoRowsError, Remarks, texts
 from .joining import files_below, symbol_of, with_name_order
@@ -20,9 +24,8 @@ from .options import Learned, ReadOptions
 from .partitions import by_symbol_key, other_keys
 from .prices import price_rows
 from .renames import renames
-from .sessions import in_exchange_time
 from .sheet import Sheet
-from .splits import split_warnings
+from .splits import price_warnings
 from .tidying import are_trades, oldest_first, tidy
 
 RowsOf = Callable[[Sheet], dict[str, pd.DataFrame]]
@@ -123,10 +126,8 @@ def joined(paths: Sequence[Path], read: Callable[[Path], Reading]) -> Reading:
     return whole
 
 
-def as_bars(
-    reading: Reading, origin: object, options: ReadOptions, may_rename: bool = False, known: Learned | None = None
-) -> Reading:
-    """With what is ``known`` from an earlier file, nothing is guessed."""
+def as_bars(reading: Reading, origin: object, may_rename: bool = False, known: Learned | None = None) -> Reading:
+    """Sorted, with one row for each time. With what is ``known`` from an earlier file, nothing is guessed."""
     if not reading.frames:
         raise NoRowsError(
             f"{origin} has no row with a price. A workbook's formulas have none until it is computed and saved."
@@ -139,22 +140,26 @@ def as_bars(
         if is_traded := are_trades(rows) or bool(known and known.are_trades and "open" not in rows):
             reading.learned, reading.traded[symbol] = replace(reading.learned, are_trades=True), rows.index[[0, -1]]
         bars = tidy(rows, str(origin), reading, named, is_traded)
-        bars = with_adjusted_volume(bars, reading, named) if FACTOR in bars else bars
-        is_naive = bars.index.tz is None
-        if known and known.naive_zone and is_naive:
-            bars = bars.tz_localize(known.naive_zone)
-        elif not (known or options.timezone):
-            bars = in_exchange_time(bars, reading.note)
-        if is_naive and bars.index.tz is not None:
-            reading.learned = replace(reading.learned, naive_zone="UTC")
-        reading.frames[symbol] = bars
-        reading.warnings += [(named, text) for text in split_warnings(bars, symbol in reading.adjusted)]
+        reading.frames[symbol] = with_adjusted_volume(bars, reading, named) if FACTOR in bars else bars
     reading.renamed = renames(reading.frames) if may_rename else {}
     for old, new in reading.renamed.items():
         day = reading.frames[new].index[0].date()
         reading.note(f"{old} ends where {new} begins, on {day} and at the same price, so they are one history.", new)
         reading.frames[new] = pd.concat([reading.frames.pop(old), reading.frames[new]])
     return reading
+
+
+def _checked(reading: Reading, symbol: str, options: ReadOptions) -> pd.DataFrame:
+    """One symbol's bars, through the checks that a market's go through."""
+    bars, named = reading.frames[symbol], symbol * (len(reading.frames) > 1)
+    panel = Panel.of_frame(bars)
+    if not options.timezone:
+        (moves,), (note,) = belong_in_new_york(panel)
+        panel = in_zone(panel, NEW_YORK) if moves else panel
+        reading.notes += [("", note)] if note else []
+    (concerns,) = price_warnings(panel, [symbol in reading.adjusted])
+    reading.warnings += [(named, text) for text in concerns]
+    return bars if panel.clock.zone == Clock.of(bars.index[:1]).zone else bars.set_axis(panel.times(0))
 
 
 def read_bars(
@@ -214,7 +219,8 @@ def read_bars(
             for name, rows in reading.frames.items()
             if name == symbol or (not path.is_dir() and (rows.index.max() < own.min() or own.max() < rows.index.min()))
         }
-    by_symbol = as_bars(reading, path, options, may_rename=not path.is_dir()).frames
+    reading = as_bars(reading, path, may_rename=not path.is_dir())
+    by_symbol = {name: _checked(reading, name, options) for name in reading.frames}
     if symbol is not None:
         by_symbol = {(name := reading.pick(symbol, path)): by_symbol[name]}
     if len(by_symbol) == 1:

@@ -23,8 +23,11 @@ def price_rows(sheet: Sheet) -> dict[str, pd.DataFrame]:
     if times is None:
         raise sheet.no_times()
     sample, symbol_at = sheet.sample(), sheet.symbol_position
+    own = sheet.own_columns()
+    sample = {at: values for at, values in sample.items() if at not in own.values()}
     fixed = sheet.time_names | ({} if symbol_at is None else {symbol_at: "symbol"})
-    instruments = Instruments(grid, {at: name for at, name in sheet.names.items() if at != symbol_at}, sample, fixed)
+    names = {at: name for at, name in sheet.names.items() if at not in (symbol_at, *own.values())}
+    instruments = Instruments(grid, names, sample, fixed)
     for at in sheet.misnamed:
         advice = "".join(
             f" To read the columns as their values show: {instruments.advice_for(bar)}."
@@ -41,13 +44,13 @@ def price_rows(sheet: Sheet) -> dict[str, pd.DataFrame]:
             told = dict(enumerate(instruments.names_for(roles).split(",")))
             given = {at: name for at, name in enumerate(grid.names or []) if at not in roles.values()}
             grid.names_found = [given.get(at, told.get(at, "")) for at in range(len(grid.columns))]
-    used = sorted({at for roles in found.values() for at in roles.values()})
+    used = sorted({at for roles in found.values() for at in roles.values()} | set(own.values()))
     values, variant_at = sheet.numbers(used), sheet.variant_position(used)
     if unused := [grid.name_of(at) for at in sample if at not in used and at != variant_at]:
         grid.note(f"Left out the numeric columns {listed(unused, 12)}.")
     frames: dict[str, pd.DataFrame] = {}
     for name, roles in found.items():
-        columns = _columns(sheet, roles, values, name)
+        columns = _columns(sheet, roles, values, name) | {column: values[at] for column, at in own.items()}
         if variant_at is not None:
             columns[VARIANT] = (
                 f"{grid.name_of(variant_at)}=" + grid.columns[variant_at].astype(str).str.removesuffix(".0")

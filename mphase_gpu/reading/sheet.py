@@ -15,7 +15,7 @@ from .cells.times import holds_times_of_day, named_day, parse_times, short_date_
 from .cells.zones import localize, zone_in_name
 from .containers.formats import read_grid
 from .grid import Grid, is_text
-from .meanings.names import FIELDS, PRICES, assign_roles, plain, role_of
+from .meanings.names import DERIVED, FIELDS, PRICES, assign_roles, plain, role_of
 from .meanings.nesting import Sample
 from .options import Learned, ReadOptions, option
 
@@ -108,6 +108,11 @@ class Sheet:
             if matches:
                 return matches[0]
         return self.roles.get(plain(name))
+
+    def own_columns(self) -> dict[str, int]:
+        """Those of the wanted columns that are no field of a bar, and are not made from one."""
+        found = {name: self.find(name) for name in self.wanted if name not in (*FIELDS, *DERIVED)}
+        return {name: at for name, at in found.items() if at is not None and at not in self.roles.values()}
 
     def _tells_apart(self, at: int, keys: list[np.ndarray]) -> bool:
         rows = pd.DataFrame(dict(enumerate([*keys, self.grid.columns[at].to_numpy()])))

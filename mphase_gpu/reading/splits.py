@@ -1,11 +1,16 @@
-"""Jumps that look like a split which the prices were not adjusted for."""
+"""Prices that cannot be right: jumps like a split that they were not adjusted for, and values in another unit."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from .sessions import is_intraday
+from ..panel.clock import Clock
+from ..panel.layout import true_rows, values_at
+from ..panel.panel import Panel
+from ..panel.times import is_intraday
 
 _RATIOS = np.array([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 LEAST_SPLIT = 1.42
@@ -13,6 +18,7 @@ _TYPICAL_MOVES = 10
 _AROUND = 20  # rows
 _BURST = 1.7  # times the upper quartile of the recent turnover
 _MOST_NAMED = 5
+WRONG_EXTREME = 2.0  # times both the open and the close
 
 
 def nearest_ratio(jump: float) -> float:
@@ -68,9 +74,49 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
     return found
 
 
-def split_warnings(bars: pd.DataFrame, is_adjusted: bool) -> list[str]:
-    advice = "" if is_adjusted else "; use adjusted prices" + " and volume" * ("volume" in bars)
-    found = [
-        f"{text} Its return will mislead{advice}." for text in suspect_jumps(bars, 0 if is_adjusted else None).values()
-    ]
-    return found[:_MOST_NAMED] + [f"There are {len(found) - _MOST_NAMED} more such jumps."] * (len(found) > _MOST_NAMED)
+def have_large_moves(bars: Panel) -> np.ndarray:
+    """The stocks in which ``suspect_jumps`` may find something."""
+    changes = bars["close"] / bars.layout.previous(bars["close"], np.nan)
+    return bars.layout.flagged((changes > LEAST_SPLIT) | (changes < 1 / LEAST_SPLIT))
+
+
+def wrong_extremes(bars: Panel, rows: np.ndarray) -> np.ndarray:
+    """Those of ``rows`` whose high or low is so far from the rest of the bar that it must be a wrong one."""
+    high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
+    opens = values_at(bars["open"], rows) if "open" in bars else close
+    opens = np.where(opens > 0, opens, close)
+    return rows[(high > WRONG_EXTREME * np.fmax(opens, close)) | (WRONG_EXTREME * low < np.fmin(opens, close))]
+
+
+def _at_most_a_few(texts: list[str]) -> list[str]:
+    more = [f"There are {len(texts) - _MOST_NAMED} more such prices."] if len(texts) > _MOST_NAMED else []
+    return texts[:_MOST_NAMED] + more
+
+
+def extreme_warnings(bars: Panel) -> list[list[str]]:
+    """For each stock, the bars with a wrong high or low."""
+    found: list[list[str]] = [[] for _ in range(len(bars))]
+    if "high" in bars and "low" in bars:
+        rows = wrong_extremes(bars, true_rows((bars["high"] > WRONG_EXTREME * bars["low"]) & (bars["low"] > 0)))
+        high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
+        times = Clock(bars.ticks[rows], bars.clock.zone).index
+        for at, stock in enumerate(bars.layout.owners(rows).tolist()):
+            name, value = ("high", high[at]) if high[at] * low[at] > close[at] ** 2 else ("low", low[at])
+            when = times[at].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+            found[stock].append(
+                f"The {name} on {when} is {value:g} beside a close of {close[at]:g}, which looks like a wrong price. "
+                "That bar's range is not used."
+            )
+    return list(map(_at_most_a_few, found))
+
+
+def price_warnings(bars: Panel, are_adjusted: Sequence[bool]) -> list[list[str]]:
+    """For each stock of a whole history."""
+    found = extreme_warnings(bars)
+    for stock in have_large_moves(bars).tolist():
+        jumps = suspect_jumps(bars.frame(stock), 0 if are_adjusted[stock] else None).values()
+        advice = "; use adjusted prices and volume" if "volume" in bars else "; use adjusted prices"
+        found[stock] += _at_most_a_few(
+            [f"{text} Its return will mislead{'' if are_adjusted[stock] else advice}." for text in jumps]
+        )
+    return found

@@ -5,32 +5,20 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..panel.panel import Panel
+from ..panel.resampling import resampled
+from ..panel.times import is_intraday
 from .grid import Remarks
 from .meanings.names import FIELDS
 from .options import option
-from .sessions import is_intraday
 
 VARIANT = "variant"
 MADE_BARS = "The rows are single trades or quotes, so they were made into one-minute bars."
 _ODD_LOT = 0.1  # of the largest volume at its time
-_COMBINE = {"open": "first", "high": "max", "low": "min", "close": "last", "volume": "sum", "trades": "sum"}
 
 
 def resample(bars: pd.DataFrame, length: str | pd.Timedelta) -> pd.DataFrame:
-    """Longer bars, stamped at their start. Spans with no bar stay absent."""
-    groups = bars.groupby(floor(bars.index, length))
-    combined = {name: groups[name].agg(_COMBINE.get(name, "last")) for name in bars}
-    for name in {"volume", "trades"} & set(combined):
-        combined[name] = combined[name].where(groups[name].count() > 0)
-    return pd.DataFrame(combined)
-
-
-def floor(times: pd.DatetimeIndex, length: str | pd.Timedelta) -> pd.DatetimeIndex:
-    """On the local clock, through changes of daylight saving."""
-    wall = times.tz_localize(None)
-    if pd.Timedelta(length) < pd.Timedelta(days=1):
-        return times - (wall - wall.floor(pd.Timedelta(length)))
-    return wall.floor(pd.Timedelta(length)).tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
+    return resampled(Panel.of_frame(bars), length).frame(0)
 
 
 def oldest_first(frame: pd.DataFrame) -> pd.DataFrame:
@@ -58,7 +46,7 @@ def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_trad
         remarks.note(MADE_BARS)
         price = rows["close"]
         bars = resample(rows.assign(open=price, high=price, low=price, trades=1.0), "1min")
-        return bars[[name for name in FIELDS if name in bars]]
+        return bars[[name for name in dict.fromkeys([*FIELDS, *bars]) if name in bars]]
     ticks = rows.index.asi8
     if not (ticks[1:] == ticks[:-1]).any():
         return rows

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..links.panel import Panel
-from ..market.history import History
-from ..reading.sessions import is_intraday
+from ..decoding.history import History
+from ..links.aligned import Aligned
+from ..panel.times import is_intraday
 from .findings import phase_name
 from .html import Markup, asset, tag
 from .palette import bin_means, bin_starts, color
@@ -71,9 +71,9 @@ def _chart(script: str, data: dict[str, Any], caption: str) -> Markup:
 
 def stock_chart(history: History) -> Markup:
     count, features = history.model.n_phases_, history.features
-    lanes = [] if history.close is None else [("price", history.close)]
+    lanes = [] if history.prices is None else [("price", pd.Series(history.prices))]
     lanes += [] if features is None else list(features.iloc[:, :_MOST_LANES].items())
-    percents = np.nan_to_num(100 * history.probabilities).round().astype(np.uint8)
+    percents = np.nan_to_num(100 * history.chances()).round().astype(np.uint8)
     data = _clock(history.times) | {
         "phases": _packed(history.phases.astype(np.int8)),
         "probabilities": list(map(_packed, percents)),
@@ -88,7 +88,7 @@ def stock_chart(history: History) -> Markup:
     return _chart("stock.js", data, f"Drag to zoom, or click a segment. Times with no rows take no space.{some}")
 
 
-def market_chart(panel: Panel, share: pd.Series, groups: list[int | None]) -> Markup:
+def market_chart(panel: Aligned, share: pd.Series, groups: list[int | None]) -> Markup:
     order = sorted(range(len(groups)), key=lambda stock: groups[stock] or len(groups) + 1)
     starts = bin_starts(len(share), int(np.clip(_HEAT_CELLS // len(order), _FEWEST_BINS, _MOST_BINS)))
     heat = np.empty((len(order), len(starts)), np.int8)

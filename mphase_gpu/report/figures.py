@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..market.history import History
-from ..market.present import past_risk
+from ..decoding.history import History
 from .charts import as_script
 from .estimates import emission_rates, kernel_densities, limits, sample_rows
 from .findings import phase_name
@@ -41,11 +40,11 @@ def _labels(times: pd.Index) -> list[Any]:
 
 def risk_figure(history: History) -> Markup | None:
     """Each return beside the value at risk that was forecast a row before."""
-    if not (found := past_risk(history)) or not len(known := np.flatnonzero(~np.isnan(found[1][2, :-1]))):
+    if history.returns is None or not len(known := np.flatnonzero(~np.isnan((bounds := history.past_bounds())[:-1]))):
         return None
-    returns, bound = found[0][known + 1], found[1][2, known]
+    returns, bound = history.returns[known + 1], bounds[known]
     is_hit, last = returns <= bound, slice(-_RISK_ROWS, None)
-    x, shown = _labels(history.times[-len(found[0]) :][known + 1][last]), _short(returns[last])
+    x, shown = _labels(history.times[known + 1][last]), _short(returns[last])
     hits = np.flatnonzero(is_hit[last]).tolist()
     traces: list[dict[str, Any]] = [
         {"x": x, "y": shown, "name": "return", "mode": "markers", "marker": {"color": "#999", "size": 3}},
@@ -83,12 +82,13 @@ def diagnostics(history: History) -> Iterator[Markup]:
         x, y = columns[a][rows], columns[b][rows]
         points = marks | {"x": _short(x), "y": _short(y), "showlegend": False}
         yield _figure([points], f"{a} and {b}, on a sample of rows.", xaxis=_axis(a, x), yaxis=_axis(b, y))
-    rows = bin_starts(history.n_fitted, 300)
+    fitted_times = history.model.labels_.index
+    rows = bin_starts(len(fitted_times), 300)
     rates = np.nan_to_num(100 * emission_rates(history.model, rows)).round().astype(int)
     heat = {
         "type": "heatmap",
         "z": rates.tolist(),
-        "x": _labels(history.times[rows]),
+        "x": _labels(fitted_times[rows]),
         "colorscale": "Cividis",
         "showscale": False,
     }

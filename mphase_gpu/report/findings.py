@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..market.history import SURE, History
-from ..market.present import present
+from ..backends.groups import take
+from ..decoding.history import SURE, History
 from ..market.statistics import ByPhase
-from ..reading.sessions import bar_length, is_intraday, wall_clock
-
-_CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
-_LEVEL_CORRELATION = 0.98
+from ..panel.times import bar_length, is_intraday
 
 
 def phase_name(phase: int, n_phases: int) -> str:
@@ -35,47 +33,6 @@ def duration(rows: float, index: pd.Index) -> str:
     if not is_intraday(index):
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
     return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} hours of data"
-
-
-def level_warnings(features: pd.DataFrame) -> list[str]:
-    values = features.to_numpy()
-    values = values[~np.isnan(values).any(axis=1)]
-    if len(values) < 3:
-        return []
-    # A random walk's steps are small against its range, and the more so the longer it is.
-    allowed = 2 * max(1 - _LEVEL_CORRELATION, min(10 / len(values), 0.1))
-    wandering = [repr(name) for name, x in zip(features, values.T, strict=True) if np.diff(x).var() < allowed * x.var()]
-    if not wandering:
-        return []
-    return [
-        f"{', '.join(wandering[:6])}: the values wander as price levels do, so the phases will mostly mark high and "
-        "low stretches. If these are prices, decode their returns instead (leave out --columns)."
-    ]
-
-
-def drift_warnings(features: pd.DataFrame, switches: int) -> list[str]:
-    """Over years, volume drifts so far that it can split the series into a before and an after."""
-    if "volume" not in features or is_intraday(features.index) or not 0 < switches < len(features) / 250:
-        return []
-    return [
-        "With so few switches, the phases may mark a slow drift in volume. For volatility alone, add --columns return."
-    ]
-
-
-def clock_warnings(labels: pd.Series, deseasonalized: bool) -> list[str]:
-    labels = labels if labels.min() >= 0 else labels[labels >= 0]
-    if not is_intraday(labels.index) or not (variance := (phases := labels.to_numpy(float)).var()):
-        return []
-    days, minutes = wall_clock(labels.index)
-    n_days, slots = 1 + np.count_nonzero(np.diff(days)), minutes.astype(np.int64) // 30
-    counts = np.bincount(slots)
-    means = np.bincount(slots, phases) / np.maximum(counts, 1)
-    explained = np.average((means - phases.mean()) ** 2, weights=counts) / variance
-    # Chance alone explains 1 / days, and in a short series easily twice that.
-    if explained < _CLOCK_SHARE + 1.5 / n_days:
-        return []
-    advice = "" if deseasonalized else " Add --deseasonalize to see what is unusual for the hour."
-    return [f"The phases largely follow the time of day, which explains {explained:.0%} of their variation.{advice}"]
 
 
 def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
@@ -109,9 +66,16 @@ def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
 
 
+def headline(count: int, asked: int | str, switches: int) -> str:
+    if count == 1:
+        return "One phase: the series does not switch between distinct regimes."
+    chosen = "chosen from the data" if asked == "auto" else f"{asked} were asked for"
+    return f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
+
+
 def findings(history: History, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
-    model, index, runs, count = history.model, history.times, history.runs, history.model.n_phases_
+    model, index, runs, count = history.template, history.times, history.runs, history.n_phases
     test = ""
     if pvalue is not None:
         beaten = round((1 - pvalue) * (permutations + 1))
@@ -119,7 +83,7 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
         test = f"The series has more structure than {beaten} of {permutations} shuffled copies "
         test += f"(p = {pvalue:.2f}), {verdict}."
     if count == 1:
-        return ["One phase: the series does not switch between distinct regimes.", test][: 1 + bool(test)]
+        return list(filter(None, [headline(1, model.n_phases, 0), test]))
 
     lengths = {phase: runs.rows[runs.phase == phase] for phase in np.unique(runs.phase)}
     shares = [
@@ -127,17 +91,15 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
         f"for {duration(rows.mean(), index)} at a stretch"
         for phase, rows in lengths.items()
     ]
-    switches, last_run = history.n_switches, history.present_runs
-    chosen = "chosen from the data" if model.n_phases == "auto" else f"{model.n_phases} were asked for"
+    last_run = history.present_runs
     now = f"At the last row ({moment(index[last_run.stop[-1] - 1], index)}) the series is in "
     now += f"{phase_name(last_run.phase[0], count)}, which began at {moment(index[last_run.start[0]], index)}"
     if model.refine:
         last, sure = history.last_probabilities.max(), history.n_sure / runs.rows.sum()
         now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
         test += f" {sure:.0%} of the rows get their phase with a probability of {SURE} or more."
-    headline = f"{count} phases ({chosen}), with {switches:,} {'switch' if switches == 1 else 'switches'} between them."
     sentences = [
-        headline,
+        headline(count, model.n_phases, history.n_switches),
         "; ".join(shares).capitalize() + ".",
         test.strip(),
         "" if history.by_phase is None else _differences(history.by_phase, history.decoded_names, count - 1),
@@ -147,29 +109,34 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
 
 
 def risk_words(volatility: float, value_at_risk: float) -> str:
-    return f"Volatility is forecast at {volatility:.1%} a year. The next row's 1% value at risk is {value_at_risk:.2%}."
+    return (
+        f"The next row's volatility is forecast at an annual rate of {volatility:.1%}. Its 1% value at risk is "
+        f"{value_at_risk:.2%}."
+    )
 
 
 def outlook(history: History) -> list[str]:
     """The present phase, since when, and what is likely to follow."""
-    model, index, now = history.model, history.times, present(history)
+    index = history.times
+    now: Any = take(history.shard.standing, history.place)
     risk = [] if np.isnan(now.volatility) else [risk_words(now.volatility, now.value_at_risk)]
-    if (count := model.n_phases_) == 1:
+    if (count := history.n_phases) == 1:
         return ["One phase throughout.", *risk]
-    since, known = (moment(index[row], index) for row in (now.since, now.known_since))
-    headline = f"Now in {phase_name(now.phase, count)}, since {since}."
-    age = duration(history.present_runs.rows.sum(), index)
-    state = f"That is {age}, up to the last row at {moment(index[now.row], index)}."
-    if not model.refine:
-        return [headline, f"{state} The first date is hindsight.", *risk]
+    since, known, last = (
+        moment(history.time_at(tick), index) for tick in (now.since_tick, now.known_tick, now.last_tick)
+    )
+    lead = f"Now in {phase_name(now.phase, count)}, since {since}."
+    state = f"That is {duration(history.present_runs.rows.sum(), index)}, up to the last row at {last}."
+    if not history.template.refine:
+        return [lead, f"{state} The first date is hindsight.", *risk]
     seen = f"The start, {since}, is hindsight: from the rows up to each time, the model showed it on {known}."
-    seen = f"The start, {since}, was known at the time." if now.since >= history.n_fitted else seen
+    seen = f"The start, {since}, was known at the time." if now.since_row >= history.n_fitted else seen
     steps = (5, 30, 120) if is_intraday(index) else (5, 20, 60)
     volatile = history.forecast(steps[-1])[:, -1]
     later = (f"{percent(volatile[step - 1])} after {duration(step, index)}" for step in steps)
     chances = ", ".join([f"{percent(volatile[0])} at the next row", *later])
     return [
-        headline,
+        lead,
         f"{state} The model is {percent(now.probability)} sure of it.",
         seen,
         f"Forecast: the chance of {phase_name(count - 1, count)} is {chances}.",

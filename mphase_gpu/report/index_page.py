@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from ..links.aligned import Aligned
 from ..links.comparison import FEWEST_DAYS
-from ..links.panel import Panel
 from ..support.words import listed, phase_word
 from .charts import market_chart
 from .findings import percent
@@ -59,7 +59,8 @@ def _today(decoded: list[Row], date: str) -> Iterator[Markup]:
     )
     header = ["stock", "phase", "chance", "since", "volatility"]
     yield tag("div", table(header, map(cells, ordered), sortable=True), class_="today")
-    words = "The chance is the phase's. Volatility is a forecast, for a year. “Since” is hindsight for fitted rows."
+    words = "The chance is the phase's. Volatility is the forecast for the next bar, as an annual rate. "
+    words += "“Since” is hindsight for fitted rows."
     yield tag("p", words, class_="quiet")
 
 
@@ -77,15 +78,18 @@ def _warnings(summary: list[Row]) -> Iterator[Markup]:
 
 
 def _changes(decoded: list[Row]) -> Iterator[Markup]:
-    if latest := sorted(
-        (row for row in decoded if row["switches"]), key=lambda row: _when(row["since"]).rjust(16), reverse=True
-    ):
-        rows = (
-            [_name(row), _phase(row), _date(row["since"]), _date(row["known_since"])] for row in latest[:_MOST_CHANGES]
-        )
-        yield from (
-            tag("h2", "Who changed phase last"),
-            table(["stock", "to", "in hindsight", "known at the time"], rows),
+    """All those of the day of the last change, and earlier ones up to a few in all."""
+    turned = [row for row in decoded if row["switches"]]
+    if not (latest := sorted(turned, key=lambda row: _when(row["since"]).rjust(16), reverse=True)):
+        return
+    n_of_the_day = sum(_when(row["since"])[:10] == _when(latest[0]["since"])[:10] for row in latest)
+    shown = latest[: max(n_of_the_day, _MOST_CHANGES)]
+    rows = ([_name(row), _phase(row), _date(row["since"]), _date(row["known_since"])] for row in shown)
+    yield tag("h2", "Who changed phase last")
+    yield table(["stock", "to", "in hindsight", "known at the time"], rows)
+    if len(shown) < len(latest):
+        yield tag(
+            "p", f"These are the latest {len(shown):,}. The table above dates all {len(latest):,}.", class_="quiet"
         )
 
 
@@ -133,13 +137,16 @@ def _links(links: dict[str, Any]) -> Iterator[Markup]:
 def index_page(
     summary: list[Row],
     decoded: dict[str, Row],
-    market: tuple[Panel, pd.Series, dict[str, Any]] | None,
+    market: tuple[Aligned, pd.Series, dict[str, Any]] | None,
     warnings: list[str],
 ) -> str:
     rows = list(decoded.values())
     date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
-    volatile = sum(0 < row["last_phase"] == row["phases"] - 1 for row in rows)
-    sentences = [f"{volatile:,} of {len(rows):,} stocks are volatile."]
+    current = [row for row in rows if row["is_current"]]
+    volatile = sum(0 < row["last_phase"] == row["phases"] - 1 for row in current)
+    sentences = [f"{volatile:,} of {len(current):,} stocks are volatile."]
+    if len(current) < len(rows):
+        sentences.append(f"That leaves out {len(rows) - len(current):,} that were last seen long ago.")
     sentences += [f"{len(rows):,} of {len(summary):,} stocks were decoded."] * (len(rows) < len(summary))
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
     parts += [*_today(rows, date), *(tag("p", warning, class_="warning") for warning in warnings), *_warnings(summary)]

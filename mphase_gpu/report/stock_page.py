@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..decoding.history import History
 from ..estimator.functions import phase_test
-from ..market.forecasting.clock import Clock
-from ..market.history import History
-from ..market.present import plain_returns
+from ..market.forecasting.seasons import rows_a_year
 from ..method.hardware.choice import host_backend
 from .charts import stock_chart
 from .figures import diagnostics, risk_figure
@@ -38,14 +37,14 @@ def shuffle_test(history: History) -> float | None:
 
 
 def _phases(history: History) -> Markup:
-    runs, returns, rows = history.runs, plain_returns(history, history.times), []
-    a_year = Clock(history.times).rows_a_year()[-1] if returns is not None else 0
+    runs, returns, rows = history.runs, history.returns, []
+    a_year = rows_a_year(history.rows, history.recipe.bar_ticks) if returns is not None else 0
     for phase in np.unique(runs.phase).tolist():
         stays = runs.rows[runs.phase == phase]
         row = [phase_name(phase, history.model.n_phases_), as_percent(stays.sum() / runs.rows.sum())]
         row += [duration(stays.mean(), history.times)]
         rows.append(
-            row + ([] if returns is None else [as_percent(returns[history.phases == phase].std() * a_year**0.5)])
+            row + ([] if returns is None else [as_percent(np.nanstd(returns[history.phases == phase]) * a_year**0.5)])
         )
     return table(["phase", "share of the time", "mean stay", "volatility a year"][: len(rows[0])], rows)
 
@@ -79,7 +78,7 @@ def _importances(history: History) -> list[Markup]:
     model = history.model
     if not history.by_phase or model.n_features_in_ < 2 or model.n_phases_ < 2 or not model.refine:
         return []
-    ranked = sorted(zip(model.feature_importances_, history.by_phase.names, strict=True), reverse=True)
+    ranked = sorted(zip(model.feature_importances_, history.decoded_names, strict=True), reverse=True)
     rows = [[name, as_percent(share)] for share, name in ranked[:_MOST_TABULATED]]
     return [table(["column", "share in telling the phases apart"], rows)]
 
@@ -102,7 +101,7 @@ def stock_page(name: str, history: History, notes: list[str], warnings: list[str
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
     method += [f"The shuffling test used the last {_TESTED_ROWS:,} fitted rows."] * (history.n_fitted > _TESTED_ROWS)
-    if history.columns is None:
+    if not history.shown:
         warnings = [
             *warnings,
             "An earlier release stored this stock without its prices. Give mphase update its whole history once.",
@@ -124,7 +123,7 @@ def stock_page(name: str, history: History, notes: list[str], warnings: list[str
             folded("What was assumed", tag("ul", *(tag("li", note) for note in notes + method))),
             *(
                 [folded("What tells the phases apart", *diagnostics(history), *_tables(history))]
-                if history.columns
+                if history.shown
                 else []
             ),
             tag("script", asset("figures.js")),

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from ..reading.sessions import is_intraday, wall_clock
+from ..panel.times import is_intraday, wall_clock
 from .palette import INK, bin_starts, color
 
 

@@ -1,14 +1,14 @@
-"""``Market``: many stocks' phases, kept in an output folder. The command is a thin layer over it."""
+"""``Market``: many stocks' phases, in memory or in an output folder."""
 
 from __future__ import annotations
 
 import os
-import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -16,72 +16,84 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimator.decoder import PhaseDecoder, load
+from ..decoding.alignment import are_current
+from ..decoding.history import History, decoder_of
+from ..decoding.standing import with_phases, with_today
+from ..decoding.state import State, Tested
+from ..decoding.walking import Walk
+from ..estimator.decoder import PhaseDecoder
+from ..estimator.frames import to_host
 from ..estimator.walking import walk_forward
-from ..market.given import read_given
-from ..market.recipe import Recipe
-from ..reading.options import ReadOptions
+from ..export.folder import PAGE
+from ..export.overview import market_page
+from ..export.stocks import page_of, pvalue_of
+from ..export.summary import summary_rows, texts_of
+from ..store.shelves import FolderShelf, MemoryShelf
+from ..store.store import Store
+from ..support.checks import require_count
 from ..support.files import atomic_write
 from ..support.progress import Progress, reporting
-from ..support.words import listed
-from . import revisiting, views
-from .output.folder import Folder
-from .output.lock import locked
-from .output.stored import MODEL, read_history
-from .overview import Row, by_name, summary_rows
-from .run import Inputs, Plan, Report, run
+from ..support.words import in_python, listed
+from . import views
+from .decoding import decode_into
+from .inputs import Outcome
+from .options import decode_options, update_options
+from .session import Plan, read_state, session
+from .updating import mark_told, update_in
 
 PathLike = str | os.PathLike[str]
-_READING = ("names", "date", "date_order", "decimal", "encoding", "timezone")
-_CHANGES = ["stock", "time", "from_phase", "to_phase", "probability"]
-_VIEWS = ("_rows", "_decoded", "today", "phases", "volatile", "groups", "links", "models")
-# The command's names for the decoder's parameters, where they differ.
-_PARAMETERS = {"phases": "n_phases", "balls": "n_balls", "seed": "random_state"}
+_VIEWS = ("today", "phases", "volatile", "groups", "links", "models", "_tested")
 
 
-def _inputs(prices: Any) -> Inputs:
-    paths = [prices] if isinstance(prices, str | os.PathLike) else prices
-    if isinstance(paths, Sequence) and paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        return list(map(Path, paths))
-    return partial(read_given, prices)
+@contextmanager
+def _naming_arguments() -> Iterator[None]:
+    """The runs are the command's too, and their errors name its flags."""
+    try:
+        yield
+    except (ValueError, OSError, MemoryError) as error:
+        if len(error.args) == 1 and isinstance(error.args[0], str):
+            error.args = (in_python(error.args[0]),)
+        raise
 
 
-def _reading(options: dict[str, Any]) -> ReadOptions:
-    """Takes its own out of ``options``."""
-    given = {name: options.pop(name, None) for name in _READING}
-    return ReadOptions(
-        **given | {"names": ",".join(names) if isinstance(names := given["names"], list | tuple) else names}
-    )
+def _concerns(outcome: Outcome, state: State) -> list[str]:
+    """What this run has to say of a stock."""
+    news = state.untold[outcome.folder].warnings if outcome.folder in state.untold else []
+    if outcome.status in ("decoded", "replaced", "refitted"):
+        return state.places[outcome.folder].stock.warnings + news
+    return news if outcome.status == "waiting" else outcome.remarks + news
 
 
-def _warn_of(report: Report) -> None:
-    stocks, concerns = report
-    for concern in concerns:
-        warnings.warn(concern, stacklevel=4)
-    for part, where in (
-        ("error", "failed; market.errors says why"),
-        ("warnings", "see market.warnings"),
-    ):
-        if named := [stock for stock in stocks if stock[part]]:
-            first = named[0][part] if part == "error" else named[0][part][0]
-            names = listed([stock["name"] for stock in named], 5)
-            warnings.warn(f"{names}: {where}. The first: {first}", stacklevel=4)
+def _warn_of(outcomes: list[Outcome], state: State, on_the_whole: list[str]) -> None:
+    for concern in on_the_whole:
+        warnings.warn(in_python(concern), stacklevel=3)
+    errors = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
+    concerns = {outcome.name: found[0] for outcome in outcomes if (found := _concerns(outcome, state))}
+    for told, where in ((errors, "failed; market.errors says why"), (concerns, "see market.warnings")):
+        if told:
+            warnings.warn(
+                f"{listed(list(told), 5)}: {where}. The first: {in_python(next(iter(told.values())))}", stacklevel=3
+            )
 
 
 class _Models(Mapping[Any, PhaseDecoder]):
-    """Each is opened when it is asked for, so that a market need not fit in memory."""
+    """Each is made when it is asked for."""
 
-    def __init__(self, market: Market, paths: dict[Any, Path]) -> None:
-        self._market, self._paths = market, paths  # the market keeps a temporary folder alive
+    def __init__(self, state: State, backend: str) -> None:
+        self._template = state.decoder("auto" if backend == "cuda" else backend)
+        self._places = {name: state.places[folder] for folder, name in state.names.items()}
 
     def __getitem__(self, name: Any) -> PhaseDecoder:
-        return load(self._paths[name])
+        return decoder_of(*self._places[name], self._template)
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self._places
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._paths)
+        return iter(self._places)
 
     def __len__(self) -> int:
-        return len(self._paths)
+        return len(self._places)
 
     def __repr__(self) -> str:
         return f"<fitted models of {listed(list(map(str, self)), 8)}>"
@@ -108,7 +120,7 @@ class Market:
     links : DataFrame
         The pairs that turn volatile together beyond the market: the table of ``links.csv``.
     path : Path or None
-        The folder that it keeps current.
+        The folder that it keeps current. Without one, it touches no file.
 
     Examples
     --------
@@ -120,56 +132,68 @@ class Market:
 
     __module__ = "mphase_gpu"
 
-    def __init__(self, plan: Plan, backend: str = "auto", temporary: Any = None) -> None:
-        self._plan, self._backend, self._temporary = (
-            replace(plan, out=Path(os.path.abspath(plan.out))),
-            backend,
-            temporary,
+    def __init__(self, state: State, plan: Plan, store: Store | None = None) -> None:
+        self.path = plan.out and Path(os.path.abspath(plan.out))
+        self._state, self._store = state, store
+        self._plan = replace(plan, out=self.path, overwrite=False, cluster=None)
+
+    def _with_phases(self) -> State:
+        self._state = replace(self._state, shards=list(map(with_phases, self._state.shards)))
+        return self._state
+
+    def _with_today(self) -> State:
+        self._state = replace(
+            self._state, shards=[with_today(shard, self._plan.backend) for shard in self._state.shards]
         )
-        self._folder = Folder.existing(plan.out)
-        self.path = None if temporary else self._plan.out
-
-    @cached_property
-    def _rows(self) -> list[Row]:
-        return summary_rows(self._folder)
-
-    @cached_property
-    def _decoded(self) -> dict[Any, Row]:
-        return {views.key_of(name, row): row for name, row in by_name(self._rows).items()}
+        return self._state
 
     @cached_property
     def today(self) -> pd.DataFrame:
-        return views.today(self._folder, self._decoded)
+        return views.today(self._with_today())
 
     @cached_property
     def phases(self) -> pd.DataFrame:
-        return views.by_time(self._folder, self._decoded, views.phases)
+        return views.phases(self._state)
 
     @cached_property
     def volatile(self) -> pd.DataFrame:
-        return views.by_time(self._folder, self._decoded, views.volatile)
+        return views.volatile(self._state)
 
     @cached_property
     def models(self) -> Mapping[Any, PhaseDecoder]:
-        return _Models(self, {name: self._folder.path / row["folder"] / MODEL for name, row in self._decoded.items()})
+        return _Models(self._state, self._plan.backend)
 
     @property
     def errors(self) -> dict[Any, str]:
-        failed = (row for row in self._rows if row["error"] and row["status"] != "waiting")
-        return {views.key_of(row["name"], row): row["error"] for row in failed}
+        return {
+            each.own_name: in_python(each.error) for each in self._state.troubles.values() if each.status != "waiting"
+        }
 
     @property
     def warnings(self) -> dict[Any, list[str]]:
-        waiting = {views.key_of(row["name"], row): [row["error"]] for row in self._rows if row["status"] == "waiting"}
-        return {name: row["concerns"] for name, row in self._decoded.items() if row["concerns"]} | waiting
+        state = self._state
+        found = {
+            name: concerns for folder, name in state.names.items() if (concerns := state.places[folder].stock.concerns)
+        }
+        found |= {each.own_name: [each.error] for each in state.troubles.values() if each.status == "waiting"}
+        return {name: list(map(in_python, concerns)) for name, concerns in found.items()}
+
+    @cached_property
+    def _tested(self) -> Tested | None:
+        from ..links.of_market import MarketLines
+
+        if self._state.links or len(self._state.places) < 2:
+            return self._state.links
+        with (lines := MarketLines(self._state)).aligned(None, for_links=True) as (aligned, _):
+            return lines.tested(aligned)
 
     @cached_property
     def groups(self) -> pd.Series:
-        return views.groups(self._folder, self._decoded)
+        return views.groups(self._state, self._tested)
 
     @cached_property
     def links(self) -> pd.DataFrame:
-        return views.links(self._folder, self._decoded)
+        return views.links(self._state, self._tested)
 
     def update(
         self,
@@ -186,7 +210,8 @@ class Market:
         Parameters
         ----------
         prices
-            Whole histories or only the new rows, in any form that ``decode_market`` takes.
+            Whole histories or only the new bars, in any form that ``decode_market`` takes; or a single row of a wide
+            frame, such as ``prices.loc[day]``.
         refit : bool
             Fit every given stock again, starting from its model.
         accept_jumps : bool
@@ -206,28 +231,36 @@ class Market:
         >>> market.update({"S&P": sp500.load()["2007":"2008"]})["to_phase"].tolist()[-1]
         1
         """
-        told: list[Report] = []
-        with reporting(progress, "Updating") as report:
-            update_market(
-                self, prices, report, told.append, refit=refit, accept_jumps=accept_jumps, client=client, **options
-            )
-        _warn_of(told[0])
-        keys = {row["name"]: name for name, row in self._decoded.items()}
-        found = [{"stock": keys.get(stock["name"]), **change} for stock in told[0][0] for change in stock["changes"]]
-        changes = pd.DataFrame(found, columns=_CHANGES)
-        return changes.assign(
-            time=views.parsed_times(self._folder, changes["time"], [self._decoded[name] for name in changes["stock"]])
+        plan, night = update_options(
+            self._plan, options | {"refit": refit, "accept_jumps": accept_jumps, "client": client}
         )
+        state = None if self.path else self._state
+        with _naming_arguments(), session(plan, state, self._store) as held:
+            try:
+                with reporting(progress, "Updating") as report:
+                    outcomes = update_in(held, prices, night, report)
+                changes = views.changes(held.state)
+                _warn_of(outcomes, held.state, held.warnings)
+                mark_told(held)
+            finally:
+                self._state = held.state
+                for view in _VIEWS:
+                    vars(self).pop(view, None)
+        return changes
 
-    def walk_forward(self, *, window: int, step: int | None = None, progress: Progress = False) -> pd.DataFrame:
+    def walk_forward(
+        self, *, window: int, step: int | None = None, model: PhaseDecoder | None = None, progress: Progress = False
+    ) -> pd.DataFrame:
         """The chance of each stock's highest phase, from models that have seen only the past.
 
-        The columns and their daily shape are those of the first decode.
+        Which columns are decoded, and their daily shape, are learned from each stock's first window.
 
         Parameters
         ----------
         window, step, progress
             As for ``mphase_gpu.walk_forward``.
+        model : PhaseDecoder, optional
+            In place of one with the market's own parameters.
 
         Returns
         -------
@@ -241,17 +274,25 @@ class Market:
         >>> bool(online.loc["2008-10-10", "S&P"] > 0.9)
         True
         """
-        job, series = revisiting.job_of(self._folder, self._backend), {}
-        for name, row in self._decoded.items():
-            history = read_history(self._folder.path / row["folder"], self._folder.record(row["folder"]) or {}, "numpy")
-            if history.features is None:
-                raise ValueError(
-                    f"An earlier release stored {name} without its rows. Update it once with its whole history."
-                )
-            series[name] = history.features
-        walked = walk_forward(series, job.model, window=window, step=step, progress=progress)
-        highest = {name: own.iloc[:, -1] * np.float64(own.shape[1] > 1) for name, own in walked.items()}
-        return views.side_by_side(highest)
+        state, model = self._state, self._state.decoder(self._plan.backend) if model is None else model
+        require_count("window", window, 1)
+        walks = [Walk(shard, state.recipe, window) for shard in state.shards]
+        names = [[state.names[stock.folder] for stock in shard.stocks] for shard in state.shards]
+        series = {
+            name: rows
+            for walk, own in zip(walks, names, strict=True)
+            for name, rows in zip(own, walk.series, strict=True)
+        }
+        walked = {
+            name: to_host(own)
+            for name, own in walk_forward(series, model, window=window, step=step, progress=progress).items()
+        }
+        highest = {name: own[:, -1] * (own.shape[1] > 1) for name, own in walked.items()}
+        return views.wide(
+            state,
+            [walk.of_rows([highest[name] for name in own]) for walk, own in zip(walks, names, strict=True)],
+            "walked",
+        )
 
     def report(self, path: PathLike, stock: Any = None) -> None:
         """Write the market's page, or one stock's, as a single HTML file.
@@ -268,14 +309,26 @@ class Market:
         >>> from arch.data import nasdaq, sp500
         >>> mp.decode_market({"S&P": sp500.load(), "Nasdaq": nasdaq.load()}).report("market.html")
         """
-        if stock is not None and stock not in self._decoded:
+        from ..links.of_market import MarketLines
+
+        state = replace(self._with_today(), links=None if stock is not None else self._tested)
+        folders, rows = {name: folder for folder, name in state.names.items()}, summary_rows(state)
+        if stock is not None and stock not in folders:
             raise ValueError(f"The market has no stock named {stock!r}.")
-        page = views.page(self._folder, self._rows, None if stock is None else self._decoded[stock])
+        if stock is not None or len(rows) == len(folders) == 1:
+            place = state.places[next(iter(rows)) if stock is None else folders[stock]]
+            history = History(*place, state.decoder("auto" if self._plan.backend == "cuda" else self._plan.backend))
+            page = page_of(history, pvalue_of(history))
+        elif state.links:
+            with MarketLines(state).aligned(None, for_links=False) as (aligned, concerns):
+                page = market_page(state, rows, aligned, concerns)
+        else:
+            page = market_page(state, rows, None, [])
         with atomic_write(path) as file:
-            file.write(page.encode(errors="replace"))
+            file.write(page)
 
     def save(self, path: PathLike) -> None:
-        """Write a copy of the market's folder, which ``open_market`` and the command open.
+        """Write the market as an output folder, which ``open_market`` and the command open.
 
         Parameters
         ----------
@@ -288,23 +341,35 @@ class Market:
         >>> mp.decode_market({"S&P": sp500.load()}).save("copy")
         """
         target = Path(os.path.abspath(path))
-        if target.exists() and target.samefile(self._folder.path):
+        if self.path and target.exists() and target.samefile(self.path):
             return
         if target.exists() and (target.is_file() or any(target.iterdir())):
             raise FileExistsError(
                 f"{path} exists and is not empty. Save to a new folder; open_market keeps one current."
             )
-        if target.is_relative_to(self._folder.path):
+        if self.path and target.is_relative_to(self.path):
             raise ValueError(f"{path} is inside the market's own folder.")
+        state = self._with_today()
+        pages = [folder for folder in state.places if self.path and (self.path / folder / PAGE).exists()]
         target.parent.mkdir(parents=True, exist_ok=True)
-        with locked(self._folder.path), tempfile.TemporaryDirectory(dir=target.parent) as draft:
-            shutil.copytree(self._folder.path, Path(draft, "copy"), symlinks=True).replace(target)
+        with tempfile.TemporaryDirectory(dir=target.parent) as draft:
+            with session(replace(self._plan, out=Path(draft, "copy")), State(state.settings)) as held:
+                held.commit(state)
+                held.export(pages=list(state.places) if self._plan.pages else pages)
+                for failure in held.with_export_errors([]):
+                    raise OSError(f"{failure.name}: {failure.error}")
+                held.write_overview()
+            Path(draft, "copy").replace(target)
 
     def _headline(self) -> str:
-        volatile = sum(0 < row["last_phase"] == row["phases"] - 1 for row in self._decoded.values())
-        until = max((str(row["last_time"]) for row in self._decoded.values()), default="")
-        failed = f"; {len(self.errors):,} failed" * bool(self.errors)
-        return f"{len(self._decoded):,} stocks up to {until}, of which {volatile:,} are volatile{failed}"
+        state = self._with_phases()
+        highest = np.array([place.stock.n_phases - 1 for place in state.places.values()])
+        is_current, ticks = are_current(state), state.of_all("last_tick")
+        n_volatile = np.count_nonzero(is_current & (highest > 0) & (state.of_all("phase") == highest))
+        until = texts_of([ticks.max()], list(state.places.values())[ticks.argmax()].shard)[0] if len(ticks) else ""
+        text = f"{len(ticks):,} stocks up to {until}, of which {n_volatile:,} are volatile"
+        text += "" if is_current.all() else f" and {np.count_nonzero(~is_current):,} were last seen long ago"
+        return text + (f"; {len(self.errors):,} failed" if self.errors else "")
 
     def __repr__(self) -> str:
         return f"<Market of {self._headline()}>"
@@ -314,69 +379,15 @@ class Market:
         return f"<p>A market of {escape(self._headline())}.</p>{table}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.path is None:
-            raise TypeError("A market with no folder cannot be pickled. Use market.save(path) and open_market(path).")
-        return open_market, (self.path,)
+        """One with a folder is its path. One in memory is a store's files, so that its pickle names no inner class."""
+        if self.path:
+            return open_market, (self.path,)
+        Store(shelf := MemoryShelf({})).commit(self._with_today())
+        return object.__new__, (Market,), {"files": shelf.files, "backend": self._plan.backend}
 
-
-def update_market(
-    market: Market,
-    prices: Any,
-    progress: Callable[[int, int], object],
-    announce: Callable[[Report], object],
-    **options: Any,
-) -> None:
-    """``announce`` is given the whole report, which the command prints."""
-    own = vars(market)
-    reading, cluster = _reading(options), options.pop("client", None) or options.pop("scheduler", None)
-    refit, accept_jumps, backend = (
-        options.pop(*each) for each in (("refit", False), ("accept_jumps", False), ("backend", own["_backend"]))
-    )
-    if unknown := options.keys() - {"symbol", "workers", "pages", "scheduler"}:
-        raise TypeError(
-            f"update has no option {sorted(unknown)[0]!r}. A market keeps the settings that it was made with."
-        )
-    options.pop("scheduler", None)
-    plan = replace(own["_plan"], **{"symbol": None, "cluster": cluster} | options)
-    try:
-        revisiting.update(_inputs(prices), reading, refit, accept_jumps, backend, plan, progress, announce)
-    finally:
-        for view in _VIEWS:
-            own.pop(view, None)
-
-
-def decoded_market(
-    prices: Any,
-    model: PhaseDecoder | None,
-    out: PathLike | None,
-    progress: Callable[[int, int], object],
-    **options: Any,
-) -> tuple[Market, Report]:
-    """And the whole report, which the command prints."""
-    model = PhaseDecoder() if model is None else model
-    if not isinstance(model, PhaseDecoder):
-        raise TypeError("model must be a PhaseDecoder.")
-    columns = options.pop("columns", None)
-    columns = [name.strip() for name in columns.split(",")] if isinstance(columns, str) else columns
-    preparing = {
-        name: options.pop(name) for name in ("joint", "hours", "resample", "deseasonalize", "concat") if name in options
-    }
-    recipe = Recipe(_reading(options), list(dict.fromkeys(columns)) if columns else None, **preparing)
-    running: dict[str, Any] = {
-        name: options.pop(name) for name in ("symbol", "pages", "overwrite", "workers", "format") if name in options
-    }
-    if recipe.joint and running.get("symbol"):
-        raise ValueError("--joint takes every symbol, and --symbol one. Choose one.")
-    clusters = [options.pop(name, None) for name in ("client", "scheduler")]
-    parameters = {_PARAMETERS.get(name, name): value for name, value in options.items()}
-    if unknown := parameters.keys() - model.get_params().keys():
-        raise TypeError(f"decode_market has no option {sorted(unknown)[0]!r}.")
-    model = PhaseDecoder(**model.get_params() | parameters)
-    temporary = tempfile.TemporaryDirectory(prefix="mphase-") if out is None else None
-    running.setdefault("pages", False if temporary else None)
-    plan = Plan(Path(temporary.name if temporary else out or ""), **running)
-    report = run(_inputs(prices), recipe, model, replace(plan, cluster=clusters[0] or clusters[1]), progress)
-    return Market(replace(plan, overwrite=False), model.backend, temporary), report
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        backend = "auto" if saved["backend"] == "cuda" else saved["backend"]
+        Market.__init__(self, Store(MemoryShelf(saved["files"])).read(), Plan(backend=backend))
 
 
 def decode_market(
@@ -399,14 +410,14 @@ def decode_market(
         A copy of it is fitted to each stock.
     out : path, optional
         The output folder. It is written as the work goes, the same call resumes, and ``update`` keeps it current.
-        Without one, a temporary folder lasts as long as the market does.
+        Without one the market is held in memory, and touches no file.
     client : dask.distributed.Client, optional
         Its workers must see ``out`` and any files.
     progress : bool or callable
         True for a bar, or a function of (done, total).
     **options
         Those of ``mphase decode`` by the same names, such as ``columns="return,range"``, ``phases=3``,
-        ``resample="5min"``, ``timezone=``, ``workers=`` and ``format="parquet"``.
+        ``resample="5min"``, ``timezone=``, ``workers=`` and ``format="store"``.
 
     Returns
     -------
@@ -419,10 +430,12 @@ def decode_market(
     >>> mp.decode_market(prices[:"2008-10"]).today["phase"].to_dict()
     {'Nasdaq': 1, 'S&P': 1}
     """
-    with reporting(progress, "Decoding") as report:
-        market, told = decoded_market(prices, model, out, report, client=client, **options)
-    _warn_of(told)
-    return market
+    with _naming_arguments():
+        plan, state = decode_options(prices, model, out, options | {"client": client})
+        with session(plan, state) as held, reporting(progress, "Decoding") as report:
+            outcomes = decode_into(held, prices, report)
+    _warn_of(outcomes, held.state, held.warnings)
+    return Market(held.state, plan, held.store)
 
 
 def open_market(path: PathLike) -> Market:
@@ -444,7 +457,9 @@ def open_market(path: PathLike) -> Market:
     >>> list(mp.open_market("folder").models)
     ['S&P']
     """
-    return Market(Plan(Path(path)))
+    store = Store(FolderShelf(folder := Path(os.path.abspath(path))))
+    with _naming_arguments():
+        return Market(read_state(store, folder), Plan(folder), store)
 
 
 open_market.__module__ = "mphase_gpu"  # what a pickle names

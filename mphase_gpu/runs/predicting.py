@@ -8,16 +8,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from ..decoding.decode import for_every_row, row_count
 from ..estimator.decoder import PhaseDecoder, record_of
 from ..estimator.record import NOT_REFINED
-from ..market.preparation import prepare
+from ..market.bars import Bars, Provenance
+from ..market.checks import in_exchange_time, on_fitted_clock, warn_of_prices
+from ..market.joint import as_fitted
+from ..market.preparation import check_columns, decoder_input, is_evidence, prepare, prepared_as_before
 from ..market.recipe import Recipe
-from ..market.sources import read_source
+from ..panel.panel import Panel
 from ..reading.options import ReadOptions
 from ..support.times import follows
-from .run import list_files, with_stores
+from .inputs import list_files, with_partitions
+from .reading import one_stock_of, sources_of
 
 
 def _recipe(model: PhaseDecoder) -> Recipe:
@@ -30,6 +36,21 @@ def _recipe(model: PhaseDecoder) -> Recipe:
     return Recipe(columns=list(model.feature_names_in_))
 
 
+def _prepared(bars: Bars, recipe: Recipe) -> tuple[Panel, Recipe]:
+    """A model that was fitted in Python has only the names of its columns to go by."""
+    warn_of_prices(bars)
+    if recipe.features:
+        bars = on_fitted_clock(as_fitted(bars, recipe.features) if bars.series else bars, recipe.zone, recipe.learned)
+        check_columns(bars, [recipe.features])
+        found = None if bars.sources[0].error else (prepared_as_before(bars, [recipe])[0], recipe)
+    else:
+        prepared = prepare(in_exchange_time(bars, recipe)[0], recipe)
+        found = prepared and (prepared.rows, replace(prepared.recipes[0], uses_spans=False))
+    if bars.sources[0].error or not found:
+        raise bars.sources[0].error or ValueError
+    return found
+
+
 def label_files(
     model: PhaseDecoder,
     inputs: Sequence[Path],
@@ -40,25 +61,29 @@ def label_files(
 ) -> tuple[pd.Series, pd.DataFrame, list[str]]:
     if not model.refine:
         raise ValueError(NOT_REFINED)
-    recipe = with_stores(_recipe(model), inputs)
+    recipe = with_partitions(_recipe(model), inputs)
     files = list_files(inputs, nested=recipe.concat)
     if len(files) > 1 and not (recipe.joint or recipe.concat):
         raise ValueError(f"This model is of one series, and {len(files)} files were given. Give one.")
     recipe = replace(recipe, reading=recipe.reading.overridden_by(reading))
-    prepared = prepare(
-        [read_source(paths, recipe) for paths in ([files] if recipe.concat else zip(files))], symbol, recipe
-    )
-    if not len(rows := prepared.features):
+    bars = one_stock_of(sources_of(files, recipe), Provenance("", symbol=symbol), recipe)
+    every_row, recipe = _prepared(bars, recipe)
+    is_live, names, source = is_evidence(every_row, [recipe]), recipe.features or [], bars.sources[0]
+    if not is_live.any():
         raise ValueError("No row is left to label. A daily file needs the day before its first return.")
+    live = every_row.select(is_live)
+    rows = pd.DataFrame(decoder_input(live, [recipe]), live.times(0), names)
     resume = follows(record_of(model).container.host_index, rows.index) if resume is None else resume
     probabilities = model.stream(resume=resume).update(rows) if online else model.predict_proba(rows, resume=resume)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they have just been given
         labels = (model.predict_online if online else model.predict)(rows, resume=resume)
-    notes = [*prepared.notes, *prepared.warnings, prepared.row_count()]
+    counted = row_count(source, len(is_live), int((labels < 0).sum()), names, bool(recipe.resample or source.traded))
+    notes = [*source.notes, *source.warnings, counted]
     notes += ["These rows go on from the last fitted one; --no-resume starts afresh."] * resume
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
-    return labels, probabilities, notes
+    sources = for_every_row(every_row, is_live, {"row": np.arange(len(rows))})["row"]
+    return labels.iloc[sources].set_axis(every_row.times(0)), probabilities.iloc[sources], notes
 
 
 def is_prediction(path: Path) -> bool:

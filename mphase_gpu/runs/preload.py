@@ -6,6 +6,6 @@ from importlib import import_module
 from ..support.startup import lasting_imports
 
 with lasting_imports():
-    import_module(".revisiting", __package__)
+    import_module(".updating", __package__)
     with suppress(ImportError):
         import_module("..backends.numba", __package__)

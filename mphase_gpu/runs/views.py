@@ -1,125 +1,93 @@
-"""An output folder's contents as the frames that a ``Market`` offers."""
+"""A market's state as the frames that a ``Market`` offers."""
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..links.panel import Line
-from ..support.zones import zone_of
-from .output.folder import Folder
-from .output.stored import page_of, read_history, read_line, read_zone
-from .overview import LINKS, Row, aligned, by_name, compared
-
-_TIMES = {"last_time": "time", "since": "since", "known_since": "known_since"}
-_TODAY = ["time", "phase", "probability", "since", "known_since", "volatility", "value_at_risk"]
-_LINK_COLUMNS = ["stock_a", "stock_b", "correlation", "leader", "lag_rows", "p_adjusted", "beyond_market"]
+from ..decoding.alignment import as_times, by_time
+from ..decoding.rows import PHASE, chance_name, chances_of
+from ..decoding.shard import Shard
+from ..decoding.state import State, Tested
+from ..export.summary import significant
+from ..panel.panel import Panel
+from .upgrading import LINK_COLUMNS
 
 
-def key_of(name: str, row: Row) -> Any:
-    """The caller's own name for a stock, which may be a number."""
-    return name if row.get("key") is None else row["key"]
+def stock_index(state: State) -> pd.Index:
+    return pd.Index(list(state.names.values()), name="stock")
 
 
-def parsed_times(folder: Folder, texts: Iterable[Any], rows: list[Row]) -> pd.Index:
-    """A text for each of ``rows``. Instants come in the stocks' zone if they share one."""
-    texts = list(texts)
-    if not all(isinstance(text, str) for text in texts):
-        return pd.Index(texts)
-    zones = {row["folder"]: read_zone(folder.path / row["folder"]) for row in rows}
-    times = [pd.Timestamp(text) for text in texts]
-    for at, row in enumerate(rows):
-        if zone := zones[row["folder"]]:
-            times[at] = times[at].tz_convert(zone_of(zone)) if times[at].tz else times[at].tz_localize(zone_of(zone))
-    return pd.Index(times)
-
-
-def today(folder: Folder, decoded: dict[Any, Row]) -> pd.DataFrame:
-    rows = list(decoded.values())
-    columns: dict[str, Any] = {
-        name: parsed_times(folder, (row[part] for row in rows), rows) for part, name in _TIMES.items()
+def today(state: State) -> pd.DataFrame:
+    """The shards have all of their standing."""
+    zones = [place.shard.zone for place in state.places.values()]
+    times = {
+        name: as_times(state.of_all(f"{part}_tick"), zones)
+        for name, part in (("time", "last"), ("since", "since"), ("known_since", "known"))
     }
-    columns["phase"] = np.array([row["last_phase"] for row in rows], np.int64)
-    columns |= {
-        part: np.array([row[part] for row in rows], float) for part in ("probability", "volatility", "value_at_risk")
+    numbers = {
+        name: np.array(significant(state.of_all(name)), float)
+        for name in ("probability", "volatility", "value_at_risk")
     }
-    return pd.DataFrame(columns, columns=_TODAY).set_axis(pd.Index(list(decoded), name="stock"))
+    order = ["time", "phase", "probability", "since", "known_since", "volatility", "value_at_risk"]
+    return pd.DataFrame(times | numbers | {"phase": state.of_all("phase")}, columns=order).set_axis(stock_index(state))
 
 
-def phases(line: Line) -> Any:
-    return pd.arrays.IntegerArray(line.phases.astype(np.int16), line.phases < 0)
+def phases(state: State) -> pd.DataFrame:
+    panels = (shard.rows.read(shard.everyone, names=[PHASE]).on_host() for shard in state.shards)
+    times, grid = by_time(state, panels, PHASE, -1)
+    columns = dict(enumerate(map(pd.arrays.IntegerArray, grid, grid < 0)))
+    return pd.DataFrame(columns, times, copy=False).set_axis(stock_index(state), axis=1)
 
 
-def volatile(line: Line) -> np.ndarray:
+def _chance_of_the_highest(shard: Shard) -> Panel:
     """A stock with one phase is never volatile."""
-    if line.probabilities is None or len(line.probabilities) == 1:
-        return np.where(line.phases < 0, np.nan, line.phases == max(line.phases.max(), 1))
-    return np.where(line.phases < 0, np.nan, line.probabilities[-1] / line.probabilities.sum(axis=0, dtype=float))
+    rows = shard.rows.read(shard.everyone, names=[PHASE, *map(chance_name, range(shard.n_phases.max()))]).on_host()
+    highest = rows.layout.spread(shard.n_phases - 1)
+    chances = np.take_along_axis(chances_of(rows, shard.n_phases.max()), highest[None], 0)[0] * (highest > 0)
+    return rows.with_columns({"volatile": np.where(rows[PHASE] < 0, np.nan, chances)})
 
 
-def side_by_side(series: Mapping[Any, pd.Series]) -> pd.DataFrame:
-    """Every time of any stock, so that none loses rows to another."""
-    kinds = {(own.index.dtype.kind, getattr(own.index, "tz", None) is None) for own in series.values()}
-    if len(kinds) > 1:
-        raise ValueError("The stocks' times cannot be aligned: some have a zone and some none. Give timezone=.")
-    frame = pd.concat(series, axis=1, sort=True) if series else pd.DataFrame()
-    return frame.rename_axis(index="time", columns="stock")
+def wide(state: State, panels: list[Panel], name: str) -> pd.DataFrame:
+    """Time by stock, from a column of each shard's rows."""
+    times, grid = by_time(state, panels, name, np.nan)
+    return pd.DataFrame(grid.T, times, stock_index(state), copy=False)
 
 
-def by_time(folder: Folder, decoded: dict[Any, Row], values_of: Callable[[Line], Any]) -> pd.DataFrame:
-    def series(row: Row) -> pd.Series:
-        line = read_line(folder.path / row["folder"], row["is_updated"])
-        index = pd.Index(line.times)
-        return pd.Series(
-            values_of(line), index.tz_localize("UTC").tz_convert(zone_of(line.zone)) if line.zone else index
-        )
-
-    return side_by_side({name: series(row) for name, row in decoded.items()})
+def volatile(state: State) -> pd.DataFrame:
+    return wide(state, list(map(_chance_of_the_highest, state.shards)), "volatile")
 
 
-def _read_table(folder: Folder, name: str, texts: list[str]) -> pd.DataFrame:
-    """With the apostrophes taken off that keep a spreadsheet from running a name."""
-    table = pd.read_csv(
-        folder.path / name,
-        dtype=dict.fromkeys(texts, str),
-        keep_default_na=False,
-        na_values={"group": [""], "beyond_market": [""]},
-    )
-    return table.assign(**{column: table[column].str.replace(r"^'(?=\s*[-=+@])", "", regex=True) for column in texts})
+def groups(state: State, tested: Tested | None) -> pd.Series:
+    numbers = {
+        name: at for at, names in enumerate(tested.digest["groups"] if tested else [], start=1) for name in names
+    }
+    return pd.Series([numbers.get(str(name)) for name in state.names.values()], stock_index(state), "Int64", "group")
 
 
-def groups(folder: Folder, decoded: dict[Any, Row]) -> pd.Series:
-    numbers = _read_table(folder, "summary.csv", ["folder"]).drop_duplicates("folder").set_index("folder")["group"]
-    found = numbers.reindex([row["folder"] for row in decoded.values()]).astype("Int64")
-    return found.set_axis(pd.Index(list(decoded), name="stock"))
+def links(state: State, tested: Tested | None) -> pd.DataFrame:
+    if not tested:
+        return pd.DataFrame(columns=LINK_COLUMNS)
+    keys: Mapping[str, Any] = {str(name): name for name in state.names.values()}
+    named = {
+        name: tested.edges[name].astype(str).map(lambda text: keys.get(text, text))
+        for name in ("stock_a", "stock_b", "leader")
+    }
+    return tested.edges.assign(**named).reindex(columns=LINK_COLUMNS).reset_index(drop=True)
 
 
-def links(folder: Folder, decoded: dict[Any, Row]) -> pd.DataFrame:
-    if not (folder.path / LINKS).exists():
-        return pd.DataFrame(columns=_LINK_COLUMNS)
-    table, keys = (
-        _read_table(folder, LINKS, named := ["stock_a", "stock_b", "leader"]),
-        {str(key): key for key in decoded},
-    )
-    table = table.assign(**{column: table[column].map(lambda name: keys.get(name, name)) for column in named})
-    return table.reindex(columns=_LINK_COLUMNS)
-
-
-def page(folder: Folder, rows: list[Row], stock: Row | None) -> str:
-    """Of a stock, or of the market. It stands alone, and so links to no other page."""
-    from ..report.index_page import index_page
-
-    rows = [row | {"page": False} for row in rows]
-    if stock := stock or (rows[0] if len(rows) == 1 and "folder" in rows[0] else None):
-        record = folder.record(stock["folder"]) or {}
-        return page_of(read_history(folder.path / stock["folder"], record, "auto"), record)
-    if not (decoded := by_name(rows)):
-        return index_page(rows, decoded, None, [])
-    with tempfile.TemporaryFile() as scratch:
-        panel, concerns = aligned(folder, decoded, scratch, map)
-        known = folder.remembered().get("links") or compared(folder, panel, decoded, map)[1]
-        return index_page(rows, decoded, (panel, panel.volatile_share()["volatile_share"], known), concerns)
+def changes(state: State) -> pd.DataFrame:
+    """Those that have not been told."""
+    found = [(folder, change) for folder in sorted(state.untold) for change in state.untold[folder].changes]
+    zones = [state.places[folder].shard.zone for folder, _ in found] or [shard.zone for shard in state.shards[:1]]
+    columns = {
+        "stock": [state.names[folder] for folder, _ in found],
+        "time": as_times(np.array([change["tick"] for _, change in found], np.int64), zones),
+        "from_phase": np.array([change["from_phase"] for _, change in found], np.int64),
+        "to_phase": np.array([change["to_phase"] for _, change in found], np.int64),
+        "probability": np.array([change["probability"] for _, change in found], float),
+    }
+    return pd.DataFrame(columns)

@@ -1,19 +1,23 @@
-"""A symbol that an update meets for the first time waits, with its rows, until it has enough for a fit."""
+"""A symbol that an update meets for the first time waits, with its bars, until it has enough for a fit."""
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..market.preparation import Prepared
-from ..market.sources import Source
-from ..reading.sessions import is_intraday, wall_clock
-from ..support.files import atomic_write
+from ..decoding.state import State
+from ..estimator.frames import namespace
+from ..market.bars import Bars
+from ..market.preparation import Prepared, is_evidence
+from ..market.recipe import Recipe
+from ..method.rows.embedding import FEWEST_ROWS
+from ..panel.clock import NUMBERED, TICKS_A_DAY
+from ..panel.layout import by_runs
+from ..panel.times import NEARLY_A_DAY
+from .inputs import Outcome
 
-_WAITING = ".waiting"
 _ROWS, _DAYS = 120, 5  # half a year of days, or a week of intraday bars
 
 
@@ -22,50 +26,45 @@ class Enough(NamedTuple):
     days: int
 
     @classmethod
-    def beside(cls, records: dict[str, dict[str, Any]]) -> Enough:
-        """Never more than half of what the folder's stocks usually have."""
-        summaries = [record["summary"] for record in records.values()]
-        if not summaries:
+    def beside(cls, state: State) -> Enough:
+        """Never more than half of what the market's stocks usually have. Their phases have been caught up."""
+        if not state.shards:
             return cls(_ROWS, _DAYS)
-        ends = [
-            [str(each[end])[:10] for each in summaries if isinstance(each[end], str)]
-            for end in ("first_time", "last_time")
-        ]
-        days = np.median(np.busday_count(ends[0], ends[1])) + 1 if ends[0] else 0
-        return cls(
-            max(min(_ROWS, int(np.median([each["rows"] for each in summaries])) // 2), 20),
-            min(_DAYS, int(days + 1) // 2),
-        )
+        ends = [(state.of_all(end) // TICKS_A_DAY).astype("datetime64[D]") for end in ("first_tick", "last_tick")]
+        days = np.median(np.busday_count(*ends)) + 1 if state.shards[0].zone != NUMBERED else 0
+        usual_rows = int(np.median(np.concatenate([shard.rows.counts for shard in state.shards])))
+        return cls(max(min(_ROWS, usual_rows // 2), FEWEST_ROWS), min(_DAYS, int(days + 1) // 2))
 
-    def lacking(self, prepared: Prepared | None) -> str:
-        times = pd.Index([]) if prepared is None else prepared.features.dropna().index
-        if len(times) < self.rows:
-            return f"Waiting for enough history: {len(times):,} of {self.rows:,} rows so far."
-        days = len(np.unique(wall_clock(times)[0])) if is_intraday(times) else self.days
-        return f"Waiting for enough history: {days} of {self.days} days so far." * (days < self.days)
+    def _lacking(self, prepared: Prepared, stock: int) -> str:
+        rows, recipe = prepared.rows.take([stock]), prepared.recipes[stock]
+        is_whole = by_runs(~namespace(rows.like).isnan(sum(rows[name] for name in recipe.features or ())))
+        places = rows.places[is_whole & is_evidence(rows, [recipe])]
+        if len(places) < self.rows:
+            return self._for_rows(len(places))
+        days = len(np.unique(rows.clock.days[places])) if recipe.bar_ticks < NEARLY_A_DAY.value else self.days
+        return f"Waiting for enough history: {days} of {self.days} days so far." if days < self.days else ""
 
+    def _for_rows(self, n_rows: int) -> str:
+        return f"Waiting for enough history: {n_rows:,} of {self.rows:,} rows so far."
 
-def _path(folder: Path, name: str) -> Path:
-    return folder / _WAITING / f"{name}.parquet"
-
-
-def with_waiting_rows(folder: Path, name: str, source: Source, key: str) -> Source:
-    rows = source.frames[key]
-    if not (path := _path(folder, name)).exists() or not isinstance(rows.index, pd.DatetimeIndex):
-        return source
-    earlier = pd.read_parquet(path)
-    earlier = earlier.tz_convert(rows.index.tz) if rows.index.tz and earlier.index.tz else earlier
-    rows = pd.concat([earlier[~earlier.index.isin(rows.index)], rows]).sort_index()
-    joined = source.with_frames({key: rows})
-    joined.reading.n_rows = len(rows)
-    return joined
-
-
-def keep_waiting(folder: Path, name: str, rows: pd.DataFrame) -> None:
-    (folder / _WAITING).mkdir(exist_ok=True)
-    with atomic_write(_path(folder, name)) as file:
-        rows.to_parquet(file)
-
-
-def end_waiting(folder: Path, name: str) -> None:
-    _path(folder, name).unlink(missing_ok=True)
+    def sorted_out(
+        self, given: Sequence[Bars], prepared: list[Prepared], recipe: Recipe
+    ) -> tuple[list[Prepared], list[Outcome]]:
+        """The stocks that have enough, and an outcome for each that waits."""
+        lacks = {source.folder: self._lacking(each, at) for each in prepared for at, source in enumerate(each.sources)}
+        outcomes = []
+        for bars in given:
+            for at, source in enumerate(bars.sources):
+                # So few bars may have none in the hours, or no daily shape.
+                is_too_short = bars.panel.layout.lengths[at] < self.rows or bool(recipe.deseasonalize)
+                lack = (
+                    self._for_rows(0)
+                    if isinstance(source.error, ValueError) and is_too_short
+                    else lacks.get(source.folder)
+                )
+                if lack:
+                    outcomes.append(
+                        Outcome.of(source, "waiting", remarks=[lack], waiting=bars.panel.take([at]).on_host())
+                    )
+        ready = ((each, np.flatnonzero([not lacks[source.folder] for source in each.sources])) for each in prepared)
+        return [each.take(stocks) for each, stocks in ready if len(stocks)], outcomes

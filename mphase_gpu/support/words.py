@@ -1,5 +1,7 @@
 """Wording that messages and pages share."""
 
+import re
+
 
 def listed(names: list[str], most: int) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
@@ -7,6 +9,8 @@ def listed(names: list[str], most: int) -> str:
 
 def cause_of(error: BaseException) -> str:
     """Never empty, since an empty cause would pass for success."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     if not str(error).strip():
         return "Ran out of memory." if isinstance(error, MemoryError) else type(error).__name__
     return str(error) if isinstance(error, ValueError | OSError | MemoryError) else f"{type(error).__name__}: {error}"
@@ -16,3 +20,25 @@ def phase_word(phase: int, n_phases: int) -> str:
     if n_phases == 1:
         return "the only phase"
     return "calm" if phase == 0 else "volatile" if phase == n_phases - 1 else f"between, {phase + 1} of {n_phases}"
+
+
+_SWITCHES = "refit|accept-jumps|overwrite|joint|concat|deseasonalize|refine|pages"
+_WITH_VALUES = (
+    "columns|hours|resample|symbol|timezone|lags|shortest-stay|names|date-order|date|decimal|encoding|out|format"
+)
+_VALUE = r"\w*[,/\d][\w,:/-]*\w|all|dmy|mdy|ymd|return"  # what can follow a flag and is no word of the sentence
+
+
+def in_python(text: str) -> str:
+    """A message that names the command's flags, with the arguments of the same meaning in their place."""
+
+    def switch(found: re.Match[str]) -> str:
+        return f"{found[2].replace('-', '_')}={not found[1]}"
+
+    def with_value(found: re.Match[str]) -> str:
+        return f"{found[1].replace('-', '_')}=" + (repr(found[2]) if found[2] else "")
+
+    text = re.sub(r"--[\w-]+(?: \S+)? \(in Python, (\w+=(?:'[^']*'|\w+))\)", r"\1", text)
+    text = re.sub(r"--([\w-]+) \(\w+=\)", r"--\1", text)
+    text = re.sub(rf"(?<![\w-])--(no-)?({_SWITCHES})\b", switch, text)
+    return re.sub(rf"(?<![\w-])--({_WITH_VALUES})\b(?: ({_VALUE})\b)?", with_value, text)

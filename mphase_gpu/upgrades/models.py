@@ -20,6 +20,7 @@ ADDED_PARAMETERS: Entries = {
     "shortest_stay": 10,
     "missing": "skip",
     "transition": None,
+    "switch_odds": 1,
 }
 _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 

@@ -142,7 +142,7 @@ def test_a_wide_frame_is_a_market_with_late_listings():
 @pytest.mark.slow
 def test_decode_many_works_inside_a_pool_and_lets_it_exit():
     code = (
-        "import multiprocessing, mphase_gpu as mp, mphase_gpu.parallel.many as many\n"
+        "import multiprocessing, mphase_gpu as mp, mphase_gpu.parallel.workers as many\n"
         "many._WORTH_PROCESSES, many._MOST_THREADS, many.core_count = 0, 1, lambda: 2\n"
         "def job(_): return len(mp.decode_many(dict.fromkeys(range(50), mp.datasets.make('case2')[0][:500])))\n"
         "with multiprocessing.get_context('fork').Pool(1) as pool: print(pool.map(job, [0]))"

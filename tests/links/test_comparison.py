@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.export.tables import table_csv
 from mphase_gpu.links import days as by_days
+from mphase_gpu.links.aligned import Aligned, Spool, align
 from mphase_gpu.links.comparison import _strongest_lag, compare
-from mphase_gpu.links.panel import Panel, Spool, align
-from mphase_gpu.runs.output.stored import read_line
-from mphase_gpu.runs.output.tables import table_csv
+from mphase_gpu.links.finding import _line
 from tests.conftest import mphase
 
 
@@ -21,7 +21,7 @@ def switching(rng, rows, length):
 
 def panel(lines, days, daily=False):
     times = pd.bdate_range("1990", periods=days) if daily else mp.datasets.minute_bars(days).index
-    made = Panel([f"S{number}" for number in range(len(lines))], times, Spool(io.BytesIO()))
+    made = Aligned([f"S{number}" for number in range(len(lines))], times, Spool(io.BytesIO()))
     for name, line in zip(made.names, lines, strict=True):
         made.spool.put(name, line)
     return made
@@ -123,7 +123,9 @@ def test_aligning_holds_no_stock_in_memory(tmp_path):
     def peak(stocks):
         with (tmp_path / "scratch").open("w+b") as scratch:
             tracemalloc.start()
-            align(range(stocks), lambda _: read_line(tmp_path, False), scratch)[0].volatile_share()
+            align(range(stocks), lambda name: _line(name, mp.load(tmp_path / "model.npz")), scratch)[
+                0
+            ].volatile_share.sum()
             try:
                 return tracemalloc.get_traced_memory()[1]
             finally:

@@ -52,7 +52,7 @@ def test_a_split_and_a_halt_are_survived(columns):
         assert (mp.market.risk(bars)["volatility"] / clean["volatility"])[rows].between(0.5, 1.8).all()
 
 
-@pytest.mark.parametrize(("options", "name"), [({"horizon": 0}, "horizon"), ({"level": 0.99}, "level")])
+@pytest.mark.parametrize(("options", "name"), [({"horizon": 0}, "horizon"), ({"level": 1.0}, "level")])
 def test_a_bad_value_is_named(options, name):
     with pytest.raises(ValueError, match=f"{name} must be"):
         mp.market.risk(SP, **options)

@@ -1,14 +1,20 @@
 """Series in memory on many cores, with workers that die."""
 
 import os
+import time
+import warnings
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.parallel.cluster import in_groups, local_client
+from mphase_gpu.parallel import cluster
+from mphase_gpu.parallel.cluster import OwnCluster, local_client
 from tests.conftest import python
 
+ONE_WORKER = partial(local_client, 1, on_gpus=False)
 SERIES = {name: mp.datasets.make(name)[0] for name in ("case1", "vol9", "rare", "ring")}
 
 
@@ -20,9 +26,9 @@ def assert_equal_to_single_fits(decoded):
 
 @pytest.mark.parametrize("worth_processes", [2, 10**9], ids=["processes", "threads"])
 def test_decode_many_on_this_machine(monkeypatch, worth_processes):
-    monkeypatch.setattr("mphase_gpu.parallel.many._MOST_THREADS", 1)
-    monkeypatch.setattr("mphase_gpu.parallel.many._may_start_processes", lambda: True)
-    monkeypatch.setattr("mphase_gpu.parallel.many._WORTH_PROCESSES", worth_processes)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._MOST_THREADS", 1)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._may_start_processes", lambda: True)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._WORTH_PROCESSES", worth_processes)
     assert_equal_to_single_fits(mp.decode_many({"bad": [1, 2], **SERIES}, mp.PhaseDecoder(backend="numba")))
 
 
@@ -30,11 +36,43 @@ def test_an_item_that_kills_every_worker_fails_alone():
     def double(items):
         return [os._exit(1) if item == 3 else 2 * item for item in items]
 
-    with local_client(1, on_gpus=False) as client:
-        results = list(in_groups(client, double, [[1], [2, 3, 4], [5], [6]]))
+    with ExitStack() as stack:
+        results = list(OwnCluster(stack, ONE_WORKER).map(double, [[1], [2, 3, 4], [5], [6]]))
     ((group, error),) = [(group, result) for group, result in results if isinstance(result, Exception)]
     assert group == [3] and "worker died" in str(error)
     assert sorted(value for group, result in results if result is not error for value in result) == [2, 4, 8, 10, 12]
+
+
+def leave_without_workers(client):
+    """As when Dask does not start a dead worker again."""
+    client.cluster.scale(0)
+    while client.nthreads():
+        time.sleep(0.05)
+
+
+def test_a_cluster_of_our_own_that_has_lost_its_workers_is_replaced(monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.1)
+    with ExitStack() as stack:
+        runner = OwnCluster(stack, ONE_WORKER)
+        leave_without_workers(first := runner.client)
+        assert list(runner.map(sum, [[1]])) == [([1], 1)] and runner.client is not first
+        monkeypatch.setattr(cluster, "_MOST_RESTARTS", 1)
+        leave_without_workers(runner.client)
+        with pytest.raises(ConnectionError, match="left with no worker"):
+            list(runner.map(sum, [[1]]))
+
+
+@pytest.mark.slow
+def test_rows_reach_dask_as_data_and_outlive_a_worker(tmp_path):
+    def total(arrays):
+        if not (mark := tmp_path / "died").exists():
+            mark.touch()
+            os._exit(1)
+        return sum(array.sum() for array in arrays)
+
+    with ExitStack() as stack, warnings.catch_warnings(action="error", category=UserWarning):
+        ((_, result),) = OwnCluster(stack, ONE_WORKER).map(total, [[np.ones(9_000_000)]])
+    assert result == 9_000_000
 
 
 def test_a_cluster_that_does_not_close_is_left_with_no_process():
@@ -70,9 +108,9 @@ class Deadly:
 
 @pytest.mark.slow
 def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path):
-    monkeypatch.setattr("mphase_gpu.parallel.many._MOST_THREADS", 1)
-    monkeypatch.setattr("mphase_gpu.parallel.many._may_start_processes", lambda: True)
-    monkeypatch.setattr("mphase_gpu.parallel.many._WORTH_PROCESSES", 2)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._MOST_THREADS", 1)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._may_start_processes", lambda: True)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._WORTH_PROCESSES", 2)
     unlucky = mp.decode_many({"once": Deadly(tmp_path / "died"), **SERIES})
     assert list(unlucky) == ["once", *SERIES] and not unlucky.errors and (tmp_path / "died").exists()
     decoded = mp.decode_many({"always": Deadly(), **SERIES})
@@ -82,8 +120,8 @@ def test_only_a_series_that_kills_its_process_again_fails(monkeypatch, tmp_path)
 @pytest.mark.slow
 def test_a_users_own_joblib_workers_are_not_disturbed():
     code = (
-        "import joblib, numpy as np, mphase_gpu as mp; from mphase_gpu.parallel import many\n"
-        "many._WORTH_PROCESSES, many._MOST_THREADS = 2, 1\n"
+        "import joblib, numpy as np, mphase_gpu as mp; from mphase_gpu.parallel import workers\n"
+        "workers._WORTH_PROCESSES, workers._MOST_THREADS = 2, 1\n"
         "for _ in range(2):\n"
         "    print(len(mp.decode_many(dict.fromkeys('ab', mp.datasets.make('case2')[0]))))\n"
         "    print(*joblib.Parallel(2)(joblib.delayed(len)(np.ones(300_000)) for _ in range(2)))  # memory-mapped"

@@ -105,7 +105,7 @@ def test_a_folder_is_resumed_and_keeps_its_results(tmp_path, folder, inputs, fla
     assert result.exit_code == 0 and f"{count} unchanged and skipped" in result.stdout
     for stored in (STORED / folder).glob("*/*"):
         assert (out / stored.parent.name / stored.name).read_bytes() == stored.read_bytes()
-    assert {path.name for path in out.iterdir() if path.is_dir()} == {path.parent.name for path in out.glob("*/model*")}
+    assert {path.name for path in out.glob("[!.]*/")} == {path.parent.name for path in out.glob("*/model*")}
     before, after = (pd.read_csv(each / "summary.csv") for each in (STORED / folder, out))
     pd.testing.assert_frame_equal(before.drop(columns="group"), after[before.columns].drop(columns="group"))
     if count > 1:

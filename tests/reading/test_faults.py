@@ -13,7 +13,7 @@ from pyarrow import parquet
 
 from mphase_gpu.market import read_bars
 from mphase_gpu.market.recipe import Recipe
-from mphase_gpu.runs.run import list_files, stocks_of
+from mphase_gpu.runs.inputs import inputs_of, list_files
 from tests.conftest import mphase, python
 
 from .made_up import FIELDS, assert_bars, bars, session
@@ -52,7 +52,7 @@ def test_a_worker_is_given_only_its_own_parts_and_other_keys_part_series(tmp_pat
         (folder := tmp_path / f"feed={source}/symbol={symbol}").mkdir(parents=True)
         rows.to_csv(folder / "part-0.csv")
         rows[:0].to_csv(folder / "part-1.csv")
-    stocks = stocks_of(list_files([tmp_path], nested=True), Recipe(concat=True), None)
+    stocks = inputs_of(list_files([tmp_path], nested=True), Recipe(concat=True), None)
     assert [{file.parent.name for file in stock.paths} for stock in stocks] == [{"symbol=A"}, {"symbol=B"}]
     assert read_bars(tmp_path)["close"].count().to_dict() == {"A+x": 90, "A+y": 90, "B": 90}
 

@@ -1,9 +1,8 @@
-"""An update of a long intraday history reads only its recent rows, and stored totals of the others."""
+"""Updates of a long intraday history, whose forecast of risk goes by its recent rows."""
 
 import json
 import shutil
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from hypothesis import strategies as st
 
 import mphase_gpu as mp
 from mphase_gpu.market.statistics import Moments
-from mphase_gpu.market.totals import Sums
-from mphase_gpu.runs import appending
 from tests.conftest import mphase
 
 PRICES = ["open", "high", "low", "close"]
@@ -23,10 +20,8 @@ FITTED = 60 * 390
 
 def give(command, rows, out, *flags, code=0):
     rows.to_parquet(path := Path(out).with_name("S.parquet"))
-    with mock.patch.object(appending, "read_history", wraps=appending.read_history) as read:
-        result = mphase(command, path, "--out", out, "--no-pages", *flags)
+    result = mphase(command, path, "--out", out, "--no-pages", *flags)
     assert result.exit_code == code, result.output
-    return read.call_count > 1
 
 
 @pytest.fixture(scope="module", params=["switching", "calm since long"])
@@ -45,25 +40,24 @@ def crashed(bars):
 
 
 @pytest.mark.parametrize(
-    ("change", "overlap", "reads_all"),
+    ("change", "overlap"),
     [
-        (lambda bars: bars, 0, False),
-        (lambda bars: bars, 500, False),
-        (lambda bars: bars, 15_000, True),
+        (lambda bars: bars, 0),
+        (lambda bars: bars, 500),
+        (lambda bars: bars, 15_000),
         (
             lambda bars: bars.assign(close=bars["close"].mask(bars.index == bars.index[FITTED - 1], bars["open"])),
             5,
-            False,
         ),
-        (crashed, 0, True),
-        (lambda bars: bars.assign(**{name: bars[name] * 0.98 for name in PRICES}), 5, True),
+        (crashed, 0),
+        (lambda bars: bars.assign(**{name: bars[name] * 0.98 for name in PRICES}), 5),
     ],
     ids=["new rows", "overlap", "long overlap", "last bar again", "crash", "dividend"],
 )
-def test_nights_of_new_rows_write_what_the_whole_history_does(decoded, tmp_path, change, overlap, reads_all):
+def test_nights_of_new_rows_write_what_the_whole_history_does(decoded, tmp_path, change, overlap):
     bars, (nightly, whole) = change(decoded[0]), (shutil.copytree(decoded[1], tmp_path / name) for name in "ab")
-    assert give("update", bars, whole)
-    assert give("update", bars[FITTED - overlap : FITTED + 600], nightly) == reads_all
+    give("update", bars, whole)
+    give("update", bars[FITTED - overlap : FITTED + 600], nightly)
     give("update", bars[FITTED + 600 :], nightly)
     for name in ("labels.csv", "segments.csv", "by_phase.csv", "tail_delta.csv"):
         assert (nightly / "S" / name).read_bytes() == (whole / "S" / name).read_bytes(), name
@@ -87,10 +81,10 @@ def test_a_revision_of_an_early_row_is_still_noticed(decoded, tmp_path):
 
 
 @given(st.integers(0, 10**6), st.integers(0, 40), st.sampled_from([0, 0.3, 0.97]))
-def test_sums_of_two_parts_give_what_pandas_does_on_both(seed, cut, blank):
+def test_moments_are_those_of_pandas(seed, cut, blank):
     rng = np.random.default_rng(seed)
     columns = rng.standard_normal((4, 40)) * [[1], [1e-4], [0], [5]] + [[0], [0], [0.1], [1e6]]
     columns[rng.random(columns.shape) < blank] = np.nan
-    found, frame = Moments.of(Sums.of(columns[:, :cut]).joined(Sums.of(columns[:, cut:]))), pd.DataFrame(columns.T)
+    found, frame = Moments.of(columns[:, cut:]), pd.DataFrame(columns[:, cut:].T)
     for ours, theirs in zip(found, (frame.mean(), frame.std(), frame.min(), frame.corr()), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)

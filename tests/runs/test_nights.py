@@ -63,6 +63,7 @@ def nights(rows, first, rng):
     [
         (DAILY, 400, ""),
         (DAILY, 400, "--columns return,range --lags 2 --min-duration 5"),
+        (DAILY, 400, "--phases 3 --switch-odds 9 --min-duration 3"),
         (MINUTES, 1700, ""),
         (MINUTES, 1700, "--deseasonalize --hours 11:00-13:00"),
         (MINUTES, 1703, "--resample 15min --columns return,range"),
@@ -71,18 +72,24 @@ def nights(rows, first, rng):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.parametrize("form", ["csv", "parquet", "store"])
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)])
-def test_nights_end_as_the_whole_does(rows, first, flags, seed):
-    give("decode", rows[:first], "--balls", 12, *flags.split())
+def test_nights_end_as_the_whole_does(rows, first, flags, form, seed):
+    give("decode", rows[:first], "--balls", 12, "--format", form, *flags.split())
     shutil.copytree("out", "whole")
     give("update", rows, out="whole")
-    phase = table()["phase"].iloc[-1]
+    phase = mp.open_market("out").today["phase"].item()
     for night in nights(rows, first, np.random.default_rng(seed)):
         for change in give("update", night.rename_axis("time"))["changes"]:
             assert change["from_phase"] == phase != change["to_phase"]
             phase = change["to_phase"]
-    assert phase == table()["phase"].iloc[-1]
-    for name in ("labels", "segments", "by_phase"):
+    nightly, whole = map(mp.open_market, ("out", "whole"))
+    assert phase == nightly.today["phase"].item()
+    for view in ("today", "phases", "volatile"):
+        pd.testing.assert_frame_equal(getattr(nightly, view), getattr(whole, view), atol=2e-6)
+    for out in ("out", "whole") if form == "store" else ():
+        assert mphase("export", out).exit_code == 0
+    for name in ("labels", "segments", "by_phase")[form == "parquet" :]:
         pd.testing.assert_frame_equal(table(name), table(name, "whole"), atol=2e-6)
 
 
@@ -183,7 +190,7 @@ def test_missed_days_are_named_and_taken_late_but_a_closure_is_not():
 
 def test_an_error_with_no_text_is_a_failure():
     give("decode", DAILY[:400])
-    with mock.patch("mphase_gpu.runs.appending.prepare", side_effect=MemoryError):
+    with mock.patch("mphase_gpu.decoding.advance.rows_in_hours", side_effect=MemoryError):
         assert stock("update", DAILY, code=1)["error"] == "Ran out of memory."
 
 
@@ -191,11 +198,13 @@ def test_a_change_is_announced_once_though_a_run_is_killed_and_the_files_move_on
     both = pd.concat([SP[:"2009"].assign(symbol=name) for name in "AB"]).sort_index()
     give("decode", both[:"2006"])
     told = give("update", both["2007":"2008"].query("symbol == 'B'"))["changes"]
-    with mock.patch("mphase_gpu.runs.workers.write_overview", side_effect=Killed), pytest.raises(Killed):
+    with mock.patch("mphase_gpu.runs.session.write_overview", side_effect=Killed), pytest.raises(Killed):
         give("update", both["2007":"2008"].query("symbol == 'A'"))
     later = give("update", both["2009-01":"2009-01"].query("symbol == 'B'"))["changes"]
     assert told and [change | {"name": "B"} for change in later] == told and later[0]["name"] == "A"
-    assert give("update", both["2009-01":"2009-01"])["changes"] == [] and not list(Path("out").glob(".*"))
+    assert give("update", both["2009-01":"2009-01"])["changes"] == [] and list(Path("out").glob(".*")) == [
+        Path("out/.store")
+    ]
 
 
 def test_a_refit_finds_a_new_phase_and_works_without_refinement():

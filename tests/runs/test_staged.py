@@ -7,16 +7,16 @@ import pandas as pd
 import pytest
 
 from benchmarks.host import daily_returns
-from mphase_gpu.runs import staged, workers
+from mphase_gpu.runs import decoding
 from tests.conftest import mphase
 from tests.runs.test_workers import assert_only_whole_stocks, contents, started, workers_of
 
 FLAGS = "--columns", "x", "--balls", "8", "--backend", "cuda"
 ON_THE_EMULATION = """
 from mphase_gpu.__main__ import main
-from mphase_gpu.runs import staged
+from mphase_gpu.runs import decoding
 from tests.conftest import emulated_backend
-staged.GROUP_STOCKS = 4
+decoding.GPU_TASK_ROWS = decoding.SHARD_ROWS = 1600
 with emulated_backend():
     main()
 """
@@ -33,13 +33,19 @@ def inputs(tmp_path_factory):
 @pytest.mark.slow
 def test_full_groups_are_fitted_while_others_are_read(emulated, inputs, tmp_path, monkeypatch):
     (bad := tmp_path / "bad.parquet").write_bytes(b"PAR1")
-    asked, fits, fit, tasks = [], [], staged._fit, workers.tasks
-    monkeypatch.setattr(staged, "GROUP_STOCKS", 8)
-    monkeypatch.setattr(workers, "tasks", lambda *given: (asked.extend(task) or task for task in tasks(*given)))
-    monkeypatch.setattr(staged, "_fit", lambda group, model: fits.append((len(group), len(asked))) or fit(group, model))
+    asked, fits, fit, tasks = [], [], decoding.fit, decoding.in_groups
+    monkeypatch.setattr(decoding, "GPU_TASK_ROWS", 8 * 400)
+    monkeypatch.setattr(
+        decoding,
+        "in_groups",
+        lambda inputs, *_: (asked.extend(task) or task for task in tasks(inputs, [1] * len(inputs), 1, 1)),
+    )
+    monkeypatch.setattr(
+        decoding, "fit", lambda group, job: fits.append((sum(map(len, group)), len(asked))) or fit(group, job)
+    )
     for count in (2, 1):
         assert mphase("decode", bad, inputs, "--out", tmp_path / str(count), *FLAGS, "--workers", count).exit_code == 1
-    assert [size for size, _ in fits] == [8, 8, 8]
+    assert [size for size, _ in fits] == [8, 8, 8] * 2
     assert 9 < fits[0][1] < 25  # reading is ahead of the first fit, and not of the whole market
     for name in ("phases.parquet", "S07/labels.csv", "S07/model.npz"):
         assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()

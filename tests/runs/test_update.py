@@ -4,6 +4,7 @@ import os
 import shutil
 import zlib
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -13,9 +14,8 @@ import pytest
 from arch.data import sp500
 
 import mphase_gpu as mp
-from mphase_gpu.runs.appending import update_stocks
-from mphase_gpu.runs.output import drafts
-from mphase_gpu.runs.output.stored import read_history
+from mphase_gpu.export import drafts
+from mphase_gpu.export.stocks import export_stocks
 from tests.conftest import ROOT, mphase
 
 SP = sp500.load().drop(columns="Adj Close").round(2)
@@ -32,7 +32,13 @@ def run(command, folder, out, *flags, code=0, **frames):
 
 
 def contents(out):
-    return {path.relative_to(out): path.read_bytes() for path in out.rglob("*") if path.is_file()}
+    """The store's files have names by chance, so what it holds stands in for them."""
+    files = [path for path in out.rglob("*") if path.is_file() and ".store" not in path.parts]
+    found = {path.relative_to(out): path.read_bytes() for path in files}
+    if (out / ".store/manifest.json").exists():
+        market = mp.open_market(out)
+        found["the store"] = market.today.to_csv(), market.volatile.to_numpy().tobytes(), market.errors
+    return found
 
 
 def labels(out, name="sp"):
@@ -138,28 +144,36 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.parametrize("form", ["csv", "parquet", "store"])
 @pytest.mark.parametrize("flags", [(), ("--refit",)])
-def test_a_kill_before_any_rename_loses_nothing(decoded, tmp_path, monkeypatch, flags):
-    files, out = decoded
-    shutil.copytree(out, tmp_path / "start")
+def test_a_kill_before_any_rename_loses_nothing(tmp_path, monkeypatch, form, flags):
+    files, start, out = (tmp_path / name for name in ("in", "start", "out"))
+    run("decode", files, start, "--format", form, sp=SP[:"2006"])
+    shutil.copytree(start, out)
     changes = run("update", files, out, *flags, sp=SP["2007":"2008-10"])["changes"]
-    expected, rename = contents(out), Path.rename
-    for fatal in range(3):
+    expected, whole_states = contents(out), [contents(each)["the store"] for each in (start, out)]
+    for fatal in count():
         shutil.rmtree(out)
-        shutil.copytree(tmp_path / "start", out)
-        calls = iter(range(99))
+        shutil.copytree(start, out)
+        calls = count()
 
-        def dying(path, target, calls=calls, fatal=fatal):
-            if next(calls) >= fatal:
-                raise Killed
-            return rename(path, target)
+        def dying(move, calls=calls, fatal=fatal):
+            def call(source, target):
+                if next(calls) >= fatal:
+                    raise Killed
+                return move(source, target)
 
-        with monkeypatch.context() as patch, pytest.raises(Killed):
-            patch.setattr(Path, "rename", dying)
+            return call
+
+        with monkeypatch.context() as patch, suppress(Killed):
+            for name in ("rename", "replace"):
+                patch.setattr(os, name, dying(getattr(os, name)))
             run("update", files, out, *flags, sp=SP["2007":"2008-10"])
+            break
+        assert contents(out)["the store"] in whole_states
         assert run("update", files, out, *flags, sp=SP["2007":"2008-10"])["changes"] == changes
-        assert contents(out).keys() == expected.keys()
-        assert contents(out)[Path("sp/labels.csv")] == expected[Path("sp/labels.csv")]
+        assert contents(out) == expected
+    assert fatal > 4
 
 
 def test_the_tables_are_those_of_the_whole_history(decoded):
@@ -176,7 +190,8 @@ def test_the_tables_are_those_of_the_whole_history(decoded):
 
 
 def stored_prices(out):
-    return read_history(out / "sp", json.loads((out / "sp/result.json").read_text()), "numpy").prices
+    fitted, online = (pd.read_parquet(out / f"sp/{name}.parquet") for name in ("rows", "online"))
+    return np.append(fitted["(price)"], online["row.(price)"])
 
 
 def test_stored_prices_follow_a_dividend(decoded):
@@ -184,20 +199,6 @@ def test_stored_prices_follow_a_dividend(decoded):
     adjusted = scaled(SP[:"2007-03"], 0.987, "2007-02-09")
     run("update", *decoded, sp=adjusted)
     np.testing.assert_allclose(stored_prices(decoded[1]), adjusted["Close"][1:], atol=0.02)
-
-
-def test_online_rows_are_also_found_with_the_fitted_ones(decoded):
-    run("update", *decoded, sp=SP["2007":"2007"])
-    stock = decoded[1] / "sp"
-    online, record = pd.read_parquet(stock / "online.parquet"), json.loads((stock / "result.json").read_text())
-    later = online.filter(like="row.")
-    rows = pd.concat([pd.read_parquet(stock / "rows.parquet"), later.rename(columns=lambda name: name[4:])])
-    for name, table in (("rows.parquet", rows), ("online.parquet", online.drop(columns=later.columns))):
-        table.to_parquet(stock / name, index=False)
-        record["files"][name] = (stock / name).stat().st_size
-    (stock / "result.json").write_text(json.dumps(record))
-    run("update", *decoded, sp=SP["2008":"2008"])
-    assert np.array_equal(stored_prices(decoded[1]), SP["Close"][:"2008"][1:])
 
 
 @pytest.mark.parametrize("links", ["a backup's", "impossible"])
@@ -215,14 +216,14 @@ def test_labels_are_copied_where_they_cannot_grow_in_place(decoded, tmp_path, mo
 
 def cut_off(monkeypatch, decoded, written, blow, code=0):
     """An update that ends when only ``written(new lines)`` has reached labels.csv."""
-    write = drafts._write_at
+    write = drafts.append
 
-    def partly(path, content, start):
-        write(path, written(content), start)
+    def partly(path, content):
+        write(path, written(content))
         raise blow
 
     with monkeypatch.context() as patch, suppress(Killed):
-        patch.setattr(drafts, "_write_at", partly)
+        patch.setattr(drafts, "append", partly)
         return run("update", *decoded, code=code, sp=SP["2007":"2008-10"])
 
 
@@ -235,19 +236,19 @@ def test_an_append_that_is_cut_off_is_finished(decoded, tmp_path, monkeypatch, w
     changes = run("update", decoded[0], tmp_path / "usual", sp=SP["2007":"2008-10"])["changes"]
     news = cut_off(monkeypatch, decoded, written, blow, code=1)
     assert blow is Killed or "No space left" in news["stocks"][0]["error"]
-    assert run("update", *decoded, sp=SP["2007":"2008-10"])["changes"] == changes
+    told = news["changes"] if news else []
+    assert told + run("update", *decoded, sp=SP["2007":"2008-10"])["changes"] == changes
     assert contents(decoded[1]) == contents(tmp_path / "usual")
 
 
 def test_an_edit_after_a_kill_is_not_written_over(decoded, monkeypatch):
     cut_off(monkeypatch, decoded, lambda _: b"my note", Killed)
-    assert "was edited" in run("update", *decoded, code=1, sp=SP["2007":"2008-10"])["stocks"][0]["error"]
-    assert (decoded[1] / "sp/labels.csv").read_bytes().endswith(b"my note")
-    (kept,) = (decoded[1] / "set-aside/sp").iterdir()
-    assert kept.read_bytes().startswith(b"2007-01-03,")
+    assert "where it is kept" in run("update", *decoded, sp=SP["2007":"2008-10"])["warnings"][0]
+    assert (decoded[1] / "set-aside/sp/labels.csv").read_bytes().endswith(b"my note")
+    assert labels(decoded[1]).index[-1] == "2008-10-31"
 
 
-@pytest.mark.parametrize("fatal", [1, 2])
+@pytest.mark.parametrize("fatal", [0, 1, 2])
 def test_a_worker_s_successor_goes_on_from_the_middle_of_a_swap(decoded, tmp_path, monkeypatch, fatal):
     shutil.copytree(decoded[1], tmp_path / "usual")
     usual = run("update", decoded[0], tmp_path / "usual", sp=SP["2007":"2008-10"])
@@ -258,22 +259,29 @@ def test_a_worker_s_successor_goes_on_from_the_middle_of_a_swap(decoded, tmp_pat
             raise Killed
         return rename(path, target)
 
-    def twice(stocks, job):
-        if stocks:
-            with pytest.raises(Killed):
-                list(update_stocks(stocks, job))
-        return update_stocks(stocks, job)
+    def twice(*arguments):
+        with pytest.raises(Killed):
+            export_stocks(*arguments)
+        return export_stocks(*arguments)
 
     monkeypatch.setattr(Path, "rename", dying)
-    monkeypatch.setattr("mphase_gpu.runs.revisiting.update_stocks", twice)
+    monkeypatch.setattr("mphase_gpu.runs.session.export_stocks", twice)
     assert run("update", *decoded, sp=SP["2007":"2008-10"])["stocks"] == usual["stocks"]
     assert contents(decoded[1]) == contents(tmp_path / "usual")
 
 
-def test_an_edited_result_is_not_taken_for_a_new_stock(decoded):
-    with (decoded[1] / "sp/labels.csv").open("a") as file:
-        file.write("my note\n")
-    assert "was edited" in run("update", *decoded, code=1, sp=SP["2007":"2008"])["stocks"][0]["error"]
+@pytest.mark.parametrize(
+    "name", ["labels.csv", "model.npz", "rows.parquet", "result.json", "../summary.csv", "../run.json"]
+)
+@pytest.mark.parametrize("damage", ["deleted", "longer", "same size"])
+def test_a_damaged_export_is_made_again_and_the_edit_is_kept(decoded, tmp_path, name, damage):
+    out, path = decoded[1], decoded[1] / "sp" / name
+    run("update", decoded[0], usual := shutil.copytree(out, tmp_path / "usual"), sp=SP["2007":"2008"])
+    edited = b"my note" + path.read_bytes()[7 * (damage == "same size") :]
+    path.unlink() if damage == "deleted" else path.write_bytes(edited)
+    assert run("update", *decoded, sp=SP["2007":"2008"])["stocks"][0]["status"] == "updated"
+    assert contents(usual).items() <= contents(out).items()
+    assert damage == "deleted" or edited in contents(out / "set-aside").values()
 
 
 def test_the_folder_must_be_a_result(tmp_path):

@@ -90,7 +90,7 @@ def test_a_stopped_update_leaves_no_worker_and_resumes(market, out, blow):
         time.sleep(0.01)
     if blow == signal.SIGINT:
         assert process.returncode == 130 and "Interrupted" in errors and "Traceback" not in errors, errors
-        assert [path.name for path in out.rglob(".*")] == [".update-unfinished"]
+        assert [path.name for path in out.rglob(".*")] == [".store"]
     assert_as_undisturbed(market, out, mphase("update", market / "tonight", "-o", out, "--json").stdout)
 
 
@@ -101,11 +101,11 @@ def test_an_update_runs_on_a_scheduler(market, out):
     assert_as_undisturbed(market, out, result.stdout)
 
 
-@pytest.mark.parametrize(("worth", "processes"), [(5, None), (0.05, 16)])
+@pytest.mark.parametrize(("worth", "processes"), [(5, None), (0.01, 16)])
 def test_a_machine_with_a_gpu_appends_on_as_many_cores_as_pay(market, out, monkeypatch, worth, processes):
     start = mock.Mock(side_effect=RuntimeError("not started"))
     for name, value in {"gpu_count": lambda _: 1, "core_count": lambda: 16, "_WORTH_A_PROCESS": worth}.items():
-        monkeypatch.setattr(f"mphase_gpu.runs.workers.{name}", value)
-    monkeypatch.setattr("mphase_gpu.runs.workers.own_processes", start)
+        monkeypatch.setattr(f"mphase_gpu.parallel.workers.{name}", value)
+    monkeypatch.setattr("mphase_gpu.parallel.processes.own_processes", start)
     assert mphase("update", market / "tonight", "-o", out).exit_code == (2 if processes else 0)
     assert (start.call_args and start.call_args.args[0]) == processes

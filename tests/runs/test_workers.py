@@ -6,8 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
-from pathlib import Path
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 import numpy as np
@@ -16,13 +15,13 @@ import psutil
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.export.drafts import Draft
+from mphase_gpu.export.folder import Folder
 from mphase_gpu.parallel.cluster import local_client
-from mphase_gpu.runs.output.drafts import Draft
-from mphase_gpu.runs.output.folder import Folder
-from mphase_gpu.runs.stocks import Stock
-from mphase_gpu.runs.workers import tasks
+from mphase_gpu.parallel.workers import Workers, in_groups
 from mphase_gpu.support.files import partial_path
 from tests.conftest import mphase
+from tests.runs.test_update import contents
 
 SERIES = {name: mp.datasets.make(name)[0] for name in ("case1", "vol9", "rare", "ring")}
 STOCKS = 24
@@ -34,15 +33,6 @@ def market(tmp_path_factory):
     for seed in range(STOCKS):
         mp.datasets.minute_bars(30, seed).to_parquet(folder / f"S{seed:02}.parquet")
     return folder
-
-
-def contents(out):
-    """Every file, less the zip timestamps of a model."""
-    files = {path.relative_to(out): path for path in out.rglob("*") if path.is_file()}
-    return {
-        name: mp.load(path).probabilities_.to_numpy().tobytes() if path.suffix == ".npz" else path.read_bytes()
-        for name, path in files.items()
-    }
 
 
 @pytest.fixture(scope="module")
@@ -94,10 +84,18 @@ def workers_of(process):
 
 
 def assert_only_whole_stocks(out, undisturbed):
-    present = {name: content for name, content in contents(out).items() if not name.parts[0].startswith(".partial")}
-    whole = {name: content for name, content in undisturbed.items() if (out / name.parts[0]).exists()}
-    run = Path("run.json")  # it lists the files of the last step only once they are written
-    assert present | {run: whole[run]} == whole
+    """Returns how many the store has, which is never fewer than have files."""
+    present, whole = (
+        {
+            name: content
+            for name, content in files.items()
+            if str(name).startswith("S") and (out / name.parts[0]).exists()
+        }
+        for files in (contents(out), undisturbed)
+    )
+    stored = set(mp.open_market(out).models)
+    assert present == whole and {name.parts[0] for name in present} <= stored
+    return len(stored)
 
 
 @pytest.mark.slow
@@ -109,25 +107,24 @@ def test_a_killed_worker_changes_nothing(market, undisturbed, tmp_path):
     assert contents(tmp_path) == undisturbed and f"{STOCKS} decoded." in output
 
 
-@pytest.mark.parametrize(("count", "workers"), [(1, 2), (7, 8), (500, 2), (500, 64)])
-def test_tasks_hold_each_stock_once_and_end_small(count, workers):
-    stocks = [Stock(str(number), str(number), (Path(str(number)),)) for number in range(count)]
-    for on_gpus in (True, False):
-        groups = list(tasks(stocks, workers, on_gpus))
-        assert [stock for group in groups for stock in group] == stocks and len(groups) > min(count, workers) / 2
-    assert {len(group) for group in groups[-workers:]} == {1}
+@pytest.mark.parametrize(("count", "parts", "most"), [(1, 2, 10), (7, 8, 99), (500, 2, 100), (500, 64, 10**6)])
+def test_groups_hold_each_item_once_and_are_of_about_one_size(count, parts, most):
+    sizes = np.random.default_rng(0).integers(1, 10, count)
+    groups = list(in_groups(range(count), sizes, parts, most))
+    totals = [sizes[group].sum() for group in groups]
+    assert [item for group in groups for item in group] == list(range(count)) and len(groups) > min(count, parts) / 2
+    assert max(totals) < min(most, sizes.sum() / parts) + 10
 
 
-@pytest.mark.parametrize(("gpus", "workers"), [(1, 1), (1, 3), (4, 2)])
-def test_the_workers_that_the_command_asks_for_on_gpus(market, tmp_path, monkeypatch, gpus, workers):
-    cores, cluster, stages = mock.MagicMock(), mock.MagicMock(), mock.Mock(side_effect=RuntimeError("not started"))
-    fakes = {"gpu_count": lambda _: gpus, "own_processes": cores, "local_client": cluster, "decode_in_stages": stages}
-    for name, fake in fakes.items():
-        monkeypatch.setattr(f"mphase_gpu.runs.workers.{name}", fake)
-    result = mphase("decode", *sorted(market.iterdir())[:5], "--out", tmp_path, "--no-pages", "--workers", workers)
-    assert cores.call_args_list == [mock.call(workers, mock.ANY)] * (workers > 1)
-    assert cluster.call_args_list == [mock.call(gpus, on_gpus=True, ahead=mock.ANY)] * (gpus > 1)
-    assert (result.exit_code, stages.called) == ((2, True) if workers > 1 else (0, False))
+@pytest.mark.parametrize(("gpus", "rows", "started"), [(1, 10**9, 0), (4, 10**6, 0), (4, 3 * 10**7, 2), (4, 10**9, 4)])
+def test_further_gpus_are_started_only_for_a_job_that_repays_them(monkeypatch, gpus, rows, started):
+    monkeypatch.setattr("mphase_gpu.parallel.workers.gpu_count", lambda _: gpus)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._may_start_processes", lambda: True)
+    monkeypatch.setattr("mphase_gpu.parallel.cluster.local_client", cluster := mock.MagicMock())
+    with ExitStack() as stack:
+        (workers := Workers(stack, "numpy", None, None)).settle_backend(rows, 500, False)
+        assert workers.gpus().shares_memory == (not started)
+    assert cluster.call_args_list == [mock.call(started, on_gpus=True, ahead=mock.ANY)] * bool(started)
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["killed", "Ctrl-C"])
@@ -140,8 +137,7 @@ def test_a_stopped_command_resumes(market, undisturbed, tmp_path, blow):
     if blow == signal.SIGINT:
         assert process.returncode == 130 and "Interrupted" in errors and "Traceback" not in errors, errors
         assert not list(tmp_path.glob(".partial*"))
-    assert_only_whole_stocks(tmp_path, undisturbed)
-    done = len(list(tmp_path.glob("S*")))
+    done = assert_only_whole_stocks(tmp_path, undisturbed)
     assert f"{done} unchanged and skipped" in mphase("decode", market, "--out", tmp_path).stdout
     assert contents(tmp_path) == undisturbed
 
@@ -164,7 +160,7 @@ def test_a_failed_write_on_a_worker_fails_that_stock_alone(market, undisturbed, 
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="name")
     assert "No space left" in summary["error"]["S03"] and (summary["status"] == "ok").sum() == STOCKS - 1
     assert not (tmp_path / "S03").exists() and not list(tmp_path.glob(".partial*"))
-    assert "1 decoded; 23 unchanged" in mphase("decode", market, "--out", tmp_path).stdout
+    assert "24 unchanged" in mphase("decode", market, "--out", tmp_path).stdout
     assert contents(tmp_path) == undisturbed
 
 
@@ -181,16 +177,16 @@ def test_bad_files_same_names_and_damaged_results(tmp_path):
     whole = first.read_bytes()
     assert whole != second.read_bytes()
     first.write_bytes(whole[:100])
-    assert "1 unchanged and skipped; 1 decoded again" in mphase(*command).stdout and first.read_bytes() == whole
+    assert "2 unchanged and skipped" in mphase(*command).stdout and first.read_bytes() == whole
 
 
 def test_a_worker_that_outlives_the_command_cannot_publish_a_gutted_draft(tmp_path, monkeypatch):
-    folder, draft = Folder(tmp_path, {}, False), partial_path(tmp_path)
+    folder, draft = Folder(tmp_path, {}), partial_path(tmp_path)
 
     def publish_midway(path, **_):
         (path / "model.npz").unlink()
         with suppress(FileNotFoundError):
-            folder.publish("late", Draft(draft), {})
+            folder.publish("late", Draft(draft), {}, False)
 
     with folder.opened():
         draft.mkdir()

@@ -11,7 +11,7 @@ from numpy import float32
 from ..groups import Ragged
 from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, WORD, Array, RowEvidence
 from ..requests import Tails
-from .compiler import helper, kernel
+from .compiler import helper, kernel, view
 from .members import by_piece, lines_at, unless_short
 from .vectors import filled, load, store, word_at
 
@@ -26,6 +26,25 @@ class Scratch(NamedTuple):
     order: Array  # (k,)
     gains: Array  # (k,)
     logits: Array  # (k,): the result
+
+
+@view
+def evidence_of(group: RowEvidence, at: int) -> RowEvidence:
+    return RowEvidence(
+        group.center[at],
+        group.axes[at],
+        group.products[at],
+        group.degrees[at],
+        group.weights[at],
+        group.centers[at],
+        group.radii[at],
+        group.ratios[at],
+        group.whitenings[at],
+        group.ball_weight[at],
+        group.edge[at],
+        group.fill[at],
+        group.ceiling[at],
+    )
 
 
 @kernel
@@ -141,18 +160,7 @@ def _tails(given: tuple[Any, ...], e: RowEvidence, out: Array, pieces: Array, _:
     (all_logits, all_points, n_rows), (k, n_dims) = given, (e.weights.shape[1], e.center.shape[1])
     point, squares = np.empty(n_dims, np.float32), np.empty((1, WORD), np.float32)
     for at, first, last in pieces:
-        arrays = (
-            e.center[at],
-            e.axes[at],
-            e.products[at],
-            e.degrees[at],
-            e.weights[at],
-            e.centers[at],
-            e.radii[at],
-            e.ratios[at],
-            e.whitenings[at],
-        )
-        evidence = RowEvidence(*arrays, e.ball_weight[at], e.edge[at], e.fill[at], e.ceiling[at])
+        evidence = evidence_of(e, at)
         scratch, points = scratch_for(evidence), lines_at(all_points[at], n_dims, n_rows[at])
         logits, held = lines_at(all_logits[at], k, n_rows[at]), lines_at(out[at], k, n_rows[at])
         for word in range(first, last):

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32
 
 from ..records import FARTHEST, FLOOR, Array, RowEvidence
 from .compiler import helper, kernel
-from .row import Scratch, scratch_for, weigh_point
+from .row import Scratch, evidence_of, scratch_for, weigh_point
 
 
 class RowModel(NamedTuple):
@@ -24,8 +24,8 @@ class RowModel(NamedTuple):
     maps: Array  # each phase's two whitenings, then the map to the innovation
     log_volume: Array
     transition: Array
-    temper: float
-    freedom: float
+    temper: Any
+    freedom: Any
 
 
 class RowState(NamedTuple):
@@ -44,7 +44,8 @@ def _affine(maps: Array, matrix: int, line: int, point: Array) -> float:
 
 
 @kernel
-def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array) -> None:
+def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array, holes: float) -> None:
+    """A row with a hole gets the chain's own probabilities times ``holes``, which is 1 or NaN."""
     lags, scaling, row_evidence, maps, log_volume, transition, temper, freedom = model
     point, complete, now, scratch = state
     n_columns, n_phases = rows.shape[1], len(ahead)
@@ -84,7 +85,34 @@ def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: A
             for previous in range(n_phases):
                 ahead[phase] += out[row, previous] / total * transition[previous, phase]
         for phase in range(n_phases):
-            out[row, phase] = out[row, phase] / total if complete[0] else np.nan
+            out[row, phase] = out[row, phase] / total * (1.0 if complete[0] else holes)
+
+
+@kernel
+def advance_members(rows: Array, bounds: Array, n_held: Array, models: RowModel, members: Array, ahead: Array) -> Array:
+    """(N, k) for the rows of many series, each with one of the ``members`` of a group of models.
+
+    A series' first ``n_held`` rows are only lags, and its next row has the probabilities ``ahead``.
+    """
+    out, n_columns = np.empty((len(rows), ahead.shape[1])), rows.shape[1]
+    for series, at in enumerate(members):
+        evidence = evidence_of(models.evidence, at)
+        model = RowModel(
+            models.lags,
+            models.scaling[at],
+            evidence,
+            models.maps[at],
+            models.log_volume[at],
+            models.transition[at],
+            models.temper[at],
+            models.freedom[at],
+        )
+        point = np.zeros((models.lags + 1) * n_columns, np.float32)
+        state = RowState(point, np.zeros(1, np.int64), np.empty(n_columns, np.float32), scratch_for(evidence))
+        start, first, stop = bounds[series], bounds[series] + n_held[series], bounds[series + 1]
+        _advance(rows[start:first], model, state, ahead[series].copy(), out[start:first], 1.0)
+        _advance(rows[first:stop], model, state, ahead[series].copy(), out[first:stop], 1.0)
+    return out
 
 
 class FusedFilter:
@@ -107,11 +135,11 @@ class FusedFilter:
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
         rows, out = np.array(rows, np.float64, order="C"), np.empty((len(rows), len(self.ahead)))
         if bounds is None:
-            _advance(rows, self._model, self._state, self.ahead, out)
+            _advance(rows, self._model, self._state, self.ahead, out, np.nan)
             return out
         for start, stop in pairwise(bounds):
             self._state.complete[0], self.ahead[:] = 0, self._initial
-            _advance(rows[start:stop], self._model, self._state, self.ahead, out[start:stop])
+            _advance(rows[start:stop], self._model, self._state, self.ahead, out[start:stop], np.nan)
         return out
 
     def restart(self, recent: Array, ahead: np.ndarray) -> None:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
 
 from ..frames import Container, to_host
 from ..record import Record
-from .archive import read_archive
 from .indexes import build_index, flatten_index
 from .schema import FIT, IMPUTER, Entries
 
@@ -52,14 +50,3 @@ def parameter_entries(parameters: dict[str, Any]) -> Entries:
 
 def read_parameters(entries: Entries) -> dict[str, Any]:
     return {name.split(".")[1]: value for name, value in entries.items() if name.startswith("parameters.")}
-
-
-def read_labels(
-    path: str | os.PathLike[str], with_probabilities: bool
-) -> tuple[np.ndarray, str | None, np.ndarray, np.ndarray | None]:
-    """Of a model that the command saved: row numbers or times, in UTC if there is a zone; that zone; labels; and
-    probabilities of shape (phases, rows), if they are asked for and it was refined.
-    """
-    with read_archive(path, ("index.0", "rows.labels", *["rows.probabilities"] * with_probabilities)) as entries:
-        rows = entries["rows.labels"], entries.get("rows.probabilities") if with_probabilities else None
-        return entries["index.0.values"], entries["index.0.zone"], *rows

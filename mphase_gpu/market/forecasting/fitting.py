@@ -41,13 +41,14 @@ def usual_coefficients(has_ranges: np.ndarray, horizon: int) -> np.ndarray:
 def gamma_regression(
     x: np.ndarray, y: np.ndarray, used: np.ndarray, usual: np.ndarray, weight: float, steps: int = _STEPS
 ) -> np.ndarray:
-    """(W, P) by Fisher scoring, from x (W, rows, P), y and ``used`` (W, rows), and the ``weight`` of a row."""
-    ridge = np.append(_CONSTANT_RIDGE, np.full(x.shape[2] - 1, _RIDGE)) / weight
-    x = x if used.all() else x * used[:, :, None]
-    inverse, w = np.linalg.inv(x.transpose(0, 2, 1) @ x + np.diag(ridge)), usual.copy()
+    """(W, P) by Fisher scoring, from x (W, P, rows), y and ``used`` (W, rows), and the ``weight`` of a row."""
+    ridge = np.append(_CONSTANT_RIDGE, np.full(x.shape[1] - 1, _RIDGE)) / weight
+    x = x if used.all() else x * used[:, None]
+    inverse, w = np.linalg.inv(x @ x.transpose(0, 2, 1) + np.diag(ridge)), usual.copy()
     for _ in range(steps):
-        errors = np.minimum(y * np.exp(-(x @ w[:, :, None])[..., 0]), 200) - 1
-        w += 0.8 * (inverse @ ((errors[:, None] @ x)[:, 0] - ridge * (w - usual))[:, :, None])[..., 0]
+        errors = np.minimum(y * np.exp(-(w[:, None] @ x)[:, 0]), 200) - 1
+        gradient = (x @ errors[:, :, None])[..., 0] - ridge * (w - usual)
+        w += 0.8 * (inverse @ gradient[:, :, None])[..., 0]
     return w
 
 

@@ -151,6 +151,27 @@ def from_columnar(data: bytes, path: Path) -> Grid:
         raise ValueError(f"{path} is a damaged {kind} file ({error}).") from error
 
 
+def typed_columns(data: bytes, path: Path) -> tuple[str, pd.DatetimeIndex, dict[str, np.ndarray]] | None:
+    """The name and values of a Parquet file's column of times, and its numbers. None if it has anything else."""
+    try:
+        table, schema = _read_parquet(data, path)
+    except (pa.ArrowException, OSError, ValueError):
+        return None  # the general reader names the cause
+    kinds = dict(zip(table.column_names, table.schema.types, strict=True))
+    timed = [name for name, kind in kinds.items() if pa.types.is_timestamp(kind) or pa.types.is_date(kind)]
+    numeric = [name for name, kind in kinds.items() if pa.types.is_floating(kind) or pa.types.is_integer(kind)]
+    if len(timed) != 1 or len(numeric) + 1 != len(schema) or table[timed[0]].null_count or not len(table):
+        return None
+    zone = _zone(kinds[timed[0]]) if getattr(kinds[timed[0]], "tz", None) else None
+    values = table[timed[0]].to_numpy()
+    times = (
+        pd.DatetimeIndex(values.view(np.int64), dtype=pd.DatetimeTZDtype(kinds[timed[0]].unit, zone))
+        if zone
+        else pd.DatetimeIndex(values)
+    )
+    return timed[0], times, {name: table[name].to_numpy().astype(np.float64, copy=False) for name in numeric}
+
+
 def from_arrow(table: pa.Table, schema: pa.Schema, path: Path) -> Grid:
     """``schema`` has the columns that were not read too."""
     table, index = (

@@ -10,9 +10,9 @@ from functools import lru_cache
 _ROLES = {
     "moment": "datetime timestamp opentime zeitstempel horodatage dateheure fechahora fechayhora datumzeit "
     "datumuhrzeit gmttime localtime windowstart tsevent ts t epoch unix unixtime siptimestamp transacttime",
-    "date": "date datum fecha tradedate tradingday day tag jour dia dt seance",
+    "date": "date datum fecha tradedate tradingday day tag jour dia dt seance ds",
     "time": "time zeit uhrzeit heure hora",
-    "symbol": "symbol ticker symbole simbolo sym instrument stock code isin wkn ric permno pair",
+    "symbol": "symbol ticker symbole simbolo sym instrument stock code isin wkn ric permno pair uniqueid",
     "adjusted": "adjclose adjustedclose closeadj closeadjusted adjcloseprice bereinigterschlusskurs adjschluss "
     "schlussbereinigt clotureajustee coursdeclotureajuste clotureajuste cierreajustado",
     "close": "close closelast closeprice closingprice c schlusskurs schluss cloture coursdecloture fermeture "
@@ -58,6 +58,7 @@ _IN_OTHER_SOURCES = {
 TIME_ROLES = ("moment", "date", "time")
 BAR = ("open", "high", "low", "close")
 FIELDS = (*BAR, "volume", "trades")
+DERIVED = ("return", "range")  # columns that are made from bars
 PRICES = ("adjusted", "close", "price")
 _NOT_THE_VOLUME = {
     *("deliverable", "deliv", "dly", "taker", "buy", "sell", "bid", "ask", "quote", "avg", "average", "ma"),

@@ -49,6 +49,7 @@ def test_cuml_takes_all_that_the_stand_ins_take(name):
 def test_dask_cuda_takes_our_cluster_options():
     dask_cuda, distributed = pytest.importorskip("dask_cuda"), pytest.importorskip("distributed")
     known = parameters(dask_cuda.LocalCUDACluster.__init__) | parameters(distributed.LocalCluster.__init__)
+    known |= parameters(distributed.Nanny.__init__)
     with (
         mock.patch("dask_cuda.LocalCUDACluster") as start,
         mock.patch("distributed.Client"),

@@ -1,0 +1,112 @@
+"""Where the phases of freshly fitted stocks are likely to mislead. A check gives sentences for each stock."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backends.records import Array
+from ..estimator.frames import namespace
+from ..estimator.mistakes import eras_at
+from ..estimator.results import Runs
+from ..market.moves import SPAN
+from ..market.preparation import Prepared
+from ..panel.clock import NUMBERED
+from ..panel.layout import Layout, beside, values_at
+from ..panel.panel import HALF_HOURS, Panel
+
+_CLOCK_SHARE = 0.12  # of the labels' variance, explained by the half hour of the day
+_LEVEL_CORRELATION = 0.98
+Sentences = list[list[str]]
+
+
+def runs_of(layout: Layout, phases: Array) -> tuple[Runs, Layout]:
+    """The runs of one phase in the flat rows, on the host; and the runs of each stock. Blank rows are in none."""
+    starts = layout.changes(phases)
+    found, stops = values_at(phases, starts).astype(np.int64), layout.runs(starts).stops
+    return Runs(starts[found >= 0], stops[found >= 0], found[found >= 0]), layout.of_rows(starts[found >= 0])
+
+
+def _variances(values: Array, layout: Layout) -> np.ndarray:
+    counts = np.maximum(layout.lengths, 1)
+    return layout.sums((values - beside(values, layout.spread(layout.sums(values) / counts))) ** 2) / counts
+
+
+def _levels(rows: Panel, names: list[str]) -> Sentences:
+    rows = rows.only(names)
+    rows = rows.select(~namespace(rows.like).isnan(sum(rows.columns.values())))
+    layout = rows.layout
+    # A random walk's steps are small against its range, and the more so the longer it is.
+    allowed = 2 * np.clip(10 / np.maximum(layout.lengths, 1), 1 - _LEVEL_CORRELATION, 0.1)
+    wanders = {
+        name: _variances(values - layout.previous(values, layout.firsts(values)), layout)
+        < allowed * _variances(values, layout)
+        for name, values in rows.columns.items()
+    }
+    found: Sentences = [[] for _ in range(len(rows))]
+    for stock in np.flatnonzero(np.any(list(wanders.values()), axis=0)):
+        wandering = [repr(name) for name in names if wanders[name][stock]]
+        found[stock].append(
+            f"{', '.join(wandering[:6])}: the values wander as price levels do, so the phases will mostly mark high "
+            "and low stretches. If these are prices, decode their returns instead (leave out --columns)."
+        )
+    return found
+
+
+def _shares_of_the_clock(rows: Panel, phases: Array) -> tuple[np.ndarray, np.ndarray]:
+    """(S,) each: the share of the labels' variance that the half hour of the day explains, and the days."""
+    cells, labels = rows.cells, namespace(phases).maximum(phases, 0)
+    slots = cells.stocks.spread(HALF_HOURS * np.arange(len(rows))) + cells.half_hour
+    counts, sums = (
+        np.bincount(slots, cells.rows.sums(each), HALF_HOURS * len(rows)).reshape(len(rows), -1)
+        for each in (phases >= 0, labels)
+    )
+    of_the_mean = sums.sum(axis=1) ** 2 / counts.sum(axis=1)
+    explained = (sums**2 / np.maximum(counts, 1)).sum(axis=1) - of_the_mean
+    variation = rows.layout.sums(labels * labels) - of_the_mean
+    return explained / np.maximum(variation, 1e-3), cells.stocks.of_rows(cells.stocks.changes(cells.day)).lengths
+
+
+def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) -> Sentences:
+    rows, recipes = prepared.rows, prepared.recipes
+    found = _levels(rows, recipes[0].columns) if recipes[0].columns else [[] for _ in recipes]
+    if is_intraday:
+        explained, n_days = _shares_of_the_clock(rows, phases)
+        # Chance alone explains 1 / days, and in a short series easily twice that.
+        for stock in np.flatnonzero(explained >= _CLOCK_SHARE + 1.5 / n_days):
+            advice = "" if recipes[stock].profile else " Add --deseasonalize to see what is unusual for the hour."
+            found[stock].append(
+                f"The phases largely follow the time of day, which explains {explained[stock]:.0%} of their "
+                f"variation.{advice}"
+            )
+    runs, of_stocks = runs_of(rows.layout, phases)
+    for stock, recipe in enumerate(recipes):
+        at, own = rows.layout.rows(stock), of_stocks.rows(stock)
+        own_runs = Runs(runs.start[own] - at.start, runs.stop[own] - at.start, runs.phase[own])
+        if rows.clock.zone != NUMBERED:
+            found[stock] += eras_at(own_runs, rows.ticks[at].view("datetime64[ns]"))
+        # Over years, volume drifts so far that it can split the series into a before and an after.
+        if (
+            "volume" in (recipe.features or ())
+            and not is_intraday
+            and 1 < len(own_runs.phase) < 1 + (at.stop - at.start) / 250
+        ):
+            found[stock].append(
+                "With so few switches, the phases may mark a slow drift in volume. For volatility alone, add "
+                "--columns return."
+            )
+    return found
+
+
+def notes_on_spans(prepared: Prepared) -> Sentences:
+    rows, found = prepared.rows, [list[str]() for _ in prepared.recipes]
+    if SPAN not in rows or not prepared.recipes[0].uses_spans:
+        return found
+    n_stale, n_long = rows.layout.sums(rows[SPAN] == 0), rows.layout.sums(rows[SPAN] > 1)
+    for stock in np.flatnonzero(n_stale):
+        found[stock].append(
+            f"{n_stale[stock]:,} unchanged closes, in a halt or among many others, were taken as no evidence. Each "
+            "has the phase of the row before."
+        )
+    for stock in np.flatnonzero(n_long):
+        found[stock].append(f"{n_long[stock]:,} returns are of several days, and were scaled to the size of one day's.")
+    return found

@@ -1,0 +1,115 @@
+"""The content of each file in a stock's folder."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+from ..decoding.history import History
+from ..estimator.decoder import entries_of
+from ..estimator.saving.archive import archived
+from ..estimator.saving.beside import without_rows
+from ..market.bars import PRICE
+from ..market.moves import RANGE
+from ..market.statistics import TAILS, ByPhase
+from ..panel.clock import Clock
+from ..panel.panel import Columns, side_by_side
+from .tables import keyed_csv, labels_csv, plain_csv, time_texts
+
+MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
+LABELS, PACKED_LABELS = "labels.csv", "labels.parquet"
+ROW, PROBABILITY, PARTS, TRADE = "row.", "probability_", "(parts)", "(trade)"  # prefixes
+
+
+def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
+    arrays, sink = list(map(pa.array, columns.values())), io.BytesIO()
+    schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
+    ways = {
+        field.name: "BYTE_STREAM_SPLIT" if field.type == pa.float32() else "DELTA_BINARY_PACKED"
+        for field in schema
+        if field.type != pa.float64() and field.name != "phase"
+    }
+    options: dict[str, Any] = {
+        "compression": "zstd",
+        "column_encoding": ways,
+        "use_dictionary": [name for name in columns if name not in ways],
+    }
+    options = options if packed else {"compression": "none", "use_dictionary": False}
+    with parquet.ParquetWriter(sink, schema, write_statistics=False, **options) as writer:
+        writer.write_table(pa.table(arrays, schema=schema))
+    return sink.getbuffer()
+
+
+def _times(index: pd.Index) -> pa.Array:
+    return pa.array(index.values, pa.timestamp(index.unit, "UTC") if getattr(index, "tz", None) else None)
+
+
+def _rows(history: History, rows: slice) -> Columns:
+    more = {RANGE: history.ranges, PRICE: history.prices}
+    return {name: values[rows] for name, values in (history.shown | more).items() if values is not None}
+
+
+def label_lines(history: History, first: int = 0) -> bytes:
+    """labels.csv from that row on, with its header only from the very first."""
+    times = time_texts(history.times[first:], history.shard.is_intraday)
+    lines = labels_csv(times, history.phases[first:], history.chances(slice(first, None)))
+    return lines.split(b"\n", 1)[1] if first else lines
+
+
+def packed_labels(history: History) -> memoryview:
+    shares = {f"{PROBABILITY}{phase}": line.astype(np.float32) for phase, line in enumerate(history.chances())}
+    return _parquet({"time": pa.array(history.times), "phase": history.phases} | shares, packed=True)
+
+
+def model(history: History, packed: bool) -> memoryview:
+    """A packed model finds its rows in the labels beside it, unless the fit did not see them all."""
+    entries = entries_of(history.model)
+    is_beside = packed and len(entries["rows.labels"]) == history.shard.rows.fitted.layout.lengths[history.place]
+    return archived(without_rows(entries, PACKED_LABELS) if is_beside else entries, packed)
+
+
+def fitted_rows(history: History, packed: bool) -> memoryview:
+    columns = _rows(history, slice(history.n_fitted))
+    if packed:  # the decoder itself sees no more digits
+        columns = {name: values if name == PRICE else values.astype(np.float32) for name, values in columns.items()}
+    return _parquet(columns, packed)
+
+
+def online_rows(history: History) -> memoryview:
+    rows = slice(history.n_fitted, None)
+    columns = {"time": _times(history.times[rows]), "phase": history.phases[rows].astype(np.int64)}
+    columns |= {f"{PROBABILITY}{phase}": line for phase, line in enumerate(history.chances(rows))}
+    return _parquet(columns | {ROW + name: values for name, values in _rows(history, rows).items()})
+
+
+def last_bars(history: History) -> memoryview | None:
+    """None for a table, which has no bars."""
+    shard, names = history.shard, history.shard.series or [""]
+    bars, parts = shard.tail if shard.series else shard.tail.take(np.array([history.place]))
+    if not bars.layout.n_rows or not (shard.series or history.stock.has_prices or not history.shown):
+        return None
+    both = side_by_side([parts, bars]).on_host()
+    series = both.layout.spread(np.array([PARTS + name for name in names] + names, object))
+    return _parquet({"series": series, "time": _times(Clock(both.ticks, shard.zone).index)} | both.columns)
+
+
+def segments(history: History) -> bytes:
+    runs = history.runs
+    ends = time_texts(history.times[np.append(runs.start, runs.stop - 1)], history.shard.is_intraday)
+    return plain_csv(
+        runs._asdict() | {"rows": runs.rows, "first": ends[: len(runs.start)], "last": ends[len(runs.start) :]}
+    )
+
+
+def phase_table(by_phase: ByPhase) -> bytes:
+    rows = by_phase.summary()
+    return keyed_csv(["phase", *next(iter(rows.values()))], ((phase, row.values()) for phase, row in rows.items()))
+
+
+def tail_table(by_phase: ByPhase) -> bytes:
+    return keyed_csv(["column", *(f"z{z}" for z in TAILS)], zip(by_phase.names, by_phase.tail_delta(), strict=True))

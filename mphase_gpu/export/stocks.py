@@ -1,0 +1,137 @@
+"""Bringing a stock's folder up to date with the store.
+
+Its result.json says of which fit and night the files are, and how large. Only that is read, to know what to write.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..decoding.history import History
+from ..decoding.shard import Shard, Stock
+from ..estimator.decoder import PhaseDecoder
+from ..report.findings import findings
+from ..store.arrays import DamagedStoreError
+from ..store.store import Parcel
+from ..support.words import cause_of
+from . import stock_files as files
+from .drafts import Draft, drafted
+from .folder import PAGE, RECORD, Folder, read_record
+from .summary import Row, changes_as_told, summaries, texts_of
+
+
+class Wanted(NamedTuple):
+    parcel: Parcel
+    at: int
+    page: bool  # whether one is to be added. One that is there is always kept current.
+
+
+@dataclass
+class Exported:
+    folder: str
+    files: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    set_aside: list[str] = field(default_factory=list)
+    error: str = ""
+
+
+def _is_of_this_fit(record: Row | None, stock: Stock, folder: Folder) -> bool:
+    if not record or not isinstance(record.get("files"), dict):
+        return False
+    return (record["settings"], record.get("input"), record.get("fits", 0)) == (
+        folder.settings,
+        stock.input,
+        stock.n_fits,
+    )
+
+
+def page_of(history: History, pvalue: float | None) -> bytes:
+    from ..report.stock_page import stock_page
+
+    stock = history.stock
+    return stock_page(stock.name, history, stock.notes, stock.concerns, pvalue).encode(errors="replace")
+
+
+def pvalue_of(history: History) -> float | None:
+    from ..report.stock_page import shuffle_test
+
+    return shuffle_test(history)
+
+
+def _record(history: History, summary: Row) -> Row:
+    stock, shard = history.stock, history.shard
+    record = {name: getattr(stock, name) for name in ("name", "input", "symbol", "key", "notes", "warnings")}
+    record |= {"learned": vars(stock.learned), "summary": summary, "findings": findings(history, None, 0)}
+    record |= {"fits": stock.n_fits, "nights": stock.n_nights}
+    if history.n_online:
+        (first,) = texts_of(history.rows.ticks[history.n_fitted :][:1], shard)
+        record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": first}
+    if stock.update:
+        record["update"] = vars(stock.update) | {"changes": changes_as_told(stock.update.changes, shard)}
+    return record
+
+
+def _write_data(draft: Draft, history: History, folder: Folder, old: Row, intact: set[str]) -> None:
+    """The files that have changed since ``old``, or are not among the ``intact``."""
+    stock, packed, n_nights = history.stock, folder.format == "parquet", old.get("nights", 0)
+    if files.MODEL not in intact:
+        draft.write(files.MODEL, files.model(history, packed))
+    if history.shown and (files.ROWS not in intact or stock.rescaled_in > n_nights):
+        draft.write(files.ROWS, files.fitted_rows(history, packed))
+    follows = files.LABELS in intact and (n_nights + 1, old["summary"]["rows"]) == (stock.n_nights, stock.n_kept)
+    if packed:
+        draft.write(files.PACKED_LABELS, files.packed_labels(history))
+    elif not follows:
+        draft.write(files.LABELS, files.label_lines(history))
+    elif stock.n_kept < len(history.phases):
+        draft.extend(folder.path / stock.folder / files.LABELS, old, files.label_lines(history, stock.n_kept))
+    draft.write("segments.csv", files.segments(history))
+    if history.by_phase:
+        draft.write("by_phase.csv", files.phase_table(history.by_phase))
+        draft.write("tail_delta.csv", files.tail_table(history.by_phase))
+    if bars := files.last_bars(history):
+        draft.write(files.LAST_BARS, bars)
+    if history.n_online:
+        draft.write(files.ONLINE, files.online_rows(history))
+
+
+def _export(shard: Shard, wanted: Wanted, summary: Row, folder: Folder, template: PhaseDecoder) -> Exported:
+    stock, path = shard.stocks[wanted.at], folder.path / shard.stocks[wanted.at].folder
+    moved = folder.settle(stock.folder)  # a worker may have died on this stock
+    found = read_record(path / RECORD)
+    old: dict[str, Any] = found if found and _is_of_this_fit(found, stock, folder) else {}
+    intact = folder.intact_files(stock.folder, old) if old else set()
+    has_page = wanted.page or (PAGE in (found or {}).get("files", ()) and (path / PAGE).exists())
+    is_current = bool(old) and old.get("nights", 0) == stock.n_nights and intact >= old["files"].keys() - {PAGE}
+    if is_current and (PAGE in intact or not has_page):
+        return Exported(stock.folder, sorted(intact), old["findings"], moved)
+    history = History(shard, wanted.at, template)
+    record = dict(old) if is_current else _record(history, summary)
+    with drafted(folder.path) as draft:
+        if not is_current:
+            _write_data(draft, history, folder, old, intact)
+        if has_page:  # the test is of the fitted rows, so a page that is drawn again has it
+            record["pvalue"] = old["pvalue"] if "pvalue" in old else pvalue_of(history)
+            draft.write(PAGE, page_of(history, record["pvalue"]))
+        for name in intact - draft.sizes.keys():
+            draft.carry_over(path / name, old)
+        names = sorted(draft.sizes)
+        moved += folder.publish(stock.folder, draft, record, keep=not old)
+    return Exported(stock.folder, names, record["findings"], moved)
+
+
+def export_stocks(stocks: Sequence[Wanted], folder: Folder, template: PhaseDecoder) -> list[Exported]:
+    """A stock whose files cannot be written stops no other."""
+    done, told = [], dict[Shard, list[Row]]()
+    for wanted in stocks:
+        if (shard := wanted.parcel.shard) not in told:
+            told[shard] = summaries(shard)
+        try:
+            done.append(_export(shard, wanted, told[shard][wanted.at], folder, template))
+        except DamagedStoreError:
+            raise
+        except Exception as error:
+            done.append(Exported(shard.stocks[wanted.at].folder, error=cause_of(error)))
+    return done

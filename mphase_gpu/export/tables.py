@@ -1,0 +1,133 @@
+"""CSV output that is quick to write and safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from ..panel.times import wall_ticks
+
+_SECOND = 10**9
+_FEW_ROWS = 2000
+
+
+def _defused(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
+    return f"'{value}" if is_formula else value
+
+
+def write_table(file: IO[bytes], frame: pd.DataFrame) -> None:
+    """For any table that holds text from a user's file."""
+    safe = frame.rename(columns=_defused)
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):
+            safe.isetitem(position, frame.iloc[:, position].map(_defused))
+        elif dtype.kind == "O":
+            safe.isetitem(position, np.array([*map(_defused, frame.iloc[:, position])], object))
+    safe.to_csv(file, index=False, lineterminator="\n", errors="replace")
+
+
+def table_csv(frame: pd.DataFrame) -> bytes:
+    file = io.BytesIO()
+    write_table(file, frame)
+    return file.getvalue()
+
+
+def keyed_csv(header: Iterable[str], rows: Iterable[tuple[object, Iterable[float]]]) -> bytes:
+    """For a table so small that a frame would cost more than its cells: each row is a key and numbers."""
+    text = io.StringIO()
+    lines = ([key, *("" if math.isnan(value) else value for value in values)] for key, values in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_defused, line) for line in [header, *lines])
+    return text.getvalue().encode(errors="replace")
+
+
+def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
+    """Byte strings, joined row by row. A short one leaves zeros, which ``plain_csv`` drops."""
+    rows = np.empty(len(parts[0]), [("", part.dtype) for part in parts])
+    for name, part in zip(rows.dtype.names or (), parts, strict=True):
+        rows[name] = part
+    return rows.view(f"S{rows.itemsize}")
+
+
+def _texts(values: np.ndarray, to_texts: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """Of integers. Formatting is slow, and in a long table dates, times of day and phases repeat a great deal."""
+    if len(values) > _FEW_ROWS and (span := int(values.max()) - (least := int(values.min()))) < len(values) / 8:
+        codes, distinct = values - least, np.arange(least, least + span + 1)
+    else:
+        codes, distinct = pd.factorize(values)
+    texts = np.asarray(to_texts(distinct), "S")
+    return texts.astype(f"S{np.strings.str_len(texts).max(initial=1)}").take(codes)
+
+
+def time_texts(index: pd.Index, is_intraday: bool = False) -> np.ndarray:
+    """ISO 8601 bytes on the local clock, with the UTC offset where there is a zone; a plain date for daily rows.
+
+    Row numbers stay numbers.
+    """
+    if not isinstance(index, pd.DatetimeIndex):
+        return np.asarray(index)
+    ticks, per_second = wall_ticks(index), int(np.timedelta64(1, "s") // np.timedelta64(1, index.unit))
+    clock = ticks - (days := ticks // (86_400 * per_second)) * (86_400 * per_second)
+    parts = [_texts(days, lambda some: some.astype("datetime64[D]"))]
+    if not (is_intraday or clock.any()):
+        return parts[0]
+    parts.append(_texts(clock * (_SECOND // per_second), _clock_texts))
+    if index.tz is not None:
+        parts.append(_texts((ticks - index.asi8) // (60 * per_second), _offset_texts))
+    return _side_by_side(parts)
+
+
+def as_values(texts: np.ndarray) -> list[Any]:
+    """``time_texts`` for JSON."""
+    return (texts.astype(str) if texts.dtype.kind == "S" else texts).tolist()
+
+
+def _clock_texts(nanoseconds: np.ndarray) -> list[bytes]:
+    times = nanoseconds.view("datetime64[ns]")
+    texts = (times if (nanoseconds % _SECOND).any() else times.astype("datetime64[s]")).astype("S")
+    return [b" " + text[len("1970-01-01T") :] for text in texts.tolist()]
+
+
+def _offset_texts(minutes: np.ndarray) -> list[str]:
+    return [f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes.tolist()]
+
+
+@cache
+def _digits() -> tuple[np.ndarray, np.ndarray]:
+    """A share's first three decimals, if more follow and if none do, and then a blank; and its last three."""
+    whole = [f"{count / 1000:.3f}" for count in range(1001)]
+    first = [*whole, *(text.rstrip("0").rstrip(".") for text in whole), ""]
+    return np.array(first, "S"), np.array([f"{count:03}".rstrip("0") for count in range(1000)], "S")
+
+
+def _share_texts(shares: np.ndarray) -> list[np.ndarray]:
+    """Numbers from 0 to 1, to six decimals and with no zeros at the end. NaN becomes blank."""
+    millionths = np.fmin(np.rint(shares.astype(np.float64, copy=False) * 1e6), 1_001_000).astype(np.int32)
+    (first, last), thousandths = _digits(), millionths // 1000
+    rest = millionths - 1000 * thousandths
+    return [first.take(thousandths + 1001 * (rest == 0)), last.take(rest)]
+
+
+def plain_csv(columns: dict[str, np.ndarray]) -> bytes:
+    """Whole numbers, shares and ``time_texts``, under names of our own. pyarrow's writer is several times slower."""
+    parts = []
+    for values in columns.values():
+        kind = values.dtype.kind
+        parts += [values] if kind == "S" else _share_texts(values) if kind == "f" else [_texts(values, np.asarray)]
+        parts.append(np.array(b","))
+    lines = _side_by_side([*parts[:-1], np.array(b"\n")]).tobytes()
+    return ",".join(columns).encode() + b"\n" + lines.replace(b"\0", b"")
+
+
+def labels_csv(times: np.ndarray, phases: np.ndarray, probabilities: np.ndarray) -> bytes:
+    """``probabilities`` is (phases, rows)."""
+    shares = {f"probability_{phase}": values for phase, values in enumerate(probabilities)}
+    return plain_csv({"time": times, "phase": phases, **shares})

@@ -1,0 +1,49 @@
+"""The time of day and the length of a year, as far as the rows so far show them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...panel.clock import TICKS_A_DAY
+from ...panel.panel import Panel
+from .carry import Carry, Slots
+
+_HALF_HOUR = 30
+_PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
+_LONG_BARS_A_YEAR = {7: 52, 30: 12, 31: 12}  # by their days
+
+
+def calendar_so_far(carry: Carry, days: np.ndarray, bar_ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N,) each: the rows in a year; and the days before each row's own."""
+    is_new_day = (days != carry.previous("day", days)) & (carry.ages > 0)
+    days_before = carry.total("days", is_new_day)
+    rows_a_day = carry.latest("rows before today", carry.ages, is_new_day) / np.maximum(days_before, 1)
+    weekend_share = carry.total("weekend rows", (days + 3) % 7 > 4) / (carry.ages + 1)
+    in_a_year = np.where(weekend_share > 0.22, 365, 252) * np.maximum(rows_a_day, 1)
+    for stock in np.flatnonzero(bar_ticks > 2 * TICKS_A_DAY):
+        length = bar_ticks[stock] / TICKS_A_DAY
+        in_a_year[carry.layout.rows(stock)] = _LONG_BARS_A_YEAR.get(int(length), 365.25 / length)
+    return in_a_year, days_before
+
+
+def rows_a_year(rows: Panel, bar_ticks: int) -> float:
+    """Of one whole series."""
+    return float(calendar_so_far(Carry(rows.layout), rows.clock.days[rows.places], np.array([bar_ticks]))[0][-1])
+
+
+class TimesOfDay:
+    """How large squares have been at each row's time of day. A row's square is known only ``delay`` rows later."""
+
+    def __init__(self, carry: Carry, minutes: np.ndarray, delay: int) -> None:
+        self._carry, self._levels = carry, {}
+        for name, width in (("half hour", _HALF_HOUR), ("minute", 1)):
+            slots = Slots(carry.layout, minutes.astype(np.int64) // width, 1440 // width, delay)
+            self._levels[name] = slots, carry.by_slot(f"rows by {name}", np.ones(len(minutes)), slots)
+
+    def shape(self, name: str, squares: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """As a multiple of the slow ``level``. The mean of a row's half hour is refined by that of its own minute."""
+        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.ones(len(squares))
+        for unit, (slots, counts) in self._levels.items():
+            sums = self._carry.by_slot(f"{name} by {unit}", sizes / shape, slots)
+            shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
+        return shape.round(9)  # or the sums' rounding would depend on other rows

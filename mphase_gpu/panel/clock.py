@@ -1,0 +1,96 @@
+"""A table of times that rows point into, so that stocks with the same times share all that follows from them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..support.zones import zone_of, zone_text
+from .times import DAY, wall_ticks
+
+NUMBERED, NAIVE = "(row numbers)", "(no zone)"  # in place of a zone
+NEVER = np.iinfo(np.int64).min  # a tick before all others
+TICKS_A_DAY = DAY.value
+TICKS_A_MINUTE = TICKS_A_DAY // 1440
+
+
+def has_zone(zone: str) -> bool:
+    return zone not in (NUMBERED, NAIVE)
+
+
+def kind_of_times(zone: str) -> str:
+    """Times of different kinds cannot be compared."""
+    return "times with a zone" if has_zone(zone) else "times with no zone" if zone == NAIVE else "row numbers"
+
+
+class Clock:
+    """``ticks`` are nanoseconds, in UTC if there is a zone; or row numbers. They may come in any order, and repeat."""
+
+    def __init__(self, ticks: Any, zone: str) -> None:
+        self.ticks, self.zone = ticks, zone
+
+    @classmethod
+    def of(cls, index: pd.Index) -> Clock:
+        if not isinstance(index, pd.DatetimeIndex):
+            return cls(index.to_numpy(np.int64), NUMBERED)
+        return cls(_nanoseconds(index), zone_text(index.tz) if index.tz else NAIVE)
+
+    @classmethod
+    def of_wall(cls, wall: np.ndarray, zone: str) -> Clock:
+        """From what the local clock shows. A time that it shows twice is the first, and one that it skips the next."""
+        if not has_zone(zone):
+            return cls(wall, zone)
+        return cls(cls(wall, NAIVE).index.tz_localize(zone_of(zone), True, "shift_forward").asi8, zone)
+
+    def __len__(self) -> int:
+        return len(self.ticks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Clock, (np.asarray(self.ticks), self.zone)
+
+    @property
+    def index(self) -> pd.Index:
+        ticks = np.asarray(self.ticks)
+        if self.zone == NUMBERED:
+            return pd.Index(ticks, name="time")
+        if self.zone == NAIVE:
+            return pd.DatetimeIndex(ticks.view("datetime64[ns]"), name="time")
+        return pd.DatetimeIndex(ticks, dtype=pd.DatetimeTZDtype("ns", zone_of(self.zone)), name="time")
+
+    @cached_property
+    def wall(self) -> np.ndarray:
+        """The ticks as the local clock shows them."""
+        return wall_ticks(self.index) if has_zone(self.zone) else np.asarray(self.ticks)
+
+    @cached_property
+    def days(self) -> np.ndarray:
+        """The local day, counted from 1970."""
+        return self.wall // TICKS_A_DAY
+
+    @cached_property
+    def minutes(self) -> np.ndarray:
+        """The minute of the local day, with its fraction."""
+        return (self.wall - self.days * TICKS_A_DAY) / TICKS_A_MINUTE
+
+    @cached_property
+    def distinct_minutes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's place among the minutes of the day that occur, and those minutes."""
+        return pd.factorize(self.minutes, sort=True)
+
+
+def _nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:
+    """``as_unit`` checks each time for overflow, which takes ten times as long as checking the ends."""
+    ticks, factor = index.asi8, pd.Timedelta(1, index.unit).value
+    if factor > 1 and len(ticks) and max(-int(ticks.min()), int(ticks.max())) * factor >= 2**63:
+        return index.as_unit("ns").asi8  # raises, or keeps NaT
+    return ticks * factor if factor > 1 else ticks
+
+
+def moment(tick: int, zone: str, is_intraday: bool) -> str:
+    """As a message names a time."""
+    if zone == NUMBERED:
+        return f"row {tick}"
+    return Clock(np.array([tick]), zone).index[0].strftime("%Y-%m-%d %H:%M" if is_intraday else "%Y-%m-%d")

@@ -1,0 +1,282 @@
+"""A run that decodes: inputs go in groups to workers, each of which gives back shards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..decoding.decode import decode
+from ..decoding.seam import continued
+from ..decoding.shard import Shard
+from ..decoding.standing import with_today
+from ..decoding.state import SHARD_ROWS, SHARD_STOCKS
+from ..estimator.decoder import settings_of
+from ..estimator.frames import on_device
+from ..export.stocks import Wanted
+from ..market.bars import Bars, Provenance, by_kind
+from ..market.checks import in_exchange_time, on_fitted_clock, warn_of_prices
+from ..market.preparation import Prepared, prepare
+from ..market.recipe import Recipe
+from ..method.hardware.choice import get_backend
+from ..method.settings import Settings
+from ..panel.clock import has_zone, kind_of_times
+from ..panel.panel import Panel
+from ..parallel.runner import Runner
+from ..parallel.workers import GPU_TASK_ROWS, in_groups
+from ..reading.joining import concat_hint
+from ..store.store import Parcel, Store
+from ..support.host import available_memory
+from .inputs import Input, Outcome, detached, inputs_in_memory, inputs_of, list_files, paths_among, placed
+from .reading import Reader, Symbols
+from .session import Progress, Session
+from .waiting import Enough
+
+_Result = TypeVar("_Result")
+_BYTES_A_ROW = 120  # that a market in memory takes at its peak, the bars that it was read from included
+_SECONDS_A_ROW, _SECONDS_A_STOCK = 1.5e-6, 0.015  # of a decode from files, on one core
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    settings: Settings
+    backend: str
+    store: Store | None
+    is_only_file: bool
+    # Of an update, in which a new stock may have to wait:
+    symbols: Symbols | None = None
+    enough: Enough | None = None
+
+    def parcel(self, shard: Shard) -> Parcel:
+        """A store has all of a shard's standing, so that opening it needs no rows."""
+        return Parcel(with_today(shard, self.backend) if self.store else shard, self.store)
+
+    def reader(self) -> Reader:
+        return Reader(self.recipe, self.is_only_file, self.symbols)
+
+
+class Ready(NamedTuple):
+    prepared: list[Prepared]
+    outcomes: list[Outcome]  # of the inputs that need no fit
+
+
+@dataclass
+class Done:
+    parcels: list[Parcel] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+
+
+def isolating(work: Callable[[Bars], _Result], bars: Bars) -> Iterator[_Result]:
+    """Stocks on which ``work`` raises an error are halved, until the one at fault stands alone, and fails."""
+    said = [(len(source.notes), len(source.warnings)) for source in bars.sources]
+    try:
+        result = work(bars)
+    except Exception as error:
+        if len(bars) == 1:
+            bars.sources[0].error = error
+            return
+    else:
+        yield result
+        return
+    for source, (n_notes, n_warnings) in zip(bars.sources, said, strict=True):
+        del source.notes[n_notes:], source.warnings[n_warnings:]
+    for half in np.array_split(np.arange(len(bars)), 2):
+        yield from isolating(work, bars.take(half))
+
+
+def _after_waiting(bars: Bars, waiting: dict[str, Panel]) -> list[Bars]:
+    """With the bars that earlier nights gave, joined by the rule that stored stocks go by."""
+    found = [bars.take([at for at, source in enumerate(bars.sources) if source.folder not in waiting])]
+    for at in [at for at, source in enumerate(bars.sources) if source.folder in waiting and not bars.series]:
+        earlier = waiting[bars.sources[at].folder]
+        own = on_fitted_clock(bars.take([at]), earlier.clock.zone if has_zone(earlier.clock.zone) else None, None)
+        if own.panel.clock.zone != earlier.clock.zone:
+            kinds = kind_of_times(own.panel.clock.zone), kind_of_times(earlier.clock.zone)
+            own.sources[0].fail(f"The new rows have {kinds[0]}, and those that wait {kinds[1]}.")
+            continue
+        found.append(own := continued(earlier.beside(own.panel.like), own, bool(earlier.is_intraday[0])).bars)
+        own.sources[0].n_rows = own.panel.layout.n_rows
+    return found
+
+
+def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
+    def prepared_of(bars: Bars) -> list[Prepared]:
+        found = []
+        for on_clock in in_exchange_time(bars, job.recipe) if not bars.series else [bars]:
+            warn_of_prices(on_clock)
+            found.append(prepare(on_clock, replace(job.recipe, learned=None)))
+        return list(filter(None, found))
+
+    reader, waiting = job.reader(), {each.folder: each.waiting for each in inputs if each.waiting}
+    given = reader.read(inputs)
+    sources = [source for bars in given for source in bars.sources]
+    given = by_kind(some for bars in given for some in _after_waiting(bars, waiting)) if waiting else given
+    prepared = [each for bars in given for found in isolating(prepared_of, bars) for each in found]
+    outcomes = list[Outcome]()
+    if job.enough and not job.recipe.joint:
+        prepared, outcomes = job.enough.sorted_out(given, prepared, job.recipe)
+    waits = {outcome.folder for outcome in outcomes}
+    outcomes += [
+        Outcome.of_error(source, source.error) for source in sources if source.error and source.folder not in waits
+    ]
+    return Ready(prepared, reader.outcomes + outcomes)
+
+
+def fit(prepared: Sequence[Prepared], job: Job) -> Done:
+    is_on_device = any(on_device(each.rows.like) for each in prepared)
+    backend = get_backend("cuda" if is_on_device and job.backend == "auto" else job.backend)
+    parcels = list(map(job.parcel, decode(prepared, backend, job.settings))) if prepared else []
+    sources = [source for each in prepared for source in each.sources]
+    return Done(
+        parcels, [Outcome.of_error(each, each.error) if each.error else Outcome.of(each, "decoded") for each in sources]
+    )
+
+
+def decode_inputs(inputs: Sequence[Input], job: Job) -> Done:
+    ready = read_and_prepare(inputs, job)
+    done = fit(ready.prepared, job)
+    return Done(done.parcels, ready.outcomes + done.outcomes)
+
+
+def _failed(whose: Sequence[Input | Provenance], error: Exception) -> Done:
+    return Done([], [Outcome.of_error(who, error) for who in whose])
+
+
+def _in_stages(cores: Runner, gpus: Runner, tasks: Iterator[list[Input]], job: Job) -> Iterator[Done]:
+    """The cores read and prepare, while the GPUs fit full groups."""
+    settled: list[Done] = []
+
+    def groups() -> Iterator[list[Prepared]]:
+        group: list[Prepared] = []
+        with closing(cores.map(read_and_prepare, tasks, job)) as results:
+            for inputs, ready in results:
+                settled.append(_failed(inputs, ready) if isinstance(ready, Exception) else Done([], ready.outcomes))
+                group += [] if isinstance(ready, Exception) else ready.prepared
+                if sum(each.rows.layout.n_rows for each in group) >= GPU_TASK_ROWS:
+                    yield group
+                    group = []
+        yield from [group] if group else []
+
+    with closing(gpus.map(fit, groups(), job)) as results:
+        for group, done in results:
+            yield (
+                _failed([source for each in group for source in each.sources], done)
+                if isinstance(done, Exception)
+                else done
+            )
+            while settled:
+                yield settled.pop(0)
+    yield from settled
+
+
+def _check_memory(n_rows: int) -> None:
+    if (needed := _BYTES_A_ROW * n_rows) > (free := available_memory()):
+        raise MemoryError(
+            f"A market of about {n_rows:,} rows needs some {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB "
+            "is free. Give it a folder with out=, and it is decoded shard by shard."
+        )
+
+
+def decode_all(held: Session, inputs: list[Input], job: Job) -> Iterator[Done]:
+    """On the runners that suit so much work."""
+    if blocked := {each.folder: each for each in inputs if held.obstacle_to(each.folder)}:
+        yield Done([], [Outcome.of(each, "failed", error=held.obstacle_to(each.folder)) for each in blocked.values()])
+    if not (inputs := [each for each in inputs if each.folder not in blocked]):
+        return
+    sizes, workers = [each.n_rows for each in inputs], held.workers
+    is_on_device = any(each.held and on_device(each.held.bars.panel.like) for each in inputs)
+    if not (held.store or is_on_device):
+        _check_memory(sum(sizes))
+    job = replace(job, backend=workers.settle_backend(sum(sizes), len(sizes), is_on_device))
+    gpus = workers.gpus()
+    if is_on_device and gpus:
+        cores = gpus
+    elif held.store or not all(each.held for each in inputs):
+        cores = workers.for_files(_SECONDS_A_ROW * sum(sizes) + _SECONDS_A_STOCK * len(sizes), len(inputs))
+    else:
+        cores = workers.for_arrays(sum(sizes), len(inputs))
+    # Processes get several tasks each, so that they end together.
+    n_parts = cores.n_workers * (1 if cores.shares_memory else 2)
+    tasks = in_groups(inputs, np.maximum(sizes, SHARD_ROWS / SHARD_STOCKS), n_parts, SHARD_ROWS)
+    tasks = tasks if cores.shares_memory else map(detached, tasks)
+    if gpus:
+        yield from _in_stages(cores, gpus, tasks, job)
+        return
+    with closing(cores.map(decode_inputs, tasks, job)) as results:
+        for group, done in results:
+            yield _failed(group, done) if isinstance(done, Exception) else done
+
+
+def in_rounds(
+    inputs: list[Input],
+    run: Callable[[list[Input]], Iterator[Done]],
+    place: Callable[[Outcome], list[Input]],
+    progress: Progress,
+) -> Iterator[Done]:
+    """A file of several symbols comes back split, and its parts go in a new round, once they have their ``place``."""
+    n_done = 0
+    while inputs:
+        now, inputs, total = inputs, [], n_done + len(inputs)
+        progress(n_done, total)
+        with closing(run(now)) as results:  # type: ignore[type-var]
+            for done in results:
+                split = [outcome for outcome in done.outcomes if outcome.status == "split"]
+                inputs += [part for outcome in split for part in place(outcome)]
+                n_done, total = n_done + len(done.outcomes) - len(split), total - len(split)
+                progress(n_done, total + len(inputs))
+                yield done
+
+
+def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]:
+    """Each group is committed as it ends, so a run that is stopped resumes from there."""
+    plan, earlier, recipe = held.plan, held.state, held.state.recipe
+    files = list_files(paths_among(prices), plan.out, recipe.concat)
+    inputs, unread = (
+        (inputs_of(files, recipe, plan.symbol), [])
+        if files
+        else inputs_in_memory(prices, recipe, plan.symbol, bool(held.store))
+    )
+    inputs = placed(inputs + [Input(each.name, "", (), key=each.key) for each in unread], earlier)
+    outcomes = [
+        Outcome.of_error(each, source.error or ValueError())
+        for each, source in zip(inputs[len(inputs) - len(unread) :], unread, strict=True)
+    ]
+    inputs = [replace(each, learned=None, waiting=None) for each in inputs[: len(inputs) - len(unread)]]
+    held.workers.check(files, held.folder and held.folder.path)
+    job = Job(
+        recipe, settings_of(earlier.decoder(plan.backend)), plan.backend, held.store, len(files) == 1 or recipe.concat
+    )
+    by_folder = {each.folder: each for each in inputs}
+
+    def place(split: Outcome) -> list[Input]:
+        del by_folder[split.folder]
+        parts = [replace(each, learned=None, waiting=None) for each in placed(split.parts, earlier)]
+        by_folder.update((each.folder, each) for each in parts)
+        return parts
+
+    def pages() -> Collection[str]:
+        return by_folder.keys() if plan.has_pages(len(by_folder), earlier.settings["format"]) else []
+
+    def committed() -> Iterator[list[Wanted]]:
+        for done in in_rounds(inputs, lambda some: decode_all(held, some, job), place, progress):
+            outcomes.extend(done.outcomes)
+            if shards := [parcel.unpacked(held.store) for parcel in done.parcels]:
+                held.commit(held.state.with_shards(shards))
+            yield from (task for shard in shards if held.folder for task in held.export_tasks(shard, pages=pages()))
+
+    held.run_exports(committed())
+    outcomes = [
+        replace(each, status="replaced") if each.status == "decoded" and each.folder in earlier.places else each
+        for each in outcomes
+    ]
+    held.compact()
+    held.export(pages=pages())
+    outcomes = held.with_export_errors(outcomes)
+    held.commit(replace(held.state, troubles=held.troubles_after(outcomes, by_folder, afresh=True)))
+    held.write_overview()
+    held.warnings += [] if recipe.concat else concat_hint(files)
+    return [outcome for outcome in outcomes if outcome.status != "split"]

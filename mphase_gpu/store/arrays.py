@@ -1,0 +1,142 @@
+"""A file of named arrays: an Arrow IPC table of one row, each of whose cells is a list.
+
+It is mapped into memory, so an update reads only the rows that it needs. Each block of an array has a checksum, which
+is tested when the block is first read. Those checksums are in the cell HEAD, and the manifest has the checksum of that.
+"""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+_HEAD = "(head)"
+_BLOCK = 4096  # numbers
+
+
+class DamagedStoreError(ValueError):
+    pass
+
+
+class Label(NamedTuple):
+    """How the manifest knows a file."""
+
+    name: str
+    size: int
+    checksum: int
+
+
+def _checksums(flat: np.ndarray) -> list[int]:
+    return [zlib.crc32(flat[start : start + _BLOCK].data) for start in range(0, len(flat), _BLOCK)]
+
+
+def _narrowed(flat: np.ndarray) -> np.ndarray:
+    """In half the bytes where that loses nothing, as with volume and row numbers."""
+    if flat.dtype == bool:
+        return flat.view(np.uint8)
+    if flat.dtype not in (np.float64, np.int64) or len(flat) < _BLOCK:
+        return flat
+    narrow = np.float32 if flat.dtype == np.float64 else np.int32
+    for part in (flat[:100], flat):
+        with np.errstate(over="ignore"):
+            found = part.astype(narrow)
+        if not ((found == part).all() or np.array_equal(found, part, equal_nan=True)):
+            return flat
+    return found
+
+
+def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBatch, int]:
+    """And the checksum of its head. ``facts`` are anything that JSON holds."""
+    flats = {name: _narrowed(np.ascontiguousarray(array).reshape(-1)) for name, array in arrays.items()}
+    described = {name: [array.dtype.str, array.shape, _checksums(flats[name])] for name, array in arrays.items()}
+    head = json.dumps({"facts": facts, "arrays": described}, default=vars).encode()
+    flats[_HEAD] = np.frombuffer(head, np.uint8)
+    cells = [pa.LargeListArray.from_arrays(pa.array([0, len(flat)]), pa.array(flat)) for flat in flats.values()]
+    return pa.record_batch(cells, list(flats)), zlib.crc32(head)
+
+
+class StoredArray:
+    """A flat array that checks the blocks that are taken from it, by a slice or by rows."""
+
+    def __init__(self, flat: np.ndarray, dtype: str, checksums: list[int], damaged: Callable[[], Exception]) -> None:
+        self._flat, self._checksums, self._damaged = flat, checksums, damaged
+        self.dtype, self._is_unchecked = np.dtype(dtype), np.ones(len(checksums), bool)
+
+    def __len__(self) -> int:
+        return len(self._flat)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        if self._is_unchecked.any():
+            is_needed = np.zeros(len(self._checksums), bool)
+            if isinstance(rows, slice):
+                start, stop, _ = rows.indices(len(self._flat))
+                is_needed[start // _BLOCK : -(-stop // _BLOCK) * (stop > start)] = True
+            else:
+                is_needed[rows // _BLOCK] = True
+            for block in np.flatnonzero(is_needed & self._is_unchecked).tolist():
+                if zlib.crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
+                    raise self._damaged()
+            self._is_unchecked &= ~is_needed
+        return self._flat[rows].astype(self.dtype, copy=False)
+
+
+class ArrayFile:
+    def __init__(self, label: Label, content: pa.Buffer, where: object) -> None:
+        self.label, self.content, self._where = label, content, where
+        try:
+            self._table = pa.ipc.open_file(content).get_batch(0)
+            self._table.validate(full=True)
+            head = self._cell(_HEAD).tobytes()
+        except (pa.ArrowException, OSError, LookupError, ValueError, AttributeError):
+            raise self._damaged() from None
+        if content.size != label.size or zlib.crc32(head) != label.checksum:
+            raise self._damaged()
+        self._head = head
+        self._parsed: dict[str, Any] | None = None
+
+    def _damaged(self) -> DamagedStoreError:
+        return damaged(self._where, f"{self.label.name} is not as it was written")
+
+    def _cell(self, name: str) -> np.ndarray:
+        return self._table.column(name).values.to_numpy()
+
+    @property
+    def _described(self) -> dict[str, Any]:
+        self._parsed = self._parsed or json.loads(self._head)
+        return self._parsed
+
+    @property
+    def facts(self) -> Any:
+        return self._described["facts"]
+
+    def names(self, prefix: str) -> list[str]:
+        """Of the arrays that begin so, without that beginning."""
+        return [name.removeprefix(prefix) for name in self._described["arrays"] if name.startswith(prefix)]
+
+    def flat(self, name: str) -> StoredArray:
+        dtype, shape, checksums = self._described["arrays"][name]
+        try:
+            cell = self._cell(name)
+        except (pa.ArrowException, LookupError, AttributeError):
+            raise self._damaged() from None
+        if len(cell) != np.prod(shape):
+            raise self._damaged()
+        return StoredArray(cell, dtype, checksums, self._damaged)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """Whole, and read-only."""
+        return self.flat(name)[:].reshape(self._described["arrays"][name][1])
+
+
+def damaged(where: object, cause: str) -> DamagedStoreError:
+    return DamagedStoreError(
+        f"The store in {where} is damaged: {cause}. Restore it from a copy, or decode the whole histories again "
+        "with --overwrite."
+    )
