@@ -27,7 +27,7 @@ from .speed import in_a_fresh_process, medians, once
 from .tables import print_table
 from .workloads import YEAR
 
-ROOT, RELEASE = Path(__file__).parent.parent, "f737e0d"
+ROOT, RELEASE = Path(__file__).parent.parent, "26ba514"
 # Each side is a process that stays warm, and does a job when it is named.
 _SERVER = """
 import pickle, sys, warnings, mphase_gpu as mp
@@ -48,12 +48,19 @@ for line in sys.stdin:
 _FIT_AGAIN = """
 import pathlib, sys, time, pandas as pd, mphase_gpu as mp
 spent = []
-for file in sorted(pathlib.Path(sys.argv[1]).glob("*/model.npz")):
+for file in sorted(pathlib.Path(sys.argv[1]).glob("*/model.npz"))[:25]:
     rows = pd.read_parquet(file.with_name("rows.parquet"))[list(mp.load(file).feature_names_in_)]
     began = time.perf_counter()
     mp.PhaseDecoder().fit(rows)
     spent.append(time.perf_counter() - began)
 print(sum(spent[1:]) / len(spent[1:]))
+"""
+_OPEN = """
+import sys, time, mphase_gpu as mp
+mp.open_market(sys.argv[1]).today
+began = time.perf_counter()
+mp.open_market(sys.argv[1]).today
+print(time.perf_counter() - began)
 """
 _IN_TURN = """
 import contextlib, io, json, runpy, sys, time
@@ -74,6 +81,17 @@ def within(tree):
 
 def python(tree, *arguments):
     return {"args": [sys.executable, *map(str, arguments)], **within(tree)}
+
+
+def checked_out(given, scratch):
+    """The tree of the last release. Both it and this one are compiled to bytecode, as an installed package is."""
+    if not (tree := given):
+        (tree := scratch / "release").mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-xC", tree], input=archive, check=True)
+    for each in (tree, ROOT):
+        compileall.compile_dir(each / "mphase_gpu", quiet=1)
+    return tree
 
 
 def jobs(folder):
@@ -140,8 +158,8 @@ def memory(trees, _, options):
         yield name, *(f"{value:.3g}" for tree in trees for value in in_a_fresh_process(X, {}, **within(tree)))
 
 
-def _write_stock(scratch, seed, years=1):
-    bars = mp.datasets.minute_bars(252 * years + 2, seed).drop(columns="phase")
+def _write_stock(scratch, seed):
+    bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
     parts = {"year": bars[:-780], "day": bars[-780:-390]}
     for name, rows in parts.items():
         (scratch / name).mkdir(exist_ok=True)
@@ -166,32 +184,34 @@ def _each_further(tree, commands):
     return (many - few) / (counts[-1] - counts[-2])
 
 
-def _decode_and_update(trees, scratch, counts, years):
-    """For each side: its largest output folder, and the seconds of a further stock in each command."""
-    folders = {count: scratch / f"{count}of{years}" for count in counts}
-    for count, folder in folders.items():
-        folder.mkdir()
-        Parallel(-1)(delayed(_write_stock)(folder, seed, years) for seed in range(count))
-    for side, tree in enumerate(trees):
-        outs = {count: folder / f"out{side}" for count, folder in folders.items()}
-        seconds = [
-            _each_further(tree, {count: (*verb, folders[count] / files, "--out", outs[count]) for count in outs})
-            for verb, files in ((("decode", "--no-pages"), "year"), (("update",), "day"))
-        ]
-        yield outs[max(counts)], *seconds
+def _nights(tree, scratch, counts, name, *flags):
+    """Seconds of a further stock in a decode and in a night's update; and the largest folder."""
+    outs = {count: scratch / str(count) / name for count in counts}
+    seconds = [
+        _each_further(tree, {count: (*verb, scratch / str(count) / files, "--out", outs[count]) for count in counts})
+        for verb, files in ((("decode", "--no-pages", *flags), "year"), (("update",), "day"))
+    ]
+    return *seconds, outs[max(counts)]
 
 
 def parts(trees, scratch, _):
-    """Milliseconds on one core for each further stock-year, so that starting does not count (Linux)."""
-    year, longer = (list(_decode_and_update(trees, scratch, *size)) for size in (((3, 4, 44), 1), ((3, 4, 24), 5)))
-    names, found = [f"S{seed:04}" for seed in range(13)], []
-    for tree, (out, whole, night), (*_, later_night) in zip(trees, year, longer, strict=True):
-        fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, out))
-        page = _each_further(tree, {len(some): ("report", out, *some) for some in (names[:1], names[1:3], names[3:])})
-        found.append({"decode": whole, "its fit": fit, "all but its fit": whole - fit, "page": page})
-        found[-1] |= {"update": night, "update of five years": later_night}
-    yield "work", "release", "now", "speed"
-    yield from (row(name, *(1e3 * side[name] for side in found)) for name in found[0])
+    """Milliseconds on one core for each further stock-year from Parquet, so that starting does not count (Linux)."""
+    counts, found = (3, 4, 48), {}
+    for count in counts:
+        (scratch / str(count)).mkdir()
+        Parallel(-1)(delayed(_write_stock)(scratch / str(count), seed) for seed in range(count))
+    for name, tree, *flags in (("release", trees[0]), ("csv", trees[1]), ("store", trees[1], "--format", "store")):
+        rounds = []
+        for turn in range(3):
+            whole, night, out = _nights(tree, scratch, counts, f"{name}{turn}", *flags)
+            fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, scratch / f"{counts[-1]}/release0"))
+            opening = float(_on_one_core(tree, "-c", _OPEN, out)) / counts[-1]
+            size = sum(path.stat().st_size for path in out.rglob("*")) / counts[-1]
+            rounds.append([1e3 * fit, 1e3 * (whole - fit), 1e3 * night, 1e3 * opening, size / 1e6])
+        found[name] = np.median(rounds, axis=0)
+    yield "work", "release", "with its files", "", "--format store", ""
+    for at, name in enumerate(["a fit", "a decode less its fit", "a night", "open_market(path).today", "MB on disk"]):
+        yield *row(name, found["release"][at], found["csv"][at]), *row("", found["release"][at], found["store"][at])[2:]
 
 
 def command(trees, scratch, options):
@@ -235,12 +255,6 @@ if __name__ == "__main__":
     parser.add_argument("--release", type=Path, help="a checkout of it whose kernels are compiled already")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if not (old := options.release):
-            (old := Path(folder, "release")).mkdir()
-            subprocess.run(
-                ["tar", "-xC", old], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT), check=True
-            )
-        for tree in (old, ROOT):  # as an installed package is
-            compileall.compile_dir(tree / "mphase_gpu", quiet=1)
+        old = checked_out(options.release, Path(folder))
         for table in map(tables.__getitem__, options.tables or tables):
             print_table(table.__doc__, table((old, ROOT), Path(folder), options))

@@ -27,6 +27,7 @@ from ..panel.clock import NEVER, moment
 from ..panel.layout import beside, values_at
 from ..panel.panel import Panel, end_to_end, side_by_side
 from ..reading.splits import extreme_warnings
+from ..support.records import altered
 from .arrival import conformed, gap_warnings, leaps
 from .concerns import runs_of
 from .online import labelled_online
@@ -272,7 +273,7 @@ def _appended(night: _Night, rules: Rules) -> tuple[Shard, dict[int, Update]]:
         updates[stock] = Update(
             source.input, False, n_new[place], changes[place], night.notes.get(at, []), source.warnings
         )
-        all_stocks[stock] = replace(
+        all_stocks[stock] = altered(
             old,
             n_nights=old.n_nights + 1,
             n_kept=int(n_kept[place]),

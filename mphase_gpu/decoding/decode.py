@@ -24,7 +24,7 @@ from ..panel.times import NEARLY_A_DAY
 from .concerns import concerns_about_phases, notes_on_spans
 from .models import Models, StockModel
 from .rows import PHASE, Rows, label_columns
-from .shard import Shard, Standing, Stock
+from .shard import Shard, Standing, Stock, joined_shards
 
 IN_MEMORY: Digest = {"files": [["(in memory)", ""]], "symbol": None}
 
@@ -136,7 +136,7 @@ def shards_of(prepared: Prepared, fits: Sequence[StockFit | Exception]) -> Itera
 
 
 def decode(many: Sequence[Prepared], backend: Backend, settings: Settings) -> list[Shard]:
-    """The stocks of all are fitted together."""
+    """The stocks of all are fitted together, and those of a kind share a shard."""
 
     def fit_of(found: Fitted | Exception) -> StockFit | Exception:
         if isinstance(found, Exception):
@@ -150,4 +150,8 @@ def decode(many: Sequence[Prepared], backend: Backend, settings: Settings) -> li
     tables = ((at, table) for at, prepared in enumerate(many) for table in tables_of(prepared))
     for at, found in fit_tables(backend, settings, tables):
         fits[at].append(fit_of(found))
-    return [shard for at, prepared in enumerate(many) for shard in shards_of(prepared, fits.pop(at))]
+    kinds = defaultdict[object, list[Shard]](list)
+    for at, prepared in enumerate(many):
+        for shard in shards_of(prepared, fits.pop(at)):
+            kinds[shard.kind].append(shard)
+    return [joined_shards(same) for same in kinds.values()]

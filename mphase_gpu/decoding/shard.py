@@ -170,6 +170,9 @@ class Shard:
 
 
 def joined_shards(shards: Sequence[Shard]) -> Shard:
+    if len(shards) == 1:
+        return shards[0]
+
     def memory_of(shard: Shard, name: str, like: np.ndarray) -> np.ndarray:
         return shard.risk_memory.get(name, np.zeros((len(shard), *like.shape[1:]), like.dtype))
 

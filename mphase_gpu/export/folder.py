@@ -109,7 +109,7 @@ class Folder:
         with _RUN_LOCK:
             known = self.remembered()
             if (content := {name: part for name, part in (known | parts).items() if part is not None}) != known:
-                with atomic_write(self.path / RUN) as file:
+                with atomic_write(self.path / RUN, sync=not known.get("store")) as file:
                     file.write(_json(content))
 
     def put(self, name: str, draft: Path | None) -> list[str]:
@@ -131,7 +131,7 @@ class Folder:
         return moved
 
     def write(self, name: str, content: bytes | Callable[[BinaryIO], object]) -> list[str]:
-        with atomic_write(draft := partial_path(self.path)) as file:
+        with atomic_write(draft := partial_path(self.path), sync=False) as file:
             content(file) if callable(content) else file.write(content)
         return self.put(name, draft)
 

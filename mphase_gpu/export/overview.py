@@ -10,14 +10,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-import pandas as pd
-
 from ..decoding.state import State
 from ..links.aligned import Aligned
 from ..support.host import serial_blas
 from .folder import PAGE, VERSION, Folder
 from .summary import COLUMNS, Row, summary_rows
-from .tables import plain_csv, table_csv, time_texts, write_table
+from .tables import plain_csv, small_csv, time_texts, write_table
 
 SUMMARY, LINKS, INDEX = "summary.csv", "links.csv", "index.html"
 _ALIGNED = ("phases.parquet", "volatile_share.csv")
@@ -99,7 +97,7 @@ def write_overview(
             state, warnings = _write_across_stocks(state, folder, threads, commit)
             told, rows = told + warnings, _rows(state, folder)
     finally:
-        told += folder.write(SUMMARY, table_csv(pd.DataFrame(list(rows.values()), columns=COLUMNS, dtype=object)))
+        told += folder.write(SUMMARY, small_csv(COLUMNS, (map(row.get, COLUMNS) for row in rows.values())))
     troubles = {name: vars(trouble) for name, trouble in state.troubles.items()}
     folder.remember(links=state.links and state.links.digest, troubles=troubles or None, overview=_mark(state, rows))
     return told

@@ -19,7 +19,7 @@ from ..market.moves import RANGE
 from ..market.statistics import TAILS, ByPhase
 from ..panel.clock import Clock
 from ..panel.panel import Columns, side_by_side
-from .tables import keyed_csv, labels_csv, plain_csv, time_texts
+from .tables import labels_csv, plain_csv, small_csv, time_texts
 
 MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
 LABELS, PACKED_LABELS = "labels.csv", "labels.parquet"
@@ -108,8 +108,11 @@ def segments(history: History) -> bytes:
 
 def phase_table(by_phase: ByPhase) -> bytes:
     rows = by_phase.summary()
-    return keyed_csv(["phase", *next(iter(rows.values()))], ((phase, row.values()) for phase, row in rows.items()))
+    return small_csv(["phase", *next(iter(rows.values()))], ([phase, *row.values()] for phase, row in rows.items()))
 
 
 def tail_table(by_phase: ByPhase) -> bytes:
-    return keyed_csv(["column", *(f"z{z}" for z in TAILS)], zip(by_phase.names, by_phase.tail_delta(), strict=True))
+    return small_csv(
+        ["column", *(f"z{z}" for z in TAILS)],
+        ([name, *deltas] for name, deltas in zip(by_phase.names, by_phase.tail_delta().tolist(), strict=True)),
+    )

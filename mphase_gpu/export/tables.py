@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import math
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import IO, Any
@@ -35,17 +34,11 @@ def write_table(file: IO[bytes], frame: pd.DataFrame) -> None:
     safe.to_csv(file, index=False, lineterminator="\n", errors="replace")
 
 
-def table_csv(frame: pd.DataFrame) -> bytes:
-    file = io.BytesIO()
-    write_table(file, frame)
-    return file.getvalue()
-
-
-def keyed_csv(header: Iterable[str], rows: Iterable[tuple[object, Iterable[float]]]) -> bytes:
-    """For a table so small that a frame would cost more than its cells: each row is a key and numbers."""
+def small_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+    """For a table so small that a frame would cost more than its cells. None and NaN are blank."""
     text = io.StringIO()
-    lines = ([key, *("" if math.isnan(value) else value for value in values)] for key, values in rows)
-    csv.writer(text, lineterminator="\n").writerows(map(_defused, line) for line in [header, *lines])
+    lines = (["" if value != value else _defused(value) for value in row] for row in [header, *rows])
+    csv.writer(text, lineterminator="\n").writerows(lines)
     return text.getvalue().encode(errors="replace")
 
 
@@ -62,7 +55,9 @@ def _texts(values: np.ndarray, to_texts: Callable[[np.ndarray], Any]) -> np.ndar
     if len(values) > _FEW_ROWS and (span := int(values.max()) - (least := int(values.min()))) < len(values) / 8:
         codes, distinct = values - least, np.arange(least, least + span + 1)
     else:
-        codes, distinct = pd.factorize(values)
+        distinct, codes = (
+            np.unique(values, return_inverse=True) if len(values) < _FEW_ROWS else pd.factorize(values)[::-1]
+        )
     texts = np.asarray(to_texts(distinct), "S")
     return texts.astype(f"S{np.strings.str_len(texts).max(initial=1)}").take(codes)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 import numpy as np
 
+from ..estimator.frames import on_device
 from ..panel.panel import Panel, side_by_side
 from ..reading.options import Learned
 
@@ -34,7 +35,7 @@ class Provenance:
     symbol: str | None = None
     input: Digest | None = None
     n_rows: int = 0  # as they were read
-    learned: Learned = field(default_factory=Learned)
+    learned: Learned = Learned()  # noqa: RUF009 (it is frozen)
     is_adjusted: bool = False
     traded: tuple[int, int] | None = None  # the ticks of the first and the last trade, where the rows were trades
     notes: list[str] = field(default_factory=list)
@@ -79,18 +80,24 @@ class Bars:
         return replace(self, panel=panel)
 
 
+def piece_rows(panel: Panel | None = None) -> int:
+    """The rows that go through the stages together. On the host, their many passes should stay in the cache."""
+    return 1 << 24 if panel is not None and on_device(panel.like) else 1 << 16
+
+
 def by_kind(many: Iterable[Bars]) -> list[Bars]:
-    """Those that can share a panel, joined: they have the same zone and columns, in the same place."""
-    kinds = defaultdict[object, list[Bars]](list)
+    """Those that can share a panel, joined into pieces: they have the same zone and columns, in the same place."""
+    pieces, sizes = defaultdict[object, list[Bars]](list), Counter[object]()
     for bars in filter(len, many):
         panel = bars.panel
         kind = panel.clock.zone, tuple(panel.columns), bars.is_table, str(getattr(panel.like, "device", "cpu"))
-        kinds[id(bars) if bars.series else kind].append(bars)
+        pieces[id(bars) if bars.series else (kind, sizes[kind] // piece_rows(panel))].append(bars)
+        sizes[kind] += panel.layout.n_rows
     return [
         replace(
             same[0],
             panel=side_by_side([bars.panel for bars in same]),
             sources=[source for bars in same for source in bars.sources],
         )
-        for same in kinds.values()
+        for same in pieces.values()
     ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -34,9 +36,15 @@ class Clock:
 
     @classmethod
     def of(cls, index: pd.Index) -> Clock:
+        """Stock after stock has the same times, and gets the same clock."""
         if not isinstance(index, pd.DatetimeIndex):
             return cls(index.to_numpy(np.int64), NUMBERED)
-        return cls(_nanoseconds(index), zone_text(index.tz) if index.tz else NAIVE)
+        ticks, zone, last = _nanoseconds(index), zone_text(index.tz) if index.tz else NAIVE, _last_clock[0]()
+        if last is not None and last.zone == zone and np.array_equal(last.ticks, ticks):
+            return last
+        clock = cls(ticks.copy() if np.shares_memory(ticks[:1], index.asi8[:1]) else ticks, zone)
+        _last_clock[0] = weakref.ref(clock)
+        return clock
 
     @classmethod
     def of_wall(cls, wall: np.ndarray, zone: str) -> Clock:
@@ -78,7 +86,18 @@ class Clock:
     @cached_property
     def distinct_minutes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each time's place among the minutes of the day that occur, and those minutes."""
-        return pd.factorize(self.minutes, sort=True)
+        if not np.array_equal(whole := self.minutes.astype(np.int64), self.minutes):
+            return pd.factorize(self.minutes, sort=True)
+        occurs = np.bincount(whole) > 0
+        return (occurs.cumsum() - 1).take(whole), np.flatnonzero(occurs).astype(float)
+
+    @cached_property
+    def half_hours(self) -> np.ndarray:
+        """Counted from 1970, on the local clock."""
+        return (self.wall // (30 * TICKS_A_MINUTE)).astype(np.int32)
+
+
+_last_clock: list[Callable[[], Clock | None]] = [lambda: None]
 
 
 def _nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..backends.records import Array
 from ..estimator.frames import namespace, on_device, to_host
-from .clock import NUMBERED, TICKS_A_DAY, TICKS_A_MINUTE, Clock
+from .clock import NUMBERED, TICKS_A_DAY, Clock
 from .layout import Layout, Spans, beside, by_runs
 from .times import NEARLY_A_DAY, usual_step
 
@@ -84,7 +84,7 @@ class Panel:
 
     @cached_property
     def cells(self) -> Cells:
-        numbers = (self.clock.wall // (30 * TICKS_A_MINUTE)).astype(np.int32).take(self.places)
+        numbers = self.clock.half_hours.take(self.places)
         starts = self.layout.changes(numbers)
         day, half_hour = np.divmod(numbers[starts].astype(np.int64), HALF_HOURS)
         return Cells(self.layout.runs(starts), self.layout.of_rows(starts), day, half_hour)

@@ -17,7 +17,7 @@ from ..decoding.state import SHARD_ROWS, SHARD_STOCKS
 from ..estimator.decoder import settings_of
 from ..estimator.frames import on_device
 from ..export.stocks import Wanted
-from ..market.bars import Bars, Provenance, by_kind
+from ..market.bars import Bars, Provenance, by_kind, piece_rows
 from ..market.checks import in_exchange_time, on_fitted_clock, warn_of_prices
 from ..market.preparation import Prepared, prepare
 from ..market.recipe import Recipe
@@ -103,7 +103,7 @@ def _after_waiting(bars: Bars, waiting: dict[str, Panel]) -> list[Bars]:
     return found
 
 
-def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
+def _prepare_piece(inputs: Sequence[Input], job: Job) -> Ready:
     def prepared_of(bars: Bars) -> list[Prepared]:
         found = []
         for on_clock in in_exchange_time(bars, job.recipe) if not bars.series else [bars]:
@@ -124,6 +124,14 @@ def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
         Outcome.of_error(source, source.error) for source in sources if source.error and source.folder not in waits
     ]
     return Ready(prepared, reader.outcomes + outcomes)
+
+
+def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
+    most = piece_rows(inputs[0].held and inputs[0].held.bars.panel)
+    pieces = [_prepare_piece(some, job) for some in in_groups(inputs, [each.n_rows for each in inputs], 1, 2 * most)]
+    return Ready(
+        [each for piece in pieces for each in piece.prepared], [each for piece in pieces for each in piece.outcomes]
+    )
 
 
 def fit(prepared: Sequence[Prepared], job: Job) -> Done:

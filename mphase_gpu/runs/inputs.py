@@ -23,6 +23,7 @@ from ..reading.grid import NoRowsError
 from ..reading.joining import files_below
 from ..reading.options import Learned
 from ..reading.partitions import by_symbol_key, is_store
+from ..support.records import altered
 from ..support.words import cause_of
 
 _BYTES_A_ROW = 30  # of a file, for an estimate of its rows
@@ -192,7 +193,7 @@ def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> li
     found = []
     for each, folder in zip(inputs, folders, strict=True):
         if stock := stocks.get(folder or ""):
-            each = replace(
+            each = altered(
                 each,
                 name=stock.name,
                 folder=stock.folder,
@@ -201,7 +202,7 @@ def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> li
                 learned=stock.learned,
             )
         else:
-            each = replace(
+            each = altered(
                 each, folder=folder or free.get(each.name, each.folder), waiting=state.waiting.get(folder or "")
             )
         found.append(each)
@@ -218,7 +219,7 @@ def held_bars(inputs: Sequence[Input]) -> list[Bars]:
     for same in groups.values():
         bars = same[0][1].bars.take([held.at for _, held in same])
         sources = [
-            replace(source, name=each.name, folder=each.folder, notes=[*source.notes], warnings=[*source.warnings])
+            altered(source, name=each.name, folder=each.folder, notes=[*source.notes], warnings=[*source.warnings])
             for source, (each, _) in zip(bars.sources, same, strict=True)
         ]
         found.append(replace(bars, sources=sources))
@@ -230,4 +231,4 @@ def detached(inputs: list[Input]) -> list[Input]:
     helds = {
         source.folder: Held(bars, at) for bars in by_kind(held_bars(inputs)) for at, source in enumerate(bars.sources)
     }
-    return [replace(each, held=helds.get(each.folder)) for each in inputs]
+    return [altered(each, held=helds.get(each.folder)) for each in inputs]

@@ -22,6 +22,7 @@ from ..parallel.runner import Here, Runner
 from ..reading.options import Learned, ReadOptions
 from ..store.arrays import DamagedStoreError
 from ..store.store import Parcel
+from ..support.records import altered
 from .decoding import Done, Job, decode_all, in_rounds, isolating
 from .inputs import (
     Input,
@@ -133,7 +134,7 @@ class _Run:
                 each.known
                 and (known := _nothing_to_do_with(places[each.folder].stock, self._night.refit)) is not each.known
             ):
-                each = replace(each, known=known)
+                each = altered(each, known=known)
             self.inputs[each.folder] = each
             found.append(each)
         return found

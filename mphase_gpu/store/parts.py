@@ -37,7 +37,9 @@ def read_panel(file: ArrayFile, zone: str, prefix: str = "", whole: bool = True)
 
 
 def write_segment(shelf: Shelf, segment: Segment) -> ArrayFile:
-    return put_arrays(shelf, "segment", panel_arrays(segment.panel) | {"first": segment.first}, segment.panel.clock.zone)
+    return put_arrays(
+        shelf, "segment", panel_arrays(segment.panel) | {"first": segment.first}, segment.panel.clock.zone
+    )
 
 
 def read_segment(file: ArrayFile) -> Segment:

@@ -20,19 +20,21 @@ from . import cuda
 from .array import DeviceArray, ledger, on_device, unwrap
 from .kernels import RawKernel, Schedule, schedule
 
-UFUNCS = ["abs", "exp", "isnan", "log", "log1p"]
+UFUNCS = ["abs", "add", "divide", "exp", "isinf", "isnan", "log", "log1p"]
 UFUNCS += ["maximum", "minimum", "sqrt"]
 FUNCTIONS = {
     "arange": "dtype",
     "argmax": "axis",
     "argsort": "kind",
     "ascontiguousarray": "",
+    "bincount": "weights minlength",
     "concatenate": "axis",
     "cumsum": "axis dtype",
     "flatnonzero": "",
-    "full": "",
+    "full": "dtype",
     "matmul": "",
     "ones": "",
+    "partition": "",
     "searchsorted": "side",
     "stack": "axis",
     "take": "axis",
@@ -177,6 +179,7 @@ def _modules():
         ),
         get_default_memory_pool=lambda: cuda.state.pool,
     )
+    cupy.add.reduceat = on_device(np.add.reduceat, "dtype")
     cluster, neighbors = (
         _module("cuml.cluster", KMeans=KMeans),
         _module("cuml.neighbors", NearestNeighbors=NearestNeighbors),

@@ -89,6 +89,7 @@ METHODS = {
     "ravel": "",
     "reshape": "",
     "sum": "axis dtype keepdims",
+    "take": "",
     "transpose": "",
     "view": "",
 }

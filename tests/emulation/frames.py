@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from .array import DeviceArray
+from .array import DeviceArray, ledger
 
 
 class Index:
@@ -19,10 +19,19 @@ class _Frame:
             data = (pd.Series if data.ndim == 1 else pd.DataFrame)(data.host, index.to_pandas(), **name)
         self.held, self.index, self.ndim = data, index or Index(data.index), data.ndim
 
+    def __len__(self):
+        return len(self.held)
+
+    def to_pandas(self):
+        ledger.downloads.append(self.held.size)
+        return self.held
+
 
 class Series(_Frame):
-    def to_frame(self):
-        return DataFrame(self.held.to_frame())
+    name = property(lambda self: self.held.name)
+
+    def to_frame(self, name=None):
+        return DataFrame(self.held.to_frame(name or self.name or 0))
 
     def to_numpy(self):
         return self.held.to_numpy()

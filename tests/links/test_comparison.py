@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.export.tables import table_csv
 from mphase_gpu.links import days as by_days
 from mphase_gpu.links.aligned import Aligned, Spool, align
 from mphase_gpu.links.comparison import _strongest_lag, compare
@@ -59,7 +58,7 @@ def test_links_depend_on_neither_tiles_nor_threads(monkeypatch):
     monkeypatch.setattr(by_days, "_TILE_STOCKS", 4)
     with ThreadPoolExecutor(3) as pool:
         tiled = compare(panel(lines, 30), pool.map)
-    assert table_csv(tiled.edges) == table_csv(whole.edges) and table_csv(tiled.closest) == table_csv(whole.closest)
+    assert tiled.edges.to_csv() == whole.edges.to_csv() and tiled.closest.to_csv() == whole.closest.to_csv()
 
 
 @pytest.mark.parametrize(("days", "length"), [(5, 100), (20, 100), (60, 3000), (3000, 40), (3000, 500)])
@@ -144,15 +143,3 @@ def test_a_stock_on_another_kind_of_clock_is_named_and_left_out(tmp_path):
         assert "for having times with no zone where they have times with a zone: naive. See --timezone." in text
     assert list(pd.read_parquet(tmp_path / "out/phases.parquet")) == ["=A", "time", "time_"]
     assert sorted(pd.read_csv(tmp_path / "out/links.csv")["stock_a"]) == ["'=A", "'=A", "time"]
-
-
-def test_a_model_damaged_in_place_is_named_and_can_be_made_again(tmp_path):
-    for seed in range(2):
-        mp.datasets.minute_bars(5, seed).to_parquet(tmp_path / f"S{seed}.parquet")
-    command, model = ("decode", tmp_path, "--out", tmp_path / "out", "--no-pages"), tmp_path / "out/S1/model.npz"
-    mphase(*command)
-    model.write_bytes(bytes(model.stat().st_size))
-    result = mphase(*command)
-    assert result.exit_code == 2 and f"{model} is damaged. Delete it" in result.stderr
-    model.unlink()
-    assert mphase(*command).exit_code == 0 and (tmp_path / "out/links.csv").exists()

@@ -20,7 +20,8 @@ NEW = pd.DataFrame(EXPECTED["rows"], TIMES, ["a", "b"])[900:]
 
 
 SECOND = STORED.with_name("release_2")
-each_release = pytest.mark.parametrize("release", [STORED, SECOND], ids=lambda path: path.name)
+THIRD = STORED.with_name("release_3")
+each_release = pytest.mark.parametrize("release", [STORED, SECOND, THIRD], ids=lambda path: path.name)
 
 
 def unpickled(name, release=STORED):
