@@ -209,7 +209,7 @@ def _check_times(night: _Night, rules: Rules) -> None:
         _refuse_jumps(bars, at, jumps, rules)
     for at, warning in gap_warnings(shard, night.stocks, new, night.last_ticks).items():
         bars.sources[at].warnings.append(warning)
-    for at in np.flatnonzero(night.seam.is_ambiguous):
+    for at in np.flatnonzero(night.seam.is_ambiguous).tolist():
         when = moment(night.last_ticks[0 if shard.series else at], shard.zone, shard.is_intraday)
         bars.source_of(at).warnings.append(
             f"The close of {when} came again with another value, and was taken to have been unfinished. If the prices "
@@ -267,7 +267,7 @@ def _appended(night: _Night, rules: Rules) -> tuple[Shard, dict[int, Update]]:
     changes = changes_among(rows, shard.standing.phase[stocks], night.last_ticks[changed] + (n_kept == counts[stocks]))
 
     all_stocks, updates, n_new = list(shard.stocks), {}, (n_kept + rows.layout.lengths - counts[stocks]).tolist()
-    is_doubted = night.seam.is_ambiguous.any(keepdims=True) if shard.series else night.seam.is_ambiguous
+    is_doubted = np.array([night.seam.is_ambiguous.any()]) if shard.series else night.seam.is_ambiguous
     for place, (at, stock) in enumerate(zip(changed.tolist(), stocks.tolist(), strict=True)):
         old, source = all_stocks[stock], sources[at]
         updates[stock] = Update(

@@ -85,7 +85,7 @@ def leaps(shard: Shard, stocks: np.ndarray, new: Panel, last_ticks: np.ndarray) 
     longest = np.maximum(_LEAP, 5 * bar_ticks_of(shard.models.recipes(stocks)))
     for row in np.flatnonzero(new.ticks - before > new.layout.spread(longest)):
         span = " to ".join(moment(tick, shard.zone, shard.is_intraday) for tick in (before[row], new.ticks[row]))
-        found.setdefault(int(new.layout.owners(row)), []).append(
+        found.setdefault(int(new.layout.owners(np.asarray(row))), []).append(
             f"The time jumps from {span}, which looks like a mistyped year."
         )
     return found

@@ -72,7 +72,7 @@ def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) 
     if is_intraday:
         explained, n_days = _shares_of_the_clock(rows, phases)
         # Chance alone explains 1 / days, and in a short series easily twice that.
-        for stock in np.flatnonzero(explained >= _CLOCK_SHARE + 1.5 / n_days):
+        for stock in np.flatnonzero(explained >= _CLOCK_SHARE + 1.5 / n_days).tolist():
             advice = "" if recipes[stock].profile else " Add --deseasonalize to see what is unusual for the hour."
             found[stock].append(
                 f"The phases largely follow the time of day, which explains {explained[stock]:.0%} of their "

@@ -39,7 +39,7 @@ def tables_of(prepared: Prepared) -> list[Table]:
     live, by_columns = prepared.rows.select(is_evidence(prepared.rows, prepared.recipes)), defaultdict(list)
     for stock, recipe in enumerate(prepared.recipes):
         by_columns[tuple(recipe.features or ())].append(stock)
-    tables = {}
+    tables: dict[int, Table] = {}
     for names, stocks in by_columns.items():
         rows = live.take(stocks)
         values = decoder_input(rows, [prepared.recipes[stock] for stock in stocks])

@@ -97,7 +97,7 @@ class History:
     @property
     def n_sure(self) -> int:
         lines = (self.rows[chance_name(phase)] for phase in range(self.n_phases))
-        return sum(np.count_nonzero((line >= SURE) & (self.phases >= 0)) for line in lines)
+        return sum(int(np.count_nonzero((line >= SURE) & (self.phases >= 0))) for line in lines)
 
     @cached_property
     def runs(self) -> Runs:

@@ -61,7 +61,7 @@ def _refitted(
 ) -> list[Shard]:
     """``shard`` is as it was before tonight."""
     last_ticks = shard.rows.read(stocks, shard.rows.counts[stocks] - 1, names=()).ticks
-    for at in np.flatnonzero(rows.layout.lasts(rows.ticks) < last_ticks):
+    for at in np.flatnonzero(rows.layout.lasts(rows.ticks) < last_ticks).tolist():
         bars.sources[at].fail("These rows end before the stored ones do. Give --refit the history up to the present.")
     if not len(sound := np.flatnonzero([not source.error for source in bars.sources])):
         return []

@@ -86,7 +86,8 @@ class Rows:
         names: Sequence[str] | None = None,
     ) -> Panel:
         """The rows of ``stocks`` from their starts to their stops, with the named columns or all."""
-        stops, pieces = self.counts[stocks] if stops is None else stops, []
+        stops = self.counts[stocks] if stops is None else stops
+        pieces: list[Panel] = []
         for segment, held in zip(self.segments, self.stops[:, stocks], strict=True):
             first, last = segment.first[stocks], np.minimum(stops, held)
             if not pieces or (last > np.maximum(starts, first)).any():

@@ -5,7 +5,8 @@ One rule joins them: the given bars take the place of the stored ones from their
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +79,8 @@ def with_earlier_trades(stored: Panel, bars: Bars, last_trades: list[int | None]
     if not (rows >= 0).any():
         return bars
     rows, own = rows[rows >= 0], given.layout.starts[stocks][rows >= 0]
-    rules = {"open": lambda old, _: old, "high": np.fmax, "low": np.fmin} | dict.fromkeys(ACTIVITY, np.add)
+    rules: dict[str, Callable[[Any, Any], Any]] = {"open": lambda old, _: old, "high": np.fmax, "low": np.fmin}
+    rules |= dict.fromkeys(ACTIVITY, np.add)
     columns = {name: values.copy() for name, values in given.columns.items()}
     for name in rules.keys() & columns.keys() & stored.columns.keys():
         columns[name][own] = rules[name](values_at(stored[name], rows), columns[name][own])

@@ -86,7 +86,8 @@ class Stock:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Stock:
         update = saved["update"] and Update(**saved["update"])
-        return cls(**saved | {"learned": Learned(**saved["learned"]), "update": update})
+        nested: dict[str, Any] = {"learned": Learned(**saved["learned"]), "update": update}
+        return cls(**saved | nested)
 
 
 @dataclass

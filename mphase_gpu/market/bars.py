@@ -59,7 +59,7 @@ class Bars:
     def __len__(self) -> int:
         return len(self.sources)
 
-    def source_of(self, stock: int) -> Provenance:
+    def source_of(self, stock: int | np.integer) -> Provenance:
         """Of one of the panel's stocks."""
         return self.sources[0 if self.series else stock]
 

@@ -64,6 +64,6 @@ def first_gap(stored_days: np.ndarray, new_days: np.ndarray, bar_days: float) ->
     """The new row before which days seem to be missing. Each row's day is counted from 1970."""
     days = np.append(stored_days[-1:], new_days)
     if bar_days > 2:
-        return next(iter(np.flatnonzero(np.diff(days) > 1.7 * bar_days)), None)
+        return next(iter(np.flatnonzero(np.diff(days) > 1.7 * bar_days).tolist()), None)
     traded = stored_days[(np.diff(stored_days, prepend=0) != 0) & (stored_days >= stored_days[-1] - _RECENT_DAYS)]
     return _first_missed(traded.tobytes(), days.tobytes())

@@ -55,7 +55,9 @@ def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarra
     """(S,): whether the size of one of a stock's ``decoded`` columns follows the time of day, day after day."""
     found = np.zeros(len(rows), bool)
     for name in dict.fromkeys(name for names in decoded for name in names):
-        undecided = [stock for stock in np.flatnonzero(~found & rows.layout.has_rows) if name in decoded[stock]]
+        undecided = [
+            stock for stock in np.flatnonzero(~found & rows.layout.has_rows).tolist() if name in decoded[stock]
+        ]
         if not undecided:
             continue
         cells = rows.cells

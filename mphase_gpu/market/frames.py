@@ -58,9 +58,13 @@ def on_host(frame: Any) -> pd.DataFrame:
     return frame.to_pandas() if is_cudf(frame) else frame
 
 
-def _is_close(name: Any) -> bool:
+def _role(name: Any) -> str | None:
     """A ticker may be C or LAST, but none is "close" or "CLOSE"."""
-    return isinstance(name, str) and role_of(name) in PRICES and (len(name) > 4 or not name.isupper())
+    return role_of(name) if isinstance(name, str) and (len(name) > 4 or not name.isupper()) else None
+
+
+def _is_close(name: Any) -> bool:
+    return _role(name) in PRICES
 
 
 class Frame:
@@ -111,7 +115,7 @@ class Frame:
         if not (closes := [name for name in self.names if _is_close(name)]):
             return True
         # Beside several other stocks, one may be named Price or Last.
-        unknown = [name for name in self.names if name not in wanted and role_of(str(name)) not in (*FIELDS, *PRICES)]
+        unknown = [name for name in self.names if name not in wanted and _role(name) not in (*FIELDS, *PRICES)]
         is_a_name = len(closes) == 1 and "close" not in closes[0].lower() and len(unknown) == len(self.names) - 1 > 1
         return is_a_name or all(name in known for name in self.names)
 

@@ -66,4 +66,5 @@ class Recipe:
     def from_dict(cls, saved: dict[str, Any]) -> Recipe:
         learned = Learned(**saved["learned"]) if saved.get("learned") else None
         profile = saved.get("profile") and {name: np.asarray(sizes) for name, sizes in saved["profile"].items()}
-        return cls(**saved | {"reading": ReadOptions(**saved["reading"]), "learned": learned, "profile": profile})
+        nested: dict[str, Any] = {"reading": ReadOptions(**saved["reading"]), "learned": learned, "profile": profile}
+        return cls(**saved | nested)

@@ -96,7 +96,7 @@ class Layout:
         """(N,): how many rows of its stock come before each."""
         return np.arange(self.n_rows) - self.spread(self.starts)
 
-    def rows(self, stock: int) -> slice:
+    def rows(self, stock: int | np.integer) -> slice:
         return slice(int(self.starts[stock]), int(self.stops[stock]))
 
     def spread(self, by_stock: np.ndarray) -> np.ndarray:

@@ -209,7 +209,7 @@ def decode_all(held: Session, inputs: list[Input], job: Job) -> Iterator[Done]:
         cores = workers.for_arrays(sum(sizes), len(inputs))
     # Processes get several tasks each, so that they end together.
     n_parts = cores.n_workers * (1 if cores.shares_memory else 2)
-    tasks = in_groups(inputs, np.maximum(sizes, SHARD_ROWS / SHARD_STOCKS), n_parts, SHARD_ROWS)
+    tasks = in_groups(inputs, np.maximum(sizes, SHARD_ROWS / SHARD_STOCKS).tolist(), n_parts, SHARD_ROWS)
     tasks = tasks if cores.shares_memory else map(detached, tasks)
     if gpus:
         yield from _in_stages(cores, gpus, tasks, job)
@@ -254,7 +254,7 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
         for each, source in zip(inputs[len(inputs) - len(unread) :], unread, strict=True)
     ]
     inputs = [replace(each, learned=None, waiting=None) for each in inputs[: len(inputs) - len(unread)]]
-    held.workers.check(files, held.folder and held.folder.path)
+    held.workers.check(files, held.folder.path if held.folder else None)
     job = Job(
         recipe, settings_of(earlier.decoder(plan.backend)), plan.backend, held.store, len(files) == 1 or recipe.concat
     )

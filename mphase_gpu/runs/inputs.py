@@ -174,8 +174,8 @@ def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> li
     by_name = {trouble.name: folder for folder, trouble in state.troubles.items() if folder in state.waiting}
     by_name |= {stock.name: folder for folder, stock in stocks.items()}
     of_symbols = defaultdict[str | None, list[str]](list)
-    for folder, stock in stocks.items() if by_symbol else ():
-        of_symbols[stock.input["symbol"] or stock.symbol].append(folder)
+    for known in stocks.values() if by_symbol else ():
+        of_symbols[known.input["symbol"] or known.symbol].append(known.folder)
 
     def folder_of(each: Input) -> str | None:
         if each.name in by_name or not (by_symbol and each.symbol):

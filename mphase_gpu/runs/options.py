@@ -68,7 +68,8 @@ def decode_options(
 
 def update_options(plan: Plan, options: dict[str, Any]) -> tuple[Plan, Night]:
     night = Night(_reading(options), **_taken(options, "refit", "accept_jumps"))
-    running = {"symbol": None, "cluster": _cluster(options)} | _taken(options, "symbol", "workers", "pages", "backend")
+    running: dict[str, Any] = {"symbol": None, "cluster": _cluster(options)}
+    running |= _taken(options, "symbol", "workers", "pages", "backend")
     if options:
         raise TypeError(
             f"update has no option {sorted(options)[0]!r}. A market keeps the settings that it was made with."

@@ -45,7 +45,7 @@ def _prepared(bars: Bars, recipe: Recipe) -> tuple[Panel, Recipe]:
         found = None if bars.sources[0].error else (prepared_as_before(bars, [recipe])[0], recipe)
     else:
         prepared = prepare(in_exchange_time(bars, recipe)[0], recipe)
-        found = prepared and (prepared.rows, replace(prepared.recipes[0], uses_spans=False))
+        found = (prepared.rows, replace(prepared.recipes[0], uses_spans=False)) if prepared else None
     if bars.sources[0].error or not found:
         raise bars.sources[0].error or ValueError
     return found

@@ -221,7 +221,7 @@ def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> l
     outcomes = [
         Outcome.of_error(each, source.error or ValueError(), True) for each, source in zip(failed, unread, strict=True)
     ]
-    held.workers.check(files, held.folder and held.folder.path)
+    held.workers.check(files, held.folder.path if held.folder else None)
     outcomes += [outcome for done in in_rounds(inputs, run.round, run.parts_of, progress) for outcome in done.outcomes]
 
     untold = earlier.untold | {

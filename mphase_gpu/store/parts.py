@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..backends.records import Array
 from ..decoding.models import Models, StockModel
 from ..decoding.rows import Rows, Segment
 from ..decoding.shard import Shard, Standing, Stock
@@ -31,9 +32,8 @@ def read_panel(file: ArrayFile, zone: str, prefix: str = "", whole: bool = True)
     """Unless it is read ``whole``, it only serves to have rows taken from it."""
     read = file.__getitem__ if whole else file.flat
     columns = {name: read(f"{prefix}column.{name}") for name in file.names(f"{prefix}column.")}
-    return Panel(
-        Layout(file[f"{prefix}lengths"]), Clock(read(f"{prefix}ticks"), zone), read(f"{prefix}places"), columns
-    )  # type: ignore[arg-type]
+    places: Array = read(f"{prefix}places")
+    return Panel(Layout(file[f"{prefix}lengths"]), Clock(read(f"{prefix}ticks"), zone), places, columns)
 
 
 def write_segment(shelf: Shelf, segment: Segment) -> ArrayFile:

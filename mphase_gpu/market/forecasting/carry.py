@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy.linalg.blas import dtbsv
@@ -84,7 +84,7 @@ class Carry:
         padded = np.empty(len(values) + depth * len(stocks))
         padded[rows], padded[starts[:, None] + np.arange(depth)] = values, self._state(name, float, depth)
         self.after[name] = padded[(starts + self._n_settled)[:, None] + np.arange(depth)]
-        return [sum(padded[rows - lag] for lag in lags) / len(lags) for lags in groups]
+        return [reduce(np.add, (padded[rows - lag] for lag in lags)) / len(lags) for lags in groups]
 
     def by_slot(self, name: str, values: np.ndarray, slots: Slots) -> np.ndarray:
         """The sum of the values in each row's slot, of the rows that are known by then."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ...backends.records import Array
 from ...panel.layout import Layout
 from ...panel.panel import Panel
 from ..moves import RANGE, SPAN
@@ -59,7 +60,8 @@ class Fits(NamedTuple):
 
 def is_live(rows: Panel) -> np.ndarray:
     """(N,): whether a row has a return, and its price traded."""
-    return ~np.isnan(plain_returns(rows)) & (rows[SPAN] > 0)
+    returns: Array = plain_returns(rows)
+    return ~np.isnan(returns) & (rows[SPAN] > 0)
 
 
 def _following(layout: Layout, values: np.ndarray, horizon: int) -> np.ndarray:

@@ -129,7 +129,8 @@ class GroupFilter:
             is_held = np.arange(len(rows)) < np.repeat(bounds[:-1] + n_held, np.diff(bounds))
             return found[~is_held]
         given = [Rows(rows[start:stop], np.array([0, stop - start])) for start, stop in pairwise(bounds.tolist())]
-        series, passes = prepare_new(backend, given, take(self.scaler, members), self.lags), {}
+        series = prepare_new(backend, given, take(self.scaler, members), self.lags)
+        passes: dict[int, Array] = {}
         for same in alike(series.n_points > 0):
             weighed = take(self.model, members[same]).weigh(backend, take(series, same))
             found = backend.run(requests.Filter(going_on(backend.xp, weighed, n_held[same], ahead[same])))
