@@ -32,6 +32,7 @@ def decode(
     min_run: flag.MinRun = "auto",
     min_duration: flag.MinDuration = 1,
     switch_odds: flag.SwitchOdds = 1,
+    order_by: flag.OrderBy = None,
     shortest_stay: flag.ShortestStay = 10,
     missing: flag.Missing = "skip",
     transition: flag.Transition = None,
@@ -63,6 +64,7 @@ def decode(
         with lasting_imports():
             from ..runs import commands
 
+        options["order_by"] = int(order_by) if order_by and order_by.isdecimal() else order_by
         options["transition"] = transition and [
             list(map(flag.word_or_number, row.split(","))) for row in transition.split(";")
         ]

@@ -55,6 +55,7 @@ MinDuration = Annotated[int, _decoder("The fewest rows of a segment, the first a
 SwitchOdds = Annotated[
     float, _decoder("Keep an online label until another phase is this many times as likely.", metavar="ODDS")
 ]
+OrderBy = Annotated[str | None, _decoder("Number the phases by the rising mean of this column.", metavar="COLUMN")]
 ShortestStay = Annotated[float, _decoder("The floor on a phase's mean stay.", metavar="ROWS")]
 Missing = Annotated[str, _decoder("Skip a row with a blank cell, or label it from the others.", metavar="skip|partial")]
 Transition = Annotated[str | None, _decoder("Given transition chances, such as 0.99,0.01;0.02,0.98.", metavar="MATRIX")]

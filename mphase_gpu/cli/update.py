@@ -81,7 +81,9 @@ def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
         if len(changes) > _MOST_CHANGES:
             say(f"{stock['name']}: {len(changes):,} changes of phase; --json lists them all. The last:")
         for change in changes[-_MOST_CHANGES:]:
-            before, after = (phase_name(change[end], stock["phases"]) for end in ("from_phase", "to_phase"))
+            before, after = (
+                phase_name(change[end], stock["phases"], stock["order_by"]) for end in ("from_phase", "to_phase")
+            )
             say(f"{stock['name']}: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
         if stock.get("volatility") and stock["new_rows"] and (changes or len(stocks) <= MOST_LISTED):
             say(f"{stock['name']}: {risk_words(stock['volatility'], stock['value_at_risk'])}")

@@ -116,7 +116,10 @@ def _prepared(shard: Shard, stocks: np.ndarray, bars: Bars, rules: Rules) -> _Ni
     tail = tail_of(seam.bars, parts, rows)
     # Bars that end before the stored ones do leave the last longer bar as it is, and perhaps all of them.
     if len(early := np.flatnonzero(last_given < stored.bars.layout.lasts(stored.bars.ticks, NEVER))):
-        earlier = np.flatnonzero(last_given < stored.bars.layout.firsts(stored.bars.ticks, NEVER))
+        earlier = np.flatnonzero(is_earlier := last_given < stored.bars.layout.firsts(stored.bars.ticks, NEVER))
+        # Stored rows may lie between those and the last few bars, which must not take their place.
+        ends = np.where(is_earlier, last_given, np.iinfo(np.int64).max)
+        rows = rows.select(rows.ticks <= rows.layout.spread(ends.max(keepdims=True) if shard.series else ends))
         tail = Tail(
             tail.bars.replacing(earlier, stored.bars.take(earlier)),
             tail.parts.replacing(early, stored.parts.take(early)),
@@ -275,6 +278,7 @@ def _appended(night: _Night, rules: Rules) -> tuple[Shard, dict[int, Update]]:
         )
         all_stocks[stock] = altered(
             old,
+            n_phases=2 if old.n_phases == 1 and any(change["to_phase"] for change in changes[place]) else old.n_phases,
             n_nights=old.n_nights + 1,
             n_kept=int(n_kept[place]),
             price_scale=float(price_scales[place]),

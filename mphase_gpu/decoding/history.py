@@ -20,6 +20,7 @@ from ..market.preparation import is_evidence, plain_returns
 from ..market.statistics import ByPhase
 from ..panel.clock import Clock
 from ..panel.panel import Columns
+from .models import online_model
 from .rows import PHASE, chance_name, chances_of
 from .shard import Shard
 from .standing import LEVEL, RISK_COLUMNS
@@ -33,6 +34,8 @@ def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder
     rows = rows.select(is_evidence(rows, [recipe]))
     chances = np.stack([rows[chance_name(phase)] for phase in range(record.fit.n_phases)], dtype=np.float32)
     fit = replace(record.fit, labels=np.array(rows[PHASE]), probabilities=chances if record.fit.model else None)
+    if shard.stocks[stock].n_phases > fit.n_phases:
+        fit = replace(fit, n_phases=2, model=online_model(record), probabilities=np.pad(chances, ((0, 1), (0, 0))))
     whole = replace(record, fit=fit, container=Container(rows.times(0)), preparation=recipe.to_dict())
     return with_record(fresh_copy(template), whole)
 

@@ -20,7 +20,9 @@ from ..estimator.saving.schema import Entries
 from ..market.preparation import decoder_input
 from ..market.recipe import Recipe
 from ..method.hardware.choice import get_backend, host_backend
+from ..method.refinement.model import Model
 from ..method.refinement.online import GroupFilter
+from ..method.refinement.stand_in import with_stand_in
 from ..method.rows.imputing import Imputer, filled
 from ..panel.layout import Layout, beside, rows_of_spans
 from ..panel.panel import Panel
@@ -56,6 +58,11 @@ class StockModel(NamedTuple):
 class _Stack:
     filter: GroupFilter
     imputer: Imputer | None
+
+
+def online_model(record: Record) -> Model:
+    """A stock whose fit found one phase can still turn volatile."""
+    return with_stand_in(record.model) if record.model.n_phases == 1 else record.model
 
 
 def _shape(stock: int, model: StockModel) -> object:
@@ -98,7 +105,10 @@ class Models:
         for stocks in by_shape.values():
             records = [self.each[stock].record for stock in stocks]
             which[stocks], places[stocks] = len(stacks), np.arange(len(stocks))
-            scaler, model = stacked([own.fit.scaler for own in records]), stacked([own.model for own in records])
+            scaler, model = (
+                stacked([own.fit.scaler for own in records]),
+                stacked([online_model(own) for own in records]),
+            )
             stacks.append(
                 _Stack(GroupFilter(scaler, records[0].fit.lags, model), stacked([own.imputer for own in records]))
             )

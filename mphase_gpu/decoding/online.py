@@ -22,7 +22,7 @@ _FORGOTTEN = 5000  # rows, after which a filter no longer knows where it began
 
 def _last_chances(shard: Shard, stocks: np.ndarray, n_kept: np.ndarray, past: Panel, backend: str) -> np.ndarray:
     """(stocks, k): the probabilities of each stock's last kept row."""
-    k = shard.n_phases.max()
+    k = shard.n_chances
     chances = chances_of(past.cut(np.arange(len(past)), past.layout.lengths - 1, past.layout.lengths), k).T
     # A fitted row's were smoothed with later ones, and those have changed since.
     is_smoothed = (n_kept <= shard.rows.n_fitted[stocks]) & (n_kept < shard.rows.fitted.layout.lengths[stocks])
@@ -77,7 +77,7 @@ def labelled_online(
     """
     recipes, k, xp, everyone = (
         shard.models.recipes(stocks),
-        shard.n_phases.max(),
+        shard.n_chances,
         namespace(night.like),
         np.arange(len(stocks)),
     )
@@ -98,6 +98,8 @@ def labelled_online(
     chances = shard.models.filtered(
         backend, stocks, end_to_end([lags.beside(night.like), live]), lags.layout.lengths, last, k
     )
+    if not settings.has_stand_in:
+        chances[:, beside(chances, live.layout.spread(shard.n_phases[stocks] == 1))] = xp.asarray(np.eye(k, 1))
     phases = _phases(
         live.layout,
         chances,

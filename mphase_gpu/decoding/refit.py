@@ -44,7 +44,7 @@ def _corrected(recipes: list[Recipe], bars: Bars) -> list[Recipe]:
 
 def _stored_rows(shard: Shard, stocks: np.ndarray, bars: Bars) -> tuple[Panel, Tail]:
     rows = shard.rows.read(stocks)
-    labels = [PHASE, *map(chance_name, range(shard.n_phases.max()))]
+    labels = [PHASE, *map(chance_name, range(shard.n_chances))]
     columns = {name: values for name, values in rows.columns.items() if name not in labels}
     for at, (stock, source) in enumerate(zip(stocks, bars.sources, strict=True)):
         source.n_rows = int(rows.layout.lengths[at]) + shard.stocks[stock].rows_dropped

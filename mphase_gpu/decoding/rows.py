@@ -28,7 +28,10 @@ def label_columns(phases: Array, chances: Sequence[Array]) -> Columns:
 def chances_of(rows: Panel, n_phases: int) -> Array:
     """(n_phases, N) float64, which sum to one. A phase that a stock does not have has none."""
     xp = namespace(rows.like)
-    chances = xp.stack([rows[chance_name(phase)] for phase in range(n_phases)]).astype(np.float64)
+    chances = xp.zeros((n_phases, rows.layout.n_rows), dtype=np.float64)
+    for phase in range(n_phases):
+        if chance_name(phase) in rows:
+            chances[phase] = rows[chance_name(phase)]
     chances[xp.isnan(chances)] = 0
     chances /= xp.maximum(chances.sum(axis=0), 1e-300)
     return chances

@@ -59,7 +59,7 @@ class Stock:
     learned: Learned
     decoded: list[str]  # columns, as is the next
     described: list[str]  # none if the first release stored the stock, which kept no rows
-    n_phases: int
+    n_phases: int  # with the stand-in of a model that has one phase, once a row has been in it
     backend: str
     rows_dropped: int
     notes: list[str]
@@ -146,6 +146,11 @@ class Shard:
     @cached_property
     def n_phases(self) -> np.ndarray:
         return np.array([stock.n_phases for stock in self.stocks])
+
+    @property
+    def n_chances(self) -> int:
+        """The most probabilities that a row has. A stock with one phase has that of its stand-in too."""
+        return max(int(self.n_phases.max()), 2)
 
     @property
     def kind(self) -> object:

@@ -55,7 +55,7 @@ def _catch_up_labels(shard: Shard, now: Standing, stocks: np.ndarray) -> None:
     labelled, last = stocks[has_runs], of_stocks.lasts(runs.stop)[has_runs] - 1
     now.phase[labelled], now.last_tick[labelled] = of_stocks.lasts(runs.phase)[has_runs], ticks_at(last)
     last += to_own_rows[has_runs]
-    chances = chances_of(shard.rows.read(labelled, last, last + 1).on_host(), shard.n_phases.max())
+    chances = chances_of(shard.rows.read(labelled, last, last + 1).on_host(), shard.n_chances)
     now.probability[labelled] = chances[now.phase[labelled], np.arange(len(labelled))]
     now.n_labels_seen[stocks] = shard.rows.counts[stocks]
 
@@ -75,7 +75,7 @@ def _catch_up_known(shard: Shard, now: Standing, stocks: np.ndarray, backend: st
     stocks = stocks[[bool(shard.stocks[at].described and shard.models.each[at].record.fit.model) for at in stocks]]
     if not len(stocks):
         return
-    since, counts, k = now.since_row[stocks], shard.rows.counts[stocks], shard.n_phases.max()
+    since, counts, k = now.since_row[stocks], shard.rows.counts[stocks], shard.n_chances
     rows = shard.rows.read(stocks, np.maximum(since - _LEAD_IN, 0), since + _LONGEST_DELAY)
     rows = rows.select(is_evidence(rows, shard.models.recipes(stocks)))
     chances = shard.models.filtered(backend, stocks, rows, 0 * stocks, np.full((len(stocks), k), np.nan), k)

@@ -26,6 +26,8 @@ def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str
             f"A phase lasts {fit.shortest_stay:.0f} rows or fewer, but shortest_stay={settings.shortest_stay:g} holds "
             "the transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
         )
+    if (given := settings.given_transition()) is not None and not given.all():
+        found += mistakes.ruled_out_switches(results.runs(fit.labels, fit.bounds), fit.bounds, given)
     if fit.repeats:
         doubts.append(
             "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "

@@ -98,6 +98,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         Transition probabilities that are given, not learned.
     switch_odds : float
         An online label is kept until another phase is that many times as likely. 9 suits alerts.
+    order_by : str or int, optional
+        A column's name or place. The phases are then numbered by its rising mean.
 
     Attributes
     ----------
@@ -147,6 +149,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         missing: str = "skip",
         transition: Any = None,
         switch_odds: float = 1,
+        order_by: str | int | None = None,
     ) -> None:
         self.n_phases = n_phases
         self.n_balls = n_balls
@@ -168,6 +171,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         self.missing = missing
         self.transition = transition
         self.switch_odds = switch_odds
+        self.order_by = order_by
 
     def fit(self, X: Any, y: None = None, *, lengths: Sequence[int] | None = None, known: Any = None) -> Self:
         """Decode X.
@@ -352,7 +356,7 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
             return record.container.wrap(build(record.fit, record.container), name)
 
     def _phase_table(self) -> str:
-        return phase_table(self._record) if "_record" in vars(self) else ""
+        return phase_table(self._record, self.order_by) if "_record" in vars(self) else ""
 
     @property
     def _repr_html_(self) -> Callable[[], str]:

@@ -91,6 +91,18 @@ def other_scale(table: Table, scaler: Scaler) -> list[str]:
     return []
 
 
+def ruled_out_switches(runs: Runs, bounds: np.ndarray, transition: np.ndarray) -> list[str]:
+    """A chance of zero is taken as a very small one, since rows that contradict it must still get a label."""
+    is_switch = (runs.start[1:] == runs.stop[:-1]) & ~np.isin(runs.start[1:], bounds)
+    if not len(found := np.flatnonzero(is_switch & (transition[runs.phase[:-1], runs.phase[1:]] == 0))):
+        return []
+    before, after = runs.phase[found[0]], runs.phase[found[0] + 1]
+    return [
+        f"The labels make {len(found):,} switches to which transition gives no chance, first from phase {before} to "
+        f"{after} at row {runs.start[found[0] + 1]:,}. The rows contradict that matrix."
+    ]
+
+
 def eras(runs: Runs, index: object) -> list[str]:
     """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
     times = times_of(index)

@@ -11,13 +11,13 @@ from . import results
 from .record import Record
 
 
-def phase_table(record: Record) -> str:
+def phase_table(record: Record, order_by: object) -> str:
     import pandas as pd
 
     fit, index = record.fit, record.container.host_index
     runs, phases = results.runs(fit.labels, fit.bounds), range(fit.n_phases)
     rows, stays = np.bincount(runs.phase, runs.rows, fit.n_phases), np.bincount(runs.phase, minlength=fit.n_phases)
-    names = [f"{phase} ({phase_word(phase, fit.n_phases)})" for phase in phases]
+    names = [f"{phase} ({phase_word(phase, fit.n_phases, order_by)})" for phase in phases]
     columns = {
         "phase": names,
         "share of rows": [f"{share:.0%}" for share in rows / rows.sum()],

@@ -43,7 +43,8 @@ def simulate(model: PhaseDecoder, X: Any, n_rows: int, random_state: Any = 0) ->
     if not isinstance(model, PhaseDecoder):
         raise TypeError("simulate takes a fitted PhaseDecoder, then X, then the number of rows.")
     require_count("n_rows", n_rows, 1)
-    chain, rng, table = record_of(model).model.chain, make_generator(random_state), read_table(X)
+    record, rng = record_of(model), make_generator(random_state)
+    chain, table = record.model.chain, read_table(X, wanted=record.names)
     labels = np.asarray(to_host(model.predict(X, resume=False)))
     is_whole = ~np.isnan(to_host(table.rows)).any(axis=1)
     # The last line stands for "before the first row".

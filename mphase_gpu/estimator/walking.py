@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -14,8 +15,11 @@ from sklearn.base import clone
 from ..backends.groups import stacked
 from ..backends.protocol import Backend
 from ..backends.requests import Filter
-from ..method.hardware.choice import backend_for
+from ..method.hardware.choice import backend_for, get_backend
+from ..method.labelling import online_labels
 from ..method.numbering import Numbering
+from ..method.refinement.model import Model
+from ..method.refinement.stand_in import with_stand_in
 from ..method.rows.embedding import FEWEST_ROWS, Rows, prepare_new, surveyed
 from ..method.rows.imputing import filled
 from ..support.checks import require, require_count
@@ -31,7 +35,11 @@ _FILTERED_TOGETHER = 200_000  # rows
 
 
 class _Walk:
-    """One series, and what its windows have shown so far."""
+    """One series, and what its windows have shown so far.
+
+    A model serves for two steps. Its weight rises through the first and falls through the second, so that a refit
+    moves nothing at once.
+    """
 
     def __init__(self, name: Any, table: Table, backend: Backend, model: PhaseDecoder, window: int, step: int) -> None:
         self.name, self.table, self._window, self._step = name, table, window, step
@@ -43,39 +51,68 @@ class _Walk:
             listed = int(np.isnan(to_host(table.rows)).all(axis=1).argmin())
         enough = min(window, max(window // 2, FEWEST_ROWS + model.lags))
         self.days = [today for today in range(window, len(missing), step) if today - listed >= enough]
-        n_phases = model.n_phases
-        if n_phases == "auto":
-            n_phases = clone(model).fit(self.before(self.days[0])).n_phases_ if self.days else 1
-        self.n_phases, self._numbering = int(n_phases), Numbering(int(n_phases))
-        self.result = np.full((len(missing), self.n_phases), np.nan)
+        self.model = clone(model).set_params(
+            order_by=settings_of(model).ordering_column(table.names, self.rows.shape[1])
+        )
+        self.model.n_phases = self.n_phases = self._first_count() if model.n_phases == "auto" else int(model.n_phases)
+        self._numbering = Numbering(self.n_phases, by_means=model.order_by is not None)
+        self._sums, self._weights = np.zeros((len(missing), self.n_phases)), np.zeros((len(missing), 1))
         self._earlier: np.ndarray | None = None
+
+    def _first_count(self) -> int:
+        """Of the first window that can be fitted. A quiet one must leave room for a crisis."""
+        for today in self.days:
+            with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # the walk will tell of this window
+                return max(clone(self.model).fit(self.before(today)).n_phases_, 2)
+        return 2
 
     def before(self, today: int) -> Any:
         return self.rows[today - self._window : today]
 
     def seen(self, today: int) -> Any:
-        return self.rows[today - self._window : today + self._step]
+        return self.rows[today - self._window : today + 2 * self._step]
+
+    def filtering(self, record: Record) -> Model:
+        lacks_a_phase = record.fit.n_phases < self.n_phases and self.model.order_by is None
+        return with_stand_in(record.model) if lacks_a_phase else record.model
 
     def add(self, today: int, record: Record, probabilities: np.ndarray) -> None:
-        """``probabilities`` (rows, k) are of the window and the step after it."""
+        """``probabilities`` (rows, k) are of the window and two steps after it. A stand-in counts as the top phase."""
         # The last model's view of the rows that both have seen shows which phases are the same.
-        known, earlier = np.where(np.isnan(probabilities), 0, probabilities), self._earlier
+        known, earlier = np.nan_to_num(probabilities[: self._window + self._step, : record.fit.n_phases]), self._earlier
         overlap = None if earlier is None else earlier.T @ known[: len(earlier)] / max(len(earlier), 1)
         numbers = self._numbering.of(np.asarray(record.fit.levels), self._window * record.model.chain.initial, overlap)
-        shown, carried = (np.eye(self.n_phases)[each] for each in numbers)
-        self.result[today : today + self._step] = probabilities[self._window :] @ shown
-        self._earlier = known[self._step :] @ carried
+        shown, carried = np.append(numbers[0], self.n_phases - 1)[: probabilities.shape[1]], numbers[1]
+        self._earlier = known[self._step :] @ np.eye(self.n_phases)[carried]
+        ahead = probabilities[self._window :] @ np.eye(self.n_phases)[shown]
+        weights = 1 + 1e-9 - np.abs(np.arange(1, len(ahead) + 1)[:, None] / self._step - 1)
+        self._sums[today : today + len(ahead)] += weights * ahead
+        self._weights[today : today + len(ahead)] += weights
 
-    def skip(self) -> None:
-        self._earlier = None
+    def skip(self, today: int) -> None:
+        self._earlier, self._weights[today : today + self._step] = None, np.nan
+
+    def result(self, labels: bool) -> np.ndarray:
+        chances = self._sums / np.where(self._weights > 0, self._weights, np.nan)
+        if not labels:
+            return chances
+        whole = np.array([0, len(chances)])
+        return online_labels(get_backend("numpy"), chances, whole, settings_of(self.model).hold).astype(np.int64)
 
 
 def walk_forward(
-    X: Any, model: PhaseDecoder | None = None, *, window: int, step: int | None = None, progress: Progress = False
+    X: Any,
+    model: PhaseDecoder | None = None,
+    *,
+    window: int,
+    step: int | None = None,
+    labels: bool = False,
+    progress: Progress = False,
 ) -> Any:
     """Online probabilities, from a copy of ``model`` that is fitted again and again on the last ``window`` rows.
 
-    A phase keeps its number from fit to fit, and one that a fit does not find has probability 0.
+    A phase keeps its number from fit to fit, and each fit fades into the next. Where a window holds too few phases,
+    a wider copy of its widest stands in for the top one.
 
     Parameters
     ----------
@@ -86,13 +123,15 @@ def walk_forward(
         Rows in each fit.
     step : int, optional
         Rows between fits; by default a quarter of the window.
+    labels : bool
+        Return the online labels, under the model's ``switch_odds`` and ``min_duration``; -1 where there is none.
     progress : bool or function
         As for ``decode_many``.
 
     Returns
     -------
     array or frame of shape (rows, phases), or a dict of them
-        NaN in the first window, and for a late listing until it has half a window of rows.
+        NaN in the first window, and for a late listing until it has half a window of rows. With ``labels``, (rows,).
 
     Examples
     --------
@@ -122,8 +161,8 @@ def walk_forward(
             warnings.warn(f"{walk.name}: {mistake}" if is_many else mistake, stacklevel=2)
     if not is_many and not walks[0].days:
         raise ValueError(f"Too few rows: no window of X has {window // 2:,} rows after its leading blanks.")
-    fits = iter(counted(_fits(walks, model), sum(len(walk.days) for walk in walks), progress, "Walking forward"))
-    while some := list(islice(fits, _FILTERED_TOGETHER // (window + step) + 1)):
+    fits = iter(counted(_fits(walks), sum(len(walk.days) for walk in walks), progress, "Walking forward"))
+    while some := list(islice(fits, _FILTERED_TOGETHER // (window + 2 * step) + 1)):
         filtered = _filtered(backend, some)
         for place, ((walk, today), outcome) in enumerate(some):
             if not isinstance(outcome, Exception):
@@ -133,21 +172,23 @@ def walk_forward(
             if not is_many:
                 raise outcome
             warnings.warn(f"{walk.name}: {outcome} {where}", stacklevel=2)
-            walk.skip()
+            walk.skip(today)
     results = {}
     for walk in walks:
         with beside(walk.table.rows):
-            results[walk.name] = walk.table.container.wrap(walk.result)
+            results[walk.name] = walk.table.container.wrap(walk.result(labels))
     return results if is_many else results[None]
 
 
 _Window = tuple[tuple[_Walk, int], Outcome]
 
 
-def _fits(walks: list[_Walk], model: PhaseDecoder) -> Iterator[_Window]:
-    for count in sorted({walk.n_phases for walk in walks}):
-        own, template = [walk for walk in walks if walk.n_phases == count], clone(model).set_params(n_phases=count)
-        if model.warm_start:
+def _fits(walks: list[_Walk]) -> Iterator[_Window]:
+    alike = defaultdict[object, list[_Walk]](list)
+    for walk in walks:
+        alike[walk.n_phases, walk.model.order_by].append(walk)
+    for own in alike.values():
+        if (template := own[0].model).warm_start:
             yield from (fitted for walk in own for fitted in _warm_fits(walk, clone(template)))
         else:
             yield from fit_together((((walk, day), walk.before(day)) for walk in own for day in walk.days), template)
@@ -164,24 +205,24 @@ def _warm_fits(walk: _Walk, model: PhaseDecoder) -> Iterator[_Window]:
 
 
 def _filtered(backend: Backend, windows: list[_Window]) -> dict[int, np.ndarray]:
-    """By place among the windows: (rows, k) online probabilities of the window and its step."""
+    """By place among the windows: (rows, k) online probabilities of the window and two steps."""
     alike, found = defaultdict(list), dict[int, np.ndarray]()
     for place, ((walk, today), outcome) in enumerate(windows):
         if not isinstance(outcome, Exception):
-            evidence = (record := record_of(outcome)).model.evidence
+            evidence = (model := walk.filtering(record := record_of(outcome))).evidence
             shapes = (
                 evidence.weights.shape,
                 evidence.basis.axes.shape,
                 evidence.balls.centers.shape,
                 evidence.bulk is None,
             )
-            alike[shapes, str(walk.rows.device)].append((place, record, walk.seen(today)))
-    for places, records, seen in (zip(*members, strict=True) for members in alike.values()):
+            alike[shapes, str(walk.rows.device)].append((place, record, model, walk.seen(today)))
+    for places, records, models, seen in (zip(*members, strict=True) for members in alike.values()):
         with backend.session(seen[0]):
             whole = filled(backend, seen, [own.imputer for own in records])
             rows = [Rows(own, np.array([0, len(own)])) for own in whole]
             series = prepare_new(backend, rows, stacked([own.fit.scaler for own in records]), records[0].fit.lags)
-            passes = backend.run(Filter(stacked([own.model for own in records]).weigh(backend, series)))
+            passes = backend.run(Filter(stacked(models).weigh(backend, series)))
             found |= {place: own.T for place, own in zip(places, backend.fetch(passes), strict=True)}
             for place, missing in zip(
                 places, [] if series.missing is None else backend.fetch(series.missing), strict=False

@@ -38,7 +38,9 @@ def market_page(state: State, rows: dict[str, Row], aligned: Aligned | None, war
     market = (
         (aligned, aligned.volatile_share["volatile_share"], state.links.digest) if aligned and state.links else None
     )
-    return index_page(list(rows.values()), decoded, market, warnings).encode(errors="replace")
+    return index_page(list(rows.values()), decoded, market, warnings, state.settings["order_by"]).encode(
+        errors="replace"
+    )
 
 
 def _rows(state: State, folder: Folder) -> dict[str, Row]:

@@ -76,6 +76,8 @@ def _record(history: History, summary: Row) -> Row:
 def _write_data(draft: Draft, history: History, folder: Folder, old: Row, intact: set[str]) -> None:
     """The files that have changed since ``old``, or are not among the ``intact``."""
     stock, packed, n_nights = history.stock, folder.format == "parquet", old.get("nights", 0)
+    if old and old["summary"]["phases"] != stock.n_phases:  # it has entered its stand-in
+        intact = intact - {files.MODEL, files.LABELS}
     if files.MODEL not in intact:
         draft.write(files.MODEL, files.model(history, packed))
     if history.shown and (files.ROWS not in intact or stock.rescaled_in > n_nights):

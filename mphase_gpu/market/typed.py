@@ -49,6 +49,11 @@ def _doubts(given: Panel, roles: dict[str, str], bars: Panel, recipe: Recipe) ->
     is_doubted = ~layout.has_rows
     is_doubted[layout.flagged(bars.ticks <= layout.previous(bars.ticks, NEVER))] = True
     is_doubted[layout.flagged(close <= 0)] = True
+    if (is_daily := bars.bar_ticks >= NEARLY_A_DAY.value).any() and (
+        np.diff(bars.clock.ticks) < NEARLY_A_DAY.value
+    ).any():
+        is_soon = bars.ticks < layout.previous(bars.ticks, NEVER) + NEARLY_A_DAY.value  # a day may come twice
+        is_doubted[layout.flagged(is_soon & layout.spread(is_daily))] = True
     for name, values in bars.columns.items():
         is_doubted[layout.flagged(xp.isinf(values) | (values < 0) if name in ACTIVITY else xp.isinf(values))] = True
     if "high" in bars and "low" in bars:

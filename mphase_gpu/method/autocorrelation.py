@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,9 @@ _WINDOW, SAMPLED_ROWS = 20, 2048
 _REPEATING = 0.6  # returns are near 0, and volume is up to 0.9 but comes beside them
 _STRONGLY_REPEATING = 0.75  # beyond a mild autoregression
 _WANDERING = 0.97
+_SMOOTH = 0.85  # a mean over seven rows
+_WHITE = 0.35  # the autocorrelation of a moving average's changes is nearer to zero, and a waveform's is not
+_REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% bound for a random walk
 
 
 def _largest(centered: np.ndarray) -> np.ndarray:
@@ -49,11 +53,39 @@ class Autocorrelation:
     def is_everywhere(self) -> np.ndarray:
         return np.fmin.reduce(self.largest, axis=1) > _REPEATING
 
-    def is_within(self, backend: Backend, labels: Ragged, n_phases: int) -> np.ndarray:
+    @cached_property
+    def _changes(self) -> np.ndarray:
+        """(members, columns, rows of a window less one, windows)."""
+        return np.diff(self.sample.reshape(*self.sample.shape[:2], _WINDOW, -1), axis=2)
+
+    @cached_property
+    def _reversion(self) -> np.ndarray:
+        """(members, columns): one less the autocorrelation at one row; NaN for a column that does not vary."""
+        variance = np.where(np.isnan(self.largest), np.nan, self.sample.var(axis=2))
+        return np.square(self._changes).mean(axis=(2, 3)) / (2 * variance)
+
+    @property
+    def is_smooth(self) -> np.ndarray:
+        """(members,): whether every column moves little from row to row, as moving averages and sensors' levels do."""
+        if not (suspect := np.fmin.reduce(self.largest, axis=1) > _SMOOTH).any():
+            return suspect
+        return suspect & (np.fmax.reduce(self._reversion, axis=1) < 1 - _SMOOTH)
+
+    def _are_averages(self, n_rows: np.ndarray) -> np.ndarray:
+        """(members,): smooth, but neither a waveform nor a random walk."""
+        changes = self._changes
+        of_changes = (changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / (
+            np.square(changes).sum(axis=(2, 3)) + 1e-30
+        )
+        reverts = np.fmax.reduce(self._reversion, axis=1) * n_rows > _REVERTING
+        return self.is_smooth & reverts & (np.abs(of_changes).mean(axis=1) < _WHITE)
+
+    def is_within(self, backend: Backend, labels: Ragged, n_phases: int, is_anchored: np.ndarray) -> np.ndarray:
         """(members,). Phases that differ in their means make rows alike too, so those are taken out."""
         strong = np.fmin.reduce(self.largest, axis=1) > _STRONGLY_REPEATING
         if not (suspect := strong | (self.largest > _WANDERING).any(axis=1)).any():
             return suspect
+        suspect &= ~(is_anchored & self._are_averages(labels.widths))
         member = (backend.run(Gather(labels, self.rows))[:, None] == np.arange(n_phases)[:, None]).astype(np.float32)
         left = _largest(
             self.sample - self.sample @ member.swapaxes(1, 2) / np.maximum(member.sum(axis=2), 1)[:, None] @ member

@@ -34,6 +34,21 @@ def levels_of(
     return np.log(np.maximum(variances, 1e-30)) - 2 * unit[:, None], found.sizes
 
 
+def means_of(
+    backend: Backend, series: Series, scaler: Scaler, labels: Ragged, n_phases: int, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As ``levels_of``, where a level is the mean of one of ``columns`` (members,), in the units of the rows."""
+    xp, first = backend.xp, series.points.height - series.n_columns
+    means, sizes = np.zeros((2, len(columns), n_phases))
+    for member, column in enumerate(columns.tolist()):
+        is_own = labels[member] == xp.arange(n_phases)[:, None]
+        sizes[member] = backend.to_host(is_own.sum(axis=1))
+        sums = backend.to_host((is_own * series.points[member][first + column]).sum(axis=1, dtype=np.float64))
+        unit = np.maximum(sizes[member], 1) * (scaler.weight[member, column] or 1)
+        means[member] = scaler.mean[member, column] + sums / unit
+    return means, sizes
+
+
 def calm_first(levels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """(members, k): the phases by their rising levels, and after them any that hold no row."""
     return np.argsort(np.where(sizes > 0, levels, np.inf), axis=1, kind="stable")
@@ -59,8 +74,8 @@ def by_clear_spread(levels: np.ndarray, sizes: np.ndarray, earlier: np.ndarray, 
 class Numbering:
     """Carries the numbers of up to ``n_phases`` phases from each window's fit to the next."""
 
-    def __init__(self, n_phases: int) -> None:
-        self._n_phases = n_phases
+    def __init__(self, n_phases: int, by_means: bool) -> None:
+        self._n_phases, self._by_means = n_phases, by_means
         self._levels: list[np.ndarray] = []  # by number, of each window that found every phase
 
     def of(self, levels: np.ndarray, sizes: np.ndarray, overlap: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +94,8 @@ class Numbering:
         lineage = linear_sum_assignment(-held)[1] if usual is not None else evenly
         gap = float(np.diff(np.sort(usual)).min()) if usual is not None and len(usual) > 1 else 0.0
         numbers = np.empty_like(lineage)
-        numbers[by_clear_spread(levels, sizes, lineage, gap)] = np.sort(lineage)
+        order = np.argsort(levels) if self._by_means else by_clear_spread(levels, sizes, lineage, gap)
+        numbers[order] = np.sort(lineage)
         if len(levels) == self._n_phases:
             self._levels.append(levels[np.argsort(numbers)])
-        return numbers, numbers if gap > _WIDE_GAP else lineage
+        return numbers, numbers if gap > _WIDE_GAP or self._by_means else lineage

@@ -16,12 +16,12 @@ from . import tuning
 from .autocorrelation import SAMPLED_ROWS, Autocorrelation
 from .fit import Fit
 from .labelling import smoothed_labels
-from .numbering import by_clear_spread, calm_first, differ_clearly, levels_of
+from .numbering import by_clear_spread, calm_first, differ_clearly, levels_of, means_of
 from .paper import clustering
 from .paper.balls import Balls, Seeds, draw_seeds, grow_balls
 from .paper.folding import folded, shifts_in_mean
 from .paper.hfs import automatic_min_run, penalty_value
-from .refinement import guided, selection
+from .refinement import anchored, guided, selection
 from .refinement.algebra import diagonal
 from .refinement.design import build_design, wanted_rows
 from .refinement.dynamics import Innovations, find_innovations
@@ -128,6 +128,7 @@ class _Fitting:
         )
         self._emissions = Emissions(found, bits, n_points, backend.run(Switches(found)))
         self._autocorrelation = Autocorrelation.of(backend, self._series)
+        self._is_anchored = np.zeros(len(self._all), bool)
 
     def fits(self) -> Iterator[tuple[int, Fit]]:
         backend, settings = self._backend, self._settings
@@ -158,7 +159,8 @@ class _Fitting:
                 ],
                 recent=self._recent(own),
                 sample=backend.run(Gather(series.points, sampled)) if series.n_columns > 1 else None,
-                repeats=not series.lags and take(self._autocorrelation, own).is_within(backend, labels, k),
+                repeats=not series.lags
+                and take(self._autocorrelation, own).is_within(backend, labels, k, self._is_anchored[own]),
                 shortest_stay=phases.shortest_stay,
                 levels=phases.levels,
             )
@@ -190,7 +192,12 @@ class _Fitting:
         return clustering.cluster(self._backend, take(self._emissions, own), n_phases, rule, rate, effort, self._draws)
 
     def _levels(self, own: np.ndarray, labels: Ragged, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
-        return levels_of(self._backend, take(self._series, own), take(self._members.scaler, own), labels, n_phases)
+        series, scaler = take(self._series, own), take(self._members.scaler, own)
+        if self._settings.order_by is None:
+            return levels_of(self._backend, series, scaler, labels, n_phases)
+        names = (self._rows[place].names for place in self._members.place[own].tolist())
+        columns = np.array([self._settings.ordering_column(each, series.n_columns) for each in names])
+        return means_of(self._backend, series, scaler, labels, n_phases, columns)
 
     def _clustered(self) -> Iterator[_Phases]:
         """The paper's method."""
@@ -273,6 +280,7 @@ class _Fitting:
         (earlier, known), asked, backend = self._guidance, self._settings.n_phases, self._backend
         scores = np.full((len(self._all), max(tuning.MOST_PHASES, 0 if isinstance(asked, str) else asked) + 1), -np.inf)
         scores[:, 1], free = 0, replace(problem, transition=None)
+        by_means = self._settings.order_by is not None
 
         def paper_start(own: np.ndarray, n_phases: int) -> Ragged:
             return self._cluster(own, n_phases, clustering.ROUGH).labels
@@ -286,18 +294,34 @@ class _Fitting:
             series = prepare_new(backend, self._rows, stacked([earlier.scaler]), earlier.lags)
             if runs := guided.resume(problem, stacked([earlier.model]), series):
                 scores[0, runs.n_phases] = selection.score(runs)[0]
-                return [runs], scores, "as before" if problem.transition is None else "given"
+                return (
+                    [runs],
+                    scores,
+                    "given" if problem.transition is not None else "calm first" if by_means else "as before",
+                )
         if isinstance(asked, str):
             return *selection.choose_count(trials, self._all), "calm first"
         if problem.transition is None or asked == 1:
-            return selection.with_count(trials, self._all, asked), scores, "calm first"
+            found = self._of_levels(problem, asked)
+            others = self._all[~self._is_anchored]
+            return found + (selection.with_count(trials, others, asked) if len(others) else []), scores, "calm first"
         runs = trials.fit(self._all, asked)
         levels, sizes = self._levels(self._all, backend.run(ArgMax(runs.probabilities)), asked)
         return (
-            [guided.follow_transition(problem, runs, calm_first(levels, sizes), differ_clearly(levels))],
+            [guided.follow_transition(problem, runs, calm_first(levels, sizes), differ_clearly(levels) | by_means)],
             scores,
             "given",
         )
+
+    def _of_levels(self, problem: Problem, n_phases: int) -> list[Runs]:
+        """The members whose rows are smooth, each held to its k-means."""
+        if self._series.lags or n_phases < 2:
+            return []
+        self._is_anchored = self._autocorrelation.is_smooth
+        return [
+            anchored.anchored(problem, member, anchored.level_labels(problem, member, n_phases, self._draws), n_phases)
+            for member in np.flatnonzero(self._is_anchored).tolist()
+        ]
 
     def _order(self, phases: _Phases, sizes: np.ndarray, numbering: str) -> tuple[np.ndarray, np.ndarray]:
         """(members, k) the phases in the order of their numbers; and how many of them are kept."""

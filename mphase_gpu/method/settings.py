@@ -51,6 +51,7 @@ class Settings:
     missing: str = "skip"
     transition: Any = None
     switch_odds: float = 1
+    order_by: Any = None
 
     def __post_init__(self) -> None:
         known = is_one_of(self.n_phases, "auto") or is_count(self.n_phases, 1, _MOST_PHASES)
@@ -73,6 +74,8 @@ class Settings:
         require(is_number(stay) and stay >= 1, "shortest_stay", "a number of rows, at least 1", stay)
         odds = self.switch_odds
         require(is_number(odds) and odds >= 1, "switch_odds", "a number of at least 1", odds)
+        is_column = self.order_by is None or isinstance(self.order_by, str) or is_count(self.order_by, 0)
+        require(is_column, "order_by", "None, or a column's name or place", self.order_by)
         require(is_one_of(self.missing, "skip", "partial"), "missing", "'skip' or 'partial'", self.missing)
         if self.given_transition() is not None and not self.refine:
             raise ValueError("transition needs refine=True: the paper's method has no chain.")
@@ -80,6 +83,22 @@ class Settings:
     @property
     def hold(self) -> Hold:
         return Hold(int(self.min_duration), float(self.switch_odds))
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Whether a phase that a fit lacks may be made up: only a wider one can be."""
+        return self.n_phases != 1 and self.order_by is None
+
+    def ordering_column(self, names: list[Any] | None, n_columns: int) -> int | None:
+        """A name comes before a place."""
+        if self.order_by is None:
+            return None
+        if names and self.order_by in names:
+            return names.index(self.order_by)
+        wanted = f"one of the columns {names}, or " if names else ""
+        is_place = is_count(self.order_by, 0, n_columns - 1)
+        require(is_place, "order_by", f"{wanted}a column's place from 0 to {n_columns - 1}", self.order_by)
+        return int(self.order_by)
 
     def given_transition(self) -> np.ndarray | None:
         if self.transition is None:

@@ -66,6 +66,7 @@ class Grid(Remarks):
     inner_name: str = ""
     first_day: str = "1899-12-30"  # of a spreadsheet's serial numbers
     zone: str | datetime.tzinfo | None = None  # that the file itself gives to times with no offset
+    exchange_zone: str | datetime.tzinfo | None = None  # that it names beside times in UTC
     date_order: str | None = None  # that the dates showed
     decimal: str | None = None  # and the numbers
     names_found: list[str] | None = None  # for columns that were told by their values

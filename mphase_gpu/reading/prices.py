@@ -84,8 +84,14 @@ def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: 
     prices = [role for role in PRICES if role in own and not np.isnan(own[role]).all()]
     if not prices:
         return {"close": np.full(len(grid.lines), np.nan)}
+    cause = "has no values, as with formulas that were never computed"
+    if (
+        prices[0] == "adjusted"
+        and len(prices) > 1
+        and (wrong := (own["adjusted"] < 0) & (own[prices[1]] > 0)).sum() > 3
+    ):
+        cause, prices = f"is below zero in {wrong.sum():,} rows", prices[1:]
     if "adjusted" in own and prices[0] != "adjusted":
-        cause = "has no values, as with formulas that were never computed"
         grid.warn(f"The column {grid.name_of(roles['adjusted'])!r} {cause}, so the plain close was used.", symbol)
     if plain(name := grid.name_of(roles[prices[0]])) in _CRSP_PRICES and (own[prices[0]] < 0).any():
         grid.note(f"A negative {name} is CRSP's mark for the middle of bid and ask, so its size was used.")
@@ -140,7 +146,8 @@ def _usable(sheet: Sheet, rows: pd.DataFrame, symbol: str, is_alone: bool) -> np
     if kept.all():
         return None
     if is_alone and (blank := np.isnan(close)).any():
-        grid.note(f"Dropped {blank.sum():,} rows with no price, at {grid.where(grid.lines[blank])}.")
+        tell = grid.warn if blank.mean() > 0.5 and sheet.symbol_position is None else grid.note
+        tell(f"Dropped {blank.sum():,} rows with no price, at {grid.where(grid.lines[blank])}.")
     for wrong, cause, say in (
         (close == 0, "of zero, as on a halted day", grid.note),
         (close < 0, "below zero", grid.warn),

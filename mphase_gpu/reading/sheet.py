@@ -21,6 +21,7 @@ from .options import Learned, ReadOptions, option
 
 _SAMPLE = 250
 _MOST_VARIANTS = 20
+_FIRST_EPOCH, _A_MONTH = 1e8, 32 * 86_400  # seconds
 
 
 class Sheet:
@@ -82,7 +83,8 @@ class Sheet:
     def times(self) -> pd.DatetimeIndex | None:
         """As the file has them. ``split`` puts them into their zone."""
         if not self._time_positions:
-            day = named_day(self.grid, self.options) if self.is_part else None
+            is_told = (self.options.date or self.options.date_order) and not self.wanted
+            day = named_day(self.grid, self.options) if self.is_part or is_told else None
             return None if day is None else pd.DatetimeIndex(np.full(len(self.grid.lines), day, "M8[ns]"), name="time")
         times = parse_times(self.grid, self._time_positions, self._is_date, self.options).rename("time")
         zones = (zone_in_name(self.grid.name_of(at)) for at in self._time_positions)
@@ -183,9 +185,16 @@ class Sheet:
                     filled = column[column.str.contains(r"\d") if is_text(column) else column.notna()].iloc[:20]
                     is_numeric = len(filled) and sampled_numbers(filled, self.options.decimal) is not None
                     values = np.full(len(rows), np.nan) if is_numeric else None  # a stock that is listed only later
-                if values is not None:
+                if values is not None and not self._is_second_clock(values, rows):
                     sample[at] = values
         return sample
+
+    def _is_second_clock(self, values: np.ndarray, rows: np.ndarray) -> bool:
+        """Whether a column counts about the rows' own times since 1970, in any unit."""
+        if self.times is None or not len(rows) or not values[0] > _FIRST_EPOCH:
+            return False
+        seconds = self.times.asi8[rows] / 1e9
+        return any((np.abs(values / 1000**power - seconds) < _A_MONTH).all() for power in range(4))
 
     def split(
         self, rows: pd.DataFrame, kept: np.ndarray | None = None, by_symbol: bool = True
@@ -211,6 +220,8 @@ class Sheet:
             return rows
         if times.tz is None and self.grid.zone:
             times = localize(times, self.grid.zone)
+        elif times.tz is not None and self.grid.exchange_zone:
+            times = times.tz_convert(self.grid.exchange_zone)
         times = localize(times, self.options.timezone) if self.options.timezone else times
         return rows if times is rows.index else rows.set_axis(times)
 

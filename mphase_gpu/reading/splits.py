@@ -13,7 +13,7 @@ from ..panel.panel import Panel
 from ..panel.times import is_intraday
 
 _RATIOS = np.array([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
-LEAST_SPLIT = 1.42
+LEAST_SPLIT, _LEAST_REVERSE = 1.42, 1.75
 _TYPICAL_MOVES = 10
 _AROUND = 20  # rows
 _BURST = 1.7  # times the upper quartile of the recent turnover
@@ -57,17 +57,17 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
         ratio = nearest_ratio(jump)
         near = abs(np.log(ratio) - abs(jump)) < np.clip(4 * typical, 0.03, 0.07) or abs(jump) > np.log(4)
         comes_back = np.abs(moves[row] + moves[max(row - 1, 0) : row + 2]).min() < 0.1
-        is_adjusted = adjusted_from is not None and row >= adjusted_from
-        if (
-            not near
-            or abs(jump) <= _TYPICAL_MOVES * typical
-            or (is_adjusted and not comes_back)
-            or _has_burst(bars, row + 1)
-        ):
+        is_adjusted, is_other_unit = adjusted_from is not None and row >= adjusted_from, ratio == _RATIOS[-1]
+        if not near or abs(jump) <= _TYPICAL_MOVES * typical:
+            continue
+        # A rise by a half is far more often a good day than a reverse split.
+        is_no_split = (is_adjusted or 0 < jump < np.log(_LEAST_REVERSE)) and not comes_back
+        if not is_other_unit and (is_no_split or _has_burst(bars, row + 1)):
             continue
         when = bars.index[row + 1].strftime("%Y-%m-%d %H:%M" if is_intraday(bars.index) else "%Y-%m-%d")
         split = f"an unadjusted {ratio:g}-for-1 split" if jump < 0 else f"an unadjusted 1-for-{ratio:g} reverse split"
-        cause = "a wrong price" if comes_back else split
+        unit = "a change of unit, as between pence and pounds" + f", or {split}" * (not is_adjusted)
+        cause = "a wrong price" if comes_back else unit if is_other_unit else split
         found[row + 1] = (
             f"The price goes from {close[row]:g} to {close[row + 1]:g} on {when}, which looks like {cause}."
         )

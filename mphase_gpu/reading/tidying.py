@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..panel.panel import Panel
 from ..panel.resampling import resampled
-from ..panel.times import is_intraday
+from ..panel.times import NEARLY_A_DAY, is_intraday
 from .grid import Remarks
 from .meanings.names import FIELDS
 from .options import option
@@ -39,6 +39,14 @@ def are_trades(rows: pd.DataFrame) -> bool:
     )
 
 
+def _one_stamp_a_day(rows: pd.DataFrame) -> pd.DataFrame:
+    """Among daily bars, a day that comes again with a time of day, as a live quote does, is the same bar."""
+    if len(rows) < 2 or np.diff(rows.index.asi8).min() >= NEARLY_A_DAY.value or is_intraday(rows.index):
+        return rows
+    days = rows.index.tz_localize(None).normalize()
+    return rows.set_axis(rows.index[days.searchsorted(days)])
+
+
 def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_traded: bool) -> pd.DataFrame:
     """``rows`` are oldest first, and may have a column VARIANT of "name=value", which tells rows of one time apart."""
     variants, rows = rows.get(VARIANT), rows.drop(columns=VARIANT) if VARIANT in rows else rows
@@ -47,6 +55,7 @@ def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_trad
         price = rows["close"]
         bars = resample(rows.assign(open=price, high=price, low=price, trades=1.0), "1min")
         return bars[[name for name in dict.fromkeys([*FIELDS, *bars]) if name in bars]]
+    rows = _one_stamp_a_day(rows)
     ticks = rows.index.asi8
     if not (ticks[1:] == ticks[:-1]).any():
         return rows

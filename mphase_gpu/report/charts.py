@@ -78,7 +78,7 @@ def stock_chart(history: History) -> Markup:
         "phases": _packed(history.phases.astype(np.int8)),
         "probabilities": list(map(_packed, percents)),
         "lanes": [{"name": str(name), "values": _packed(values.to_numpy().astype("<f4"))} for name, values in lanes],
-        "names": [phase_name(phase, count) for phase in range(count)],
+        "names": [phase_name(phase, count, history.template.order_by) for phase in range(count)],
         "colors": list(map(color, range(count))),
         "fitted": history.n_fitted,
         "logarithmic": history.prices is not None
@@ -88,7 +88,7 @@ def stock_chart(history: History) -> Markup:
     return _chart("stock.js", data, f"Drag to zoom, or click a segment. Times with no rows take no space.{some}")
 
 
-def market_chart(panel: Aligned, share: pd.Series, groups: list[int | None]) -> Markup:
+def market_chart(panel: Aligned, share: pd.Series, groups: list[int | None], word: str) -> Markup:
     order = sorted(range(len(groups)), key=lambda stock: groups[stock] or len(groups) + 1)
     starts = bin_starts(len(share), int(np.clip(_HEAT_CELLS // len(order), _FEWEST_BINS, _MOST_BINS)))
     heat = np.empty((len(order), len(starts)), np.int8)
@@ -101,8 +101,9 @@ def market_chart(panel: Aligned, share: pd.Series, groups: list[int | None]) -> 
         "names": [panel.names[stock] for stock in order],
         "groups": [groups[stock] for stock in order],
         "color": color(1),
+        "word": word,
     }
     binned = f" A column spans about {len(share) / len(starts):,.0f} rows." * (len(share) > 1.5 * len(starts))
-    caption = "Orange is volatile, blue is not, and white has no data. A number is the stock's group. "
+    caption = f"Orange is {word}, blue is not, and white has no data. A number is the stock's group. "
     caption += "Fitted rows are labelled in hindsight. Drag to zoom."
     return _chart("market.js", data, caption + binned)

@@ -72,7 +72,12 @@ def diagnostics(history: History) -> Iterator[Markup]:
         grid, lines = kernel_densities(columns[name], phases)
         across = {"x0": float(grid[0]), "dx": float(2 * (grid[1] - grid[0])), "fill": "tozeroy"}
         traces = [
-            across | {"y": _short(line[::2]), "name": phase_name(phase, count), "line": {"color": color(phase)}}
+            across
+            | {
+                "y": _short(line[::2]),
+                "name": phase_name(phase, count, history.template.order_by),
+                "line": {"color": color(phase)},
+            }
             for phase, line in lines.items()
         ]
         yield _figure(traces, f"The density of {name} in each phase.", xaxis={"name": name}, yaxis={"visible": False})

@@ -12,12 +12,12 @@ from ..backends.groups import take
 from ..decoding.history import SURE, History
 from ..market.statistics import ByPhase
 from ..panel.times import bar_length, is_intraday
+from ..support.words import phase_word
 
 
-def phase_name(phase: int, n_phases: int) -> str:
-    return f"phase {phase}" + (" (calm)" if phase == 0 else " (volatile)" if phase == n_phases - 1 else "") * (
-        n_phases > 1
-    )
+def phase_name(phase: int, n_phases: int, order_by: object) -> str:
+    is_an_end = n_phases > 1 and phase in (0, n_phases - 1)
+    return f"phase {phase}" + f" ({phase_word(phase, n_phases, order_by)})" * is_an_end
 
 
 def moment(time: object, index: pd.Index) -> str:
@@ -87,13 +87,14 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
 
     lengths = {phase: runs.rows[runs.phase == phase] for phase in np.unique(runs.phase)}
     shares = [
-        f"{phase_name(phase, count)} holds {rows.sum() / runs.rows.sum():.0%} of the time, "
+        f"{phase_name(phase, count, model.order_by)} holds {rows.sum() / runs.rows.sum():.0%} of the time, "
         f"for {duration(rows.mean(), index)} at a stretch"
         for phase, rows in lengths.items()
     ]
     last_run = history.present_runs
     now = f"At the last row ({moment(index[last_run.stop[-1] - 1], index)}) the series is in "
-    now += f"{phase_name(last_run.phase[0], count)}, which began at {moment(index[last_run.start[0]], index)}"
+    now += phase_name(last_run.phase[0], count, model.order_by)
+    now += f", which began at {moment(index[last_run.start[0]], index)}"
     if model.refine:
         last, sure = history.last_probabilities.max(), history.n_sure / runs.rows.sum()
         now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
@@ -125,7 +126,7 @@ def outlook(history: History) -> list[str]:
     since, known, last = (
         moment(history.time_at(tick), index) for tick in (now.since_tick, now.known_tick, now.last_tick)
     )
-    lead = f"Now in {phase_name(now.phase, count)}, since {since}."
+    lead = f"Now in {phase_name(now.phase, count, history.template.order_by)}, since {since}."
     state = f"That is {duration(history.present_runs.rows.sum(), index)}, up to the last row at {last}."
     if not history.template.refine:
         return [lead, f"{state} The first date is hindsight.", *risk]
@@ -139,7 +140,7 @@ def outlook(history: History) -> list[str]:
         lead,
         f"{state} The model is {percent(now.probability)} sure of it.",
         seen,
-        f"Forecast: the chance of {phase_name(count - 1, count)} is {chances}.",
+        f"Forecast: the chance of {phase_name(count - 1, count, history.template.order_by)} is {chances}.",
         *risk,
     ]
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..links.aligned import Aligned
 from ..links.comparison import FEWEST_DAYS
-from ..support.words import listed, phase_word
+from ..support.words import end_words, listed, phase_word
 from .charts import market_chart
 from .findings import percent
 from .html import Markup, Shown, as_percent, folded, page, table, tag
@@ -36,9 +36,13 @@ def _date(text: object) -> Markup:
     return tag("span", tag("span", day, class_="day"), *(f" {each}" for each in clock))
 
 
+def _is_highest(row: Row) -> bool:
+    return bool(0 < row["last_phase"] == row["phases"] - 1)
+
+
 def _phase(row: Row) -> Markup:
-    word = phase_word(row["last_phase"], row["phases"])
-    return tag("span", word, class_="volatile" * (word == "volatile"))
+    word = phase_word(row["last_phase"], row["phases"], row["order_by"])
+    return tag("span", word, class_="volatile" * _is_highest(row))
 
 
 def _today(decoded: list[Row], date: str) -> Iterator[Markup]:
@@ -93,11 +97,11 @@ def _changes(decoded: list[Row]) -> Iterator[Markup]:
         )
 
 
-def _verdict(links: dict[str, Any]) -> str:
+def _verdict(links: dict[str, Any], word: str) -> str:
     if links["days"] < FEWEST_DAYS:
         return f"Links need at least {FEWEST_DAYS} days of rows."
     pairs, led = links["stocks"] * (links["stocks"] - 1) // 2, sum(links["leaders"].values())
-    text = f"On the rows up to {links['until']}, {links['linked']:,} of {pairs:,} pairs turn volatile together"
+    text = f"On the rows up to {links['until']}, {links['linked']:,} of {pairs:,} pairs turn {word} together"
     text += f"; {links['beyond']:,} of them do more than follow the market" * (links["beyond"] < links["linked"])
     return text + (
         f". In {led:,}, one stock leads in both halves of the history."
@@ -106,7 +110,7 @@ def _verdict(links: dict[str, Any]) -> str:
     )
 
 
-def _links(links: dict[str, Any]) -> Iterator[Markup]:
+def _links(links: dict[str, Any], word: str) -> Iterator[Markup]:
     if links["groups"]:
         yield from (tag("h2", "Groups"), tag("p", "Stocks that move together beyond the market."))
         rows = []
@@ -115,7 +119,7 @@ def _links(links: dict[str, Any]) -> Iterator[Markup]:
             leads = f"{first}, ahead of {links['leaders'][first]:,}" if first in links["leaders"] else None
             rows.append([number, *[leads] * bool(links["leaders"]), listed(names, _MOST_MEMBERS)])
         yield table(["group", *["leader"] * bool(links["leaders"]), "members"], rows)
-    yield from (tag("h2", "Links" if links["linked"] else "Closest pairs"), tag("p", _verdict(links)))
+    yield from (tag("h2", "Links" if links["linked"] else "Closest pairs"), tag("p", _verdict(links, word)))
     if not links["linked"] and links["shown"]:
         yield tag("p", "None of these passes the test, so they may be chance. More days of data would settle it.")
     if links["shown"]:
@@ -139,12 +143,12 @@ def index_page(
     decoded: dict[str, Row],
     market: tuple[Aligned, pd.Series, dict[str, Any]] | None,
     warnings: list[str],
+    order_by: object,
 ) -> str:
-    rows = list(decoded.values())
+    rows, word = [row | {"order_by": order_by} for row in decoded.values()], end_words(order_by)[1]
     date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
     current = [row for row in rows if row["is_current"]]
-    volatile = sum(0 < row["last_phase"] == row["phases"] - 1 for row in current)
-    sentences = [f"{volatile:,} of {len(current):,} stocks are volatile."]
+    sentences = [f"{sum(map(_is_highest, current)):,} of {len(current):,} stocks are {word}."]
     if len(current) < len(rows):
         sentences.append(f"That leaves out {len(rows) - len(current):,} that were last seen long ago.")
     sentences += [f"{len(rows):,} of {len(summary):,} stocks were decoded."] * (len(rows) < len(summary))
@@ -156,8 +160,8 @@ def index_page(
         groups = {name: number for number, names in enumerate(links["groups"], start=1) for name in names}
         parts += [
             tag("h2", "The history"),
-            market_chart(panel, share, [groups.get(name) for name in panel.names]),
-            *_links(links),
+            market_chart(panel, share, [groups.get(name) for name in panel.names], word),
+            *_links(links, word),
         ]
     details = (
         [
@@ -169,7 +173,7 @@ def index_page(
         ]
         for row in rows
     )
-    more = [table(["stock", "rows", "switches", "time volatile", "1% value at risk"], details, sortable=True)]
+    more = [table(["stock", "rows", "switches", f"time {word}", "1% value at risk"], details, sortable=True)]
     if not all(row["page"] for row in rows):
         more.append(tag("p", "mphase report DIR NAME makes a page for a stock that has none.", class_="quiet"))
     return page(f"The market on {date}" if date else "The market", *parts, folded("Each stock's history", *more))

@@ -10,6 +10,7 @@ from ..decoding.history import History
 from ..estimator.functions import phase_test
 from ..market.forecasting.seasons import rows_a_year
 from ..method.hardware.choice import host_backend
+from ..support.words import end_words
 from .charts import stock_chart
 from .figures import diagnostics, risk_figure
 from .findings import duration, findings, moment, outlook, phase_name
@@ -41,7 +42,10 @@ def _phases(history: History) -> Markup:
     a_year = rows_a_year(history.rows, history.recipe.bar_ticks) if returns is not None else 0
     for phase in np.unique(runs.phase).tolist():
         stays = runs.rows[runs.phase == phase]
-        row = [phase_name(phase, history.model.n_phases_), as_percent(stays.sum() / runs.rows.sum())]
+        row = [
+            phase_name(phase, history.n_phases, history.template.order_by),
+            as_percent(stays.sum() / runs.rows.sum()),
+        ]
         row += [duration(stays.mean(), history.times)]
         rows.append(
             row + ([] if returns is None else [as_percent(np.nanstd(returns[history.phases == phase]) * a_year**0.5)])
@@ -52,7 +56,10 @@ def _phases(history: History) -> Markup:
 def _tables(history: History) -> Iterator[Markup]:
     assert history.by_phase
     by_phase, phases = history.by_phase, np.unique(history.runs.phase).tolist()
-    names, titles = by_phase.names[:_MOST_TABULATED], [phase_name(phase, history.model.n_phases_) for phase in phases]
+    names, titles = (
+        by_phase.names[:_MOST_TABULATED],
+        [phase_name(phase, history.n_phases, history.template.order_by) for phase in phases],
+    )
     moments, chances = [by_phase.moments(phase) for phase in phases], history.model.transition_matrix_
     rows = [[f"chance that the next row is in phase {to}", *chances[phases, to]] for to in phases]
     for title, part in (("mean", "mean"), ("standard deviation", "std")):
@@ -65,9 +72,7 @@ def _tables(history: History) -> Iterator[Markup]:
                 [title, *names], ([name, *line] for name, line in zip(names, own.correlation.round(2), strict=True))
             )
     yield tag("h3", "Tail deltas")
-    yield tag(
-        "p", "The share of rows beyond z standard deviations in the most volatile phase, less that in the calmest."
-    )
+    yield tag("p", "The share of rows beyond z standard deviations in the last phase, less that in phase 0.")
     yield table(
         ["", "z = 1", "z = 2", "z = 3"],
         ([name, *line] for name, line in zip(names, by_phase.tail_delta().round(4), strict=False)),
@@ -97,7 +102,7 @@ def stock_page(name: str, history: History, notes: list[str], warnings: list[str
     model, index = history.model, history.times
     span, zone = " to ".join(moment(time, index) for time in index[[0, -1]]), getattr(index, "tz", None)
     method = [
-        "Phases are numbered by the variance within them, from calm to volatile.",
+        f"Phases are numbered from {' to '.join(end_words(model.order_by))}.",
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
     method += [f"The shuffling test used the last {_TESTED_ROWS:,} fitted rows."] * (history.n_fitted > _TESTED_ROWS)

@@ -61,7 +61,11 @@ def _with_news(row: Row, outcome: Outcome, state: State) -> Row:
     if news := state.untold.get(outcome.folder):
         place = state.places[outcome.folder]
         row |= {"new_rows": news.rows, "changes": changes_as_told(news.changes, place.shard), "news": news.notes}
-        row |= {"notes": row["notes"] + news.notes, "phases": place.stock.n_phases}
+        row |= {
+            "notes": row["notes"] + news.notes,
+            "phases": place.stock.n_phases,
+            "order_by": state.settings["order_by"],
+        }
         row["warnings"] = list(dict.fromkeys(row["warnings"] + news.warnings))
     return row
 

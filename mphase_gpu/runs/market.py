@@ -33,7 +33,7 @@ from ..store.store import Store
 from ..support.checks import require_count
 from ..support.files import atomic_write
 from ..support.progress import Progress, reporting
-from ..support.words import in_python, listed
+from ..support.words import end_words, in_python, listed
 from . import views
 from .decoding import decode_into
 from .inputs import Outcome
@@ -249,7 +249,13 @@ class Market:
         return changes
 
     def walk_forward(
-        self, *, window: int, step: int | None = None, model: PhaseDecoder | None = None, progress: Progress = False
+        self,
+        *,
+        window: int,
+        step: int | None = None,
+        model: PhaseDecoder | None = None,
+        labels: bool = False,
+        progress: Progress = False,
     ) -> pd.DataFrame:
         """The chance of each stock's highest phase, from models that have seen only the past.
 
@@ -257,7 +263,7 @@ class Market:
 
         Parameters
         ----------
-        window, step, progress
+        window, step, labels, progress
             As for ``mphase_gpu.walk_forward``.
         model : PhaseDecoder, optional
             In place of one with the market's own parameters.
@@ -265,7 +271,7 @@ class Market:
         Returns
         -------
         DataFrame
-            Time by stock, like ``volatile``. A stock's first window is NaN.
+            Time by stock, like ``volatile``. A stock's first window is NaN. With ``labels``, like ``phases``.
 
         Examples
         --------
@@ -283,16 +289,10 @@ class Market:
             for walk, own in zip(walks, names, strict=True)
             for name, rows in zip(own, walk.series, strict=True)
         }
-        walked = {
-            name: to_host(own)
-            for name, own in walk_forward(series, model, window=window, step=step, progress=progress).items()
-        }
-        highest = {name: own[:, -1] * (own.shape[1] > 1) for name, own in walked.items()}
-        return views.wide(
-            state,
-            [walk.of_rows([highest[name] for name in own]) for walk, own in zip(walks, names, strict=True)],
-            "walked",
-        )
+        found = walk_forward(series, model, window=window, step=step, labels=labels, progress=progress)
+        walked = {name: to_host(own if labels else own[:, -1] * (own.shape[1] > 1)) for name, own in found.items()}
+        panels = [walk.of_rows([walked[name] for name in own]) for walk, own in zip(walks, names, strict=True)]
+        return (views.wide_labels if labels else views.wide)(state, panels, "walked")
 
     def report(self, path: PathLike, stock: Any = None) -> None:
         """Write the market's page, or one stock's, as a single HTML file.
@@ -367,7 +367,8 @@ class Market:
         is_current, ticks = are_current(state), state.of_all("last_tick")
         n_volatile = np.count_nonzero(is_current & (highest > 0) & (state.of_all("phase") == highest))
         until = texts_of([ticks.max()], list(state.places.values())[ticks.argmax()].shard)[0] if len(ticks) else ""
-        text = f"{len(ticks):,} stocks up to {until}, of which {n_volatile:,} are volatile"
+        word = end_words(state.settings["order_by"])[1]
+        text = f"{len(ticks):,} stocks up to {until}, of which {n_volatile:,} are {word}"
         text += "" if is_current.all() else f" and {np.count_nonzero(~is_current):,} were last seen long ago"
         return text + (f"; {len(self.errors):,} failed" if self.errors else "")
 

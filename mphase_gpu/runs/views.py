@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,18 +36,23 @@ def today(state: State) -> pd.DataFrame:
     return pd.DataFrame(times | numbers | {"phase": state.of_all("phase")}, columns=order).set_axis(stock_index(state))
 
 
-def phases(state: State) -> pd.DataFrame:
-    panels = (shard.rows.read(shard.everyone, names=[PHASE]).on_host() for shard in state.shards)
-    times, grid = by_time(state, panels, PHASE, -1)
+def wide_labels(state: State, panels: Iterable[Panel], name: str) -> pd.DataFrame:
+    times, grid = by_time(state, panels, name, -1)
     columns = dict(enumerate(map(pd.arrays.IntegerArray, grid, grid < 0)))
     return pd.DataFrame(columns, times, copy=False).set_axis(stock_index(state), axis=1)
 
 
+def phases(state: State) -> pd.DataFrame:
+    return wide_labels(
+        state, (shard.rows.read(shard.everyone, names=[PHASE]).on_host() for shard in state.shards), PHASE
+    )
+
+
 def _chance_of_the_highest(shard: Shard) -> Panel:
-    """A stock with one phase is never volatile."""
-    rows = shard.rows.read(shard.everyone, names=[PHASE, *map(chance_name, range(shard.n_phases.max()))]).on_host()
-    highest = rows.layout.spread(shard.n_phases - 1)
-    chances = np.take_along_axis(chances_of(rows, shard.n_phases.max()), highest[None], 0)[0] * (highest > 0)
+    """That of a stock with one phase is its stand-in."""
+    rows = shard.rows.read(shard.everyone, names=[PHASE, *map(chance_name, range(shard.n_chances))]).on_host()
+    highest = rows.layout.spread(np.maximum(shard.n_phases - 1, 1))
+    chances = np.take_along_axis(chances_of(rows, shard.n_chances), highest[None], 0)[0]
     return rows.with_columns({"volatile": np.where(rows[PHASE] < 0, np.nan, chances)})
 
 

@@ -16,15 +16,25 @@ def cause_of(error: BaseException) -> str:
     return str(error) if isinstance(error, ValueError | OSError | MemoryError) else f"{type(error).__name__}: {error}"
 
 
-def phase_word(phase: int, n_phases: int) -> str:
+def end_words(order_by: object = None) -> tuple[str, str]:
+    """What the first and the last phase are called."""
+    if order_by is None:
+        return "calm", "volatile"
+    column = order_by if isinstance(order_by, str) else f"column {order_by}"
+    return f"low in {column}", f"high in {column}"
+
+
+def phase_word(phase: int, n_phases: int, order_by: object = None) -> str:
     if n_phases == 1:
         return "the only phase"
-    return "calm" if phase == 0 else "volatile" if phase == n_phases - 1 else f"between, {phase + 1} of {n_phases}"
+    first, last = end_words(order_by)
+    return first if phase == 0 else last if phase == n_phases - 1 else f"between, {phase + 1} of {n_phases}"
 
 
 _SWITCHES = "refit|accept-jumps|overwrite|joint|concat|deseasonalize|refine|pages"
 _WITH_VALUES = (
-    "columns|hours|resample|symbol|timezone|lags|shortest-stay|names|date-order|date|decimal|encoding|out|format"
+    "columns|hours|resample|symbol|timezone|lags|shortest-stay|order-by|names"
+    "|date-order|date|decimal|encoding|out|format"
 )
 _VALUE = r"\w*[,/\d][\w,:/-]*\w|all|dmy|mdy|ymd|return"  # what can follow a flag and is no word of the sentence
 

@@ -21,12 +21,13 @@ ADDED_PARAMETERS: Entries = {
     "missing": "skip",
     "transition": None,
     "switch_odds": 1,
+    "order_by": None,
 }
 _ReadArray = Callable[[str, str, list[int]], np.ndarray]
 
 
 def with_added_entries(entries: Entries) -> Entries:
-    """Version 2 as version 3, which only adds entries. None is what the earlier fit did not keep."""
+    """Version 2 or 3 as version 4. Each only adds entries. None is what the earlier fit did not keep."""
     return {"rows.recent": None, "rows.sample": None} | entries
 
 

@@ -1,4 +1,4 @@
-"""Format version 3: the name under which each part of a fit is saved. docs/formats.md describes the entries.
+"""Format version 4: the name under which each part of a fit is saved. docs/formats.md describes the entries.
 
 The strings here are the format, and the classes and attributes beside them are free to change. To change a
 string or its meaning, raise VERSION and add a step to ``upgrades.models``.
@@ -22,7 +22,7 @@ from ...method.rows.embedding import Scaler
 from ...method.rows.imputing import Imputer
 from ..frames import to_host
 
-VERSION = 3
+VERSION = 4
 Entries = dict[str, Any]
 
 

@@ -24,9 +24,9 @@ _SMALLEST_BLOCK = 8
 FEWEST_ROWS = 2 * FEWEST_BLOCKS * _SMALLEST_BLOCK  # with fewer there are no two scales
 
 
-def _kmeans(points: np.ndarray, n_phases: int, draws: Draws) -> np.ndarray:
+def kmeans(points: np.ndarray, n_phases: int, draws: Draws, effort: int = 1) -> np.ndarray:
     """(members, k, d): the best of several k-means++ starts on a few hundred points (members, d, M)."""
-    n_starts, points = 4 * (n_phases - 1), points.astype(np.float32)
+    n_starts, points = 4 * effort * (n_phases - 1), points.astype(np.float32)
     chances, members = (
         draws.generator("k-means", n_phases).random((n_phases, n_starts, 1)),
         np.arange(len(points))[:, None],
@@ -44,7 +44,7 @@ def _kmeans(points: np.ndarray, n_phases: int, draws: Draws) -> np.ndarray:
         totals = np.cumsum(np.maximum(distances(centers).min(axis=1) + norms, 0), axis=2)
         picked = np.minimum((totals < chance * totals[:, :, -1:]).sum(axis=2), points.shape[2] - 1)
         centers = np.concatenate([centers, rows[members, picked][:, None]], axis=1)
-    for _ in range(4 + 2 * n_phases):
+    for _ in range(effort * (4 + 2 * n_phases)):
         squared = distances(centers)
         nearest = (squared == squared.min(axis=1, keepdims=True)).astype(np.float32)
         sums = (nearest.reshape(len(points), -1, points.shape[2]) @ counted).reshape(*centers.shape[:3], -1)
@@ -71,7 +71,7 @@ class SlowDirections:
         """Labels by k-means along the slowest directions, after the ``skipped`` very slowest."""
         level = self.strengths()[:, :, skipped : skipped + n_phases - 1].sum(axis=2).argmax(axis=1)
         directions = self._directions(level)[:, skipped : skipped + n_phases - 1]
-        centers = _kmeans(self._paths(backend, level, directions), n_phases, draws)
+        centers = kmeans(self._paths(backend, level, directions), n_phases, draws)
         return self.least(backend, level, 2 * centers @ directions, (centers**2).sum(axis=2))
 
     def quantiles(self, backend: Backend, n_phases: int) -> Ragged:
@@ -159,7 +159,7 @@ def row_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws)
     """k-means on single rows, for phases that are too short to show in any block."""
     backend, design, n_dims = problem.backend, problem.design, problem.design.points.shape[1]
     features = take(design.basis, series).of_sample(design.points[series])
-    centers = _kmeans(features[:, 2 : 2 + n_dims], n_phases, draws)
+    centers = kmeans(features[:, 2 : 2 + n_dims], n_phases, draws)
     weights = np.zeros((len(series), n_phases, features.shape[1]))
     weights[:, :, 0], weights[:, :, 2 : 2 + n_dims] = -(centers**2).sum(axis=2), 2 * centers
     no_balls = Ragged.absent(problem.n_rows[series], n_phases), np.zeros(len(series))

@@ -19,6 +19,7 @@ _MISSING = [
     "",
     "na",
     "n/a",
+    "nd",
     "#n/a",
     "nan",
     "null",

@@ -31,6 +31,12 @@ _EXCHANGE_ZONES = (
     "Europe/Berlin",
     "Australia/Sydney",
 )
+_OTHER_ZONES = (  # of exchanges whose clocks change, or once did
+    *(f"Europe/{city}" for city in ("Helsinki", "Istanbul", "Moscow")),
+    *(f"Asia/{city}" for city in ("Jerusalem", "Beirut", "Amman", "Tehran", "Karachi")),
+    *(f"America/{city}" for city in ("Denver", "Los_Angeles", "Mexico_City", "Sao_Paulo", "Santiago")),
+    *("America/Argentina/Buenos_Aires", "Africa/Cairo", "Africa/Casablanca", "Australia/Adelaide", "Pacific/Auckland"),
+)
 _ZONE_NAMES = {"ET": 0, "EST": 0, "EDT": 0, "CT": 1, "CET": 3, "CEST": 3, "MEZ": 3}  # among the exchanges' zones
 Zone = str | datetime.tzinfo
 
@@ -42,18 +48,25 @@ def offset_seconds(zone: str) -> float:
 
 
 def with_offsets(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
-    """In an exchange's zone if the offsets are that zone's throughout, since its days are the sessions."""
+    """In a zone whose offsets these are throughout, since its days are the sessions."""
     times = pd.DatetimeIndex(wall - (offsets * 1e9).astype("timedelta64[ns]"), tz="UTC")
-    if offsets.any():
-        # Both sides of every change, and enough rows between them to meet any change that the file lacks.
-        changes = np.flatnonzero(np.diff(offsets))
-        rows = np.concatenate([changes, changes + 1, np.arange(0, len(wall), len(wall) // 2000 + 1), [len(wall) - 1]])
-        for zone in _EXCHANGE_ZONES:
-            if np.array_equal(times[rows].tz_convert(zone).tz_localize(None).to_numpy(), wall[rows]):
-                return times.tz_convert(zone)
-        if np.ptp(offsets) == 0:
-            return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(offsets[0]))))
-    return times
+    if not offsets.any():
+        return times
+    # Both sides of every change, and enough rows between them to meet any change that the file lacks.
+    changes = np.flatnonzero(np.diff(offsets))
+    rows = np.concatenate([changes, changes + 1, np.arange(0, len(wall), len(wall) // 2000 + 1), [len(wall) - 1]])
+    sample = times[rows]
+
+    def fits(zone: str) -> bool:
+        return np.array_equal(sample.tz_convert(zone).tz_localize(None).to_numpy(), wall[rows])
+
+    if zone := next(filter(fits, _EXCHANGE_ZONES), None):
+        return times.tz_convert(zone)
+    if not len(changes):
+        return times.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(offsets[0]))))
+    if zone := next(filter(fits, _OTHER_ZONES), None):
+        return times.tz_convert(zone)
+    return pd.DatetimeIndex(wall) if _is_daily(times) else times  # a daily bar keeps its date
 
 
 def zone_in_name(name: str) -> Zone | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cells.zones import zone_in_name
 from ..grid import TEXT, Grid, is_value
 from .source import check_size
 
 _Table = dict[str, list[Any]]  # by column; a name that starts with _UNNAMED is a mere position
 _UNNAMED = "\0"
+_ZONE = re.compile(rb'(?i)time_?zone(?:_?name)?"\s*:\s*"([a-z]+/[\w/]+)"')
 
 
 def _is_cell(value: Any) -> bool:
@@ -109,4 +112,5 @@ def from_json(data: bytes, path: Path) -> Grid:
         pd.Series(["" if cell is None else str(cell).strip() for cell in cells], dtype=TEXT) for cells in table.values()
     ]
     names = None if next(iter(table)).startswith(_UNNAMED) else list(table)
-    return Grid(path, names, columns, np.arange(len(columns[0])) + 1, unit="row", has_points=True)
+    zone = zone_in_name(found[1].decode()) if (found := _ZONE.search(data.replace(b"\\/", b"/"))) else None
+    return Grid(path, names, columns, np.arange(len(columns[0])) + 1, unit="row", has_points=True, exchange_zone=zone)

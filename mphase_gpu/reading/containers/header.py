@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from itertools import accumulate
+from itertools import accumulate, takewhile
 
 from ..grid import is_value
 from ..meanings.names import TIME_ROLES, role_of
 
 HEAD = 200  # rows that decide the layout
+_MOST_FACTS = 12  # rows
 
 
 def _is_data(cells: list[str], width: int) -> bool:
@@ -27,6 +28,10 @@ def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | Non
         start = next((index for index in full if index > named and _is_data(rows[index], width)), None)
     if start is None:
         return (full[0] + 1, _fitted(rows[full[0]], width), None) if full else (0, None, None)
+    # Facts about each column may stand above the header, and hold numbers. Their rows start with a label.
+    labelled = list(takewhile(lambda index: not is_value(rows[index][0]), (index for index in full if index >= start)))
+    if 1 < len(labelled) <= _MOST_FACTS and labelled[-1] < full[-1] and not any(map(is_value, rows[labelled[-1]])):
+        start = full[full.index(labelled[-1]) + 1]
     above = [index for index in full if index < start]
 
     def is_damaged_data(index: int) -> bool:

@@ -16,6 +16,7 @@ from .nesting import FEWEST_ROWS, Sample, find_bars, is_sound, logs, moves_with,
 Roles = dict[str, int]  # a quote's second side is under "ask <role>"
 _READ = (*FIELDS, *PRICES, "factor", "share factor", "adjusted volume")
 _KLINE_TRADES = 8
+_FULL = 0.9
 
 
 class Instruments:
@@ -23,7 +24,13 @@ class Instruments:
 
     def __init__(self, grid: Grid, names: dict[int, str], sample: Sample, time_names: dict[int, str]) -> None:
         self._grid, self._names, self._sample, self._time_names = grid, names, sample, time_names
-        self._roles = assign_roles(names)
+        self._roles = assign_roles({at: name for at, name in names.items() if at not in self._sparse_closes()})
+
+    def _sparse_closes(self) -> set[int]:
+        """Those with far fewer values than another close, as a last trade has beside a settlement."""
+        closes = [at for at, name in self._names.items() if role_of(name) == "close" and len(name) > 2]
+        counts = {at: np.count_nonzero(self._sample[at] > 0) if at in self._sample else 0 for at in closes}
+        return {at for at, count in counts.items() if count < _FULL * max(counts.values())}
 
     def find(self) -> dict[str, Roles]:
         """By symbol, which is empty for a table of one instrument."""
@@ -125,6 +132,12 @@ class Instruments:
                 del roles[role]
         bars = find_bars({at: self._sample[at] for at in positions if at in self._sample})
         said = {at: "close" if role in PRICES else role for role, at in roles.items()}
+        nest = [
+            self._sample.get(at, np.array([np.nan]))
+            for at in (roles.get("low", -1), -1 if price is None else price, roles.get("high", -1))
+        ]
+        if share_within(*nest) > _FULL:  # a named close within its range wins over a guess at other columns
+            bars = [bar for bar in bars if bar["close"] == price or set(bar.values()) <= set(roles.values())]
         for bar in bars:
             wrong = [
                 (at, role)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .names import BAR
 from .nesting import FEWEST_ROWS, Sample, follows, logs, typical
 
 _LARGEST_MOVE = 0.15  # of a price from row to row, typically; volume moves by 0.3 and more
@@ -67,7 +68,11 @@ def open_and_close(sample: Sample, first: int, second: int) -> dict[str, int]:
 def trade_roles(sample: Sample) -> dict[str, int]:
     """The likely price, or bid and ask, and the size, of single trades or quotes. Empty where no column is a price."""
     if sample and len(next(iter(sample.values()))) < FEWEST_ROWS:  # too few to tell, so the usual order
-        return dict(zip(("price", "size"), sample, strict=False))
+        first = np.array(list(sample.values())[:4])
+        is_bar = (
+            len(first) == len(BAR) and (first.max(axis=0) == first[1]).all() and (first.min(axis=0) == first[2]).all()
+        )
+        return dict(zip((*BAR, "volume") if is_bar else ("price", "size"), sample, strict=False))
     prices = [at for at, values in sample.items() if is_price(values)]
     sizes = [at for at, values in sample.items() if is_count(values)]
     if not prices:

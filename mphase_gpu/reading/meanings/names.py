@@ -16,7 +16,8 @@ _ROLES = {
     "adjusted": "adjclose adjustedclose closeadj closeadjusted adjcloseprice bereinigterschlusskurs adjschluss "
     "schlussbereinigt clotureajustee coursdeclotureajuste clotureajuste cierreajustado",
     "close": "close closelast closeprice closingprice c schlusskurs schluss cloture coursdecloture fermeture "
-    "cierre preciodecierre pxlast last lastprice zuletzt letzter dernier ultimo",
+    "cierre preciodecierre pxlast last lastprice zuletzt letzter dernier ultimo "
+    "settle settlement settleprice settlementprice",
     "price": "price tradeprice kurs preis cours prix precio p px",
     "open": "open openprice o erster eroffnung eroffnungskurs eroffn ouverture ouv apertura abrir",
     "high": "high highprice h hoch hochstkurs tageshoch haut plushaut maximo max alto",

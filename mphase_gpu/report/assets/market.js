@@ -10,7 +10,7 @@
   const borders = data.groups.flatMap((group, stock) => stock && group !== data.groups[stock - 1] ? [stock - 0.5] : []);
   const traces = [
     { x, y: share, text: times, fill: "tozeroy", mode: "lines", line: { color: "#222", width: 1 },
-      hovertemplate: "%{text}<br>%{y:.0%} of the stocks are volatile<extra></extra>" },
+      hovertemplate: `%{text}<br>%{y:.0%} of the stocks are ${data.word}<extra></extra>` },
     { type: "heatmap", z, yaxis: "y2", zmin: 0, zmax: 100, colorscale: [[0, "#cfe3f1"], [1, data.color]],
       showscale: false, hoverinfo: "none", hoverongaps: false },
   ];
@@ -23,7 +23,7 @@
     return { traces, layout: {
       height: total + 54, margin: { l: 50, r: 14, t: 10, b: 44 }, showlegend: false, hovermode: "closest",
       hoverlabel: { bgcolor: "white" }, xaxis: { anchor: "y2", showgrid: false },
-      yaxis: { domain: [1 - 130 / total, 1], range: [0, 1], tickformat: ".0%", fixedrange: true, title: { text: "volatile", font: { size: 12 } } },
+      yaxis: { domain: [1 - 130 / total, 1], range: [0, 1], tickformat: ".0%", fixedrange: true, title: { text: data.word, font: { size: 12 } } },
       yaxis2: { domain: [0, height / total], range, tickvals: named, ticktext: named.map(label), automargin: true,
         tickfont: { size: 11 }, showgrid: false, zeroline: false },
       shapes: borders.filter(y => y >= range[1] && y <= range[0]).slice(0, shown.length > 300 ? 0 : 150).map(line),
@@ -34,6 +34,6 @@
   // A text for every cell would take more memory than the map itself.
   const readout = document.getElementById("readout");
   chart.on("plotly_hover", ({ points: [{ x: bin, y: stock, z: value }] }) => {
-    if (value !== undefined) readout.textContent = `${data.names[stock]}, ${times[bin]}: volatile ${value}% of the time`;
+    if (value !== undefined) readout.textContent = `${data.names[stock]}, ${times[bin]}: ${data.word} ${value}% of the time`;
   });
 })();

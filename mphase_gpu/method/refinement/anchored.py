@@ -1,0 +1,46 @@
+"""Fits that are held to their start.
+
+Where rows wander slowly, or each column has eras of its own, the likeliest phases are a few long stretches that never
+recur. Pinning a few rows to a start that does recur keeps refinement from sliding there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backends.groups import Ragged
+from ...backends.records import Array
+from ..rows.sampling import Draws
+from .guided import PINNED
+from .run import Problem, Runs, converge, start_runs
+from .starts import kmeans
+
+PINNED_EVERY = 25  # rows
+_CLIPPED = 3.0  # standard deviations
+_SAMPLE = 1024
+
+
+def level_labels(problem: Problem, series: int, n_phases: int, draws: Draws) -> Array:
+    """(N,) by k-means on the clipped, standardised rows themselves."""
+    xp, sample = problem.backend.xp, problem.design.points[series].astype(np.float64)
+    mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-12
+    low, high = mean - _CLIPPED * spread, mean + _CLIPPED * spread
+    sample = sample.clip(low, high)[:, :: sample.shape[1] // _SAMPLE + 1]
+    mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-12
+    # The starts of several seeds, since one poor k-means would be held to.
+    centers = kmeans(((sample - mean) / spread)[None], n_phases, draws, effort=6)[0]
+    clipped = xp.minimum(xp.maximum(problem.design.all_points[series], xp.asarray(low)), xp.asarray(high))
+    scaled = (clipped - xp.asarray(mean)) / xp.asarray(spread)
+    distances = xp.stack([((scaled - xp.asarray(center[:, None])) ** 2).sum(axis=0) for center in centers])
+    return xp.argmin(distances, axis=0).astype(np.int16)
+
+
+def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Runs:
+    """One series' run from ``labels`` (N,), of which one in every few stays as it is."""
+    xp = problem.backend.xp
+    is_pinned = xp.arange(len(labels)) % PINNED_EVERY == PINNED_EVERY // 2
+    pins = (PINNED * (is_pinned & (labels != xp.arange(n_phases)[:, None]))).astype(np.float32)
+    pinned = replace(problem, pins=pins)
+    return converge(pinned, start_runs(pinned, np.array([series]), Ragged.of([labels]), n_phases, smooth_only=True))
