@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..support.startup import lasting_imports
+from ..support.words import phase_word
 from . import options as flag
 from .terminal import MOST_LISTED, SOME_FAILED, complain, plain_errors, progress_bar, say, say_commonest
 from .workers import ready_workers
@@ -57,20 +58,36 @@ def update(
         with lasting_imports():
             from ..runs import commands
 
-        commands.update(inputs, out, progress, lambda told: failures.append(_announce(*told, out, as_json)), **options)
+        commands.update(
+            inputs,
+            out,
+            progress,
+            lambda told, regime: failures.append(_announce(*told, regime, out, as_json)),
+            **options,
+        )
     if failures[0]:
         raise typer.Exit(SOME_FAILED)
 
 
-def _announce(stocks: list[dict[str, Any]], warnings: list[str], out: Path, as_json: bool) -> int:
+def _announce(
+    stocks: list[dict[str, Any]], warnings: list[str], regime: dict[str, Any] | None, out: Path, as_json: bool
+) -> int:
     failed = complain(stocks, warnings)
     if as_json:
         changes = [{"name": stock["name"], **change} for stock in stocks for change in stock["changes"]]
         result = {"out": str(out), "failed": failed, "warnings": warnings, "changes": changes, "stocks": stocks}
-        typer.echo(json.dumps(result, indent=1))
+        typer.echo(json.dumps(result | {"regime": regime}, indent=1))
     else:
+        if regime:
+            _say_regime(regime)
         _say_news(stocks, out)
     return failed
+
+
+def _say_regime(regime: dict[str, Any]) -> None:
+    for change in regime["changes"][-_MOST_CHANGES:]:
+        before, after = (phase_word(change[end], regime["phases"]) for end in ("from_phase", "to_phase"))
+        say(f"The market as a whole: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
 
 
 def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:

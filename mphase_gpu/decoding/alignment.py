@@ -32,11 +32,15 @@ class MarketClock:
         return Clock.of_wall(clock.days * TICKS_A_DAY, clock.zone if len(self._zones) == 1 else NAIVE)
 
     @property
+    def is_common(self) -> bool:
+        return self.is_by_date or len(set(map(kind_of_times, self._zones))) < 2
+
+    @property
     def zone(self) -> str:
         """Raises if the stocks count time in different ways."""
         if len(self._zones) < 2 or self.is_by_date:
             return next(iter(self._zones)) if len(self._zones) == 1 else NAIVE
-        if len(set(map(kind_of_times, self._zones))) > 1:
+        if not self.is_common:
             raise ValueError("The stocks' times cannot be aligned: some have a zone and some none. Give timezone=.")
         return "UTC"
 

@@ -83,7 +83,7 @@ def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) 
         at, own = rows.layout.rows(stock), of_stocks.rows(stock)
         own_runs = Runs(runs.start[own] - at.start, runs.stop[own] - at.start, runs.phase[own])
         if rows.clock.zone != NUMBERED:
-            found[stock] += eras_at(own_runs, rows.ticks[at].view("datetime64[ns]"))
+            found[stock] += eras_at(own_runs, rows.ticks[at].view("datetime64[ns]"), len(recipe.features or ()))
         # Over years, volume drifts so far that it can split the series into a before and an after.
         if (
             "volume" in (recipe.features or ())

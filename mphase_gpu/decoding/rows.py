@@ -108,6 +108,16 @@ class Rows:
                 return rows
             reach *= 8
 
+    def n_since(self, tick: int) -> np.ndarray:
+        """(S,): the rows from that time on. Only those and a few more are read."""
+        everyone, reach = np.arange(len(self.counts)), 8
+        while True:
+            rows = self.read(everyone, np.maximum(self.counts - reach, 0), names=())
+            n_before = rows.count_before(np.full(len(everyone), tick))
+            if ((n_before > 0) | (self.counts <= reach)).all():
+                return rows.layout.lengths - n_before
+            reach *= 8
+
     def _since(self, segment: int, stocks: np.ndarray) -> Segment:
         """That segment and all later ones, as one."""
         first = np.min([each.first[stocks] for each in self.segments[segment:]], axis=0)

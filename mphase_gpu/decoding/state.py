@@ -16,7 +16,8 @@ from ..estimator.frames import to_host
 from ..market.recipe import Recipe
 from ..method.settings import make_generator
 from ..panel.panel import Panel
-from .shard import Shard, Stock, Update, joined_shards
+from .models import Models
+from .shard import Change, Shard, Stock, Update, joined_shards
 
 SHARD_ROWS, SHARD_STOCKS = 1 << 21, 1024  # the most that are put in one shard
 _MOST_SMALL_SHARDS = 4  # of a kind
@@ -44,6 +45,27 @@ class Tested(NamedTuple):
     digest: dict[str, Any]  # what a page says of them
 
 
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """The market's own phase. See ``regime``."""
+
+    models: Models  # of one series
+    ticks: np.ndarray  # (T,)
+    moves: np.ndarray  # of the rows since the fit
+    phases: np.ndarray  # (T,) int16
+    chances: np.ndarray  # (k, T) float32
+    zone: str
+    is_intraday: bool
+    correlation: float
+    sizes: dict[str, float]  # by folder: the mean size of a stock's fitted returns
+    basis: int  # it changes with the fits that this one rests on
+    nights: dict[str, int]  # by folder: how many of a stock's it has taken in
+
+    @property
+    def n_fitted(self) -> int:
+        return len(self.ticks) - len(self.moves)
+
+
 class Place(NamedTuple):
     shard: Shard
     at: int
@@ -63,6 +85,8 @@ class State:
     waiting: dict[str, Panel] = field(default_factory=dict)  # the bars of new stocks that have too few
     untold: dict[str, Update] = field(default_factory=dict)  # news that a run found, and nobody has been given yet
     links: Tested | None = None
+    regime: Regime | None = None  # as of the last time that it was wanted
+    untold_regime: list[Change] = field(default_factory=list)
 
     @cached_property
     def places(self) -> dict[str, Place]:

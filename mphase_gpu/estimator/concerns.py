@@ -35,6 +35,6 @@ def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str
         )
     found += mistakes.several_series(table) if len(fit.bounds) == 2 else []
     found += [] if fit.usable is None else mistakes.blank_rows(table)
-    if (index := table.container.host_index) is not None:
-        found += mistakes.eras(results.runs(fit.labels, fit.bounds), index)
+    if table.container.index is not None and table.container.library != "cudf":  # whose labels stay on the device
+        found += mistakes.eras(results.runs(fit.labels, fit.bounds), table.container.index, table.rows.shape[1])
     return doubts, found

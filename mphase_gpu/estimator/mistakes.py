@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..method.refinement.anchored import MANY_COLUMNS
 from ..method.rows.embedding import Scaler
 from ..method.rows.sampling import spread_rows
 from ..support.times import times_of
@@ -16,7 +17,7 @@ _SAMPLED_ROWS = 256
 # after the calm of 2017 about 10. A few rows must be further off than any split is.
 _TOO_LARGE, _TOO_LARGE_AT_ONCE, _TOO_SMALL = 20, 400, 1 / 50
 MOST_BLANK = 0.1
-_ERA_YEARS = 10
+_ERA_YEARS, _ERA_YEARS_OF_MANY = 10, 3  # many columns together drift sooner
 _ERA_SWITCHES = 0.7  # a year; a daily stock usually has one to three
 _ERA_SHARE = 0.4  # of the variation of the labels, explained by a single date
 
@@ -103,16 +104,19 @@ def ruled_out_switches(runs: Runs, bounds: np.ndarray, transition: np.ndarray) -
     ]
 
 
-def eras(runs: Runs, index: object) -> list[str]:
+def eras(runs: Runs, index: object, n_columns: int) -> list[str]:
     """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
     times = times_of(index)
-    return [] if times is None else eras_at(runs, times.values)
+    return [] if times is None else eras_at(runs, times.values, n_columns)
 
 
-def eras_at(runs: Runs, times: np.ndarray) -> list[str]:
+def eras_at(runs: Runs, times: np.ndarray, n_columns: int) -> list[str]:
     """``times`` are datetime64, for every row."""
     years, switches = (times[-1] - times[0]) / np.timedelta64(8766, "h"), np.count_nonzero(np.diff(runs.phase))
-    if not years >= _ERA_YEARS or not 0 < switches <= _ERA_SWITCHES * years:
+    if (
+        not years >= (_ERA_YEARS if n_columns < MANY_COLUMNS else _ERA_YEARS_OF_MANY)
+        or not 0 < switches <= _ERA_SWITCHES * years
+    ):
         return []
     # The date that explains most lies between two runs.
     n_rows, before = runs.rows.sum(), np.cumsum(runs.rows)[:-1]

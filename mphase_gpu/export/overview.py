@@ -14,7 +14,7 @@ from ..decoding.state import State
 from ..links.aligned import Aligned
 from ..support.host import serial_blas
 from .folder import PAGE, VERSION, Folder
-from .summary import COLUMNS, Row, summary_rows
+from .summary import COLUMNS, Row, regime_summary, summary_rows
 from .tables import plain_csv, small_csv, time_texts, write_table
 
 SUMMARY, LINKS, INDEX = "summary.csv", "links.csv", "index.html"
@@ -38,9 +38,9 @@ def market_page(state: State, rows: dict[str, Row], aligned: Aligned | None, war
     market = (
         (aligned, aligned.volatile_share["volatile_share"], state.links.digest) if aligned and state.links else None
     )
-    return index_page(list(rows.values()), decoded, market, warnings, state.settings["order_by"]).encode(
-        errors="replace"
-    )
+    return index_page(
+        list(rows.values()), decoded, market, warnings, state.settings["order_by"], regime_summary(state)
+    ).encode(errors="replace")
 
 
 def _rows(state: State, folder: Folder) -> dict[str, Row]:

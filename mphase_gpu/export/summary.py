@@ -8,7 +8,7 @@ import numpy as np
 
 from ..decoding.alignment import are_current
 from ..decoding.shard import Change, Shard
-from ..decoding.state import State
+from ..decoding.state import Regime, State
 from ..panel.clock import Clock
 from .tables import as_values, time_texts
 
@@ -20,7 +20,7 @@ COLUMNS = [
 ]
 
 
-def texts_of(ticks: Any, shard: Shard) -> list[Any]:
+def texts_of(ticks: Any, shard: Shard | Regime) -> list[Any]:
     """Times as labels.csv has them."""
     return as_values(time_texts(Clock(np.asarray(ticks, np.int64), shard.zone).index, shard.is_intraday))
 
@@ -29,7 +29,7 @@ def significant(values: np.ndarray) -> list[float | None]:
     return [None if value != value else float(f"{value:.6g}") for value in values.tolist()]
 
 
-def changes_as_told(changes: list[Change], shard: Shard) -> list[Row]:
+def changes_as_told(changes: list[Change], shard: Shard | Regime) -> list[Row]:
     times = texts_of([change["tick"] for change in changes], shard) if changes else []
     return [
         {
@@ -40,6 +40,16 @@ def changes_as_told(changes: list[Change], shard: Shard) -> list[Row]:
         }
         for time, change in zip(times, changes, strict=True)
     ]
+
+
+def regime_summary(state: State) -> Row | None:
+    """The market's own phase at its last row, and the changes that nobody has been told of."""
+    if (regime := state.regime) is None or len(state.places) < 2:
+        return None
+    phase, changes = int(regime.phases[-1]), np.flatnonzero(np.diff(regime.phases))
+    since, last = texts_of(regime.ticks[[changes[-1] + 1 if len(changes) else 0, -1]], regime)
+    found = {"phase": phase, "phases": len(regime.chances), "probability": round(float(regime.chances[phase, -1]), 4)}
+    return found | {"since": since, "last_time": last, "changes": changes_as_told(state.untold_regime, regime)}
 
 
 def summaries(shard: Shard) -> list[Row]:

@@ -47,7 +47,12 @@ class MarketLines:
         chances = list(map(chance_name, range(place.stock.n_phases))) if for_links else []
         rows, times, zone = self._rows(place, [PHASE, *chances])
         return Line(
-            times, zone, rows[PHASE], np.stack([rows[each] for each in chances], dtype=np.float32) if chances else None
+            times,
+            zone,
+            rows[PHASE],
+            np.nan_to_num(np.stack([rows[each] for each in chances], dtype=np.float32), copy=False)
+            if chances
+            else None,
         )
 
     def _returns(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:

@@ -279,13 +279,15 @@ class _Fitting:
         """The runs, each count's score, and how the phases are to be numbered."""
         (earlier, known), asked, backend = self._guidance, self._settings.n_phases, self._backend
         scores = np.full((len(self._all), max(tuning.MOST_PHASES, 0 if isinstance(asked, str) else asked) + 1), -np.inf)
-        scores[:, 1], free = 0, replace(problem, transition=None)
+        scores[:, 1] = 0
         by_means = self._settings.order_by is not None
 
         def paper_start(own: np.ndarray, n_phases: int) -> Ragged:
             return self._cluster(own, n_phases, clustering.ROUGH).labels
 
-        trials = Trials(free, paper_start, ~self._autocorrelation.is_everywhere, self._draws)
+        trials = Trials(
+            replace(problem, transition=None), paper_start, ~self._autocorrelation.is_everywhere, self._draws
+        )
         if known is not None and asked != 1:
             of_points = known if self._series.usable is None else known[backend.fetch(self._series.usable)[0]]
             if (of_points >= 0).any():
@@ -300,11 +302,13 @@ class _Fitting:
                     "given" if problem.transition is not None else "calm first" if by_means else "as before",
                 )
         if isinstance(asked, str):
-            return *selection.choose_count(trials, self._all), "calm first"
+            free, scores = selection.choose_count(trials, self._all)
+            return self._recurring(problem, free), scores, "calm first"
         if problem.transition is None or asked == 1:
             found = self._of_levels(problem, asked)
             others = self._all[~self._is_anchored]
-            return found + (selection.with_count(trials, others, asked) if len(others) else []), scores, "calm first"
+            free = selection.with_count(trials, others, asked) if len(others) else []
+            return found + self._recurring(problem, free), scores, "calm first"
         runs = trials.fit(self._all, asked)
         levels, sizes = self._levels(self._all, backend.run(ArgMax(runs.probabilities)), asked)
         return (
@@ -322,6 +326,28 @@ class _Fitting:
             anchored.anchored(problem, member, anchored.level_labels(problem, member, n_phases, self._draws), n_phases)
             for member in np.flatnonzero(self._is_anchored).tolist()
         ]
+
+    def _recurring(self, problem: Problem, found: list[Runs]) -> list[Runs]:
+        """Among many columns, each one's own eras can outweigh the phases that all share. So where the phases of
+        their common factor recur more than the answer's do, the answer is held to those.
+        """
+        if self._series.lags or self._series.n_columns < anchored.MANY_COLUMNS:
+            return found
+        backend, kept, better = self._backend, [], []
+        plain = Settings(self._settings.n_phases, shortest_stay=self._settings.shortest_stay)
+        for runs in found:
+            stays = np.ones(len(runs), bool)
+            for at, member in enumerate(runs.series.tolist()):
+                if (factor := anchored.common_factor(problem, member)) is None:
+                    continue
+                (own,) = fit_group(backend, [Rows(factor[:, None], self._series.bounds[member])], plain)
+                if anchored.recur_more(
+                    backend.to_host(own.labels), backend.to_host(runs.probabilities[at]).argmax(axis=0)
+                ):
+                    better.append(anchored.anchored(problem, member, own.labels, own.n_phases))
+                    stays[at] = False
+            kept.append(take(runs, stays))
+        return kept + better
 
     def _order(self, phases: _Phases, sizes: np.ndarray, numbering: str) -> tuple[np.ndarray, np.ndarray]:
         """(members, k) the phases in the order of their numbers; and how many of them are kept."""

@@ -24,6 +24,7 @@ _STARTING = 120
 _MOST_RESTARTS = 3
 _LARGE = 1 << 17  # bytes
 _LOST = "The Dask scheduler was lost, or it cancelled the work."
+_ROWS_LOST = ("lost dependencies", "already forgotten")  # Dask's reasons for cancelling a task
 _LOOPBACK = "127.0.0.1"
 _LEAN = {
     # No dashboard reads these monitors, and with every core at work their time comes out of the fits.
@@ -121,7 +122,7 @@ class Cluster(Runner):
             except KilledWorker:
                 outcome = WorkerDiedError(DIED)
             except CancelledError as error:  # as it is when the worker that held its rows has died
-                is_lost = self.client.status != "running" or "lost dependencies" not in str(error)
+                is_lost = self.client.status != "running" or not any(why in str(error) for why in _ROWS_LOST)
                 outcome = WorkersLostError(_LOST) if is_lost else WorkerDiedError(DIED)
             except Exception as error:
                 outcome = error

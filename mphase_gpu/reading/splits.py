@@ -55,7 +55,9 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
         # A split comes between two bars, and a crash mostly within one.
         jump = np.log(opening[row + 1] / close[row]) if opening[row + 1] > 0 else moves[row]
         ratio = nearest_ratio(jump)
-        near = abs(np.log(ratio) - abs(jump)) < np.clip(4 * typical, 0.03, 0.07) or abs(jump) > np.log(4)
+        near = abs(np.log(ratio) - abs(jump)) < np.clip(4 * typical, 0.03, min(0.07, ratio / 30)) or abs(jump) > np.log(
+            4
+        )
         comes_back = np.abs(moves[row] + moves[max(row - 1, 0) : row + 2]).min() < 0.1
         is_adjusted, is_other_unit = adjusted_from is not None and row >= adjusted_from, ratio == _RATIOS[-1]
         if not near or abs(jump) <= _TYPICAL_MOVES * typical:

@@ -144,11 +144,15 @@ def index_page(
     market: tuple[Aligned, pd.Series, dict[str, Any]] | None,
     warnings: list[str],
     order_by: object,
+    regime: Row | None,
 ) -> str:
     rows, word = [row | {"order_by": order_by} for row in decoded.values()], end_words(order_by)[1]
     date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
     current = [row for row in rows if row["is_current"]]
     sentences = [f"{sum(map(_is_highest, current)):,} of {len(current):,} stocks are {word}."]
+    if regime:
+        now = f"The market as a whole is {phase_word(regime['phase'], regime['phases'])}"
+        sentences.insert(0, f"{now} since {_when(regime['since'])}, with a chance of {percent(regime['probability'])}.")
     if len(current) < len(rows):
         sentences.append(f"That leaves out {len(rows) - len(current):,} that were last seen long ago.")
     sentences += [f"{len(rows):,} of {len(summary):,} stocks were decoded."] * (len(rows) < len(summary))

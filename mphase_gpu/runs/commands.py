@@ -13,7 +13,7 @@ from ..decoding.state import State
 from ..estimator.decoder import PhaseDecoder, load
 from ..export.folder import PAGE
 from ..export.stock_files import MODEL
-from ..export.summary import Row, changes_as_told, summaries
+from ..export.summary import Row, changes_as_told, regime_summary, summaries
 from ..report.findings import headline
 from ..store.shelves import MANIFEST, FolderShelf
 from ..store.store import Store
@@ -71,14 +71,19 @@ def _with_news(row: Row, outcome: Outcome, state: State) -> Row:
 
 
 def update(
-    inputs: Sequence[Path], out: Path, progress: Progress, announce: Callable[[Report], object], **options: Any
+    inputs: Sequence[Path],
+    out: Path,
+    progress: Progress,
+    announce: Callable[[Report, Row | None], object],
+    **options: Any,
 ) -> None:
     """Changes of phase count as told once ``announce`` has returned."""
     plan, night = update_options(Plan(out), options)
     with session(plan) as held:
         outcomes = update_in(held, inputs, night, progress)
         rows = _described(held, outcomes)
-        announce(([_with_news(*each, held.state) for each in zip(rows, outcomes, strict=True)], held.warnings))
+        stocks = [_with_news(*each, held.state) for each in zip(rows, outcomes, strict=True)]
+        announce((stocks, held.warnings), regime_summary(held.state))
         mark_told(held)
 
 

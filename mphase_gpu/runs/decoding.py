@@ -284,7 +284,8 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
     held.compact()
     held.export(pages=pages())
     outcomes = held.with_export_errors(outcomes)
-    held.commit(replace(held.state, troubles=held.troubles_after(outcomes, by_folder, afresh=True)))
+    troubles = held.troubles_after(outcomes, by_folder, afresh=True)
+    held.commit(replace(held.with_news_of_the_regime(held.state), troubles=troubles))
     held.write_overview()
     held.warnings += [] if recipe.concat else concat_hint(files)
     return [outcome for outcome in outcomes if outcome.status != "split"]

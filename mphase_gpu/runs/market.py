@@ -18,8 +18,9 @@ import pandas as pd
 
 from ..decoding.alignment import are_current
 from ..decoding.history import History, decoder_of
+from ..decoding.regime import with_regime
 from ..decoding.standing import with_phases, with_today
-from ..decoding.state import State, Tested
+from ..decoding.state import Regime, State, Tested
 from ..decoding.walking import Walk
 from ..estimator.decoder import PhaseDecoder
 from ..estimator.frames import to_host
@@ -28,13 +29,14 @@ from ..export.folder import PAGE
 from ..export.overview import market_page
 from ..export.stocks import page_of, pvalue_of
 from ..export.summary import summary_rows, texts_of
+from ..market.forecasting.risk import check_risk_options
 from ..store.shelves import FolderShelf, MemoryShelf
 from ..store.store import Store
 from ..support.checks import require_count
 from ..support.files import atomic_write
 from ..support.progress import Progress, reporting
 from ..support.words import end_words, in_python, listed
-from . import views
+from . import portfolio, views
 from .decoding import decode_into
 from .inputs import Outcome
 from .options import decode_options, update_options
@@ -42,7 +44,7 @@ from .session import Plan, read_state, session
 from .updating import mark_told, update_in
 
 PathLike = str | os.PathLike[str]
-_VIEWS = ("today", "phases", "volatile", "groups", "links", "models", "_tested")
+_VIEWS = ("today", "phases", "volatile", "groups", "links", "regime", "models", "_tested")
 
 
 @contextmanager
@@ -111,6 +113,8 @@ class Market:
     phases, volatile : DataFrame
         Time by stock: the phase, and the chance of the highest one. Both are blank where a stock has no row. Fitted
         rows are labelled in hindsight, so a backtest needs ``walk_forward``.
+    regime : DataFrame
+        By time: the ``phase`` of the market as a whole, and the probability of each. Updates extend it online.
     models : mapping
         Each stock's fitted ``PhaseDecoder``.
     errors, warnings : dict
@@ -158,6 +162,67 @@ class Market:
     @cached_property
     def volatile(self) -> pd.DataFrame:
         return views.volatile(self._state)
+
+    def _regime(self) -> Regime:
+        self._state = with_regime(self._state, self._plan.backend)
+        if self._state.regime is None:
+            raise ValueError(portfolio.NO_RETURNS)
+        return self._state.regime
+
+    @cached_property
+    def regime(self) -> pd.DataFrame:
+        return views.regime(self._regime())
+
+    def by_regime(self, weights: Any = None) -> pd.DataFrame:
+        """How each stock has behaved in each phase of the market as a whole. It describes the history.
+
+        Parameters
+        ----------
+        weights : dict or Series, optional
+            A portfolio's share in each stock. They may be negative, and a stock that is left out has none.
+
+        Returns
+        -------
+        DataFrame
+            By (phase, stock): the annual ``volatility``; the ``beta`` on the stocks' mean return; ``tail``, the chance
+            of a return beyond two of its standard deviations; and with weights its ``contribution``, the stock's
+            share of the portfolio's variance in that phase.
+
+        Examples
+        --------
+        >>> from arch.data import nasdaq, sp500
+        >>> market = mp.decode_market({"S&P": sp500.load(), "Nasdaq": nasdaq.load()})
+        >>> market.by_regime().loc[(1, "S&P"), ["volatility", "tail"]].round(1).tolist()
+        [0.3, 0.1]
+        """
+        return portfolio.by_regime(self._state, self._regime(), weights)
+
+    def risk(self, weights: Any = None, horizon: int = 1, level: float = 0.01) -> pd.DataFrame:
+        """The forecasts of ``mphase_gpu.market.risk``, for a portfolio or for every stock.
+
+        Parameters
+        ----------
+        weights : dict or Series, optional
+            As for ``by_regime``. The portfolio is rebalanced to them at each bar.
+        horizon, level
+            As for ``mphase_gpu.market.risk``.
+
+        Returns
+        -------
+        DataFrame
+            By time. Without weights, its columns are (measure, stock).
+
+        Examples
+        --------
+        >>> from arch.data import nasdaq, sp500
+        >>> market = mp.decode_market({"S&P": sp500.load(), "Nasdaq": nasdaq.load()})
+        >>> bool(market.risk({"S&P": 0.6, "Nasdaq": 0.4}).loc["2008-10-10", "value_at_risk"] < -0.08)
+        True
+        """
+        check_risk_options(horizon, level)
+        if weights is None:
+            return portfolio.risk_of_each(self._state, horizon, level)
+        return portfolio.portfolio_risk(self._state, weights, horizon, level)
 
     @cached_property
     def models(self) -> Mapping[Any, PhaseDecoder]:
@@ -320,6 +385,7 @@ class Market:
             history = History(*place, state.decoder("auto" if self._plan.backend == "cuda" else self._plan.backend))
             page = page_of(history, pvalue_of(history))
         elif state.links:
+            state = with_regime(state, self._plan.backend)
             with MarketLines(state).aligned(None, for_links=False) as (aligned, concerns):
                 page = market_page(state, rows, aligned, concerns)
         else:
@@ -354,7 +420,7 @@ class Market:
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent) as draft:
             with session(replace(self._plan, out=Path(draft, "copy")), State(state.settings)) as held:
-                held.commit(state)
+                held.commit(replace(held.with_news_of_the_regime(state), untold_regime=[]))
                 held.export(pages=list(state.places) if self._plan.pages else pages)
                 for failure in held.with_export_errors([]):
                     raise OSError(f"{failure.name}: {failure.error}")

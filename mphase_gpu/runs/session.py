@@ -10,6 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from ..decoding.regime import online_changes, with_regime
 from ..decoding.shard import Shard
 from ..decoding.standing import with_today
 from ..decoding.state import State, Trouble, compacted
@@ -88,6 +89,15 @@ class Session:
             self.folder.remember(store=True)
         self.state = state
         return state
+
+    def with_news_of_the_regime(self, state: State) -> State:
+        """A folder keeps it current. In memory it waits until it is wanted."""
+        if not self.folder or len(state.places) < 2:
+            return state
+        told = {(change["tick"], change["to_phase"]) for change in online_changes(state.regime)}
+        state = with_regime(state, self.plan.backend)
+        news = [each for each in online_changes(state.regime) if (each["tick"], each["to_phase"]) not in told]
+        return replace(state, untold_regime=state.untold_regime + news)
 
     def compact(self) -> None:
         shards = [self.store.kept(shard) if self.store else shard for shard in compacted(self.state.shards)]
@@ -238,7 +248,7 @@ def session(plan: Plan, state: State | None = None, store: Store | None = None) 
         workers = Workers(stack, plan.backend, plan.workers, plan.cluster, __package__ + ".updating")
         held = Session(state, plan, workers, folder, store, moved)
         if state.shards or state.waiting:  # an earlier release's folder gains its store here
-            held.commit(state)
+            held.commit(state if state.regime or len(state.places) < 2 else with_regime(state, plan.backend))
             clear_leftovers(path)
         yield held
         if store.shelf.has(MANIFEST):

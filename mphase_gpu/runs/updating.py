@@ -229,7 +229,8 @@ def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> l
         for folder, update in run.updates.items()
     }
     held.state = run.state
-    held.commit(replace(run.state, untold=untold, troubles=held.troubles_after(outcomes, run.inputs, afresh=False)))
+    troubles = held.troubles_after(outcomes, run.inputs, afresh=False)
+    held.commit(held.with_news_of_the_regime(replace(run.state, untold=untold, troubles=troubles)))
     held.compact()
     if held.folder:
         has_pages = plan.has_pages(len(held.state.places), held.folder.format)
@@ -251,5 +252,5 @@ def _with_untold(state: State, outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def mark_told(held: Session) -> None:
-    if held.state.untold:
-        held.commit(replace(held.state, untold={}))
+    if held.state.untold or held.state.untold_regime:
+        held.commit(replace(held.state, untold={}, untold_regime=[]))

@@ -11,8 +11,10 @@ import pandas as pd
 from ..decoding.alignment import as_times, by_time
 from ..decoding.rows import PHASE, chance_name, chances_of
 from ..decoding.shard import Shard
-from ..decoding.state import State, Tested
+from ..decoding.state import Regime, State, Tested
+from ..export.stock_files import PROBABILITY
 from ..export.summary import significant
+from ..panel.clock import Clock
 from ..panel.panel import Panel
 from .upgrading import LINK_COLUMNS
 
@@ -64,6 +66,12 @@ def wide(state: State, panels: list[Panel], name: str) -> pd.DataFrame:
 
 def volatile(state: State) -> pd.DataFrame:
     return wide(state, list(map(_chance_of_the_highest, state.shards)), "volatile")
+
+
+def regime(found: Regime) -> pd.DataFrame:
+    chances = found.chances / found.chances.sum(axis=0, dtype=float)
+    columns = {"phase": found.phases.astype(np.int64)} | {f"{PROBABILITY}{at}": line for at, line in enumerate(chances)}
+    return pd.DataFrame(columns, Clock(found.ticks, found.zone).index)
 
 
 def groups(state: State, tested: Tested | None) -> pd.Series:

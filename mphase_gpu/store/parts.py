@@ -12,6 +12,7 @@ from ..backends.records import Array
 from ..decoding.models import Models, StockModel
 from ..decoding.rows import Rows, Segment
 from ..decoding.shard import Shard, Standing, Stock
+from ..decoding.state import Regime
 from ..estimator.frames import to_host
 from ..estimator.saving.schema import Entries
 from ..market.preparation import Tail
@@ -71,6 +72,19 @@ def read_models(file: ArrayFile) -> Models:
         return models
 
     return Models(load, file)
+
+
+_REGIME_ARRAYS = ("ticks", "moves", "phases", "chances")
+
+
+def write_regime(shelf: Shelf, regime: Regime) -> ArrayFile:
+    """Its model is a file of its own, which a night leaves as it is."""
+    facts = {name: value for name, value in vars(regime).items() if name not in ("models", *_REGIME_ARRAYS)}
+    return put_arrays(shelf, "regime", {name: getattr(regime, name) for name in _REGIME_ARRAYS}, facts)
+
+
+def read_regime(file: ArrayFile, models: Models) -> Regime:
+    return Regime(models, **{name: file[name] for name in _REGIME_ARRAYS}, **file.facts)
 
 
 def write_present(shelf: Shelf, shard: Shard) -> ArrayFile:

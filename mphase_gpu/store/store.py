@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -21,10 +21,12 @@ from .parts import (
     panel_arrays,
     read_models,
     read_panel,
+    read_regime,
     read_segment,
     read_shard,
     write_models,
     write_present,
+    write_regime,
     write_segment,
 )
 from .shelves import MANIFEST, Shelf, put_arrays
@@ -48,7 +50,7 @@ class Store:
     def __init__(self, shelf: Shelf) -> None:
         self.shelf = shelf
         self._files = WeakKeyDictionary[Shard, ShardFiles]()
-        self._others: dict[str, tuple[object, Label]] = {}  # the waiting bars and the links, each with its file
+        self._others: dict[str, tuple[object, Label]] = {}  # the parts that are no shard, each with its file
         self._last: tuple[bytes, State] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -105,11 +107,11 @@ class Store:
             writer.write_table(table)
         return put_arrays(self.shelf, "links", {"edges": np.frombuffer(sink.getvalue(), np.uint8)}, links.digest).label
 
-    def _other(self, name: str, value: Any) -> Label | None:
+    def _other(self, name: str, value: Any, write: Callable[[Any], Label]) -> Label | None:
         if not value:
             return None
-        if self._others.get(name, (None,))[0] is not value:
-            self._others[name] = value, (self._write_links if name == "links" else self._write_waiting)(value)
+        if self._others.get(name, (None,))[0] is not value or not self.shelf.has(self._others[name][1].name):
+            self._others[name] = value, write(value)
         return self._others[name][1]
 
     def commit(self, state: State) -> State:
@@ -118,8 +120,15 @@ class Store:
         content = {
             "settings": state.settings,
             "shards": [self._files[shard] for shard in state.shards],
-            "waiting": self._other("waiting", state.waiting),
-            "links": self._other("links", state.links),
+            "waiting": self._other("waiting", state.waiting, self._write_waiting),
+            "links": self._other("links", state.links, self._write_links),
+            "regime": self._other("regime", state.regime, lambda regime: write_regime(self.shelf, regime).label),
+            "regime_fit": self._other(
+                "regime_fit",
+                state.regime and state.regime.models,
+                lambda models: write_models(self.shelf, models.each).label,
+            ),
+            "untold_regime": state.untold_regime,
             "troubles": state.troubles,
             "untold": state.untold,
         }
@@ -159,9 +168,23 @@ class Store:
             file = self._file(Label(*content["links"]))
             links = Tested(pa.ipc.open_stream(pa.py_buffer(file["edges"])).read_pandas(), file.facts)
             self._others["links"] = links, file.label
+        regime = None
+        if content["regime"]:
+            file, fit = (self._file(Label(*content[part])) for part in ("regime", "regime_fit"))
+            regime = read_regime(file, read_models(fit))
+            self._others |= {"regime": (regime, file.label), "regime_fit": (regime.models, fit.label)}
         troubles = {folder: Trouble(**trouble) for folder, trouble in content["troubles"].items()}
         untold = {folder: Update(**update) for folder, update in content["untold"].items()}
-        return State(upgraded_settings(content["settings"]), shards, troubles, waiting, untold, links)
+        return State(
+            upgraded_settings(content["settings"]),
+            shards,
+            troubles,
+            waiting,
+            untold,
+            links,
+            regime,
+            content["untold_regime"],
+        )
 
     def read(self) -> State:
         """All its files are mapped at once, so the state stays whole when another run goes on."""
@@ -177,10 +200,10 @@ class Store:
 
     def names_in_use(self) -> Iterator[str]:
         """Of the files of the state that was last read or committed."""
-        content = self._content(self._last[0]) if self._last else {"shards": [], "waiting": None, "links": None}
+        content = self._content(self._last[0]) if self._last else {"shards": []}
         for files in map(ShardFiles.from_json, content["shards"]):
             yield from (label.name for label in (files.present, files.models, *files.segments))
-        yield from (content[part][0] for part in ("waiting", "links") if content[part])
+        yield from (content[part][0] for part in ("waiting", "links", "regime", "regime_fit") if content.get(part))
 
 
 class Parcel:

@@ -36,9 +36,9 @@ def test_lasting_labels_of_a_group_are_the_references(backend, seed, n_phases, l
 
 
 def test_an_online_label_is_held_and_never_crosses_a_sequence():
-    labels = np.array([0, 1, 0, 0, 0, 1, 1, 0, 1, 0])
-    assert held(labels, np.array([0, 10]), 3).tolist() == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
-    assert held(labels, np.array([0, 2, 10]), 3).tolist() == [0, 1, 0, 0, 0, 1, 1, 1, 1, 0]
+    labels = np.eye(2)[[0, 1, 0, 0, 0, 1, 1, 0, 1, 0]]
+    assert held(labels, np.array([0, 10]), 3, 1).tolist() == [0, 1, 1, 1, 0, 0, 0, 0, 1, 1]
+    assert held(labels, np.array([0, 2, 10]), 3, 1).tolist() == [0, 1, 0, 0, 0, 1, 1, 1, 1, 0]
 
 
 @pytest.mark.parametrize("refine", [True, False])

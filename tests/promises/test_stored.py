@@ -49,8 +49,11 @@ def test_a_model_opens_whole_and_predicts_as_it_did(release, name, kind, cpu, tm
         if name != "three":
             assert model.labels_.index.equals(TIMES[:900]) and list(model.feature_names_in_) == ["a", "b"]
         if model.refine:
-            np.testing.assert_allclose(model.predict_proba(NEW, resume=False), EXPECTED[f"{name}.predicted"], atol=1e-4)
-            np.testing.assert_array_equal(model.predict_online(NEW, resume=False), EXPECTED[f"{name}.online"])
+            resume = None if release.name == "release_3" else False  # what that release did unasked
+            np.testing.assert_allclose(
+                model.predict_proba(NEW, resume=resume), EXPECTED[f"{name}.predicted"], atol=1e-4
+            )
+            np.testing.assert_array_equal(model.predict_online(NEW, resume=resume), EXPECTED[f"{name}.online"])
 
 
 @pytest.mark.parametrize("backend", ["numba", "numpy"])

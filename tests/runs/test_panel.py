@@ -88,7 +88,7 @@ def test_a_bar_reads_no_history_and_risk_waits_until_it_is_wanted(monkeypatch):
     monkeypatch.setattr(
         standing, "latest_forecast", lambda rows, *more: sizes.append(rows.layout.n_rows) or forecast(rows, *more)
     )
-    found = decoded(WIDE[:-2])
+    found = decoded(WIDE[:-2], workers=1)
     found.update(WIDE.iloc[-2])
     assert len(found.phases) == 798 and not sizes and len(found.today) == 3
     found.update(WIDE.iloc[-1])

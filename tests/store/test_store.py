@@ -1,8 +1,8 @@
 """The store is the truth: whole, safe to read at any time, and loud when it is damaged."""
 
 import json
-import os
 import pickle
+import re
 import sys
 import threading
 
@@ -148,9 +148,9 @@ def test_a_market_goes_shard_by_shard_and_resumes(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         mp.decode_market(PRICES, out=tmp_path, format="store", balls=12, progress=stop)
     assert list(mp.open_market(tmp_path).models) == list("ABCD")
-    first = {name: (tmp_path / ".store" / name).read_bytes() for name in os.listdir(tmp_path / ".store")}
+    first = re.findall(r"fits-\w+", (manifest := tmp_path / ".store/manifest.json").read_text())
     assert len(decoded(tmp_path, PRICES).today) == 8
-    assert all((tmp_path / ".store" / name).read_bytes() == held for name, held in first.items() if "fits" in name)
+    assert len(first) == 2 and all(name in manifest.read_text() for name in first)
 
 
 def test_a_market_in_memory_touches_no_file_and_pickles(tmp_path):

@@ -10,6 +10,8 @@ from .carry import Carry, Slots
 
 _HALF_HOUR = 30
 _PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
+_LARGEST = 100  # times the level
+_BY_CHANCE = 4  # the variance of the log of a mean square, times its rows
 _LONG_BARS_A_YEAR = {7: 52, 30: 12, 31: 12}  # by their days
 
 
@@ -42,8 +44,11 @@ class TimesOfDay:
 
     def shape(self, name: str, squares: np.ndarray, level: np.ndarray) -> np.ndarray:
         """As a multiple of the slow ``level``. The mean of a row's half hour is refined by that of its own minute."""
-        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.ones(len(squares))
+        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), _LARGEST), np.ones(len(squares))
         for unit, (slots, counts) in self._levels.items():
             sums = self._carry.by_slot(f"{name} by {unit}", sizes / shape, slots)
-            shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
+            # A mean that is far too large for chance, as the opening bar's is, needs little of the prior.
+            excess = counts * np.log(np.maximum(sums / np.maximum(counts, 1), 1)) ** 2 / _BY_CHANCE
+            prior = _PRIOR_ROWS / np.maximum(excess, 1) ** 3
+            shape *= (sums + prior) / (counts + prior)
         return shape.round(9)  # or the sums' rounding would depend on other rows

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import svds
 
 from ...backends.groups import Ragged
 from ...backends.records import Array
@@ -20,6 +21,9 @@ from .starts import kmeans
 PINNED_EVERY = 25  # rows
 _CLIPPED = 3.0  # standard deviations
 _SAMPLE = 1024
+MANY_COLUMNS, _FEW_SWITCHES = 5, 4
+_LEAST_LEAD, _LEAST_SHARED = 1.5, 1.8  # the factor's variance: over the next one's, and in columns
+_FARTHEST = 10.0  # standard deviations of a column in the factor
 
 
 def level_labels(problem: Problem, series: int, n_phases: int, draws: Draws) -> Array:
@@ -44,3 +48,34 @@ def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Run
     pins = (PINNED * (is_pinned & (labels != xp.arange(n_phases)[:, None]))).astype(np.float32)
     pinned = replace(problem, pins=pins)
     return converge(pinned, start_runs(pinned, np.array([series]), Ragged.of([labels]), n_phases, smooth_only=True))
+
+
+def common_factor(problem: Problem, series: int) -> Array | None:
+    """(N,): the rows along their first principal axis, if many columns share it and no other comes near."""
+    xp, sample = problem.backend.xp, problem.design.points[series].astype(np.float64)
+    centered = sample - (mean := sample.mean(axis=1, keepdims=True))
+    spread = centered.std(axis=1, keepdims=True) + 1e-12
+    values, axes = svds((centered / spread).clip(-_CLIPPED, _CLIPPED), 2, v0=np.ones(min(sample.shape)))[1::-1]
+    if not values[1] ** 2 > max(_LEAST_LEAD * values[0] ** 2, _LEAST_SHARED * sample.shape[1]):
+        return None
+    scaled = (problem.design.all_points[series] - xp.asarray(mean.astype(np.float32))) / xp.asarray(
+        spread.astype(np.float32)
+    )
+    return (xp.asarray(axes[:, 1:].astype(np.float32)) * xp.minimum(xp.maximum(scaled, -_FARTHEST), _FARTHEST)).sum(
+        axis=0
+    )
+
+
+def era_share(labels: np.ndarray) -> float:
+    """The share of the labels' variation that a single date explains."""
+    centered, before = labels - labels.mean(), np.arange(1, len(labels))
+    explained = np.cumsum(centered)[:-1] ** 2 * len(labels) / (before * (len(labels) - before))
+    return float(explained.max() / max(centered @ centered, 1e-9))
+
+
+def recur_more(labels: np.ndarray, than: np.ndarray) -> bool:
+    """They switch far more often; or often enough, and are clearly less like two eras."""
+    own, other = (np.count_nonzero(np.diff(each)) for each in (labels, than))
+    return bool(
+        own > _FEW_SWITCHES and (own > _FEW_SWITCHES + 1.5 * other or era_share(than) > era_share(labels) + 0.1)
+    )
