@@ -7,6 +7,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - recipes.md
   - coming-from.md
   - Using it: [python.md, reference.md, command.md, files.md, many-stocks.md, studies.md]
   - How it works: [method.md, gpu.md, architecture.md, formats.md]

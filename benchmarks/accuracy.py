@@ -191,15 +191,15 @@ def count(options):
 
 
 def labelled(options):
-    """Adjusted Rand index on the CSV files of --labelled, whose last column is the label."""
-    yield "file", "phases", "mphase_gpu", "refine=False", "hmmlearn"
+    """Adjusted Rand index on the CSV files of --labelled, whose last column is the label. Ours is over eight seeds."""
+    yield "file", "phases", "mphase_gpu", "its worst seed", "refine=False", "hmmlearn"
     for path in sorted(options.labelled.glob("*.csv")) if options.labelled else []:
         table = pd.read_csv(path).select_dtypes("number").to_numpy()
         X, truth, k = table[:, :-1], table[:, -1], len(set(table[:, -1]))
-        found = [mp.PhaseDecoder(k, refine=refine).fit(X).labels_ for refine in (True, False)] + [
-            peers.hmm_labels(X, k)
-        ]
-        yield path.stem, k, *(f"{adjusted_rand_score(truth, labels):.3f}" for labels in found)
+        ours = [adjusted_rand_score(truth, mp.PhaseDecoder(k, random_state=seed).fit_predict(X)) for seed in range(8)]
+        others = mp.PhaseDecoder(k, refine=False).fit_predict(X), peers.hmm_labels(X, k)
+        scores = np.mean(ours), min(ours), *(adjusted_rand_score(truth, labels) for labels in others)
+        yield path.stem, k, *map("{:.3f}".format, scores)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Whether the decoder is right in a crisis, on daily bars of your own: python -m benchmarks.crisis FOLDER
 
-The folder holds a file for each stock. The exit code is 1 if any stock fails a check.
+The folder holds a file for each stock. The exit code is 1 if a check fails.
 """
 
 import argparse
@@ -13,10 +13,13 @@ from joblib import Parallel, delayed
 
 import mphase_gpu as mp
 
+from .live import walk_counts
 from .tables import print_table
 
+COUNTS = 2, 3, 4, "auto"
 FALLS = 3, 4, 6, 10, 20, 50  # standard deviations
 SPLIT = np.log(0.1)
+MOST_OF_DAYS = 0.01  # crash days that read as calm, and refit days with a jump
 SLACK = 0.005  # of a probability
 
 
@@ -71,6 +74,13 @@ def checks(path):
     return found
 
 
+def walks(path):
+    """By count of phases, the first four of ``walk_counts``."""
+    warnings.simplefilter("ignore")
+    X = mp.market.features(mp.market.read_bars(path), "return")
+    return [walk_counts(X, count)[:4] if len(X) > 1500 else (0, 0, 0, 0) for count in COUNTS]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -82,4 +92,10 @@ if __name__ == "__main__":
     failed = {check: [stock for stock, found in results.items() if found.get(check)] for check in names}
     rows = ((check, len(stocks), " ".join(stocks[:8])) for check, stocks in failed.items())
     print_table(f"Of {len(paths)} stocks", [("fault", "stocks", "such as"), *rows])
-    sys.exit(any(failed.values()))
+    totals = np.sum(Parallel(-1)(map(delayed(walks), paths)), axis=0)
+    shares = totals[:, ::2] / np.maximum(totals[:, 1::2], 1)
+    header = "phases", "crash days on which the top phase has under 0.05", "refit days with a jump of 0.5"
+    print_table(
+        "In walk_forward", [header, *((k, *map("{:.2%}".format, own)) for k, own in zip(COUNTS, shares, strict=True))]
+    )
+    sys.exit(any(failed.values()) or bool(shares.max() > MOST_OF_DAYS))

@@ -145,6 +145,24 @@ def scores(path):
     return table.assign(FZ0=table["FZ0"] - table["FZ0"].iloc[-2])
 
 
+def hits_over_days(path, horizon):
+    """Of the summed return: below the 1% bound, above the 99% one, and all days."""
+    warnings.simplefilter("ignore")
+    bars = mp.market.read_bars(path)
+    coming = np.log(bars["close"]).diff(horizon).shift(-horizon)[FIRST:].dropna()
+    low, high = (
+        mp.market.risk(bars, horizon, level)["horizon_value_at_risk"][coming.index] for level in (LEVEL, 1 - LEVEL)
+    )
+    return (coming < low).sum(), (coming > high).sum(), len(coming)
+
+
+def horizons(paths):
+    yield "days", "below the 1% bound", "above the 99% bound"
+    for horizon in (1, 5, 10, 21):
+        *hits, n_days = np.sum(Parallel(-1)(delayed(hits_over_days)(path, horizon) for path in paths), axis=0)
+        yield horizon, *(f"{count / n_days:.2%}" for count in hits)
+
+
 def usual(paths):
     """The pooled coefficients in mphase_gpu/market/forecasting/fitting.py."""
     stocks = [mp.market.read_bars(path) for path in paths]
@@ -167,12 +185,15 @@ if __name__ == "__main__":
     parser.add_argument("paths", type=Path, nargs="+", metavar="FOLDER", help="or files, which are all reported")
     parser.add_argument("--design", action="store_true", help="report the half that was used in the design")
     parser.add_argument("--usual", action="store_true", help="print that half's pooled coefficients")
+    parser.add_argument("--horizons", action="store_true", help="print how often horizon_value_at_risk is hit")
     options = parser.parse_args()
     files = options.paths
     if files[0].is_dir():
         files = sorted(files[0].iterdir())[not (options.design or options.usual) :: 2]
     if options.usual:
         usual(files)
+    elif options.horizons:
+        print_table(f"{len(files)} stocks", horizons(files))
     else:
         tables = [table for table in Parallel(-1)(map(delayed(scores), files)) if table is not None]
         means = pd.concat(tables).astype(float).groupby(level=0, sort=False).mean()

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .parallel.many import decode_many
     from .runs.market import Market, decode_market, open_market
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Market",
     "PhaseDecoder",

@@ -19,7 +19,7 @@ _REPEATING = 0.6  # returns are near 0, and volume is up to 0.9 but comes beside
 _STRONGLY_REPEATING = 0.75  # beyond a mild autoregression
 _WANDERING = 0.97
 _SMOOTH = 0.85  # a mean over seven rows
-_WHITE = 0.35  # the autocorrelation of a moving average's changes is nearer to zero, and a waveform's is not
+_WHITE = -0.3, 0.6  # the autocorrelation of a level's changes. A waveform's is higher, or with noise lower.
 _REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% bound for a random walk
 
 
@@ -65,27 +65,28 @@ class Autocorrelation:
         return np.square(self._changes).mean(axis=(2, 3)) / (2 * variance)
 
     @property
-    def is_smooth(self) -> np.ndarray:
-        """(members,): whether every column moves little from row to row, as moving averages and sensors' levels do."""
+    def _is_smooth(self) -> np.ndarray:
+        """(members,): whether every column moves little from row to row."""
         if not (suspect := np.fmin.reduce(self.largest, axis=1) > _SMOOTH).any():
             return suspect
         return suspect & (np.fmax.reduce(self._reversion, axis=1) < 1 - _SMOOTH)
 
-    def _are_averages(self, n_rows: np.ndarray) -> np.ndarray:
-        """(members,): smooth, but neither a waveform nor a random walk."""
+    @property
+    def are_levels(self) -> np.ndarray:
+        """(members,): smooth, as moving averages and sensors' readings are. A waveform's changes are smooth too."""
+        if not (is_smooth := self._is_smooth).any():
+            return is_smooth
         changes = self._changes
-        of_changes = (changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / (
-            np.square(changes).sum(axis=(2, 3)) + 1e-30
-        )
-        reverts = np.fmax.reduce(self._reversion, axis=1) * n_rows > _REVERTING
-        return self.is_smooth & reverts & (np.abs(of_changes).mean(axis=1) < _WHITE)
+        squares = np.square(changes).sum(axis=(2, 3)) + 1e-30
+        of_changes = ((changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / squares).mean(axis=1)
+        return is_smooth & (_WHITE[0] < of_changes) & (of_changes < _WHITE[1])
 
     def is_within(self, backend: Backend, labels: Ragged, n_phases: int, is_anchored: np.ndarray) -> np.ndarray:
         """(members,). Phases that differ in their means make rows alike too, so those are taken out."""
         strong = np.fmin.reduce(self.largest, axis=1) > _STRONGLY_REPEATING
         if not (suspect := strong | (self.largest > _WANDERING).any(axis=1)).any():
             return suspect
-        suspect &= ~(is_anchored & self._are_averages(labels.widths))
+        suspect &= ~(is_anchored & (np.fmax.reduce(self._reversion, axis=1) * labels.widths > _REVERTING))
         member = (backend.run(Gather(labels, self.rows))[:, None] == np.arange(n_phases)[:, None]).astype(np.float32)
         left = _largest(
             self.sample - self.sample @ member.swapaxes(1, 2) / np.maximum(member.sum(axis=2), 1)[:, None] @ member

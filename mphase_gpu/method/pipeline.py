@@ -318,10 +318,10 @@ class _Fitting:
         )
 
     def _of_levels(self, problem: Problem, n_phases: int) -> list[Runs]:
-        """The members whose rows are smooth, each held to its k-means."""
+        """The members whose rows are levels, each held to its k-means."""
         if self._series.lags or n_phases < 2:
             return []
-        self._is_anchored = self._autocorrelation.is_smooth
+        self._is_anchored = self._autocorrelation.are_levels
         return [
             anchored.anchored(problem, member, anchored.level_labels(problem, member, n_phases, self._draws), n_phases)
             for member in np.flatnonzero(self._is_anchored).tolist()

@@ -97,4 +97,6 @@ class Trials:
         runs = step(problem, joined(starts), tuning.TRIAL_STEPS)
         lead = (tuning.QUANTILE_LEAD[0] + tuning.QUANTILE_LEAD[1] * runs.score) * (np.arange(len(runs)) < steady.sum())
         # A jittery start is tempered less, which must not count in its favour.
-        return _best_of_each(runs, (runs.score + lead) / runs.temper)
+        # Phases that follow a waveform up and down score about as well as those that tell its stretches apart.
+        flicker = tuning.SWITCH_COST * runs.switches * ~self.has_quantiles[runs.series]
+        return _best_of_each(runs, (runs.score + lead - flicker) / runs.temper)
