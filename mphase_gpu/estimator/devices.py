@@ -28,7 +28,9 @@ def from_cudf(frame: Any) -> Array:
     """cuDF works on the default stream, for which the user's own stream may not wait."""
     import cupy
 
-    rows = frame.astype("float64").to_cupy(dtype="float64", na_value=np.nan)
+    cast = frame.astype("float64")
+    cupy.cuda.Stream.null.synchronize()  # the copy is on the user's stream
+    rows = cast.to_cupy(dtype="float64", na_value=np.nan)
     cupy.cuda.Stream.null.synchronize()
     return rows
 

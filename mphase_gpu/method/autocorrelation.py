@@ -19,7 +19,8 @@ _REPEATING = 0.6  # returns are near 0, and volume is up to 0.9 but comes beside
 _STRONGLY_REPEATING = 0.75  # beyond a mild autoregression
 _WANDERING = 0.97
 _SMOOTH = 0.85  # a mean over seven rows
-_WHITE = -0.3, 0.6  # the autocorrelation of a level's changes. A waveform's is higher, or with noise lower.
+_SMOOTH_CHANGES = 0.6  # those of a moving average are near 0, and a limb's motion near 0.9
+_INVERTED = -0.7
 _REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% bound for a random walk
 
 
@@ -31,6 +32,13 @@ def _largest(centered: np.ndarray) -> np.ndarray:
     sums = np.stack([products.trace(lag, 2, 3) for lag in range(1, _LAGS + 1)], axis=2)
     scales = np.sqrt(sizes[..., -2 : -2 - _LAGS : -1] * (sizes[..., -1:] - sizes[..., :_LAGS]))
     return np.where(scales.min(axis=2) > 1e-6, (np.abs(sums) / np.maximum(scales, 1e-6)).max(axis=2), np.nan)
+
+
+def _is_periodic(lines: np.ndarray) -> bool:
+    """Whether most of ``lines`` (columns, rows) are near their own negative, at a lag of up to an eighth of them."""
+    n_rows, centered = lines.shape[1], lines - lines.mean(axis=1, keepdims=True)
+    sums = np.fft.irfft(np.abs(np.fft.rfft(centered, 2 * n_rows)) ** 2)[:, : n_rows // 8]
+    return bool(np.mean(sums.min(axis=1) < _INVERTED * sums[:, 0]) > 0.5)
 
 
 @dataclass
@@ -71,15 +79,21 @@ class Autocorrelation:
             return suspect
         return suspect & (np.fmax.reduce(self._reversion, axis=1) < 1 - _SMOOTH)
 
-    @property
-    def are_levels(self) -> np.ndarray:
-        """(members,): smooth, as moving averages and sensors' readings are. A waveform's changes are smooth too."""
+    def are_levels(self, backend: Backend, series: Series) -> np.ndarray:
+        """(members,): smooth, as moving averages and sensors' readings are, and no waveform.
+
+        A waveform's changes are smooth too; or if noise hides that, it comes back inverted after half its period.
+        """
         if not (is_smooth := self._is_smooth).any():
             return is_smooth
         changes = self._changes
         squares = np.square(changes).sum(axis=(2, 3)) + 1e-30
         of_changes = ((changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / squares).mean(axis=1)
-        return is_smooth & (_WHITE[0] < of_changes) & (of_changes < _WHITE[1])
+        is_level = is_smooth & (of_changes < _SMOOTH_CHANGES)
+        for member in np.flatnonzero(is_level).tolist():
+            rows = np.arange(min(series.n_points[member], SAMPLED_ROWS))
+            is_level[member] = not _is_periodic(backend.run(Gather(series.points[member : member + 1], rows[None]))[0])
+        return is_level
 
     def is_within(self, backend: Backend, labels: Ragged, n_phases: int, is_anchored: np.ndarray) -> np.ndarray:
         """(members,). Phases that differ in their means make rows alike too, so those are taken out."""

@@ -321,7 +321,7 @@ class _Fitting:
         """The members whose rows are levels, each held to its k-means."""
         if self._series.lags or n_phases < 2:
             return []
-        self._is_anchored = self._autocorrelation.are_levels
+        self._is_anchored = self._autocorrelation.are_levels(self._backend, self._series)
         return [
             anchored.anchored(problem, member, anchored.level_labels(problem, member, n_phases, self._draws), n_phases)
             for member in np.flatnonzero(self._is_anchored).tolist()

@@ -1,5 +1,6 @@
 """Stand-ins for CuPy's devices, streams and allocators, and for RMM."""
 
+import threading
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -41,28 +42,36 @@ state = SimpleNamespace()
 
 def reset():
     pool = MemoryPool()
-    vars(state).update(pool=pool, allocator=pool.malloc, local=None, device=0, resource=CudaMemoryResource(), waits=[])
+    vars(state).update(pool=pool, allocator=pool.malloc, device=0, resource=CudaMemoryResource(), waits=[])
 
 
 reset()
 
 
+class _OfThread(threading.local):
+    allocator = None
+
+
+_local = _OfThread()
+
+
 def allocator():
-    return state.local or state.allocator
+    return _local.allocator or state.allocator
 
 
 def set_allocator(allocator):
-    assert state.local is None, "CuPy refuses this within using_allocator"
+    if _local.allocator:
+        raise ValueError("CuPy refuses this within using_allocator")
     state.allocator = allocator
 
 
 @contextmanager
 def using_allocator(allocator):
-    before, state.local = state.local, allocator
+    before, _local.allocator = _local.allocator, allocator
     try:
         yield
     finally:
-        state.local = before
+        _local.allocator = before
 
 
 class Device:

@@ -77,9 +77,9 @@ def test_a_damaged_file_gets_a_clear_error(saved, damage):
 def test_a_newer_file_gets_a_clear_error(saved):
     np.savez(
         saved,
-        header=np.frombuffer(json.dumps({"format": "mphase_gpu model", "version": 4}).encode(), np.uint8),
+        header=np.frombuffer(json.dumps({"format": "mphase_gpu model", "version": 5}).encode(), np.uint8),
     )
-    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 5, newer.*Upgrade"):
         mp.load(saved)
 
 

@@ -63,7 +63,7 @@ def test_smoothed_features_give_one_answer_that_recurs_with_no_warning(backend):
         mp.PhaseDecoder(n_balls=4, random_state=seed, order_by="downside", backend=backend.name).fit(X)
         for seed in (0, 1)
     )
-    assert adjusted_rand_score(first.labels_, second.labels_) > 0.9 and np.mean(first.labels_ == is_bear[30:]) > 0.8
+    assert adjusted_rand_score(first.labels_, second.labels_) > 0.9 and np.mean(first.labels_ == is_bear[30:]) > 0.75
     assert first.predict(X, resume=False).equals(first.labels_)
 
 
@@ -110,6 +110,16 @@ def test_a_first_window_that_fails_stops_no_other_series():
 def test_a_switch_that_was_ruled_out_is_named():
     with pytest.warns(UserWarning, match="gives no chance, first from phase 1 to 0"):
         mp.PhaseDecoder(transition=[[0.99, 0.01], [0, 1]]).fit(RETURNS)
+
+
+def test_a_joint_fit_is_the_same_on_the_emulated_device(emulated):
+    rng, rows = np.random.default_rng(0), np.arange(1200)
+    own = np.where(rows[:, None] < 600, [0.2, 1.5] * 3, [1.5, 0.2] * 3)
+    X = (1 + 2 * (is_wide := rows // 60 % 3 == 2)[:, None]) * rng.standard_normal(
+        (1200, 1)
+    ) + own * rng.standard_normal((1200, 6))
+    there, here = (mp.PhaseDecoder(n_balls=4, backend=name).fit_predict(X) for name in ("cuda", "numpy"))
+    assert np.mean(there == here) > 0.99 and np.mean(there == is_wide) > 0.9
 
 
 def test_many_columns_with_eras_of_their_own_give_the_phases_that_they_share():

@@ -99,7 +99,7 @@ def test_a_crash_does_not_share_a_phase_with_the_quietest_rows(seed, spreads):
 
 def test_a_clear_order_outvotes_the_overlap_and_a_bad_window_is_forgotten():
     sizes, same, crossed = np.array([500, 500]), np.eye(2) / 2, np.eye(2)[::-1] / 2
-    by_spread, by_shape = Numbering(2), Numbering(2)
+    by_spread, by_shape = Numbering(2, by_means=False), Numbering(2, by_means=False)
     by_spread.of(np.array([-9.0, -7.5]), sizes, None)
     assert by_spread.of(np.array([-8.0, -7.9]), sizes, crossed)[0].tolist() == [0, 1]
     for overlap in (None, same, same):

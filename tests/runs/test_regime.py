@@ -46,8 +46,8 @@ def test_it_follows_any_cutting_into_nights_online(form, tmp_path):
 
 def test_the_command_announces_its_change_once_and_the_page_leads_with_it(tmp_path):
     decoded(PRICES[:1350], out=(out := tmp_path / "out"), pages=False, switch_odds=9)
-    PRICES[1350:1450].to_csv(tmp_path / "first.csv")
-    PRICES[1450:].to_csv(tmp_path / "second.csv")
+    PRICES[1350:1490].to_csv(tmp_path / "first.csv")
+    PRICES[1490:].to_csv(tmp_path / "second.csv")
     assert mphase("update", tmp_path / "first.csv", "--out", out).stdout.startswith(
         "The market as a whole: calm to volatile"
     )

@@ -101,13 +101,20 @@ def test_a_reader_whose_files_go_as_it_opens_them_takes_the_next_state(tmp_path,
     assert len(mp.open_market(tmp_path).phases) == 699
 
 
-@pytest.mark.parametrize("kind", ["manifest", "present", "fits", "segment"])
+@pytest.mark.parametrize("kind", ["manifest", "present", "fits", "segment", "regime"])
 def test_damage_is_named_and_never_read(tmp_path, kind):
     def everything(market):
-        return market.today, market.volatile, market.models["C"].emission_matrix(), market.walk_forward(window=598)
+        return (
+            market.today,
+            market.regime,
+            market.volatile,
+            market.models["C"].emission_matrix(),
+            market.walk_forward(window=598),
+        )
 
     expected, rng = everything(decoded(tmp_path / "out")), np.random.default_rng(0)
-    (path,) = (tmp_path / "out/.store").glob(f"{kind}*")
+    names = re.findall(rf"{kind}-\w+\.arrow", (tmp_path / "out/.store/manifest.json").read_text())
+    path = tmp_path / "out/.store" / (names or ["manifest.json"])[0]
     whole, n_named = path.read_bytes(), 0
     flips = (whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :] for at in rng.integers(len(whole), size=25))
     for content in (None, b"", whole[:-9], *flips):

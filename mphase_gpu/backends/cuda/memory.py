@@ -23,6 +23,11 @@ def import_keeping_allocator(cupy: Any, *names: str) -> None:
     """Importing cuML replaces CuPy's allocator, for the whole process, with RMM's."""
     allocator = cupy.cuda.get_allocator()
     try:
+        cupy.cuda.set_allocator(allocator)
+    except ValueError:  # within using_allocator, where the import would raise too. That holds for this thread only.
+        with ThreadPoolExecutor(1) as elsewhere:
+            return elsewhere.submit(import_keeping_allocator, cupy, *names).result()
+    try:
         for name in names:
             import_module(name)
     finally:

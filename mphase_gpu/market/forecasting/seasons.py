@@ -10,8 +10,7 @@ from .carry import Carry, Slots
 
 _HALF_HOUR = 30
 _PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
-_LARGEST = 100  # times the level
-_BY_CHANCE = 4  # the variance of the log of a mean square, times its rows
+_PRIOR_OPENINGS, _LARGEST_OPENING = 1, 200
 _LONG_BARS_A_YEAR = {7: 52, 30: 12, 31: 12}  # by their days
 
 
@@ -44,11 +43,19 @@ class TimesOfDay:
 
     def shape(self, name: str, squares: np.ndarray, level: np.ndarray) -> np.ndarray:
         """As a multiple of the slow ``level``. The mean of a row's half hour is refined by that of its own minute."""
-        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), _LARGEST), np.ones(len(squares))
+        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.ones(len(squares))
         for unit, (slots, counts) in self._levels.items():
             sums = self._carry.by_slot(f"{name} by {unit}", sizes / shape, slots)
-            # A mean that is far too large for chance, as the opening bar's is, needs little of the prior.
-            excess = counts * np.log(np.maximum(sums / np.maximum(counts, 1), 1)) ** 2 / _BY_CHANCE
-            prior = _PRIOR_ROWS / np.maximum(excess, 1) ** 3
-            shape *= (sums + prior) / (counts + prior)
+            shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
         return shape.round(9)  # or the sums' rounding would depend on other rows
+
+    def with_openings(self, shape: np.ndarray, sizes: np.ndarray, is_before_opening: np.ndarray) -> np.ndarray:
+        """At a time of day that an opening usually follows, the mean of its own ``sizes``.
+
+        An opening bar is unlike its neighbours and comes once a day, so the usual prior would hide it for a year.
+        """
+        slots, counts = self._levels["minute"]
+        n_openings = self._carry.by_slot("openings", is_before_opening * 1.0, slots)
+        sums = self._carry.by_slot("opening sizes", np.minimum(np.nan_to_num(sizes, nan=1), _LARGEST_OPENING), slots)
+        own = (sums + _PRIOR_OPENINGS * shape) / (counts + _PRIOR_OPENINGS)
+        return np.where(n_openings > counts / 2, own.round(9), shape)

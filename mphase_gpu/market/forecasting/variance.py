@@ -24,7 +24,7 @@ from .seasons import TimesOfDay, calendar_so_far
 
 FEWEST_ROWS, _FEWEST_DAYS = 250, 3
 _WARM_UP = 100  # rows, before which the slow means are too young to be fitted on
-_RECENT = np.array([0, 0.06, 0.15, 0.12, 0.18])  # of the first regressors, in a rough forecast with no fit
+_RECENT = np.array([0, 0.1, 0.22, 0.18, 0.27])  # of the first regressors, in a rough forecast with no fit
 _CELLS_AT_ONCE = 1 << 16
 
 
@@ -85,8 +85,11 @@ def problems(carry: Carry, live: Panel, plan: Plan, horizons: set[int]) -> dict[
     for horizon in horizons:
         later, unit = _following(live.layout, cleaned**2, horizon), slow
         if plan.is_intraday:
-            # Against the recent size and not a slow one, since the last bars say less of the opening than of others.
-            unit = slow * times[horizon].shape("next squares", later, slow * np.exp(_RECENT @ x[: len(_RECENT)]))
+            shape = times[horizon].shape("next squares", later, carry.ewma("cleaned level", cleaned**2, 1000))
+            if horizon == 1:  # against the recent size, of which the forecast will be a multiple
+                is_last = np.diff(days := live.clock.days[live.places], append=days[-1:]) > 0
+                shape = times[1].with_openings(shape, later / slow / np.exp(_RECENT @ x[: len(_RECENT)]), is_last)
+            unit = slow * shape
         found[horizon] = Problem(live.layout, x, unit, later / unit, cleaned, range_share, horizon)
     return found
 

@@ -38,7 +38,7 @@ def level_labels(problem: Problem, series: int, n_phases: int, draws: Draws) -> 
     clipped = xp.minimum(xp.maximum(problem.design.all_points[series], xp.asarray(low)), xp.asarray(high))
     scaled = (clipped - xp.asarray(mean)) / xp.asarray(spread)
     distances = xp.stack([((scaled - xp.asarray(center[:, None])) ** 2).sum(axis=0) for center in centers])
-    return xp.argmin(distances, axis=0).astype(np.int16)
+    return xp.argmax(-distances, axis=0).astype(np.int16)
 
 
 def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Runs:

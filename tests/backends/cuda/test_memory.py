@@ -64,8 +64,10 @@ def test_arrays_come_from_a_pool_and_the_users_allocator_stays(emulated, setup):
     assert pool.releases == (setup != "an RMM pool")
 
 
-def test_an_import_that_swaps_the_allocator_is_undone(emulated, tmp_path, monkeypatch):
+@pytest.mark.parametrize("users_own", [None, len])
+def test_an_import_that_swaps_the_allocator_is_undone(emulated, tmp_path, monkeypatch, users_own):
     (tmp_path / "swapping.py").write_text("import cupy; cupy.cuda.set_allocator(print)")
     monkeypatch.syspath_prepend(tmp_path)
-    import_keeping_allocator(emulated.xp, "swapping")
+    with stand_in.using_allocator(users_own):
+        import_keeping_allocator(emulated.xp, "swapping")
     assert sys.modules.pop("swapping") and stand_in.allocator() == stand_in.state.pool.malloc
