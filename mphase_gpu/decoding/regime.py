@@ -58,7 +58,7 @@ def _returns(shard: Shard, starts: np.ndarray | int) -> Panel:
     """The column "z": those that are of one bar, without their daily shape."""
     rows = shard.rows.read(shard.everyone, starts, names=RETURN_COLUMNS).on_host()
     profiles = [recipe.profile for recipe in shard.models.recipes(shard.everyone)] if shard.is_intraday else []
-    returns = plain_returns(rows) if TABLE_RETURN in rows else without_daily_shape(rows, profiles, ["return"])["return"]
+    returns = rows[TABLE_RETURN] if TABLE_RETURN in rows else without_daily_shape(rows, profiles, ["return"])["return"]
     return rows.with_columns({"z": returns}).select(np.isfinite(returns) & (rows[SPAN] == 1))
 
 

@@ -23,7 +23,8 @@ from ..method.fit import Fit
 from ..method.hardware.choice import backend_for, host_backend
 from ..method.hardware.memory import check_memory
 from ..method.importance import column_importances
-from ..method.pipeline import Guidance, fit_group
+from ..method.members import Guidance
+from ..method.pipeline import fit_group
 from ..method.rows.imputing import Imputer, learn_and_fill
 from ..method.settings import Settings
 from ..support.checks import require_count

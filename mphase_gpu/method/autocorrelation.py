@@ -19,7 +19,8 @@ _REPEATING = 0.6  # returns are near 0, and volume is up to 0.9 but comes beside
 _STRONGLY_REPEATING = 0.75  # beyond a mild autoregression
 _WANDERING = 0.97
 _SMOOTH = 0.85  # a mean over seven rows
-_SMOOTH_CHANGES = 0.6  # those of a moving average are near 0, and a limb's motion near 0.9
+# The autocorrelation of the changes: -0.5 for noise around steps, 0 for a moving average, 0.9 for a limb's motion.
+_NOISY_CHANGES, _SMOOTH_CHANGES = -0.3, 0.6
 _INVERTED = -0.7
 _REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% bound for a random walk
 
@@ -89,7 +90,7 @@ class Autocorrelation:
         changes = self._changes
         squares = np.square(changes).sum(axis=(2, 3)) + 1e-30
         of_changes = ((changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / squares).mean(axis=1)
-        is_level = is_smooth & (of_changes < _SMOOTH_CHANGES)
+        is_level = is_smooth & (of_changes > _NOISY_CHANGES) & (of_changes < _SMOOTH_CHANGES)
         for member in np.flatnonzero(is_level).tolist():
             rows = np.arange(min(series.n_points[member], SAMPLED_ROWS))
             is_level[member] = not _is_periodic(backend.run(Gather(series.points[member : member + 1], rows[None]))[0])

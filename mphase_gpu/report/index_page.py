@@ -146,7 +146,8 @@ def index_page(
     order_by: object,
     regime: Row | None,
 ) -> str:
-    rows, word = [row | {"order_by": order_by} for row in decoded.values()], end_words(order_by)[1]
+    rows: list[Row] = [row | {"order_by": order_by} for row in decoded.values()]
+    word = end_words(order_by)[1]
     date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
     current = [row for row in rows if row["is_current"]]
     sentences = [f"{sum(map(_is_highest, current)):,} of {len(current):,} stocks are {word}."]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..backends.records import Array
 from ..decoding.alignment import by_time
 from ..decoding.regime import RETURN_COLUMNS, shards_with_returns
 from ..decoding.standing import RISK_COLUMNS
@@ -35,12 +36,16 @@ def _names(state: State, priced: State) -> pd.Index:
     return pd.Index([state.names[folder] for folder in priced.places], name="stock")
 
 
+def _traded_returns(rows: Panel) -> Panel:
+    returns: Array = plain_returns(rows)
+    return rows.with_columns({"return": np.where(rows[SPAN] > 0, returns, np.nan)})
+
+
 def _log_returns(state: State) -> pd.DataFrame:
     """Time by stock; NaN where a stock has no row, or its price did not trade."""
     priced = _with_prices(state)
     panels = (shard.rows.read(shard.everyone, names=RETURN_COLUMNS).on_host() for shard in priced.shards)
-    live = (rows.with_columns({"return": np.where(rows[SPAN] > 0, plain_returns(rows), np.nan)}) for rows in panels)
-    times, grid = by_time(priced, live, "return", np.nan)
+    times, grid = by_time(priced, map(_traded_returns, panels), "return", np.nan)
     return pd.DataFrame(grid.T, times, _names(state, priced))
 
 

@@ -84,7 +84,7 @@ def write_regime(shelf: Shelf, regime: Regime) -> ArrayFile:
 
 
 def read_regime(file: ArrayFile, models: Models) -> Regime:
-    return Regime(models, **{name: file[name] for name in _REGIME_ARRAYS}, **file.facts)
+    return Regime(models, **file.facts | {name: file[name] for name in _REGIME_ARRAYS})
 
 
 def write_present(shelf: Shelf, shard: Shard) -> ArrayFile:

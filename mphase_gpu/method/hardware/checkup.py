@@ -10,7 +10,8 @@ from ...backends.comparison import Recording, Stage
 from ...backends.groups import Ragged
 from ...backends.protocol import Backend
 from ...backends.requests import GrowBalls
-from ..pipeline import Guidance, fit_group
+from ..members import Guidance
+from ..pipeline import fit_group
 from ..rows.embedding import Rows
 from ..settings import Settings
 
