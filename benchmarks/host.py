@@ -1,23 +1,47 @@
-"""The host's time on the CUDA path, with no device: python benchmarks/host.py SERIES ROWS
+"""The host's work on the CUDA path, with no device: python benchmarks/host.py SERIES DAILY_FOLDER
 
 What the host does depends only on what it reads back. So a group is decoded once on the emulation, which notes every
-read, and is then timed with kernels and cuML that do nothing. It prints milliseconds a series. The package and the
-emulation are those of the working directory, so that it can measure an earlier release too.
+read, and is then timed with kernels and cuML that do nothing. It prints milliseconds a series, numbers read back a row,
+and our calls for a further series. The package and the emulation are those of the working directory, so that it can
+measure an earlier release too.
 """
 
+import itertools
 import sys
 import time
+import timeit
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 
-def daily_returns(seed, n_rows=2520):
-    rng = np.random.default_rng(seed)
-    is_volatile = np.cumsum(rng.random(n_rows) < 1 / 90) % 2
-    return (0.01 * rng.standard_t(5, n_rows) * (1 + 1.2 * is_volatile))[:, None]
+def daily_returns(folder, count):
+    """Each file's last 10 to 20 years. Past the last file, they serve again with other lengths."""
+    import mphase_gpu as mp
+
+    files, lengths = sorted(Path(folder).iterdir())[:count], np.random.default_rng(0).integers(2520, 5040, count)
+    returns = [np.diff(np.log(mp.market.read_bars(file)["close"].to_numpy()))[:, None] for file in files]
+    return {at: returns[at % len(returns)][-length:] for at, length in enumerate(lengths)}
+
+
+def calls_from_our_code(work):
+    """Of Python and C functions."""
+    count = itertools.count()
+
+    def note(frame, event, _):
+        caller = frame.f_back if event == "call" else frame if event == "c_call" else None
+        if caller and "/mphase_gpu/" in caller.f_code.co_filename:
+            next(count)
+
+    sys.setprofile(note)
+    try:
+        work()
+    finally:
+        sys.setprofile(None)
+    return next(count)
 
 
 def _switch_off(stack, cupy, array_type, reads):
@@ -54,35 +78,43 @@ def _switch_off(stack, cupy, array_type, reads):
     stack.enter_context(mock.patch.object(array_type, "device", cupy.cuda.Device(0), create=True))
 
 
-def milliseconds_a_series(n_series, n_rows):
+@contextmanager
+def replayed(series):
+    """Gives a function that decodes them with the host's work alone, and the count of numbers that it reads back."""
     import mphase_gpu as mp
     from mphase_gpu.backends.cuda import CudaBackend
     from mphase_gpu.method.hardware import probe
     from tests.emulation import DeviceArray, emulated_gpu
 
-    def minutes(seed):
-        return mp.market.triplet(mp.datasets.minute_bars(n_rows // 360, seed)).to_numpy()
+    def decode():
+        return mp.decode_many(series, mp.PhaseDecoder(backend="cuda"))
 
-    series = {seed: daily_returns(seed, n_rows) if n_rows < 10_000 else minutes(seed) for seed in range(n_series)}
-    noted, read, seconds = [], DeviceArray.get, []
+    def replay():
+        reads[0] = iter(noted)
+        found = decode()
+        if next(reads[0], None) is not None or len(found) != len(series):
+            raise RuntimeError(f"The timed run took another course than the emulated one. {found.errors}")
+
+    noted, read, reads = [], DeviceArray.get, [None]
     with emulated_gpu(seed=0) as cupy, ExitStack() as stack:
         backend = CudaBackend(32)
-        stack.enter_context(mock.patch.object(probe, "_probe", lambda: backend))
+        stack.enter_context(mock.patch.object(probe, "_probe", lambda *_: backend))
         with mock.patch.object(DeviceArray, "get", lambda self: noted.append(read(self)) or noted[-1].copy()):
-            expected = mp.decode_many(series, mp.PhaseDecoder(backend="cuda"))
-        _switch_off(stack, cupy, DeviceArray, reads := [None])
-        for _ in range(6):
-            reads[0], began = iter(noted), time.process_time()
-            found = mp.decode_many(series, mp.PhaseDecoder(backend="cuda"))
-            seconds.append(time.process_time() - began)
-            if next(reads[0], None) is not None or [own.phase_scores_ for own in found.values()] != [
-                own.phase_scores_ for own in expected.values()
-            ]:
-                raise RuntimeError(f"The timed run took another course than the emulated one. {found.errors}")
-    return 1e3 * min(seconds) / n_series
+            decode()
+        _switch_off(stack, cupy, DeviceArray, reads)
+        yield replay, sum(each.size for each in noted)
+
+
+def measure(series):
+    with replayed(few := dict(itertools.islice(series.items(), len(series) // 8))) as (replay, _):
+        calls_of_few = calls_from_our_code(replay)
+    with replayed(series) as (replay, n_numbers):
+        seconds = min(timeit.repeat(replay, timer=time.process_time, number=1, repeat=9))
+        calls = (calls_from_our_code(replay) - calls_of_few) / (len(series) - len(few))
+    return 1e3 * seconds / len(series), n_numbers / sum(map(len, series.values())), calls
 
 
 if __name__ == "__main__":
     sys.path[0] = "."
     warnings.simplefilter("ignore")
-    print(f"{milliseconds_a_series(*map(int, sys.argv[1:])):.2f}")
+    print(*measure(daily_returns(sys.argv[2], int(sys.argv[1]))))

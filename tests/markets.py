@@ -19,3 +19,9 @@ def daily_bars(days=2500, seed=0, drift=3.0):
     bars = pd.DataFrame({name: np.exp(opening + move) for name, move in moves.items()})
     bars["volume"] = np.exp(12 + np.linspace(0, drift, days) + 0.1 * rng.standard_normal(days)).round()
     return bars.set_axis(pd.bdate_range("2005-01-03", periods=days, name="time"))
+
+
+def daily_returns(seed, n_rows=2520):
+    rng = np.random.default_rng(seed)
+    is_volatile = np.cumsum(rng.random(n_rows) < 1 / 90) % 2
+    return (0.01 * rng.standard_t(5, n_rows) * (1 + 1.2 * is_volatile))[:, None]

@@ -12,7 +12,7 @@ import numpy as np
 from ..backends.groups import Ragged, apart, take
 from ..backends.protocol import Backend
 from ..backends.records import FARTHEST, Emissions, OnDevice
-from ..backends.requests import Segment, Switches
+from ..backends.requests import Affine, Segment, Switches
 from .autocorrelation import Autocorrelation
 from .fit import Fit
 from .numbering import levels_of, means_of
@@ -22,6 +22,7 @@ from .paper.folding import folded, shifts_in_mean
 from .paper.hfs import automatic_min_run, penalty_value
 from .refinement.dynamics import Innovations, find_innovations
 from .refinement.model import Model
+from .refinement.projection import MOST_COLUMNS, leading_axes
 from .rows.embedding import Rows, Scaler, Series, shuffle_windows
 from .rows.sampling import Draws
 from .settings import Settings
@@ -42,7 +43,9 @@ class Members:
     seen: OnDevice = None  # the points as the paper's balls see them
     seeds: Seeds | None = None
     innovations: Innovations | None = None
-    innovation_seeds: Seeds | None = None
+    projection: np.ndarray | None = None  # (components, D + 1), of very wide rows
+    mapped: OnDevice = None  # the innovations or the projected points, which refinement then sees
+    mapped_seeds: Seeds | None = None
 
 
 @dataclass
@@ -79,8 +82,15 @@ def with_seeds(backend: Backend, members: Members, settings: Settings, draws: Dr
         centers = [scaler.scale(given) for scaler in apart(members.scaler, len(seen))]
         seeds = Seeds.given(np.clip(centers, -FARTHEST, FARTHEST).astype(np.float32))
     n_balls = settings.n_balls if given is None else len(given)
-    more = draw_seeds(backend, shared.innovations, n_balls, draws) if shared else None
-    return replace(members, seen=seen, seeds=seeds, innovations=shared, innovation_seeds=more)
+    members = replace(members, seen=seen, seeds=seeds)
+    if shared:
+        members = replace(members, innovations=shared, mapped=shared.innovations)
+    elif settings.refine and series.n_columns > MOST_COLUMNS:
+        projection = leading_axes(backend, series.points, draws)
+        members = replace(members, projection=projection, mapped=backend.run(Affine(series.points, projection)))
+    else:
+        return members
+    return replace(members, mapped_seeds=draw_seeds(backend, members.mapped, n_balls, draws))
 
 
 class Group:

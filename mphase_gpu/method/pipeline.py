@@ -45,7 +45,7 @@ def fit_group(
     most_sampled = max(SAMPLED_ROWS, wanted_rows(rows[0].values.shape[1]), tuning.ROWS_A_CENTER * settings.n_balls)
     for of_a_size in alike(np.minimum(rounded_down(everyone.series.n_points), most_sampled)):
         members = with_seeds(backend, take(everyone, of_a_size), settings, draws)
-        counts = [seeds.n_balls for seeds in (members.seeds, members.innovation_seeds) if seeds]
+        counts = [seeds.n_balls for seeds in (members.seeds, members.mapped_seeds) if seeds]
         for of_a_count in alike(counts[0] << 32 | counts[-1]):
             group = Group(backend, rows, take(members, of_a_count), settings, draws, guidance)
             for phases in _refined(group) if settings.refine else _clustered(group):

@@ -41,16 +41,26 @@ class Found(NamedTuple):
 
 
 def problem_of(group: Group) -> Problem:
-    """With lags, refinement is of the innovations, which get balls of their own."""
+    """Innovations and projected points get balls of their own."""
     members, stay, transition = group.members, group.settings.shortest_stay, group.settings.given_transition()
     points, balls, bits = group.series.points, group.balls, group.emissions.bits
-    if members.innovations:
-        points = members.innovations.innovations
-        balls, bits = group.grow(points, members.innovation_seeds)
+    if members.mapped is not None:
+        points = members.mapped
+        balls, bits = group.grow(points, members.mapped_seeds)
     if transition is not None:
         stay = min(stay, 1 / max(1 - transition.diagonal().min(), 1e-9))
     design = build_design(group.backend, points)
-    return Problem(group.backend, design, members.innovations, balls, bits, group.series.bounds, stay, transition)
+    return Problem(
+        group.backend,
+        design,
+        members.innovations,
+        balls,
+        bits,
+        group.series.bounds,
+        stay,
+        transition,
+        members.projection,
+    )
 
 
 def _from_known_rows(group: Group, problem: Problem, trials: Trials) -> Found | None:
@@ -94,7 +104,7 @@ def _recurring(group: Group, problem: Problem, found: list[Runs], fit_alone: Fit
     for runs in found:
         stays = np.ones(len(runs), bool)
         for at, member in enumerate(runs.series.tolist()):
-            if (factor := anchored.common_factor(problem, member)) is None:
+            if (factor := anchored.common_factor(problem, group.series.points, member)) is None:
                 continue
             (shared,) = fit_alone(backend, [Rows(factor[:, None], group.series.bounds[member])], plain)
             answer = backend.to_host(runs.probabilities[at]).argmax(axis=0)

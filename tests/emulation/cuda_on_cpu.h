@@ -83,7 +83,7 @@ UNWATCHED static void barrier(int line) {
     WATCHED(__tsan_acquire(mark));
 }
 
-UNWATCHED static void fiber_main() {
+UNWATCHED static void run_thread() {
     WATCHED(__tsan_acquire(&launched));
     // A team's next block takes over its shared memory, which on a GPU would be fresh.
     WATCHED(__tsan_acquire(handovers[team] + turns[team] % 2));
@@ -91,6 +91,10 @@ UNWATCHED static void fiber_main() {
     WATCHED(__tsan_release(handovers[team] + (turns[team] + 1) % 2));
     WATCHED(__tsan_release(&finished));
     wait(DONE, 0);
+}
+
+UNWATCHED static void fiber_main() {
+    for (;;) run_thread();
 }
 
 UNWATCHED static const unsigned* exchange(unsigned value, int line) {
@@ -112,7 +116,12 @@ static bool run_block(std::mt19937* random) {
     std::iota(warps.begin(), warps.end(), 0), std::iota(lanes.begin(), lanes.end(), 0);
     for (unsigned at = 0; at < blockDim.x; ++at) {
         Fiber& fiber = fibers[at];
-        fiber.stack.resize(1 << 16), fiber.state = NEW, fiber.passed = 0;
+        fiber.passed = 0;
+        if (fiber.state == DONE) {  // it serves again, since making one takes two system calls
+            fiber.state = READY;
+            continue;
+        }
+        fiber.stack.resize(1 << 16), fiber.state = NEW;
         WATCHED(fiber.watched = fiber.watched ? fiber.watched : __tsan_create_fiber(0));
         getcontext(&fiber.context);
         fiber.context.uc_stack.ss_sp = fiber.stack.data(), fiber.context.uc_stack.ss_size = fiber.stack.size();
@@ -129,7 +138,8 @@ static bool run_block(std::mt19937* random) {
             } while (release(32 * warp, 32 * warp + 32, AT_EXCHANGE));
         }
     } while (release(0, blockDim.x, AT_BARRIER));
-    return release(0, blockDim.x, DONE);  // false: some threads wait for others that will never come
+    // False where some threads wait for others that will never come.
+    return std::all_of(fibers, fibers + blockDim.x, [](const Fiber& fiber) { return fiber.state == DONE; });
 }
 
 template <class... Args, size_t... At>

@@ -112,6 +112,18 @@ def test_a_switch_that_was_ruled_out_is_named():
         mp.PhaseDecoder(transition=[[0.99, 0.01], [0, 1]]).fit(RETURNS)
 
 
+def test_very_wide_rows_are_projected_on_every_path(backend, tmp_path):
+    rng, is_wide = np.random.default_rng(0), np.arange(600) // 60 % 3 == 2
+    X = (1 + 2 * is_wide[:, None]) * rng.standard_normal((600, 1)) + rng.standard_normal((600, 260))
+    model = mp.PhaseDecoder(n_balls=4, backend=backend.name).fit(X)
+    model.save(tmp_path / "wide.npz")
+    assert np.mean(model.labels_ == is_wide) > 0.9 and np.array_equal(
+        mp.load(tmp_path / "wide.npz").predict(X), model.labels_
+    )
+    np.testing.assert_allclose(model.stream().update(X[:130])[-1], model.predict_proba(X[:130])[-1], atol=1e-3)
+    assert np.load(tmp_path / "wide.npz")["basis.center"].shape == (64,)
+
+
 def test_a_joint_fit_is_the_same_on_the_emulated_device(emulated):
     rng, rows = np.random.default_rng(0), np.arange(1200)
     own = np.where(rows[:, None] < 600, [0.2, 1.5] * 3, [1.5, 0.2] * 3)

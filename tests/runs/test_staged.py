@@ -6,9 +6,9 @@ import signal
 import pandas as pd
 import pytest
 
-from benchmarks.host import daily_returns
 from mphase_gpu.runs import decoding
 from tests.conftest import mphase
+from tests.markets import daily_returns
 from tests.runs.test_workers import assert_only_whole_stocks, contents, started, workers_of
 
 FLAGS = "--columns", "x", "--balls", "8", "--backend", "cuda"

@@ -31,7 +31,7 @@ class RowModel(NamedTuple):
 class RowState(NamedTuple):
     point: Array  # the scaled row and its lags
     complete: Array  # (1,) rows since the last hole
-    now: Array  # the row, or with lags its innovation
+    now: Array  # the row; or its innovation, or its projection
     scratch: Scratch
 
 
@@ -48,7 +48,7 @@ def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: A
     """A row with a hole gets the chain's own probabilities times ``holes``, which is 1 or NaN."""
     lags, scaling, row_evidence, maps, log_volume, transition, temper, freedom = model
     point, complete, now, scratch = state
-    n_columns, n_phases = rows.shape[1], len(ahead)
+    n_columns, n_phases, is_mapped = rows.shape[1], len(ahead), maps.shape[2] > 0
     for row in range(len(rows)):
         for index in range(lags * n_columns):
             point[index] = point[index + n_columns]
@@ -61,8 +61,8 @@ def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: A
 
         top = -np.inf
         if complete[0] > lags:
-            for column in range(n_columns):
-                now[column] = float32(_affine(maps, 2 * n_phases, column, point)) if lags else point[column]
+            for column in range(len(now)):
+                now[column] = float32(_affine(maps, 2 * n_phases, column, point)) if is_mapped else point[column]
             weigh_point(now, row_evidence, scratch)
             for phase in range(n_phases):
                 given_past = alone = freedom
@@ -108,7 +108,7 @@ def advance_members(rows: Array, bounds: Array, n_held: Array, models: RowModel,
             models.freedom[at],
         )
         point = np.zeros((models.lags + 1) * n_columns, np.float32)
-        state = RowState(point, np.zeros(1, np.int64), np.empty(n_columns, np.float32), scratch_for(evidence))
+        state = RowState(point, np.zeros(1, np.int64), np.empty_like(evidence.center), scratch_for(evidence))
         start, first, stop = bounds[series], bounds[series] + n_held[series], bounds[series + 1]
         _advance(rows[start:first], model, state, ahead[series].copy(), out[start:first], 1.0)
         _advance(rows[first:stop], model, state, ahead[series].copy(), out[first:stop], 1.0)
@@ -122,7 +122,7 @@ class FusedFilter:
         self._state = RowState(
             point=np.zeros((model.lags + 1) * n_columns, np.float32),
             complete=np.zeros(1, np.int64),
-            now=np.empty(n_columns, np.float32),
+            now=np.empty_like(model.evidence.center),
             scratch=scratch_for(model.evidence),
         )
 

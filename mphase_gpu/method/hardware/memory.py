@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ...backends.protocol import Backend
+from ..refinement.projection import MOST_COLUMNS
 from ..settings import Settings
 from ..tuning import MOST_PHASES
 
@@ -17,7 +18,8 @@ def estimate_bytes(backend_name: str, shape: tuple[int, int], settings: Settings
     n_balls = settings.n_balls if settings.centers is None else len(settings.centers)
     held = 8 * n_dims + n_balls / 8 * (2 if settings.lags else 1) + 0.2 * n_balls
     searching = 60 + 8 * n_phases * (1 + (0 if backend_name == "numba" else 4 * n_phases))
-    features = min(9 * n_columns + n_columns**2 // 2, 4 * n_columns + 75) + 10
+    n_refined = n_columns if settings.lags else min(n_columns, MOST_COLUMNS)
+    features = min(9 * n_refined + n_refined**2 // 2, 4 * n_refined + 75) + 10
     # Numba builds its features a word at a time, and a GPU holds several starts and counts at once.
     by_phase = {"numba": 48, "numpy": 96}.get(backend_name, 80 if n_phases < 3 else 200)
     refining = (1 if backend_name == "numba" else 4) * features + 8 * n_dims + n_phases * by_phase

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import svds
 
 from ...backends.groups import Ragged
 from ...backends.records import Array
+from ...backends.requests import Gather
 from ..rows.sampling import Draws
 from .guided import PINNED
 from .run import Problem, Runs, converge, start_runs
@@ -50,17 +51,16 @@ def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Run
     return converge(pinned, start_runs(pinned, np.array([series]), Ragged.of([labels]), n_phases, smooth_only=True))
 
 
-def common_factor(problem: Problem, series: int) -> Array | None:
+def common_factor(problem: Problem, points: Ragged, series: int) -> Array | None:
     """(N,): the rows along their first principal axis, if many columns share it and no other comes near."""
-    xp, sample = problem.backend.xp, problem.design.points[series].astype(np.float64)
+    xp, own = problem.backend.xp, slice(series, series + 1)
+    sample = problem.backend.run(Gather(points[own], problem.design.rows[own]))[0].astype(np.float64)
     centered = sample - (mean := sample.mean(axis=1, keepdims=True))
     spread = centered.std(axis=1, keepdims=True) + 1e-12
     values, axes = svds((centered / spread).clip(-_CLIPPED, _CLIPPED), 2, v0=np.ones(min(sample.shape)))[1::-1]
     if not values[1] ** 2 > max(_LEAST_LEAD * values[0] ** 2, _LEAST_SHARED * sample.shape[1]):
         return None
-    scaled = (problem.design.all_points[series] - xp.asarray(mean.astype(np.float32))) / xp.asarray(
-        spread.astype(np.float32)
-    )
+    scaled = (points[series] - xp.asarray(mean.astype(np.float32))) / xp.asarray(spread.astype(np.float32))
     return (xp.asarray(axes[:, 1:].astype(np.float32)) * xp.minimum(xp.maximum(scaled, -_FARTHEST), _FARTHEST)).sum(
         axis=0
     )

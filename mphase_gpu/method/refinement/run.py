@@ -28,6 +28,7 @@ from .design import Design
 from .dynamics import Dynamics, Innovations, fit_dynamics
 from .evidence import Evidence
 from .model import Model
+from .projection import as_dynamics
 from .regression import Regression, contrasts, fit_regression
 
 
@@ -43,6 +44,7 @@ class Problem:
     bounds: np.ndarray
     shortest_stay: float
     transition: np.ndarray | None = None  # (k, k), where it is given
+    projection: np.ndarray | None = None  # (components, D + 1), if the design is of projected points
     pins: OnDevice | None = None  # (k, N) of a single series: added to the logits of rows whose phase is known
 
     @property
@@ -241,6 +243,10 @@ def converge(problem: Problem, runs: Runs) -> Runs:
     return runs
 
 
+def _projecting(problem: Problem, series: np.ndarray, n_phases: int) -> Dynamics | None:
+    return None if problem.projection is None else as_dynamics(problem.projection[series], n_phases)
+
+
 def model_of(problem: Problem, runs: Runs) -> Model:
     design, series, weights = problem.design, runs.series, runs.regression.weights(problem.design)
     weights[:, :, 0] -= runs.log_shares
@@ -248,7 +254,7 @@ def model_of(problem: Problem, runs: Runs) -> Model:
     evidence = Evidence(
         basis=basis,
         balls=take(problem.balls, series),
-        dynamics=runs.dynamics,
+        dynamics=runs.dynamics or _projecting(problem, series, runs.n_phases),
         weights=weights.astype(np.float32),
         ball_ratios=runs.ball_ratios,
         ball_weight=runs.regression.ball_weight * ~runs.is_smooth_only,
@@ -267,5 +273,14 @@ def single_phase(problem: Problem, series: np.ndarray) -> Model:
     ones, points = np.ones(len(series)), problem.design.points[series]
     weights, ratios = np.zeros((len(series), 1, basis.size), np.float32), np.ones((*balls.radii.shape, 1), np.float32)
     bulk = bulk_of_rows(basis, points, np.ones_like(points[:, :1]))
-    evidence = Evidence(basis, balls, shared.unchanging() if shared else None, weights, ratios, 0 * ones, ones, bulk)
+    evidence = Evidence(
+        basis,
+        balls,
+        shared.unchanging() if shared else _projecting(problem, series, 1),
+        weights,
+        ratios,
+        0 * ones,
+        ones,
+        bulk,
+    )
     return Model(evidence, Chain(ones[:, None, None], ones[:, None]))

@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
-from benchmarks.host import daily_returns
 from mphase_gpu.backends import cuda as cuda_backend
 from mphase_gpu.backends.cuda.balls import LONG
 from mphase_gpu.backends.requests import Regress, Survey
 from tests.conftest import mphase
 from tests.emulation import ledger
+from tests.markets import daily_returns
 
 X = mp.datasets.make("case2")[0][:1200]
 
