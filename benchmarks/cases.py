@@ -14,9 +14,10 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import mphase_gpu as mp
+from mphase_gpu.backends.numpy import priors
 from mphase_gpu.datasets import accuracy, make, settings
 from mphase_gpu.method import tuning
-from mphase_gpu.method.refinement import priors, selection
+from mphase_gpu.method.refinement import selection
 from mphase_gpu.support.host import limit_threads
 
 from . import other_series, special_series

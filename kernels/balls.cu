@@ -1,6 +1,7 @@
 // Ball membership as bits, and sums over them. Row t is bit t % 32 of 32-bit word t / 32.
 #include "block.cuh"
 #include "jobs.cuh"
+#include "small.cuh"
 
 constexpr int BALLS_PER_THREAD = 8;
 
@@ -43,32 +44,24 @@ KERNEL lloyd(const i64* table, int n_jobs) {
 struct RadiusJob {
     const float* points; i64 n_dims; i64 n_rows;
     const float* centers; const i64* neighbours; i64 n_neighbours; i64 size;
-    float* distances;
     float* found;  // for each ball: its centre, and then its squared radius
 };
 
-// One block for each ball. Non-negative floats order as their bits do, so the radius is found bit by bit.
+// One block for each ball. Each pass of the selection measures the distances again, so they take no memory.
 KERNEL select_radius(const i64* table, int n_jobs) {
     TAKE(RadiusJob);
     const float* center = job.centers + work.block * job.n_dims;
-    float* distances = job.distances + work.block * job.n_neighbours;
-    for (i64 at = threadIdx.x; at < job.n_neighbours; at += blockDim.x) {
+    const float radius = select_rank(job.n_neighbours, job.size - 1, [&](i64 at) {
         const i64 row = job.neighbours ? job.neighbours[work.block * job.n_neighbours + at] : at;
         float distance = 0.0f;
         for (i64 dim = 0; dim < job.n_dims; ++dim) {
             const float difference = job.points[dim * job.n_rows + row] - center[dim];
             distance += difference * difference;
         }
-        distances[at] = distance;
-    }
-    int radius = 0;
-    for (int bit = 1 << 30; bit; bit >>= 1) {
-        int below = 0;
-        for (i64 at = threadIdx.x; at < job.n_neighbours; at += blockDim.x) below += __float_as_int(distances[at]) < (radius | bit);
-        if (block_total(below) < job.size) radius |= bit;
-    }
+        return distance;
+    });
     for (i64 dim = threadIdx.x; dim <= job.n_dims; dim += blockDim.x)
-        job.found[work.block * (job.n_dims + 1) + dim] = dim < job.n_dims ? center[dim] : __int_as_float(radius);
+        job.found[work.block * (job.n_dims + 1) + dim] = dim < job.n_dims ? center[dim] : radius;
 }
 
 struct MembershipJob {

@@ -46,5 +46,5 @@ struct Add {
 };
 
 struct Larger {
-    __device__ int operator()(int a, int b) const { return a > b ? a : b; }
+    template <class T> __device__ T operator()(T a, T b) const { return a > b ? a : b; }
 };

@@ -109,14 +109,21 @@ KERNEL list_levels(const i64* jobs, const int* bounds, const i64* events_before,
         const i64 at = first + threadIdx.x;
         const int is_listed = at < job.n_gaps && gaps[at].length() >> blockIdx.x % n_levels;
         const int slot = block_scan(is_listed, listed, Add());
-        if (is_listed) levels[level_starts[blockIdx.x] + slot] = (int)at;
+        if (is_listed) levels[level_starts[blockIdx.x + blockIdx.x / n_levels] + slot] = (int)at;
     }
 }
 
 // One block for each job. The thresholds that differ are one more than each length that occurs.
+// It also writes where each of the job's levels starts, and where the last ends.
 KERNEL list_thresholds(const i64* jobs, const int* bounds, const i64* events_before, const unsigned* all_marks,
-                       int capacity, int* thresholds, int* n_thresholds) {
+                       int capacity, int* thresholds, int* n_thresholds, const int* level_sizes, int n_levels,
+                       i64* level_starts) {
     const Job job(jobs, bounds, events_before, blockIdx.x);
+    for (int level = threadIdx.x; level <= n_levels; level += blockDim.x) {
+        i64 start = jobs[(i64)blockIdx.x * JOB_FIELDS + FIRST_LISTED];
+        for (int lower = 0; lower < level; ++lower) start += level_sizes[(i64)blockIdx.x * n_levels + lower];
+        level_starts[(i64)blockIdx.x * (n_levels + 1) + level] = start;
+    }
     const unsigned* marks = all_marks + first_mark(job, blockIdx.x);
     int listed = 0;
     for (int first = 0; first <= job.n_rows / 32; first += blockDim.x) {

@@ -1,7 +1,8 @@
 // A job is one ball of one series. All jobs share flat arrays, so one launch serves series of any lengths.
 
-// Columns of the job table. OTHER_GAPS counts the gaps of earlier jobs that no event closes.
-enum { FIRST_WORD, N_WORDS, FIRST_BOUND, N_SEQUENCES, OTHER_GAPS, MIN_RUN, JOB_FIELDS };
+// Columns of the job table. OTHER_GAPS counts the gaps of earlier jobs that no event closes, and
+// FIRST_LISTED is where the room for its levels begins.
+enum { FIRST_WORD, N_WORDS, FIRST_BOUND, N_SEQUENCES, OTHER_GAPS, MIN_RUN, FIRST_LISTED, JOB_FIELDS };
 
 struct Job {
     i64 first_word, first_gap;

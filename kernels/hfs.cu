@@ -91,12 +91,12 @@ __device__ inline void sort_runs(Run* runs, int count) {
 // Blocks stride over (threshold, job), lowest threshold first: those read the longest lists.
 KERNEL search(const i64* jobs, const int* bounds, const i64* events_before, const int* all_gaps, int n_jobs,
               int n_levels, const i64* level_starts, const int* levels, int capacity, const int* thresholds,
-              const int* n_thresholds, int most_thresholds, const double* xlogx, const double* penalties,
+              const int* n_thresholds, const double* xlogx, const double* penalties,
               int most_long_runs, int* scratch, i64* results) {
     __shared__ int bin_rows[BINS], bin_switches[BINS], bin_runs[BINS], n_long;
     Run* long_runs = (Run*)scratch + (i64)blockIdx.x * most_long_runs;
 
-    for (i64 item = blockIdx.x; item < (i64)n_jobs * most_thresholds; item += gridDim.x) {
+    for (i64 item = blockIdx.x; item < (i64)n_jobs * capacity; item += gridDim.x) {
         const i64 index = item % n_jobs;
         const int slot = (int)(item / n_jobs);
         if (slot >= n_thresholds[index]) continue;
@@ -108,7 +108,7 @@ KERNEL search(const i64* jobs, const int* bounds, const i64* events_before, cons
         // The first scan in for_each_run holds the barrier between this clearing and the first tally.
 
         const Gap* gaps = (const Gap*)all_gaps + job.first_gap;
-        for_each_run(gaps, levels, level_starts + index * n_levels, thresholds[index * capacity + slot], [&](Run run) {
+        for_each_run(gaps, levels, level_starts + index * (n_levels + 1), thresholds[index * capacity + slot], [&](Run run) {
             if (run.length < job.min_run) return;
             if (run.length >= BINS) {
                 long_runs[atomicAdd(&n_long, 1)] = run;
@@ -149,7 +149,7 @@ KERNEL search(const i64* jobs, const int* bounds, const i64* events_before, cons
         }
         block_scan(own, best, Better());
         best.rank = slot;
-        if (threadIdx.x == 0) ((Candidate*)results)[index * most_thresholds + slot] = best;
+        if (threadIdx.x == 0) ((Candidate*)results)[index * capacity + slot] = best;
     }
 }
 
@@ -158,13 +158,13 @@ enum { GAP_THRESHOLD, RUN_THRESHOLD, DENSE_ROWS, DENSE_EVENTS, EVENTS, STRETCHES
 
 // One block for each job. The single segment has rank -1, so it wins ties.
 KERNEL pick_optimum(const i64* jobs, const int* bounds, const i64* events_before, int capacity,
-                    const int* thresholds, const int* n_thresholds, int most_thresholds, const double* xlogx,
+                    const int* thresholds, const int* n_thresholds, const double* xlogx,
                     const double* penalties, const i64* results, double* losses, i64* optima) {
     const i64 index = blockIdx.x, n_jobs = gridDim.x;
     const Job job(jobs, bounds, events_before, index);
     Candidate own = no_candidate(), best = {loss_of(xlogx, job, Tally{}, penalties[index]), -1, 0, 0, 0, 0, 0};
     for (int slot = threadIdx.x; slot < n_thresholds[index]; slot += blockDim.x)
-        own = Better()(own, ((const Candidate*)results)[index * most_thresholds + slot]);
+        own = Better()(own, ((const Candidate*)results)[index * capacity + slot]);
     block_scan(own, best, Better());
     if (threadIdx.x) return;
     losses[index] = best.loss;
@@ -187,7 +187,7 @@ KERNEL write_stretches(const i64* jobs, const int* bounds, const i64* events_bef
     const i64 shortest = optima[RUN_THRESHOLD * n_jobs + index];
     int written = 0;
     const Gap* gaps = (const Gap*)all_gaps + job.first_gap;
-    for_each_run(gaps, levels, level_starts + index * n_levels, threshold, [&](Run run) {
+    for_each_run(gaps, levels, level_starts + index * (n_levels + 1), threshold, [&](Run run) {
         const int is_dense = run.length >= shortest;
         const i64 slot = stretch_starts[index] + block_scan(is_dense, written, Add());
         if (!is_dense) return;

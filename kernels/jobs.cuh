@@ -36,3 +36,10 @@ template <class T> __device__ inline i64 lower_bound(const T* values, i64 count,
     }
     return first;
 }
+
+// A cell is `width` bytes. No source gives a zero.
+__device__ inline void copy_cell(void* target, i64 to, const void* source, i64 from, i64 width) {
+    if (width == 4) ((int*)target)[to] = source ? ((const int*)source)[from] : 0;
+    else
+        for (i64 part = 0; part < width; ++part) ((char*)target)[to * width + part] = source ? ((const char*)source)[from * width + part] : 0;
+}

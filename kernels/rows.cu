@@ -100,10 +100,7 @@ KERNEL gather(const i64* table, int n_jobs) {
     const i64 line = work.thread / job.n_taken, at = work.thread % job.n_taken, lag = job.lags - line / job.n_lines;
     if (lag < 0) return;
     const i64 cell = line % job.n_lines * job.n_rows + (job.rows ? job.rows[at] : at) - lag;
-    if (job.width == 4) ((int*)job.taken)[work.thread] = job.lines ? ((const int*)job.lines)[cell] : 0;
-    else
-        for (i64 part = 0; part < job.width; ++part)
-            ((char*)job.taken)[work.thread * job.width + part] = job.lines ? ((const char*)job.lines)[cell * job.width + part] : 0;
+    copy_cell(job.taken, work.thread, job.lines, cell, job.width);
 }
 
 struct ExpandJob {

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -11,7 +12,7 @@ from typer.testing import CliRunner
 
 from mphase_gpu.backends.cuda import CudaBackend
 from mphase_gpu.cli import app
-from mphase_gpu.method.hardware import probe
+from mphase_gpu.method.hardware import probe, speeds
 from mphase_gpu.method.hardware.choice import get_backend
 
 from .emulation import emulated_gpu
@@ -36,7 +37,7 @@ def emulated_backend(threads=32, bins=16, **schedule):
     """The shipped backend on the stand-ins. Few bins, so that short series reach the path for long runs."""
     with emulated_gpu(**schedule):
         backend = CudaBackend(threads, bins)
-        with mock.patch.object(probe, "_probe", lambda: backend):
+        with mock.patch.object(probe, "_outcomes", [backend]):
             yield backend
 
 
@@ -56,6 +57,12 @@ def open_backend(kind):
         else:
             backend = get_backend(kind)
         yield backend
+
+
+@pytest.fixture(autouse=True)
+def _no_stored_speeds(tmp_path_factory, monkeypatch):
+    """Those of the developer's own machine must neither steer the tests nor be replaced by them."""
+    monkeypatch.setattr(speeds, "speeds_file", cache(lambda: tmp_path_factory.mktemp("cache") / "speeds.json"))
 
 
 @pytest.fixture(params=["numpy", "numba", "emulated", ON_DEVICE])

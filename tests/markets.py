@@ -1,8 +1,13 @@
 """Made-up daily bars that behave as real ones do: volatility varies by degrees, and volume drifts."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
+
+from mphase_gpu.method import pipeline
 
 
 def daily_bars(days=2500, seed=0, drift=3.0):
@@ -25,3 +30,24 @@ def daily_returns(seed, n_rows=2520):
     rng = np.random.default_rng(seed)
     is_volatile = np.cumsum(rng.random(n_rows) < 1 / 90) % 2
     return (0.01 * rng.standard_t(5, n_rows) * (1 + 1.2 * is_volatile))[:, None]
+
+
+def index_returns():
+    """Real ones, of twenty years each."""
+    from arch.data import nasdaq, sp500
+
+    return [np.diff(np.log(index.load()["Close"].to_numpy()))[:, None] for index in (sp500, nasdaq)]
+
+
+def series_of_one_group():
+    """Of uneven lengths and kinds, yet near enough in length for the pipeline to stack them."""
+    noise = np.random.default_rng(0).standard_normal((655, 1))
+    return {"a": daily_returns(0, 700), "noise": noise, "b": daily_returns(1, 641), "c": daily_returns(2, 767).round(2)}
+
+
+@contextmanager
+def sizes_of_groups():
+    """The members of each group that the pipeline stacks."""
+    with mock.patch.object(pipeline, "Group", side_effect=pipeline.Group) as made:
+        yield (sizes := [])
+    sizes += [len(call.args[2].place) for call in made.call_args_list]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from .groups import Ragged, apart, replaced
 from .numpy import NumpyBackend
 from .protocol import Backend
-from .requests import Features, Gather, GrowBalls, LabelBlocks, Pyramid, Scale, Switches
+from .requests import DrawSeeds, Features, Gather, GrowBalls, LabelBlocks, Pyramid, RobustAxes, Scale, Spread, Switches
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Recording:
             return True  # each backend keeps them in its own way, which Assign checks
         if isinstance(request, GrowBalls) and request.steps.any():
             # cuML's k-means is not bit-reproducible. Its centres are judged by their fit, and their balls exactly.
-            rows = request.sample.mT[:, :, None]
+            rows = request.sample.stack().mT[:, :, None]
             spreads = [
                 ((rows - answer.centers[:, None]) ** 2).sum(axis=3).min(axis=2).mean(axis=1)
                 for answer in (ours, theirs)
@@ -81,12 +81,14 @@ class Recording:
             if (spreads[0] > 1.25 * spreads[1]).any():
                 return False
             theirs = self.trusted.run(request._replace(seeds=ours.centers, steps=0 * request.steps))
+        if isinstance(request, RobustAxes):  # a principal axis has no sign
+            ours = replace(ours, axes=ours.axes * np.sign((ours.axes * theirs.axes).sum(axis=2, keepdims=True)))
         for found, wanted in zip(self.arrays(ours), self.arrays(theirs), strict=True):
             if found.shape != wanted.shape:
                 return False
             if isinstance(request, LabelBlocks):
                 close = (found == wanted).mean() > 0.99  # a block on a border may fall either way
-            elif wanted.dtype.kind != "f" or isinstance(request, GrowBalls | Scale | Gather):
+            elif wanted.dtype.kind != "f" or isinstance(request, GrowBalls | Scale | Gather | Spread | DrawSeeds):
                 close = np.array_equal(found, wanted, equal_nan=wanted.dtype.kind == "f")
             else:
                 share = 2e-3 if isinstance(request, Pyramid) else 1e-4  # its whitening magnifies rounding

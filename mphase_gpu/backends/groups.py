@@ -7,6 +7,7 @@ such arrays is a group, and its other fields hold for every member.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -29,6 +30,15 @@ class _Arena:
 
     def __init__(self, flat: Array) -> None:
         self.flat, self.address = flat, _address(flat)
+
+
+class ForAll:
+    """A host array that holds for every member, and so has no axis of them."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
 
 
 class Ragged:
@@ -74,6 +84,36 @@ class Ragged:
             np.array(arenas, object), addresses, widths, arrays[0].shape[0] * (arrays[0].ndim - 1), arrays[0].dtype
         )
 
+    @classmethod
+    def of_stack(cls, stack: Array) -> Ragged:
+        """From one C-contiguous array with a leading axis of members, which is not copied."""
+        count, flat = len(stack), stack.reshape(-1)
+        starts = np.arange(count) * (flat.size // count)
+        return cls.within(flat, starts, np.full(count, stack.shape[-1]), stack.shape[1] * (stack.ndim - 2))
+
+    @classmethod
+    def repeated(cls, array: Array, count: int) -> Ragged:
+        """``count`` members that are all the same array."""
+        return cls.of([array])[np.zeros(count, np.int64)]
+
+    def stack(self) -> np.ndarray:
+        """(members, height, width), of members of one width on the host. It may be a view, so only read it."""
+        shape = (self.height, self.widths.item(0)) if self.height else (self.widths.item(0),)
+        if len(self) == 1:
+            return self[0][None]
+        size, parts = math.prod(shape), []
+        for arena in set(self.arenas.tolist()):
+            is_within = self.arenas == arena
+            starts = (self.addresses[is_within] - arena.address) // self.dtype.itemsize
+            from_each_cell = np.lib.stride_tricks.sliding_window_view(arena.flat, size)
+            parts.append((is_within, from_each_cell[starts]))
+        if len(parts) == 1:
+            return parts[0][1].reshape(len(self), *shape)
+        stack = np.empty((len(self), size), self.dtype)
+        for is_within, part in parts:
+            stack[is_within] = part
+        return stack.reshape(len(self), *shape)
+
     def __len__(self) -> int:
         return len(self.widths)
 
@@ -103,13 +143,13 @@ def _fields(kind: type) -> Collection[str]:
     return getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", ())
 
 
-def _mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
+def mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
     """``leaf`` of the arrays that stand in one place of several groups."""
     kind = type(first)
     if kind is np.ndarray or kind is Ragged or kind is list:
         return leaf(first, *others)
     if names := _fields(kind):
-        return kind(*[_mapped(leaf, *[getattr(group, name) for group in (first, *others)]) for name in names])
+        return kind(*[mapped(leaf, *[getattr(group, name) for group in (first, *others)]) for name in names])
     return first
 
 
@@ -133,7 +173,7 @@ def take(group: _Group, members: Any) -> _Group:
         members = members.nonzero()[0] if members.dtype == bool else members
         if len(members) == _count(group) and members.tolist() == list(range(len(members))):
             return group
-    return _mapped(
+    return mapped(
         lambda part: part[members] if is_one or type(part) is not list else [part[at] for at in members], group
     )
 
@@ -159,7 +199,7 @@ def joined(groups: Sequence[_Group]) -> _Group:
         )
         return Ragged(next(columns), next(columns), next(columns), parts[0].height, parts[0].dtype)
 
-    return groups[0] if len(groups) == 1 else _mapped(leaf, *groups)
+    return groups[0] if len(groups) == 1 else mapped(leaf, *groups)
 
 
 def replaced(group: _Group, mask: np.ndarray, part: _Group) -> _Group:
@@ -173,7 +213,7 @@ def replaced(group: _Group, mask: np.ndarray, part: _Group) -> _Group:
         old[mask] = new
         return old
 
-    return part if mask.all() else _mapped(leaf, group, part)
+    return part if mask.all() else mapped(leaf, group, part)
 
 
 def where(mask: np.ndarray, change: Callable[[_Group], _Group], group: _Group) -> _Group:

@@ -11,6 +11,8 @@ import numpy as np
 from .groups import Ragged
 from .records import Array
 
+GPU_NAMES = ("cuda", "cuml")
+
 
 class Backend(Protocol):
     name: str
@@ -24,6 +26,9 @@ class Backend(Protocol):
 
     def fetch(self, values: Ragged) -> list[np.ndarray]:
         """Each member on the host, in few transfers."""
+
+    def stack(self, values: Ragged) -> np.ndarray:
+        """Members of one width as one host array."""
 
     def session(self, rows: Array = None) -> AbstractContextManager[None]:
         """All work happens within this. On a GPU, it happens where ``rows`` are."""

@@ -22,8 +22,13 @@ RAY_GAIN = 2.0  # what a phase loses far out, for each of its own standard devia
 RAY_FAR = 1.5  # times the edge, beyond which a phase begins to lose that
 BLANK_FREEDOM = 3.0  # of the t distribution that rows with blank cells are taken to follow
 CERTAIN = 1 << 30  # a probability of one as an integer, so that running sums are exact in any order
+FIXED_POINT = float(1 << 40)  # a cost of one as an integer, for the same reason
 SHIFTS = 4  # a lasting segment may begin this many equal steps to either side of a switch of the likeliest phase
 TRIM_ROUNDS, TRIM_SPREADS = 3, 4.0  # a phase's variance leaves out rows this many standard deviations off, so often
+BULK = 0.975  # of the rows; by 0.995 the evidence of daily returns has often turned
+LEAST_EDGE = 0.4  # about the upper quartile's distance, for rows that are nearly all one value
+TAIL = 0.05  # of the rows, from which the tail index is measured
+TRIM_EDGES = 2.0  # a point beyond that many times the edge counts as if it lay there
 
 
 def words_for(n_rows: Any) -> Any:
@@ -50,6 +55,12 @@ class Correlated:
 class Usable:
     rows: OnDevice  # (points,) int64, rising
     before: np.ndarray  # how many lie before each bound
+
+
+@dataclass
+class Drawn:
+    centers: np.ndarray  # (seeds, D) float32; zero past the distinct rows
+    n_distinct: np.ndarray  # rows of the sample
 
 
 @dataclass
@@ -92,6 +103,69 @@ class Assignment:
     sizes: np.ndarray  # (k,) int64
     in_dense: np.ndarray  # (k, V) int64: rows of the phase inside the ball's dense stretches
     in_ball: np.ndarray  # (k, V) int64: rows of the phase that the ball holds
+
+
+@dataclass
+class Centroids:
+    shares: OnDevice  # (k, V) float64: of a phase's rows, those within each ball's dense stretches
+    weights: OnDevice  # (V,) float64
+
+
+@dataclass
+class Reclustered:
+    centroids: Centroids
+    labels: OnDevice  # (N,) int16
+    scatter: np.ndarray  # between the phases, with no weights, so that starts can be compared
+    unrest: np.ndarray  # how far the step moved: a share's largest change, or the weights' summed change
+
+
+@dataclass
+class Judged:
+    evidence: OnDevice  # (k, N)
+    ratios: OnDevice  # (V, k): a ball's rate in each phase over its overall rate
+
+
+@dataclass
+class Axes:
+    center: np.ndarray  # (D,) float32
+    axes: np.ndarray  # (A, D) float32; the first D whiten, and any others are principal axes, of either sign
+
+
+@dataclass
+class Orthogonal:
+    to_effects: np.ndarray  # (E, F); zero for an effect that simpler ones explain, as on discrete columns
+    effects: OnDevice  # (E, M) of the sample
+
+
+@dataclass
+class Posterior:
+    """Of the regression's P parameters, at the last curvature."""
+
+    prior: np.ndarray  # (P,) variances
+    covariance: OnDevice  # (P, P) float64; absent before the first curvature
+    occam: np.ndarray  # what the curvature and the choice of effects cost in log marginal likelihood
+
+
+@dataclass
+class Stepped:
+    posterior: Posterior
+    move: np.ndarray  # (P,)
+
+
+class Bars(NamedTuple):
+    """Of the priors' revision. ``method.tuning`` says what each trades."""
+
+    own: float
+    group: float
+    least_signal: float
+    widest_prior: float
+
+
+@dataclass
+class Bulk:
+    edge: np.ndarray  # a distance in the basis's whitened coordinates
+    whitenings: np.ndarray  # (k, D, D) float32: from those coordinates to each phase's own standard deviations
+    tail_index: np.ndarray  # a, where the share of a phase's rows beyond r falls as r^-a; infinite if unknown
 
 
 @dataclass

@@ -1,8 +1,8 @@
 """The hot operations. Each request is a group, and a backend serves all of its members at once.
 
-Shapes are those of one member: an ``np.ndarray`` also has a leading axis of members, and any ``int`` or ``bool`` holds
-for all. Real numbers on the device are (count, N) float32. No request changes what it is given, and no member's answer
-depends on the others.
+Shapes are those of one member: an ``np.ndarray`` also has a leading axis of members, and any plain number or
+``ForAll`` holds for all. Real numbers on the device are (count, N) float32. No request changes what it is given,
+and no member's answer depends on the others.
 """
 
 from __future__ import annotations
@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .records import Array, Chain, Emissions, OnDevice, RowEvidence, Segmentation
+from .groups import ForAll
+from .records import Array, Bars, Centroids, Chain, Emissions, OnDevice, Posterior, RowEvidence, Segmentation
+from .sampling import Sample
 
 
 class Survey(NamedTuple):
@@ -83,6 +85,36 @@ class Gather(NamedTuple):
     rows: np.ndarray
 
 
+class Spread(NamedTuple):
+    """-> ``values`` at the rows of the sample; zeros for a member that is absent. M counts those rows."""
+
+    values: OnDevice
+    sample: Sample
+
+
+class DrawSeeds(NamedTuple):
+    """-> ``Drawn``: the distinct rows of least chances[r] * (1.02 - r / distinct rows), with r a row's rank by length.
+
+    So far rows are likelier seeds: k-means++ at a fraction of its cost.
+    """
+
+    sample: OnDevice  # (D, M)
+    mixing: ForAll  # (D,) float32, by which rows of one length are told apart
+    chances: ForAll  # (M,) float32
+    n_seeds: int
+
+
+class Autocorrelate(NamedTuple):
+    """-> (lines,) on the host: the largest autocorrelation in size, at up to ``n_lags``, within windows of ``width``
+    rows. It is NaN for a line that does not vary.
+    """
+
+    lines: OnDevice
+    windows: Sample  # it counts windows, not rows
+    width: int
+    n_lags: int
+
+
 class GrowBalls(NamedTuple):
     """-> ``Grown``: the centres after ``steps`` Lloyd steps on ``sample``, and the balls that reach their
     ``size``-th nearest point.
@@ -94,9 +126,9 @@ class GrowBalls(NamedTuple):
     points: OnDevice
     seeds: np.ndarray  # (V, D)
     size: np.ndarray
-    sample: np.ndarray  # (D, rows)
+    sample: OnDevice  # (D, M)
     steps: np.ndarray
-    is_single_fit: bool = False  # on a GPU, cuML serves it and long series
+    is_single_fit: bool = False  # on a GPU, cuML serves it
 
 
 class CountBlocks(NamedTuple):
@@ -115,6 +147,15 @@ class CountBlocks(NamedTuple):
 
 
 SCALES = 11  # blocks of 8 to 8,192 rows, which suit phases of 50,000 rows and more
+
+
+class PoolBlocks(NamedTuple):
+    """-> (SCALES, 5) on the host: sums over the balls of Σab, Σc², t Σ(a + b), t Σc and t².
+
+    t is a ball's Σc at the finest scale of its kind: within words, or of whole words.
+    """
+
+    counted: CountBlocks
 
 
 class Segment(NamedTuple):
@@ -150,6 +191,21 @@ class Assign(NamedTuple):
     jump: np.ndarray  # (k, V)
 
 
+class Recluster(NamedTuple):
+    """-> ``Reclustered``: a step of weighted k-means. A row goes to the phase of least sum over balls of
+
+        weight * contrast * (is dense there - share)²
+
+    The shares become those of the new phases, and the weights move by ``learning_rate`` toward those of the ``rule``.
+    """
+
+    emissions: Emissions
+    contrast: OnDevice  # (V,) float64: the squared difference of a ball's two rates
+    now: Centroids
+    rule: str
+    learning_rate: float
+
+
 class Membership(NamedTuple):
     """-> (V, words) uint64: the points within each radius, ties included."""
 
@@ -163,6 +219,39 @@ class Affine(NamedTuple):
 
     points: OnDevice
     matrix: np.ndarray
+
+
+class RobustAxes(NamedTuple):
+    """-> ``Axes``: from the medians, two steps of a t-like M-estimate of the centre and the scatter.
+
+    A row at the whitened distance d weighs 1 / (reach + d²), where reach = upper quartile of d² * (1 + softness /
+    (1.4 rank)). The axes are in units of the root of the last reach.
+    """
+
+    sample: OnDevice  # (D, M)
+    n_leading: int  # principal axes
+    softness: float
+
+
+class Orthogonalize(NamedTuple):
+    """-> ``Orthogonal``, by Gram and Schmidt's process on the ``Features`` of a sample, a group at a time.
+
+    An effect is a feature less what earlier groups explain of it, scaled to unit variance. Effect 0 is one.
+    """
+
+    sample: OnDevice  # (D, M)
+    center: np.ndarray
+    axes: np.ndarray
+    products: np.ndarray
+    lines: ForAll  # (E,) each effect's feature
+    group: ForAll  # (E,) 0 for the intercept, and then rising by ones
+
+
+class Decorrelate(NamedTuple):
+    """-> (lines, lines) on the host: (the lines' second moments + ridge) ^ (-1/2)."""
+
+    lines: OnDevice
+    ridge: float
 
 
 class Features(NamedTuple):
@@ -247,6 +336,31 @@ class Contingency(NamedTuple):
     found: Segmentation | None = None
 
 
+class WeighBalls(NamedTuple):
+    """-> (V,) on the host: the weights that the rule gives, which sum to one."""
+
+    counted: Contingency
+    rule: str
+
+
+class Overlap(NamedTuple):
+    """-> (k, k) on the host: the rows with each pair of labels."""
+
+    first: OnDevice
+    second: OnDevice
+    n_phases: int
+
+
+class JudgeBalls(NamedTuple):
+    """-> ``Judged``, with each row in its likeliest phase. A row's own label is left out of its ``BallEvidence``.
+
+    ratio = (the phase's rows in the ball / the phase's share of all rows + 1) / (the ball's rows + 1)
+    """
+
+    bits: OnDevice
+    probabilities: OnDevice
+
+
 class BallEvidence(NamedTuple):
     """-> (k, N): the log mean of ``ratios`` over the balls that hold a row, and PRIOR_BALLS more of ratio 1.
 
@@ -293,6 +407,47 @@ class Regress(NamedTuple):
     logits: Logits
     targets: OnDevice
     gradient: bool
+
+
+class Newton(NamedTuple):
+    """-> ``Stepped``: move = covariance @ (gradient - parameters / prior), held so that the last stays at least 0.
+
+    Where the posterior ``is_stale``, it is first worked out anew. Each sampled row adds ``scale`` * Cov(contrast a,
+    contrast b) * effect * effect' to block (a, b) of the curvature, and the balls' evidence is the last parameter's
+    effect. The priors are revised once, and covariance = (curvature + 1 / prior)⁻¹.
+    """
+
+    parameters: np.ndarray  # (P,): (k - 1) x E effects, and then the weight of the balls' evidence
+    gradient: np.ndarray  # (P,)
+    posterior: Posterior
+    is_stale: np.ndarray
+    log_fitted: OnDevice  # (k, N)
+    balls: OnDevice  # (k, N); a member may be absent
+    sample: Sample
+    effects: OnDevice  # (E, M)
+    scale: np.ndarray
+    is_kept: np.ndarray  # (E,) bool
+    group: ForAll  # (E,)
+    bars: Bars
+
+
+class Straddle(NamedTuple):
+    """-> (3,) on the host. Of the ``line`` less its phase's mean, in means over blocks of ``width``: the mean product
+    of neighbours, and the mean square. Then the variance of those phases' means over the rows.
+    """
+
+    line: OnDevice  # (1, M)
+    probabilities: OnDevice  # (k, M)
+    width: int
+
+
+class FindBulk(NamedTuple):
+    """-> ``Bulk``. The edge holds BULK of the points, and the nearest quarter of each phase's."""
+
+    sample: OnDevice  # (D, M)
+    probabilities: OnDevice  # (k, M)
+    center: np.ndarray
+    whitening: np.ndarray  # (D, D)
 
 
 class BlockSquares(NamedTuple):
@@ -361,4 +516,5 @@ class Moments(NamedTuple):
     n_phases: int
 
 
-ON_THE_HOST = (Gather, CountBlocks, DenseAt, BlockSquares, Scatter)  # whose answer is a single host array
+# Of those that are written for one member, the ones whose answer is a single host array.
+ON_THE_HOST = (CountBlocks, DenseAt, BlockSquares, Scatter)

@@ -3,10 +3,7 @@
 import json
 import platform
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,12 +11,15 @@ from .. import __version__
 from . import options as flag
 from .terminal import SOME_FAILED, plain_errors, say
 
+if TYPE_CHECKING:
+    from ..method.hardware.speeds import Speeds
+    from .timing import Check
+
 _PACKAGES = (
     *("numpy", "scipy", "scikit-learn", "numba", "pandas", "pyarrow", "distributed"),
     *("cupy-cuda12x", "cupy-cuda13x", "cuml-cu12", "cuml-cu13", "dask-cuda"),
     *("rmm-cu12", "rmm-cu13", "cudf-cu12", "cudf-cu13", "torch"),
 )
-_GROUP = 8
 _STOCK_YEAR = 252 * 360  # rows
 
 
@@ -48,77 +48,73 @@ def _devices() -> list[str]:
     ]
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    work()  # the first time compiles
-    began = time.perf_counter()
-    return work(), round(1e3 * (time.perf_counter() - began), 2)
-
-
-def _whole_fits(rows: int, cpu: str) -> Iterator[dict[str, Any]]:
-    from ..datasets import accuracy
+def _backend_states() -> tuple[dict[str, str], float]:
+    """Whether each works, or why not; and the seconds that the GPU took to start."""
+    from ..datasets import make
     from ..estimator.decoder import PhaseDecoder
-    from ..method.hardware.checkup import trial_rows
-    from ..parallel.many import decode_many
+    from ..method.hardware.choice import get_backend
 
-    def labels(series: list[Any], backend: str) -> list[Any]:
-        with warnings.catch_warnings(action="ignore"):
-            fitted = decode_many(dict(enumerate(series)), PhaseDecoder(n_balls=_balls(rows), backend=backend))
-        return [fitted[at].labels_ if at in fitted else fitted.errors[at] for at in range(len(series))]
-
-    for name, count in (("a whole fit", 1), (f"a group of {_GROUP}", _GROUP)):
-        series = [trial_rows(rows + 37 * seed, seed) for seed in range(count)]
-        (ours, gpu_ms), (theirs, cpu_ms) = (_timed(partial(labels, series, backend)) for backend in ("cuda", cpu))
-        errors = [repr(each) for each in ours + theirs if isinstance(each, Exception)]
-        agrees = not errors and min(map(accuracy, theirs, ours)) > 0.99
-        yield {
-            "stage": name,
-            "agrees": agrees,
-            "gpu_ms": gpu_ms,
-            "cpu_ms": cpu_ms,
-            "error": " ".join(errors[:1]),
-            "rows": sum(map(len, series)),
-        }
+    states = {}
+    for name in ("numpy", "numba", "cuda"):
+        began = time.perf_counter()
+        try:
+            get_backend(name)
+            if name != "cuda":  # its trial has run a fit already
+                PhaseDecoder(n_balls=10, backend=name).fit(make("case2")[0][:900])
+            states[name] = "works"
+        except Exception as error:  # whatever stops a fit is the finding
+            states[name] = str(error)
+    return states, time.perf_counter() - began
 
 
-def _rates(group: dict[str, Any]) -> dict[str, float]:
-    return {side: round(1e3 * group["rows"] / _STOCK_YEAR / group[f"{side}_ms"], 3) for side in ("gpu", "cpu")}
+def _stages(rows: int) -> tuple[str, list["Check"]]:
+    """The allocator, and a check for each kind of request."""
+    from ..backends.cuda import CudaBackend
+    from ..backends.cuda.memory import describe_allocator
+    from ..method.hardware.checkup import compare_stages
+    from ..method.hardware.choice import cpu_backend
+    from .timing import Check, in_ms, n_balls_for, timed
+
+    gpu = CudaBackend()
+    try:
+        stages, _ = timed(lambda: compare_stages(gpu, cpu_backend(), rows, n_balls_for(rows)))
+    except RuntimeError as error:
+        return describe_allocator(gpu.xp), [Check("the stages", False, None, None, str(error), rows)]
+    return describe_allocator(gpu.xp), [
+        Check(each.name, each.agrees, in_ms(each.tested_seconds), in_ms(each.trusted_seconds), "", rows)
+        for each in stages
+    ]
 
 
-def _balls(rows: int) -> int:
-    return min(100, rows // 50)
+def _stored(speeds: "Speeds") -> dict[str, Any]:
+    from ..method.hardware.speeds import store_speeds
+
+    try:
+        return speeds._asdict() | {"file": str(store_speeds(speeds))}
+    except OSError as error:
+        return speeds._asdict() | {"file": None, "error": str(error)}
 
 
 def _examine(rows: int) -> dict[str, Any]:
-    from ..datasets import make
-    from ..estimator.decoder import PhaseDecoder
-    from ..method.hardware.checkup import compare_stages
-    from ..method.hardware.choice import cpu_backend, get_backend
+    from ..backends.cuda.launch import compiling_seconds
+    from ..method.hardware.choice import cpu_backend
     from ..support.host import core_count
+    from .timing import Timings
 
-    backends, stages, allocator = {}, [], None
-    for name in ("numpy", "numba", "cuda"):
-        try:
-            get_backend(name)
-            if name != "cuda":  # its probe has run a fit already
-                PhaseDecoder(n_balls=10, backend=name).fit(make("case2")[0][:900])
-            backends[name] = "works"
-        except Exception as error:  # whatever stops a fit is the finding
-            backends[name] = str(error)
+    backends, start_seconds = _backend_states()
+    start_seconds -= compiling_seconds()  # which is spent only once
+    allocator = rates = speeds = None
+    checks: list[Check] = []
     # A GPU that disagrees with the CPU is the one whose stages are most worth seeing.
     if any(state in backends["cuda"] for state in ("works", "disagrees", "trial run")):
-        from ..backends.cuda import CudaBackend
-        from ..backends.cuda.memory import describe_allocator
-
-        allocator = describe_allocator((gpu := CudaBackend()).xp)
-        try:
-            for stage in _timed(lambda: compare_stages(gpu, cpu_backend(), rows, _balls(rows)))[0]:
-                gpu_ms, cpu_ms = (round(1e3 * seconds, 2) for seconds in (stage.tested_seconds, stage.trusted_seconds))
-                stages.append(
-                    {"stage": stage.name, "agrees": stage.agrees, "gpu_ms": gpu_ms, "cpu_ms": cpu_ms, "error": ""}
-                )
-        except RuntimeError as error:
-            stages.append({"stage": "the stages", "agrees": False, "gpu_ms": None, "cpu_ms": None, "error": str(error)})
-        stages += _whole_fits(rows, cpu_backend().name) if backends["cuda"] == "works" else []
+        allocator, checks = _stages(rows)
+    if backends["cuda"] == "works":
+        timings = Timings.measure(rows)
+        checks += timings
+        group = timings.by_our_kernels
+        sides = {"gpu": group.gpu_ms, "cuml": timings.by_cuml.gpu_ms, "cpu": group.cpu_ms}
+        rates = {side: round(1e3 * group.rows / _STOCK_YEAR / ms, 3) for side, ms in sides.items() if ms}
+        speeds = _stored(timings.speeds(start_seconds)) if all(check.agrees for check in checks) else None
     return {
         "system": f"{platform.platform()}, {core_count()} cores",
         "versions": _versions(),
@@ -126,35 +122,46 @@ def _examine(rows: int) -> dict[str, Any]:
         "allocator": allocator,
         "backends": backends,
         "auto": "cuda" if backends["cuda"] == "works" else cpu_backend().name,
-        "stages": stages,
-        "stock_years_a_second": _rates(stages[-1]) if stages and "rows" in stages[-1] else None,
+        "stages": [check._asdict() for check in checks],
+        "stock_years_a_second": rates,
+        "speeds": speeds,
     }
+
+
+def _print(found: dict[str, Any]) -> None:
+    say(f"System: {found['system']}")
+    say("Versions: " + ", ".join(f"{name} {version}" for name, version in found["versions"].items()))
+    say("GPUs: " + ("; ".join(found["devices"]) or "none found"))
+    if found["allocator"]:
+        say(f"Allocator: {found['allocator']}")
+    for name, state in found["backends"].items():
+        say(f"Backend {name}: {state}")
+    where = ", for the jobs on which it is faster" if found["auto"] == "cuda" else ""
+    say(f"backend='auto' uses {found['auto']}{where}.")
+    for stage in found["stages"]:
+        verdict = "agrees" if stage["agrees"] else "DISAGREES"
+        times = f"GPU {stage['gpu_ms']} ms, CPU {stage['cpu_ms']} ms"
+        say(f"{stage['stage']:<19}{verdict:<10}{times}, {stage['rows']:,} rows")
+        if stage["error"]:
+            say(f"  {stage['error']}")
+    if rates := found["stock_years_a_second"]:
+        say(f"Stock-years a second in a group: GPU {rates['gpu']}, by cuML {rates['cuml']}, one core {rates['cpu']}.")
+    if (speeds := found["speeds"]) and speeds["file"]:
+        say(f"backend='auto' now goes by these times, which are in {speeds['file']}.")
+    elif speeds:
+        say(f"These times could not be stored, so backend='auto' goes by its estimates: {speeds['error']}")
 
 
 def doctor(
     rows: Annotated[int, typer.Option(help="Rows on which a GPU is compared with the CPU.", min=300)] = 100_000,
     as_json: flag.Json = False,
 ) -> None:
-    """Show which backends work here and why. On a GPU, check and time each stage, a fit and a group against the CPU."""
+    """Show which backends work here and why. On a GPU, check and time it against the CPU, for auto to go by."""
     with plain_errors(as_json):
         found = _examine(rows)
     if as_json:
         typer.echo(json.dumps(found, indent=1))
     else:
-        say(f"System: {found['system']}")
-        say("Versions: " + ", ".join(f"{name} {version}" for name, version in found["versions"].items()))
-        say("GPUs: " + ("; ".join(found["devices"]) or "none found"))
-        if found["allocator"]:
-            say(f"Allocator: {found['allocator']}")
-        for name, state in found["backends"].items():
-            say(f"Backend {name}: {state}")
-        say(f"backend='auto' uses {found['auto']}{', but the CPU for small jobs' * (found['auto'] == 'cuda')}.")
-        for stage in found["stages"]:
-            verdict = "agrees" if stage["agrees"] else "DISAGREES"
-            say(f"{stage['stage']:<17}{verdict:<10}GPU {stage['gpu_ms']} ms, CPU {stage['cpu_ms']} ms, {rows:,} rows")
-            if stage["error"]:
-                say(f"  {stage['error']}")
-        if rates := found["stock_years_a_second"]:
-            say(f"Stock-years a second in that group: GPU {rates['gpu']}, CPU {rates['cpu']}.")
+        _print(found)
     if not all(stage["agrees"] for stage in found["stages"]):
         raise typer.Exit(SOME_FAILED)

@@ -64,7 +64,7 @@ LearningRate = Annotated[float, _decoder("How fast the weights follow their rule
 ShuffleWindow = Annotated[int, _decoder("Rows permuted together, with --lags and --no-refine.")]
 Standardize = Annotated[bool, _decoder("Scale each column to unit variance.")]
 Seed = Annotated[int, _decoder("The random seed.")]
-Backend = Annotated[str, _run("auto, cuda, numba or numpy.", metavar="NAME")]
+Backend = Annotated[str, _run("auto, cuda, cuml, numba or numpy.", metavar="NAME")]
 
 Pages = Annotated[bool | None, _run("A report for each stock. By default, for up to 20 stocks.", show_default=False)]
 Format = Annotated[

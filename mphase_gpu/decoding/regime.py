@@ -28,7 +28,8 @@ from ..market.daily_shape import without_daily_shape
 from ..market.moves import SPAN
 from ..market.preparation import TABLE_RETURN, plain_returns
 from ..market.recipe import Recipe
-from ..method.hardware.choice import backend_for, get_backend
+from ..method.hardware.choice import backend_for, get_backend, portable
+from ..method.hardware.speeds import Workload
 from ..method.settings import Settings
 from ..panel.clock import TICKS_A_DAY, Clock
 from ..panel.panel import Panel
@@ -107,7 +108,7 @@ def _fitted(
     n, total, squares = sums.totals[:, :n_fitted]
     shared = (total @ total - squares.sum()) * n.sum() / max(n @ (n - 1) * squares.sum(), 1e-300)
     moves = _moves(sums, correlation := float(np.clip(shared, 0, 1)))
-    chosen = backend_for("auto" if backend == "cuda" else backend, n_fitted, 1, False)
+    chosen = backend_for(portable(backend), Workload(n_fitted))
     ((_, found),) = fit_tables(chosen, _settings(state), [(0, Table(moves[:n_fitted, None], Container(), ["return"]))])
     if isinstance(found, Exception):
         return None

@@ -20,8 +20,9 @@ from ..backends.groups import stacked
 from ..backends.protocol import Backend
 from ..backends.records import Array
 from ..method.fit import Fit
-from ..method.hardware.choice import backend_for, host_backend
+from ..method.hardware.choice import backend_for, host_backend, portable
 from ..method.hardware.memory import check_memory
+from ..method.hardware.speeds import Workload
 from ..method.importance import column_importances
 from ..method.members import Guidance
 from ..method.pipeline import fit_group
@@ -31,13 +32,12 @@ from ..support.checks import require_count
 from ..upgrades.models import upgraded_decoder_state, with_added_entries
 from . import mistakes, results
 from .concerns import concerns_about
-from .devices import beside
+from .devices import beside, device_of
 from .frames import (
     Container,
     Table,
     check_columns,
     known_phases,
-    on_device,
     read_table,
 )
 from .new_rows import NewRows
@@ -85,7 +85,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         False gives the paper's method and nothing else: labels for the fitted rows only.
     standardize : bool
         Scale each column to unit variance before the balls are drawn.
-    backend : "auto", "cuda", "numba" or "numpy"
+    backend : "auto", "cuda", "cuml", "numba" or "numpy"
+        "cuml" is "cuda" with every series' balls built by cuML.
     random_state : int, NumPy generator or None
     min_duration : int
         The fewest rows of a segment, the first and the last of a sequence apart.
@@ -461,13 +462,12 @@ def load(path: str | os.PathLike[str]) -> PhaseDecoder:
 
 def model_of(entries: Entries) -> PhaseDecoder:
     model = PhaseDecoder(**read_parameters(entries))
-    if model.backend == "cuda":
-        model.backend = "auto"
+    model.backend = portable(model.backend)
     return with_record(model, read_record(entries, read_index(entries)))
 
 
 def backend_of(model: PhaseDecoder, table: Table) -> Backend:
-    return backend_for(model.backend, len(table.rows), 1, on_device(table.rows))
+    return backend_for(model.backend, Workload(len(table.rows)), device_of(table.rows))
 
 
 def with_blanks_filled(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,6 +24,24 @@ def is_on_gpu(values: Any) -> bool:
     return is_cudf(values) or is_cuda_tensor(values) or hasattr(values, "__cuda_array_interface__")
 
 
+def device_of(values: Any) -> int | None:
+    """The number of the GPU that holds them, if one does. cuDF keeps its frames on the current one."""
+    if not is_on_gpu(values):
+        return None
+    if is_cuda_tensor(values):
+        return values.device.index
+    import cupy
+
+    if isinstance(values, cupy.ndarray):
+        return values.device.id
+    pointer = 0 if is_cudf(values) else values.__cuda_array_interface__["data"][0]
+    return cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else cupy.cuda.runtime.getDevice()
+
+
+def first_device(many: Iterable[Any]) -> int | None:
+    return next((device for device in map(device_of, many) if device is not None), None)
+
+
 def from_cudf(frame: Any) -> Array:
     """cuDF works on the default stream, for which the user's own stream may not wait."""
     import cupy
@@ -39,7 +57,9 @@ def from_tensor(tensor: Any) -> Array:
     """Through DLPack, which waits for torch's stream. The array interface of a tensor names none."""
     import cupy
 
-    with cupy.cuda.Device(tensor.device.index):
+    from ..backends.cuda.devices import on_device
+
+    with on_device(cupy, tensor.device.index):
         return cupy.from_dlpack(tensor.detach() if tensor.is_complex() else tensor.detach().double())
 
 
@@ -47,10 +67,11 @@ def from_interface(values: Any) -> Array:
     """CuPy waits for the stream that the interface names. On another device it would copy, so it is asked there."""
     import cupy
 
+    from ..backends.cuda.devices import on_device
+
     if isinstance(values, cupy.ndarray):
         return values
-    pointer = values.__cuda_array_interface__["data"][0]
-    with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(pointer).device if pointer else None):
+    with on_device(cupy, device_of(values)):
         return cupy.asarray(values)
 
 
@@ -60,7 +81,7 @@ def beside(array: Array) -> Iterator[None]:
     if isinstance(array, np.ndarray):
         yield
         return
-    from ..backends.cuda.memory import session
+    from ..backends.cuda.devices import session
 
     with session(sys.modules["cupy"], array):
         yield

@@ -12,12 +12,14 @@ from ..backends.groups import Ragged, take
 from ..backends.numpy.bits import pack
 from ..backends.requests import Segment
 from ..method.hardware.choice import backend_for, cpu_backend
+from ..method.hardware.speeds import Workload
 from ..method.paper.hfs import automatic_min_run, dense_mask, penalty_value, state_rates
 from ..method.rows.embedding import prepare
 from ..method.settings import check_search, make_generator
 from ..method.significance import permutation_test
 from ..support.checks import is_number, require, require_count
-from .frames import Table, on_device, read_table, refuse_infinities, to_host
+from .devices import device_of
+from .frames import Table, read_table, refuse_infinities, to_host
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ def phase_test(
     for name, value, least in (("lags", lags, 0), ("n_permutations", n_permutations, 1), ("block", block, 1)):
         require_count(name, value, least)
     table, rng = read_table(X), make_generator(random_state)
-    chosen = backend_for(backend, len(table.rows) * n_permutations // 10, 1, on_device(table.rows))
+    chosen = backend_for(backend, Workload(len(table.rows) * n_permutations // 10), device_of(table.rows))
     with chosen.session(table.rows):
         _, series = prepare(chosen, [table.cut(lengths)], lags, standardize=True)
         require(5 * block <= series.n_points[0], "block", "at most a fifth of the rows", block)

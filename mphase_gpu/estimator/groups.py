@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
 
-from ..backends.protocol import Backend
+from ..backends.protocol import GPU_NAMES, Backend
 from ..method.fit import Fit
 from ..method.hardware.choice import get_backend
 from ..method.hardware.memory import check_memory, estimate_bytes
@@ -18,7 +18,7 @@ from .decoder import PhaseDecoder, fitted_to, settings_of, with_blanks_filled
 from .frames import Table, on_device, read_table
 
 _Key = TypeVar("_Key")
-_MOST_TOGETHER = 512
+_MOST_TOGETHER = 8192
 _CPU_BYTES = 128 << 20  # a larger group spares no more Python
 _LONG_ON_A_CPU = 30_000  # rows; the Python of such a series is too small a share to be worth the memory of company
 Outcome = PhaseDecoder | Exception
@@ -26,7 +26,7 @@ Outcome = PhaseDecoder | Exception
 
 def _budget(backend: Backend, table: Table) -> float:
     """Half of a GPU's free memory is left for the searches, which take their balls in groups of their own."""
-    if backend.name != "cuda":
+    if backend.name not in GPU_NAMES:
         return _CPU_BYTES * (len(table.rows) < _LONG_ON_A_CPU)
     with backend.session(table.rows):
         return backend.free_bytes() / 2
@@ -84,11 +84,8 @@ def _table_or_error(values: Any) -> Table | Exception:
 
 def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
     """Each series' model, or the error that stopped it, in order."""
-    backend, settings, blank = (
-        get_backend(template.backend),
-        settings_of(template),
-        PhaseDecoder(**template.get_params()),
-    )
+    backend, settings = get_backend(template.backend), settings_of(template)
+    blank = PhaseDecoder(**template.get_params())
     for key, found in fit_tables(backend, settings, ((key, _table_or_error(values)) for key, values in series)):
         if isinstance(found, Exception):
             yield key, found

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backends.sampling import spread_rows
 from ..method.refinement.anchored import MANY_COLUMNS
 from ..method.rows.embedding import Scaler
-from ..method.rows.sampling import spread_rows
 from ..support.times import times_of
 from .frames import Table, namespace, to_host
 from .results import Runs

@@ -16,6 +16,7 @@ from ..backends.groups import stacked
 from ..backends.protocol import Backend
 from ..backends.requests import Filter
 from ..method.hardware.choice import backend_for, get_backend
+from ..method.hardware.speeds import Workload
 from ..method.labelling import online_labels
 from ..method.numbering import Numbering
 from ..method.refinement.model import Model
@@ -26,8 +27,8 @@ from ..support.checks import require, require_count
 from ..support.progress import Progress, counted
 from . import mistakes
 from .decoder import PhaseDecoder, record_of, settings_of, with_record
-from .devices import beside
-from .frames import Table, on_device, read_table, to_host
+from .devices import beside, first_device
+from .frames import Table, read_table, to_host
 from .groups import Outcome, fit_together
 from .record import NOT_REFINED, Record
 
@@ -153,7 +154,8 @@ def walk_forward(
     step = window // 4 if step is None else step
     require_count("step", step, 1)
     n_fits = 1 if model.warm_start else sum(len(range(window, length, step)) for length in lengths)
-    backend = backend_for(model.backend, n_fits * window, n_fits, any(on_device(own.rows) for own in tables.values()))
+    device = first_device(table.rows for table in tables.values())
+    backend = backend_for(model.backend, Workload(n_fits * window, n_fits), device)
     model = clone(model).set_params(backend=backend.name)
     walks = [_Walk(name, table, backend, model, window, step) for name, table in tables.items()]
     for walk in walks:

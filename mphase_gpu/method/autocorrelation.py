@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ..backends.groups import Ragged
+from ..backends.groups import Ragged, take
+from ..backends.numpy.samples import largest_autocorrelation, windows_of
 from ..backends.protocol import Backend
-from ..backends.requests import Gather
+from ..backends.requests import Autocorrelate, Gather
 from .rows.embedding import Series
-from .rows.sampling import sample_size, steady_rows
+from .rows.sampling import sample_size, steady_sample
 
 _LAGS = 8  # a longer period shows at the first lag already
 _WINDOW, SAMPLED_ROWS = 20, 2048
@@ -25,16 +25,6 @@ _INVERTED = -0.7
 _REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% bound for a random walk
 
 
-def _largest(centered: np.ndarray) -> np.ndarray:
-    """(members, columns): the largest autocorrelation in short windows; NaN for a column that does not vary."""
-    windows = centered.reshape(*centered.shape[:2], _WINDOW, -1)
-    products = (windows @ windows.swapaxes(2, 3)).astype(np.float64)
-    sizes = np.cumsum(products.diagonal(axis1=2, axis2=3), axis=2)
-    sums = np.stack([products.trace(lag, 2, 3) for lag in range(1, _LAGS + 1)], axis=2)
-    scales = np.sqrt(sizes[..., -2 : -2 - _LAGS : -1] * (sizes[..., -1:] - sizes[..., :_LAGS]))
-    return np.where(scales.min(axis=2) > 1e-6, (np.abs(sums) / np.maximum(scales, 1e-6)).max(axis=2), np.nan)
-
-
 def _is_periodic(lines: np.ndarray) -> bool:
     """Whether most of ``lines`` (columns, rows) are near their own negative, at a lag of up to an eighth of them."""
     n_rows, centered = lines.shape[1], lines - lines.mean(axis=1, keepdims=True)
@@ -42,68 +32,69 @@ def _is_periodic(lines: np.ndarray) -> bool:
     return bool(np.mean(sums.min(axis=1) < _INVERTED * sums[:, 0]) > 0.5)
 
 
+def _reversion(windows: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """(members,): one less the autocorrelation at one row, of the column that varies and reverts the most."""
+    variance = np.where(np.isnan(largest), np.nan, windows.var(axis=(2, 3)))
+    return np.fmax.reduce(np.square(np.diff(windows, axis=2)).mean(axis=(2, 3)) / (2 * variance), axis=1)
+
+
 @dataclass
 class Autocorrelation:
-    rows: np.ndarray  # (M,) short windows, spread over the series
-    sample: np.ndarray  # (columns, M)
+    """Only the windows of series whose rows repeat come to the host."""
+
+    request: Autocorrelate
     largest: np.ndarray  # (columns,)
 
     @classmethod
     def of(cls, backend: Backend, series: Series) -> Autocorrelation:
         count = max(sample_size(series.n_points, SAMPLED_ROWS) // _WINDOW, 1)
-        firsts = steady_rows(series.n_points // _WINDOW, count) * _WINDOW
-        rows = (firsts[:, None] + np.arange(_WINDOW)[:, None]).reshape(len(firsts), -1)
-        sample = backend.run(
-            Gather(series.points.lines(series.points.height - series.n_columns, series.n_columns), rows)
-        )
-        return cls(rows, sample, _largest(sample - sample.mean(axis=2, keepdims=True)))
+        lines = series.points.lines(series.points.height - series.n_columns, series.n_columns)
+        request = Autocorrelate(lines, steady_sample(series.n_points // _WINDOW, count), _WINDOW, _LAGS)
+        return cls(request, backend.run(request))
+
+    @property
+    def least(self) -> np.ndarray:
+        """(members,): of the column that repeats the least."""
+        return np.fmin.reduce(self.largest, axis=1)
 
     @property
     def is_everywhere(self) -> np.ndarray:
-        return np.fmin.reduce(self.largest, axis=1) > _REPEATING
+        return self.least > _REPEATING
 
-    @cached_property
-    def _changes(self) -> np.ndarray:
-        """(members, columns, rows of a window less one, windows)."""
-        return np.diff(self.sample.reshape(*self.sample.shape[:2], _WINDOW, -1), axis=2)
-
-    @cached_property
-    def _reversion(self) -> np.ndarray:
-        """(members, columns): one less the autocorrelation at one row; NaN for a column that does not vary."""
-        variance = np.where(np.isnan(self.largest), np.nan, self.sample.var(axis=2))
-        return np.square(self._changes).mean(axis=(2, 3)) / (2 * variance)
-
-    @property
-    def _is_smooth(self) -> np.ndarray:
-        """(members,): whether every column moves little from row to row."""
-        if not (suspect := np.fmin.reduce(self.largest, axis=1) > _SMOOTH).any():
-            return suspect
-        return suspect & (np.fmax.reduce(self._reversion, axis=1) < 1 - _SMOOTH)
-
-    def are_levels(self, backend: Backend, series: Series) -> np.ndarray:
+    def are_levels(self, backend: Backend) -> np.ndarray:
         """(members,): smooth, as moving averages and sensors' readings are, and no waveform.
 
         A waveform's changes are smooth too; or if noise hides that, it comes back inverted after half its period.
         """
-        if not (is_smooth := self._is_smooth).any():
-            return is_smooth
-        changes = self._changes
+        if not (is_level := self.least > _SMOOTH).any():
+            return is_level
+        suspects = take(self, is_level)
+        windows = windows_of(backend, suspects.request)
+        changes = np.diff(windows, axis=2)
         squares = np.square(changes).sum(axis=(2, 3)) + 1e-30
         of_changes = ((changes[:, :, 1:] * changes[:, :, :-1]).sum(axis=(2, 3)) / squares).mean(axis=1)
-        is_level = is_smooth & (of_changes > _NOISY_CHANGES) & (of_changes < _SMOOTH_CHANGES)
+        is_smooth = _reversion(windows, suspects.largest) < 1 - _SMOOTH
+        is_level[is_level] = is_smooth & (of_changes > _NOISY_CHANGES) & (of_changes < _SMOOTH_CHANGES)
         for member in np.flatnonzero(is_level).tolist():
-            rows = np.arange(min(series.n_points[member], SAMPLED_ROWS))
-            is_level[member] = not _is_periodic(backend.run(Gather(series.points[member : member + 1], rows[None]))[0])
+            lines = self.request.lines[member : member + 1]
+            rows = np.arange(min(lines.widths[0], SAMPLED_ROWS))
+            is_level[member] = not _is_periodic(backend.run(Gather(lines, rows[None]))[0])
         return is_level
 
     def is_within(self, backend: Backend, labels: Ragged, n_phases: int, is_anchored: np.ndarray) -> np.ndarray:
         """(members,). Phases that differ in their means make rows alike too, so those are taken out."""
-        strong = np.fmin.reduce(self.largest, axis=1) > _STRONGLY_REPEATING
-        if not (suspect := strong | (self.largest > _WANDERING).any(axis=1)).any():
-            return suspect
-        suspect &= ~(is_anchored & (np.fmax.reduce(self._reversion, axis=1) * labels.widths > _REVERTING))
-        member = (backend.run(Gather(labels, self.rows))[:, None] == np.arange(n_phases)[:, None]).astype(np.float32)
-        left = _largest(
-            self.sample - self.sample @ member.swapaxes(1, 2) / np.maximum(member.sum(axis=2), 1)[:, None] @ member
-        )
-        return suspect & ((strong & (np.fmin.reduce(left, axis=1) > 0.4)) | (np.fmax.reduce(left, axis=1) > 0.9))
+        is_strong = self.least > _STRONGLY_REPEATING
+        if not (is_suspect := is_strong | (self.largest > _WANDERING).any(axis=1)).any():
+            return is_suspect
+        suspects, labels = take(self, is_suspect), labels[is_suspect]
+        windows = windows_of(backend, suspects.request)
+        is_held = is_anchored[is_suspect] & (_reversion(windows, suspects.largest) * labels.widths > _REVERTING)
+
+        sample = windows.reshape(*windows.shape[:2], -1)
+        phases = windows_of(backend, suspects.request._replace(lines=labels)).reshape(len(labels), 1, -1)
+        is_in = (phases == np.arange(n_phases)[:, None]).astype(np.float32)
+        means = sample @ is_in.swapaxes(1, 2) / np.maximum(is_in.sum(axis=2), 1)[:, None]
+        left = largest_autocorrelation((sample - means @ is_in).reshape(windows.shape), _LAGS)
+        repeats = (is_strong[is_suspect] & (np.fmin.reduce(left, axis=1) > 0.4)) | (np.fmax.reduce(left, axis=1) > 0.9)
+        is_suspect[is_suspect] = repeats & ~is_held
+        return is_suspect

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backends.algebra import diagonal
 from ..backends.groups import Ragged, alike, take
 from ..backends.requests import ArgMax
 from . import tuning
@@ -14,7 +15,6 @@ from .labelling import smoothed_labels
 from .members import Group, Phases
 from .numbering import by_clear_spread, calm_first
 from .refinement import guided, selection
-from .refinement.algebra import diagonal
 from .refinement.evidence import Described
 from .refinement.run import Problem, Runs, model_of, single_phase
 from .search import Found, Order

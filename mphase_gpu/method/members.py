@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.groups import Ragged, apart, take
 from ..backends.protocol import Backend
-from ..backends.records import FARTHEST, Emissions, OnDevice
+from ..backends.records import FARTHEST, Emissions, OnDevice, Reclustered
 from ..backends.requests import Affine, Segment, Switches
 from .autocorrelation import Autocorrelation
 from .fit import Fit
@@ -80,7 +80,7 @@ def with_seeds(backend: Backend, members: Members, settings: Settings, draws: Dr
         seeds = draw_seeds(backend, seen, settings.n_balls, draws)
     else:
         centers = [scaler.scale(given) for scaler in apart(members.scaler, len(seen))]
-        seeds = Seeds.given(np.clip(centers, -FARTHEST, FARTHEST).astype(np.float32))
+        seeds = Seeds.given(seen, np.clip(centers, -FARTHEST, FARTHEST).astype(np.float32))
     n_balls = settings.n_balls if given is None else len(given)
     members = replace(members, seen=seen, seeds=seeds)
     if shared:
@@ -124,7 +124,7 @@ class Group:
         """(members,): whether the rows are slow levels, which refinement must be held to."""
         if self.series.lags:
             return np.zeros(len(self.everyone), bool)
-        return self.autocorrelation.are_levels(self.backend, self.series)
+        return self.autocorrelation.are_levels(self.backend)
 
     def grow(self, points: Ragged, seeds: Seeds | None) -> tuple[Balls, Ragged]:
         assert seeds
@@ -138,7 +138,7 @@ class Group:
         floor = min(2 * int(settings.shuffle_window) // 3, 20) if settings.lags and not settings.refine else 1
         return np.maximum(automatic_min_run(self.backend, bits, self.series.n_points), floor)
 
-    def cluster(self, own: np.ndarray, n_phases: int, effort: clustering.Effort) -> clustering.Clusters:
+    def cluster(self, own: np.ndarray, n_phases: int, effort: clustering.Effort) -> Reclustered:
         rule, rate = self.settings.weighting, self.settings.learning_rate
         return clustering.cluster(self.backend, take(self.emissions, own), n_phases, rule, rate, effort, self.draws)
 

@@ -18,6 +18,7 @@ import numpy as np
 from ..backends.groups import Ragged, alike, apart, take
 from ..backends.protocol import Backend
 from ..backends.requests import Gather, Relabel, Start, Take
+from ..backends.sampling import spread_rows
 from . import tuning
 from .autocorrelation import SAMPLED_ROWS
 from .finishing import finished
@@ -28,7 +29,7 @@ from .numbering import calm_first
 from .paper import clustering
 from .refinement.design import wanted_rows
 from .rows.embedding import Rows, nearest_points, prepare
-from .rows.sampling import Draws, rounded_down, sample_size, spread_rows
+from .rows.sampling import Draws, rounded_down, sample_size
 from .search import problem_of, search
 from .settings import Settings, make_generator
 
@@ -75,7 +76,8 @@ def _clustered(group: Group) -> Iterator[Phases]:
         labels = smoothed_labels(backend, certain, series, group.settings.min_duration)
     is_settled, none = clusters.unrest < 10 * clustering.THOROUGH.tolerance, np.full(len(counts), np.inf)
     levels = np.take_along_axis(levels, order, 1)
-    found = Phases(group.everyone, is_settled, -none[:, None], none, labels=labels, ball_weights=clusters.weights)
+    weights = backend.stack(clusters.centroids.weights)
+    found = Phases(group.everyone, is_settled, -none[:, None], none, labels=labels, ball_weights=weights)
     for same in alike(counts):
         yield replace(take(found, same), levels=levels[same, : counts[same][0]])
 

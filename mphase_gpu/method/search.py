@@ -92,27 +92,26 @@ def _under_given_transition(group: Group, problem: Problem, trials: Trials, coun
     return Found([guided.follow_transition(problem, runs, calm_first(levels, sizes), is_clear)], Order.AS_GIVEN)
 
 
-def _recurring(group: Group, problem: Problem, found: list[Runs], fit_alone: FitAlone) -> list[Runs]:
-    """Among many columns, each one's own eras can outweigh the phases that all share.
+def _recurring(
+    group: Group, problem: Problem, series: np.ndarray, found: list[Runs], fit_alone: FitAlone
+) -> list[Runs]:
+    """Among many columns, each one's own eras or noise can outweigh the phases that all share.
 
     So where the phases of their common factor recur more than the answer's do, the answer is held to those.
     """
     if group.series.lags or group.series.n_columns < anchored.MANY_COLUMNS:
         return found
-    backend, kept, better = group.backend, [], []
+    backend, better = group.backend, dict[int, Runs]()
     plain = Settings(group.settings.n_phases, shortest_stay=group.settings.shortest_stay)
-    for runs in found:
-        stays = np.ones(len(runs), bool)
-        for at, member in enumerate(runs.series.tolist()):
-            if (factor := anchored.common_factor(problem, group.series.points, member)) is None:
-                continue
-            (shared,) = fit_alone(backend, [Rows(factor[:, None], group.series.bounds[member])], plain)
-            answer = backend.to_host(runs.probabilities[at]).argmax(axis=0)
-            if anchored.recur_more(backend.to_host(shared.labels), answer):
-                better.append(anchored.anchored(problem, member, shared.labels, shared.n_phases))
-                stays[at] = False
-        kept.append(take(runs, stays))
-    return kept + better
+    chances = {member: runs.probabilities[at] for runs in found for at, member in enumerate(runs.series.tolist())}
+    for member in series.tolist():
+        if (factor := anchored.common_factor(problem, group.series.points, member)) is None:
+            continue
+        (shared,) = fit_alone(backend, [Rows(factor[:, None], group.series.bounds[member])], plain)
+        answer = backend.to_host(chances[member]).argmax(axis=0) if member in chances else np.zeros(len(factor))
+        if anchored.recur_more(backend.to_host(shared.labels), answer):
+            better[member] = anchored.anchored(problem, member, shared.labels, shared.n_phases)
+    return [take(runs, ~np.isin(runs.series, list(better))) for runs in found] + list(better.values())
 
 
 def search(group: Group, problem: Problem, fit_alone: FitAlone) -> Found:
@@ -127,7 +126,7 @@ def search(group: Group, problem: Problem, fit_alone: FitAlone) -> Found:
         return guided_runs
     if isinstance(count, str):
         runs, scores = selection.choose_count(trials, group.everyone)
-        return Found(_recurring(group, problem, runs, fit_alone), scores=scores)
+        return Found(_recurring(group, problem, group.everyone, runs, fit_alone), scores=scores)
     if count == 1:
         return Found([])
     if problem.transition is not None:
@@ -138,4 +137,4 @@ def search(group: Group, problem: Problem, fit_alone: FitAlone) -> Found:
     ]
     others = group.everyone[~group.are_levels]
     runs = selection.with_count(trials, others, count) if len(others) else []
-    return Found(of_levels + _recurring(group, problem, runs, fit_alone))
+    return Found(of_levels + _recurring(group, problem, others, runs, fit_alone))

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.numpy.weighting import RULES
 from ..support.checks import is_count, is_number, is_one_of, require, require_count
 from .labelling import Hold
-from .paper.weighting import RULES
 
 _MOST_PHASES = 1000
 

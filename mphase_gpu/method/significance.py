@@ -47,7 +47,7 @@ def permutation_test(
     neutral = points_in([shuffled()])
     balls, _ = grow_balls(backend, neutral, draw_seeds(backend, neutral, 100, Draws(rng)), 0.1, False)
     design = build_design(backend, neutral)
-    whitening = effect_whitening(design, np.zeros(1, np.int64))
+    whitening = effect_whitening(backend, design, np.zeros(1, np.int64))
 
     def measure(points: Ragged) -> np.ndarray:
         same = np.zeros(len(points), np.int64)

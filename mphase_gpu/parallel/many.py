@@ -9,12 +9,15 @@ from typing import Any
 
 from sklearn.base import clone
 
+from ..backends.protocol import GPU_NAMES
 from ..estimator.decoder import PhaseDecoder, concerns_of, settings_of
-from ..estimator.devices import is_on_gpu
+from ..estimator.devices import first_device
 from ..estimator.frames import by_name
 from ..estimator.groups import fit_together
+from ..method.hardware.choice import backend_for
+from ..method.hardware.speeds import GROUP_ROWS, Workload
 from ..support.progress import Progress, counted
-from .workers import GPU_TASK_ROWS, Workers, in_groups
+from .workers import Workers, in_groups
 
 _CPU_TASK_ROWS = 520_000  # about what one group holds
 
@@ -28,7 +31,10 @@ class Decoded(dict[Any, PhaseDecoder]):
 
 
 def _fit_all(series: list[tuple[Any, Any]], model: PhaseDecoder) -> list[_Outcome]:
-    return list(fit_together(series, model))
+    """A cluster's worker chooses its own backend, for its own share of the work."""
+    share = Workload(sum(_n_rows(values) for _, values in series), len(series))
+    chosen = backend_for(model.backend, share, first_device(values for _, values in series))
+    return list(fit_together(series, clone(model).set_params(backend=chosen.name)))
 
 
 def _n_rows(values: Any) -> int:
@@ -40,9 +46,9 @@ def _outcomes(series: Mapping[Any, Any], model: PhaseDecoder, client: Any) -> It
     with ExitStack() as stack:
         workers = Workers(stack, asked, None, client)
         workers.check()
-        model.backend = workers.settle_backend(sum(sizes), len(sizes), any(map(is_on_gpu, series.values())))
+        model.backend = workers.settle_backend(Workload(sum(sizes), len(sizes)), first_device(series.values()))
         runner = workers.gpus() or workers.for_arrays(sum(sizes), len(sizes))
-        most = GPU_TASK_ROWS if model.backend == "cuda" else _CPU_TASK_ROWS
+        most = GROUP_ROWS if model.backend in GPU_NAMES else _CPU_TASK_ROWS
         for group, result in runner.map(
             _fit_all, in_groups(list(series.items()), sizes, runner.n_workers, most), model
         ):

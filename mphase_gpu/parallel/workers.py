@@ -14,22 +14,17 @@ from typing import Any
 import numpy as np
 
 from .. import datasets
+from ..backends.protocol import GPU_NAMES
 from ..estimator.decoder import PhaseDecoder
-from ..method.hardware.choice import backend_for, get_backend, must_compile
+from ..method.hardware.choice import backend_for, must_compile
+from ..method.hardware.speeds import Workload, known_speeds
 from ..support.host import core_count, thread_limit
 from ..support.startup import process
 from .runner import Here, Item, Runner, threads
 
-GPU_TASK_ROWS = 6_000_000  # 64 stock-years, or a thousand daily histories
 _MOST_THREADS = 4  # more would queue for the GIL
 _WORTH_PROCESSES = 2_000_000  # rows in memory; starting processes costs about as much as decoding that many
 _WORTH_A_PROCESS, _WORTH_A_FORK = 4.0, 0.7  # estimated seconds of work, which are about what each takes to start
-_WORTH_A_GPU = 2 * GPU_TASK_ROWS  # a further one starts a process, CuPy and cuML, and is then given full groups
-
-
-def gpu_count(backend_name: str) -> int:
-    backend = get_backend(backend_name)
-    return backend.xp.cuda.runtime.getDeviceCount() if backend.name == "cuda" else 0
 
 
 def _may_start_processes() -> bool:
@@ -84,15 +79,15 @@ class Workers:
 
             check_cluster(self._client, inputs, out)
 
-    def settle_backend(self, n_rows: int, n_series: int, is_on_device: bool) -> str:
-        """The backend for fits of that size. A cluster's workers each choose their own."""
+    def settle_backend(self, job: Workload, device: int | None) -> str:
+        """The backend for fits of that size, of rows on that device. A cluster's workers each choose their own."""
         if self._client:
             return self.backend
-        name = backend_for(self.backend, n_rows, n_series, is_on_device).name
-        n_gpus = gpu_count(name)
-        is_movable = not is_on_device and _may_start_processes()
-        self._n_gpus = min(n_gpus, max(n_rows // _WORTH_A_GPU, 1) if is_movable else 1)
-        return name
+        backend = backend_for(self.backend, job, device, self.n_cores)
+        self._n_gpus = int(backend.name in GPU_NAMES)
+        if self._n_gpus and device is None and _may_start_processes():
+            self._n_gpus = known_speeds().gpus_that_repay(job, backend.xp.cuda.runtime.getDeviceCount())
+        return backend.name
 
     def gpus(self) -> Runner | None:
         """None unless the backend has been settled on CUDA. This process drives a single GPU itself."""

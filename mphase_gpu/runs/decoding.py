@@ -15,18 +15,19 @@ from ..decoding.shard import Shard
 from ..decoding.standing import with_today
 from ..decoding.state import SHARD_ROWS, SHARD_STOCKS
 from ..estimator.decoder import settings_of
-from ..estimator.frames import on_device
+from ..estimator.devices import first_device
 from ..export.stocks import Wanted
 from ..market.bars import Bars, Provenance, by_kind, piece_rows
 from ..market.checks import in_exchange_time, on_fitted_clock, warn_of_prices
 from ..market.preparation import Prepared, prepare
 from ..market.recipe import Recipe
-from ..method.hardware.choice import get_backend
+from ..method.hardware.choice import backend_for
+from ..method.hardware.speeds import GROUP_ROWS, Workload
 from ..method.settings import Settings
 from ..panel.clock import has_zone, kind_of_times
 from ..panel.panel import Panel
 from ..parallel.runner import Runner
-from ..parallel.workers import GPU_TASK_ROWS, in_groups
+from ..parallel.workers import in_groups
 from ..reading.joining import concat_hint
 from ..store.store import Parcel, Store
 from ..support.host import available_memory
@@ -135,8 +136,8 @@ def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
 
 
 def fit(prepared: Sequence[Prepared], job: Job) -> Done:
-    is_on_device = any(on_device(each.rows.like) for each in prepared)
-    backend = get_backend("cuda" if is_on_device and job.backend == "auto" else job.backend)
+    size = Workload(sum(each.rows.layout.n_rows for each in prepared), sum(map(len, prepared)))
+    backend = backend_for(job.backend, size, first_device(each.rows.like for each in prepared))
     parcels = list(map(job.parcel, decode(prepared, backend, job.settings))) if prepared else []
     sources = [source for each in prepared for source in each.sources]
     return Done(
@@ -164,7 +165,7 @@ def _in_stages(cores: Runner, gpus: Runner, tasks: Iterator[list[Input]], job: J
             for inputs, ready in results:
                 settled.append(_failed(inputs, ready) if isinstance(ready, Exception) else Done([], ready.outcomes))
                 group += [] if isinstance(ready, Exception) else ready.prepared
-                if sum(each.rows.layout.n_rows for each in group) >= GPU_TASK_ROWS:
+                if sum(each.rows.layout.n_rows for each in group) >= GROUP_ROWS:
                     yield group
                     group = []
         yield from [group] if group else []
@@ -196,10 +197,11 @@ def decode_all(held: Session, inputs: list[Input], job: Job) -> Iterator[Done]:
     if not (inputs := [each for each in inputs if each.folder not in blocked]):
         return
     sizes, workers = [each.n_rows for each in inputs], held.workers
-    is_on_device = any(each.held and on_device(each.held.bars.panel.like) for each in inputs)
+    device = first_device(each.held.bars.panel.like for each in inputs if each.held)
+    is_on_device = device is not None
     if not (held.store or is_on_device):
         _check_memory(sum(sizes))
-    job = replace(job, backend=workers.settle_backend(sum(sizes), len(sizes), is_on_device))
+    job = replace(job, backend=workers.settle_backend(Workload(sum(sizes), len(sizes)), device))
     gpus = workers.gpus()
     if is_on_device and gpus:
         cores = gpus

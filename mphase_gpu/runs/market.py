@@ -30,6 +30,7 @@ from ..export.overview import market_page
 from ..export.stocks import page_of, pvalue_of
 from ..export.summary import summary_rows, texts_of
 from ..market.forecasting.risk import check_risk_options
+from ..method.hardware.choice import portable
 from ..store.shelves import FolderShelf, MemoryShelf
 from ..store.store import Store
 from ..support.checks import require_count
@@ -82,7 +83,7 @@ class _Models(Mapping[Any, PhaseDecoder]):
     """Each is made when it is asked for."""
 
     def __init__(self, state: State, backend: str) -> None:
-        self._template = state.decoder("auto" if backend == "cuda" else backend)
+        self._template = state.decoder(portable(backend))
         self._places = {name: state.places[folder] for folder, name in state.names.items()}
 
     def __getitem__(self, name: Any) -> PhaseDecoder:
@@ -382,7 +383,7 @@ class Market:
             raise ValueError(f"The market has no stock named {stock!r}.")
         if stock is not None or len(rows) == len(folders) == 1:
             place = state.places[next(iter(rows)) if stock is None else folders[stock]]
-            history = History(*place, state.decoder("auto" if self._plan.backend == "cuda" else self._plan.backend))
+            history = History(*place, state.decoder(portable(self._plan.backend)))
             page = page_of(history, pvalue_of(history))
         elif state.links:
             state = with_regime(state, self._plan.backend)
@@ -453,8 +454,7 @@ class Market:
         return object.__new__, (Market,), {"files": shelf.files, "backend": self._plan.backend}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        backend = "auto" if saved["backend"] == "cuda" else saved["backend"]
-        Market.__init__(self, Store(MemoryShelf(saved["files"])).read(), Plan(backend=backend))
+        Market.__init__(self, Store(MemoryShelf(saved["files"])).read(), Plan(backend=portable(saved["backend"])))
 
 
 def decode_market(

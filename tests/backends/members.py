@@ -6,7 +6,7 @@ import numpy as np
 
 from mphase_gpu.backends import requests as asks
 from mphase_gpu.backends.comparison import Recording
-from mphase_gpu.backends.groups import Ragged, take
+from mphase_gpu.backends.groups import ForAll, Ragged, take
 from mphase_gpu.backends.numpy import NumpyBackend
 
 REFERENCE = NumpyBackend()
@@ -16,7 +16,7 @@ def grouped(*records, ragged=lambda arrays: Ragged.of([np.ascontiguousarray(own)
     parts = {}
     for name, declared in type(records[0]).__annotations__.items():
         column, declared = [getattr(record, name) for record in records], getattr(declared, "__forward_arg__", declared)
-        if column[0] is None or declared in ("int", "bool") or isinstance(column[0], Ragged):
+        if column[0] is None or declared in ("int", "bool", "float", "str") or isinstance(column[0], Ragged | ForAll):
             parts[name] = column[0]
         elif is_dataclass(column[0]) or hasattr(column[0], "_fields"):
             parts[name] = grouped(*column, ragged=ragged)

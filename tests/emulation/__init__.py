@@ -1,6 +1,6 @@
 """Stand-ins for CuPy and cuML, so that the shipped CUDA backend runs where there is no GPU.
 
-They offer only what is listed here, and test_cuda_packages.py holds that list to the real packages.
+They offer only what is listed here, and test_packages.py holds that list to the real packages.
 """
 
 import ctypes
@@ -50,8 +50,8 @@ def _made(function, result, *args):
 
 
 def _from_dlpack(tensor):
-    assert cuda.state.device == tensor.device.index, "torch exports a tensor only to its own device"
-    cuda.state.waits.append("producer")
+    assert cuda.get_device() == tensor.device.index, "torch exports a tensor only to its own device"
+    cuda.state.n_producer_waits += 1
     return tensor.array
 
 
@@ -104,7 +104,7 @@ class KMeans:
     def fit(self, X):
         rows, centers = unwrap(X), self._centers
         ledger.cuml_calls += 1
-        assert cuda.has_waited_for(X), "no wait before cuML"
+        cuda.enter_cuml(X)
         assert type(cuda.state.resource) is not cuda.CudaMemoryResource, "cuML has no pool"
         assert len(rows) >= len(centers) and rows.dtype == np.float32
         for _ in range(self._steps):
@@ -125,12 +125,13 @@ class NearestNeighbors:
         self._count = n_neighbors
 
     def fit(self, X):
-        assert cuda.has_waited_for(X), "no wait before cuML"
+        cuda.enter_cuml(X)
         self._rows = unwrap(X)
         return self
 
     def kneighbors(self, X=None, n_neighbors=None, return_distance=True):
         assert n_neighbors is None and not return_distance and 0 < self._count <= len(self._rows)
+        cuda.enter_cuml(X)
         ledger.cuml_calls += 1
         self.searches.append((len(self._rows), self._count))
         distances = DeviceArray(_expanded_distances(unwrap(X), self._rows)).host
@@ -146,8 +147,13 @@ def _module(name, **members):
 
 def _modules():
     runtime = SimpleNamespace(
-        getDeviceCount=lambda: 1,
-        memGetInfo=lambda: (ledger.free_bytes, 1 << 34),
+        getDeviceCount=lambda: cuda.N_DEVICES,
+        getDevice=cuda.get_device,
+        setDevice=cuda.set_device,
+        memPoolGetAttribute=lambda pool, attribute: cuda.state.driver_pools[pool][attribute],
+        cudaMemPoolAttrReservedMemCurrent="reserved",
+        cudaMemPoolAttrUsedMemCurrent="used",
+        memGetInfo=lambda: cuda.use_device() or (ledger.free_bytes, 1 << 34),
         getDeviceProperties=lambda _: {
             "name": b"stand-in",
             "totalGlobalMem": 1 << 34,
@@ -171,8 +177,9 @@ def _modules():
         cuda=SimpleNamespace(
             runtime=runtime,
             Device=cuda.Device,
-            Stream=SimpleNamespace(null=cuda.stream("default")),
-            get_current_stream=lambda: cuda.stream("current"),
+            driver=SimpleNamespace(ctxGetCurrent=cuda.context),
+            Stream=SimpleNamespace(null=SimpleNamespace(synchronize=lambda: cuda.state.default_stream.synchronize())),
+            get_current_stream=cuda.current_stream,
             get_allocator=cuda.allocator,
             set_allocator=cuda.set_allocator,
             using_allocator=cuda.using_allocator,
@@ -189,13 +196,20 @@ def _modules():
         set_current_device_resource=lambda resource: setattr(cuda.state, "resource", resource),
         CudaMemoryResource=cuda.CudaMemoryResource,
         CudaAsyncMemoryResource=cuda.CudaAsyncMemoryResource,
+        CudaAsyncViewMemoryResource=cuda.CudaAsyncViewMemoryResource,
+        PoolMemoryResource=cuda.PoolMemoryResource,
+    )
+    driver = SimpleNamespace(
+        cuPointerGetAttribute=lambda attribute, ptr: (0, ptr),
+        CUpointer_attribute=SimpleNamespace(CU_POINTER_ATTRIBUTE_MEMPOOL_HANDLE=17),
     )
     rmm = _module("rmm", mr=resources), _module("rmm.allocators.cupy", rmm_cupy_allocator=cuda.rmm_cupy_allocator)
-    return {module.__name__: module for module in (cupy, _module("cuml"), cluster, neighbors, *rmm)}
+    modules = cupy, _module("cuml"), cluster, neighbors, *rmm, _module("cuda.bindings", driver=driver)
+    return {module.__name__: module for module in modules}
 
 
 def forget_probe():
-    probe._probe.cache_clear()
+    probe._outcomes.clear()
     choice._automatic.cache_clear()
 
 

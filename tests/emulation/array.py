@@ -71,7 +71,11 @@ def on_device(function, keywords=""):
         if function is np.where:  # NumPy keeps its operands' order, and CuPy does not
             result = DeviceArray(result.host.copy("C"))
         is_view = function.__name__ in _VIEWS and np.may_share_memory(result.host, args[0].host)
-        ledger.operations += not (is_view or (function.__name__ in _VIEWS and not result.size))
+        if is_view or (function.__name__ in _VIEWS and not result.size):
+            result.device = args[0].device
+        else:
+            cuda.use_device(*(each for each in args if isinstance(each, DeviceArray)))
+            ledger.operations += 1
         ledger.observe(function, args, kwargs, result)
         return result
 
@@ -102,8 +106,10 @@ class DeviceArray:
     def __init__(self, host):
         if host.base is None and host.nbytes > ledger.largest_allocation:
             raise MemoryError(f"Out of memory allocating {host.nbytes} bytes")
-        self.host, self.device, self.waits_before = host, Device(None), len(cuda.state.waits)
+        self.host, self.device, self.stream = host, Device(None), cuda.current_stream()
+        self.waits_before = self.stream.n_waits
         if host.base is None:
+            cuda.use_device()
             ledger.allocations[cuda.allocator(), self.device.id] += 1
 
     shape = property(lambda self: self.host.shape)

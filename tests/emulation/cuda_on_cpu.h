@@ -36,6 +36,7 @@ struct Fiber {
     int line;
     unsigned offered, passed;
     void* watched;
+    std::vector<int> shuffled;  // all that it has offered in this block, where lanes run in order
     std::vector<char> stack;
 };
 
@@ -52,6 +53,7 @@ constexpr unsigned TEAMS = 1;
 
 static Fiber scheduler, teams[TEAMS][256], *fibers;
 static unsigned team;
+static bool is_in_order;
 static char launched, finished, barriers[TEAMS][2], handovers[TEAMS][2];
 static unsigned turns[TEAMS];
 static unsigned exchanged[1024];
@@ -117,6 +119,7 @@ static bool run_block(std::mt19937* random) {
     for (unsigned at = 0; at < blockDim.x; ++at) {
         Fiber& fiber = fibers[at];
         fiber.passed = 0;
+        fiber.shuffled.clear();
         if (fiber.state == DONE) {  // it serves again, since making one takes two system calls
             fiber.state = READY;
             continue;
@@ -151,7 +154,7 @@ static void call(void (*kernel)(Args...), void** arguments, std::index_sequence<
 template <class... Args>
 static int launch(void (*kernel)(Args...), unsigned blocks, unsigned threads, unsigned seed, unsigned first, void** arguments) {
     body = [=] { call(kernel, arguments, std::index_sequence_for<Args...>()); };
-    gridDim.x = blocks, blockDim.x = threads;
+    gridDim.x = blocks, blockDim.x = threads, is_in_order = !seed;
     std::mt19937 random(seed);
     std::vector<unsigned> order(blocks - first);
     std::iota(order.begin(), order.end(), first);
@@ -192,6 +195,11 @@ template <class... Args> static std::string signature(void (*)(Args...)) { retur
 #define __syncthreads() emulation::barrier(__LINE__)
 
 static int __shfl_up_sync(unsigned, int value, unsigned lanes) {
+    if (emulation::is_in_order) {  // lower lanes have been here already, so nobody need wait
+        std::vector<int>& own = emulation::fibers[threadIdx.x].shuffled;
+        own.push_back(value);
+        return threadIdx.x % 32 >= lanes ? emulation::fibers[threadIdx.x - lanes].shuffled.at(own.size() - 1) : value;
+    }
     const unsigned* warp = emulation::exchange(value, -1);
     return threadIdx.x % 32 >= lanes ? warp[threadIdx.x % 32 - lanes] : value;
 }

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
+from . import cuda
 from .array import DeviceArray, ledger
 
 
@@ -38,14 +39,20 @@ class Series(_Frame):
 
 
 class DataFrame(_Frame):
+    _cast_at = -1
     columns = property(lambda self: self.held.columns)
     dtypes = property(lambda self: self.held.dtypes)
     iloc = property(lambda self: _Positions(self.held))
 
     def astype(self, dtype):
-        return DataFrame(self.held.astype(dtype))
+        cast = DataFrame(self.held.astype(dtype))
+        cast._cast_at = cuda.state.default_stream.n_waits
+        return cast
 
     def to_cupy(self, dtype=None, na_value=None):
+        """cuDF casts on the default stream, and this copies on the current one."""
+        is_cast = dtype is not None and (self.held.dtypes != dtype).any()
+        assert not is_cast and cuda.state.default_stream.n_waits > self._cast_at, "a cast may not be done"
         assert na_value is not None or not self.held.isna().any(axis=None), "cuDF refuses nulls"
         return DeviceArray(np.asfortranarray(self.held.to_numpy(dtype, na_value=na_value)))
 
@@ -71,8 +78,7 @@ class Tensor:
         return False
 
     def double(self):
-        with self.array.device:
-            return Tensor(self.array.astype(np.float64))
+        return Tensor(self.array.astype(np.float64))
 
 
 MODULES = {

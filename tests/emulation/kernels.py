@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from .array import DeviceArray, ledger
+from .cuda import use_device
 
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
 
@@ -41,7 +42,7 @@ def _build(code, options, sanitize):
     text = f"{HEADER.read_text()}\n{code}\n{exports}"
     flags = [
         "-std=c++17",
-        "-O1",
+        "-O1" if sanitize else "-O2",
         "-fPIC",
         "-shared",
         "-U_FORTIFY_SOURCE",
@@ -85,6 +86,7 @@ class RawKernel:
         signature.restype = ctypes.c_char_p
         if (passed := [_spelling(argument) for argument in args]) != signature().decode().split():
             raise TypeError(f"{self.name} takes {signature().decode()}, and got {' '.join(passed)}")
+        use_device(*(each for each in args if isinstance(each, DeviceArray)))
         cells = [np.array(each.host.ctypes.data if isinstance(each, DeviceArray) else each) for each in args]
         pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
         ledger.kernels.append(self.name)

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.backends.numpy.weighting import RULES
 from mphase_gpu.datasets import accuracy, make
 from mphase_gpu.estimator.decoder import record_of
-from mphase_gpu.method.paper.weighting import RULES
 from mphase_gpu.method.rows.embedding import shuffle_windows
 from tests import reference
 

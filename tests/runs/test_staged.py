@@ -16,7 +16,7 @@ ON_THE_EMULATION = """
 from mphase_gpu.__main__ import main
 from mphase_gpu.runs import decoding
 from tests.conftest import emulated_backend
-decoding.GPU_TASK_ROWS = decoding.SHARD_ROWS = 1600
+decoding.GROUP_ROWS = decoding.SHARD_ROWS = 1600
 with emulated_backend():
     main()
 """
@@ -34,7 +34,7 @@ def inputs(tmp_path_factory):
 def test_full_groups_are_fitted_while_others_are_read(emulated, inputs, tmp_path, monkeypatch):
     (bad := tmp_path / "bad.parquet").write_bytes(b"PAR1")
     asked, fits, fit, tasks = [], [], decoding.fit, decoding.in_groups
-    monkeypatch.setattr(decoding, "GPU_TASK_ROWS", 8 * 400)
+    monkeypatch.setattr(decoding, "GROUP_ROWS", 8 * 400)
     monkeypatch.setattr(
         decoding,
         "in_groups",

@@ -102,9 +102,9 @@ def test_an_update_runs_on_a_scheduler(market, out):
 
 
 @pytest.mark.parametrize(("worth", "processes"), [(5, None), (0.01, 16)])
-def test_a_machine_with_a_gpu_appends_on_as_many_cores_as_pay(market, out, monkeypatch, worth, processes):
+def test_a_machine_with_a_gpu_appends_on_as_many_cores_as_pay(emulated, market, out, monkeypatch, worth, processes):
     start = mock.Mock(side_effect=RuntimeError("not started"))
-    for name, value in {"gpu_count": lambda _: 1, "core_count": lambda: 16, "_WORTH_A_PROCESS": worth}.items():
+    for name, value in {"core_count": lambda: 16, "_WORTH_A_PROCESS": worth}.items():
         monkeypatch.setattr(f"mphase_gpu.parallel.workers.{name}", value)
     monkeypatch.setattr("mphase_gpu.parallel.processes.own_processes", start)
     assert mphase("update", market / "tonight", "-o", out).exit_code == (2 if processes else 0)

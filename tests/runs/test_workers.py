@@ -17,6 +17,7 @@ import pytest
 import mphase_gpu as mp
 from mphase_gpu.export.drafts import Draft
 from mphase_gpu.export.folder import Folder
+from mphase_gpu.method.hardware.speeds import Workload
 from mphase_gpu.parallel.cluster import local_client
 from mphase_gpu.parallel.workers import Workers, in_groups
 from mphase_gpu.support.files import partial_path
@@ -116,13 +117,13 @@ def test_groups_hold_each_item_once_and_are_of_about_one_size(count, parts, most
     assert max(totals) < min(most, sizes.sum() / parts) + 10
 
 
-@pytest.mark.parametrize(("gpus", "rows", "started"), [(1, 10**9, 0), (4, 10**6, 0), (4, 3 * 10**7, 2), (4, 10**9, 4)])
-def test_further_gpus_are_started_only_for_a_job_that_repays_them(monkeypatch, gpus, rows, started):
-    monkeypatch.setattr("mphase_gpu.parallel.workers.gpu_count", lambda _: gpus)
+@pytest.mark.parametrize(("gpus", "rows", "started"), [(1, 10**10, 0), (4, 10**6, 0), (4, 10**8, 0), (4, 10**10, 4)])
+def test_further_gpus_are_started_only_for_a_job_that_repays_them(emulated, monkeypatch, gpus, rows, started):
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: gpus)
     monkeypatch.setattr("mphase_gpu.parallel.workers._may_start_processes", lambda: True)
     monkeypatch.setattr("mphase_gpu.parallel.cluster.local_client", cluster := mock.MagicMock())
     with ExitStack() as stack:
-        (workers := Workers(stack, "numpy", None, None)).settle_backend(rows, 500, False)
+        (workers := Workers(stack, "cuda", None, None)).settle_backend(Workload(rows, 500), None)
         assert workers.gpus().shares_memory == (not started)
     assert cluster.call_args_list == [mock.call(started, on_gpus=True, ahead=mock.ANY)] * bool(started)
 

@@ -1,47 +1,51 @@
-"""Driving kernels/balls.cu."""
+"""Driving kernels/balls.cu, and the sums over the balls of counting.cu."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from ..groups import Ragged, take
-from ..records import PRIOR_BALLS, WORD, Grown, words_for
-from ..requests import SCALES, BallEvidence, CountBlocks, GrowBalls, Membership
-from .batch import Batch, Device
-from .memory import in_groups
+from ..records import PRIOR_BALLS, WORD, Grown, Judged, words_for
+from ..requests import (
+    SCALES,
+    ArgMax,
+    BallEvidence,
+    Contingency,
+    CountBlocks,
+    GrowBalls,
+    JudgeBalls,
+    Membership,
+    PoolBlocks,
+)
+from .batch import Batch, Device, Result
+from .clustering import launch_counts
+from .labels import launch_arg_max
 from .neighbours import move_centers, radii_by_cuml, select_radii
 
 _BALLS_PER_THREAD = 8  # as in kernels/balls.cu
-LONG = 16_384  # rows. cuML takes one series a call, which in a group only a longer series pays for.
 
 
-def _together(device: Device, request: GrowBalls) -> np.ndarray:
-    (count, n_balls, n_dims), n_sampled = request.seeds.shape, request.sample.shape[2]
+def _by_our_kernels(device: Device, request: GrowBalls) -> np.ndarray:
+    """As ``select_radii`` gives them."""
+    (count, n_balls, n_dims), n_sampled = request.seeds.shape, request.sample.widths
     batch = Batch(device, count)
-    centers, nearest = (
-        batch.empty(np.full(count, n_dims), n_balls),
-        batch.empty(np.full(count, n_sampled), dtype=np.int32),
-    )
+    centers, nearest = batch.empty(n_dims, n_balls), batch.empty(n_sampled, dtype=np.int32)
     job = {"sample": request.sample, "n_dims": n_dims, "n_rows": n_sampled, "seeds": request.seeds, "n_balls": n_balls}
     batch.launch(device.balls, "lloyd", blocks=1, **job, steps=request.steps, nearest=nearest, centers=centers)
     return select_radii(device, batch, request.points, centers, request.size, None)
 
 
+def _by_cuml(device: Device, request: GrowBalls) -> np.ndarray:
+    """It takes one series a call."""
+    alone = [take(request, member) for member in np.arange(len(request.seeds))[:, None]]
+    moving = [move_centers(device, own) for own in alone]
+    return np.concatenate([radii_by_cuml(device, own, centers) for own, centers in zip(alone, moving, strict=True)])
+
+
 def grow_balls(device: Device, request: GrowBalls) -> Grown:
-    (count, n_balls, n_dims), n_rows = request.seeds.shape, request.points.widths
-    found, is_alone = np.empty((count, n_balls, n_dims + 1), np.float32), (n_rows > LONG) | request.is_single_fit
-    alone = [(member, take(request, member)) for member in np.flatnonzero(is_alone)[:, None]]
-    moving = [move_centers(device, own) for _, own in alone]
-    if len(short := np.flatnonzero(~is_alone)):
-        parts = in_groups(
-            device.xp,
-            "growing the balls",
-            4 * n_balls * n_rows[short],
-            lambda first, last: _together(device, take(request, short[first:last])),
-        )
-        found[short] = np.concatenate(parts)
-    for (member, own), centers in zip(alone, moving, strict=True):
-        found[member] = radii_by_cuml(device, own, centers)
+    found = (_by_cuml if request.is_single_fit else _by_our_kernels)(device, request)
     balls = Membership(request.points, found[..., :-1].copy(), found[..., -1].copy())
     return Grown(balls.centers, balls.radii, membership(device, balls))
 
@@ -63,29 +67,54 @@ def membership(device: Device, request: Membership) -> Ragged:
     return bits
 
 
-def count_blocks(device: Device, request: CountBlocks) -> np.ndarray:
-    batch, bits, job = Batch(device, len(request.bits)), request.bits, request._asdict()
-    sums = batch.result(bits.height, SCALES, 4, dtype=np.int64)
+def _launch_count_blocks(device: Device, batch: Batch, request: CountBlocks, sums: Ragged | Result) -> None:
+    bits, job = request.bits, request._asdict()
     sizes = {"stride": bits.widths, "n_levels": 3 + job.pop("levels"), "most_levels": SCALES}
     batch.launch(device.balls, "count_blocks", blocks=bits.height, **job, **sizes, sums=sums)
+
+
+def count_blocks(device: Device, request: CountBlocks) -> np.ndarray:
+    batch = Batch(device, len(request.bits))
+    sums = batch.result(request.bits.height, SCALES, 4, dtype=np.int64)
+    _launch_count_blocks(device, batch, request, sums)
     batch.run()
     return sums.value
 
 
-def ball_evidence(device: Device, request: BallEvidence) -> Ragged:
-    batch, (_, n_balls, n_phases) = Batch(device, len(request.bits)), request.ratios.shape
-    lines, sizes = (
-        batch.empty(request.n_rows, n_phases),
-        {"n_balls": n_balls, "n_words": request.bits.widths, "n_phases": n_phases},
-    )
-    batch.launch(
-        device.balls,
-        "ball_evidence",
-        threads=n_phases * request.n_rows,
-        **request._asdict(),
-        **sizes,
-        prior=PRIOR_BALLS,
-        lines=lines,
-    )
+def pool_blocks(device: Device, request: PoolBlocks) -> np.ndarray:
+    batch, n_balls = Batch(device, len(request.counted.bits)), request.counted.bits.height
+    sums, pooled = batch.empty(4 * SCALES, n_balls, np.int64), batch.result(SCALES, 5)
+    _launch_count_blocks(device, batch, request.counted, sums)
+    job = {"sums": sums, "n_balls": n_balls, "n_scales": SCALES, "pooled": pooled}
+    batch.launch(device.counting, "pool_blocks", threads=5 * SCALES, **job)
+    batch.run()
+    return pooled.value
+
+
+def _evidence(device: Device, batch: Batch, request: BallEvidence, n_phases: int) -> Ragged:
+    """The request's small arrays may be on the device. Runs the batch."""
+    lines, threads = batch.empty(request.n_rows, n_phases), n_phases * request.n_rows
+    job = request._asdict() | {"n_balls": request.bits.height, "n_words": request.bits.widths, "n_phases": n_phases}
+    batch.launch(device.balls, "ball_evidence", threads=threads, **job, prior=PRIOR_BALLS, lines=lines)
     batch.run()
     return lines
+
+
+def ball_evidence(device: Device, request: BallEvidence) -> Ragged:
+    return _evidence(device, Batch(device, len(request.bits)), request, request.ratios.shape[2])
+
+
+def judge_balls(device: Device, request: JudgeBalls) -> Judged:
+    bits, probabilities = request
+    batch, n_balls, n_phases, n_rows = Batch(device, len(bits)), bits.height, probabilities.height, probabilities.widths
+    labels = launch_arg_max(device, batch, ArgMax(probabilities))
+    counts = launch_counts(device, batch, Contingency(bits, labels, n_phases))
+    rates: dict[str, Any] = {
+        "ratios": batch.empty(n_phases, n_balls),
+        "own_by_ball": batch.empty(n_balls),
+        "own_by_phase": batch.empty(n_phases),
+    }
+    job = {"counts": counts, "n_phases": n_phases, "n_balls": n_balls, "n_rows": n_rows}
+    batch.launch(device.counting, "rate_balls", threads=n_balls, **job, **rates)
+    evidence = _evidence(device, batch, BallEvidence(bits, n_rows, labels=labels, **rates), n_phases)
+    return Judged(evidence, rates["ratios"])

@@ -7,12 +7,13 @@ grow with the members. ``kernels/jobs.cuh`` has the layout.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..groups import Ragged
+from ..groups import ForAll, Ragged
 from ..records import Array
 from .launch import Module
 
@@ -65,7 +66,8 @@ class Batch:
     def launch(self, module: Module, name: str, *, blocks: Any = 0, threads: Any = 0, **given: Any) -> None:
         """Launches run in this order. A number is one for all members, or an array of one for each.
 
-        A pointer takes a ``Ragged``, a ``Result``, a host array of members, one device array for all, or None.
+        A pointer takes a ``Ragged``, a ``Result``, a host array of members, ``ForAll``, one device array for all, or
+        None.
         """
         if len(given) != len(fields := module.job_fields[name]):
             raise TypeError(f"Kernel {name} takes {[field.name for field in fields]}, and got {list(given)}.")
@@ -86,9 +88,9 @@ class Batch:
                 else:
                     firsts[at], steps[at] = 8 * value.first_word, math.prod(value.shape[1:]) * value.dtype.itemsize
                     downloaded.append(at)
-            elif isinstance(value, np.ndarray):
-                cells = np.ascontiguousarray(value, field.dtype)
-                firsts[at], steps[at] = len(self._uploads), cells.nbytes // len(cells)
+            elif kind is ForAll or isinstance(value, np.ndarray):
+                cells = np.ascontiguousarray(value.values if kind is ForAll else value, field.dtype)
+                firsts[at], steps[at] = len(self._uploads), 0 if kind is ForAll else cells.nbytes // len(cells)
                 self._uploads += cells.data
                 self._uploads += bytes(-cells.nbytes % 8)
                 uploaded.append(at)
@@ -99,7 +101,8 @@ class Batch:
         blocks = blocks - (-threads // module.threads)
         self._launches.append(_Launch(module, name, blocks, firsts, steps, uploaded, downloaded, columns))
 
-    def empty(self, widths: np.ndarray, height: int = 0, dtype: Any = np.float32) -> Ragged:
+    def empty(self, widths: np.ndarray | int, height: int = 0, dtype: Any = np.float32) -> Ragged:
+        widths = widths if isinstance(widths, np.ndarray) else np.full(self._n_members, widths)
         return Ragged.empty(self._device.xp, widths, height, dtype)
 
     def result(self, *shape: int, dtype: Any = np.float64) -> Result:
@@ -151,17 +154,37 @@ class Batch:
         return sums
 
 
+def alone_in_a_batch(launch: Callable[[Device, Batch, Any], Ragged]) -> Callable[[Device, Any], Ragged]:
+    """Serves a request by launches that other requests also make as a part of theirs."""
+
+    def serve(device: Device, request: Any) -> Ragged:
+        batch = Batch(device, len(request[0]))
+        out = launch(device, batch, request)
+        batch.run()
+        return out
+
+    return serve
+
+
 class Device:
     """CuPy, and the modules of kernels, each compiled when it is first launched."""
 
     def __init__(self, cupy: Any, threads: int, bins: int) -> None:
         self.xp, self.threads, self.bins = cupy, threads, bins
-        self.rows, self.balls, self.clustering, self.labels, self.lines, self.gaps = (
-            Module(cupy, f"{name}.cu", threads) for name in ("rows", "balls", "clustering", "labels", "lines", "gaps")
-        )
-        self.tails, self.lags, self.blanks, self.lasting = (
-            Module(cupy, f"{name}.cu", threads) for name in ("tails", "lags", "blanks", "lasting")
-        )
+        self.axes = Module(cupy, "axes.cu", threads)
+        self.balls = Module(cupy, "balls.cu", threads)
+        self.blanks = Module(cupy, "blanks.cu", threads)
+        self.clustering = Module(cupy, "clustering.cu", threads)
+        self.counting = Module(cupy, "counting.cu", threads)
+        self.gaps = Module(cupy, "gaps.cu", threads)
+        self.labels = Module(cupy, "labels.cu", threads)
+        self.lags = Module(cupy, "lags.cu", threads)
+        self.lasting = Module(cupy, "lasting.cu", threads)
+        self.lines = Module(cupy, "lines.cu", threads)
+        self.newton = Module(cupy, "newton.cu", threads)
+        self.rows = Module(cupy, "rows.cu", threads)
+        self.samples = Module(cupy, "samples.cu", threads)
+        self.tails = Module(cupy, "tails.cu", threads)
         self.hfs = Module(cupy, "hfs.cu", threads, BINS=bins)
         self._scans: dict[int, Module] = {}
 

@@ -1,4 +1,4 @@
-"""Driving kernels/clustering.cu."""
+"""Driving kernels/clustering.cu, and the k-means step of counting.cu."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..records import WORD, Assignment, Segmentation
-from ..requests import Assign, Contingency, DenseAt
-from .batch import Batch, Device
+from ..groups import Ragged
+from ..numpy.weighting import RULES
+from ..records import FIXED_POINT, WORD, Assignment, Centroids, Emissions, Reclustered, Segmentation
+from ..requests import Assign, Contingency, DenseAt, Recluster, WeighBalls
+from .batch import Batch, Device, Result
 
 
 def _stretches(found: Segmentation | None) -> dict[str, Any]:
@@ -33,36 +35,80 @@ def dense_at(device: Device, request: DenseAt) -> np.ndarray:
     return dense.value
 
 
-def _counted(device: Device, batch: Batch, request: Contingency) -> Assignment:
-    """Runs the batch."""
+def launch_counts(device: Device, batch: Batch, request: Contingency, counts: Ragged | Result | None = None) -> Any:
+    """(k, V, 3): a phase's rows, those in the ball's dense stretches, and those in the ball."""
     bits, labels, n_phases, found = request
-    counts = batch.result(n_phases, bits.height, 3, dtype=np.int64)
+    counts = counts or batch.empty(3 * bits.height, n_phases, np.int64)
     job = {"labels": labels, "n_phases": n_phases, "n_rows": labels.widths, **_stretches(found), "counts": counts}
-    job |= {
-        "bits": bits,
-        "n_balls": bits.height,
-        "n_words": bits.widths,
-        "masks": batch.empty(bits.widths, n_phases, np.uint64),
-    }
+    job |= {"bits": bits, "n_balls": bits.height, "n_words": bits.widths}
+    job |= {"masks": batch.empty(bits.widths, n_phases, np.uint64)}
     batch.launch(device.clustering, "pack_labels", threads=WORD * bits.widths, **job)
     batch.launch(device.clustering, "count_overlap", blocks=n_phases * bits.height, **job)
+    return counts
+
+
+def _counted(device: Device, batch: Batch, request: Contingency) -> Assignment:
+    """Runs the batch."""
+    counts = batch.result(request.n_phases, request.bits.height, 3, dtype=np.int64)
+    launch_counts(device, batch, request, counts)
     batch.run()
     rows, in_dense, in_ball = np.moveaxis(counts.value, 3, 0).copy()
-    return Assignment(labels, rows[..., 0].copy(), in_dense, in_ball)
+    return Assignment(request.labels, rows[..., 0].copy(), in_dense, in_ball)
 
 
-def assign(device: Device, request: Assign) -> Assignment:
-    (emissions, base, jump), batch, kernels = request, Batch(device, len(request.base)), device.clustering
-    (_, n_phases, n_balls), n_rows, n_spans = jump.shape, emissions.n_rows, -(-emissions.n_rows // 32)
+def _labelled(device: Device, batch: Batch, emissions: Emissions, n_phases: int, base: Any, jump: Any) -> Contingency:
+    """Launches the labelling of ``Assign``, and gives the request that counts it."""
+    kernels, n_rows, n_spans = device.clustering, emissions.n_rows, -(-emissions.n_rows // 32)
     labels, changes = batch.empty(n_rows, dtype=np.int16), batch.empty(33 * n_spans, n_phases, np.uint64)
-    job = _stretches(emissions.found) | {"n_balls": n_balls, "n_phases": n_phases, "base": None, "jump": None}
-    job |= {"n_rows": n_rows, "n_spans": n_spans, "changes": changes, "labels": labels}
+    job = _stretches(emissions.found) | {"n_balls": emissions.bits.height, "n_phases": n_phases}
+    job |= {"base": None, "jump": None, "n_rows": n_rows, "n_spans": n_spans, "changes": changes, "labels": labels}
     batch.launch(kernels, "clear_changes", threads=n_phases * changes.widths, **job)
     batch.launch(kernels, "mark_changes", threads=n_phases * job["n_stretches"], **job | {"jump": jump})
     batch.launch(kernels, "scan_spans", blocks=n_phases, **job | {"base": base})
     batch.launch(kernels, "label_spans", threads=n_spans, **job)
-    return _counted(device, batch, Contingency(emissions.bits, labels, n_phases, emissions.found))
+    return Contingency(emissions.bits, labels, n_phases, emissions.found)
+
+
+def assign(device: Device, request: Assign) -> Assignment:
+    batch, n_phases = Batch(device, len(request.base)), request.base.shape[1]
+    return _counted(device, batch, _labelled(device, batch, request.emissions, n_phases, request.base, request.jump))
 
 
 def contingency(device: Device, request: Contingency) -> Assignment:
     return _counted(device, Batch(device, len(request.bits)), request)
+
+
+def recluster(device: Device, request: Recluster) -> Reclustered:
+    batch, now = Batch(device, len(request.contrast)), request.now
+    n_phases, n_balls = now.shares.height, request.emissions.bits.height
+    job = {"shares": now.shares, "weights": now.weights, "contrast": request.contrast, "n_balls": n_balls}
+    base, jump = batch.empty(n_phases, 0, np.int64), batch.empty(n_balls, n_phases, np.int64)
+    batch.launch(device.counting, "price_balls", blocks=n_phases, **job, one=FIXED_POINT, base=base, jump=jump)
+    labelled = _labelled(device, batch, request.emissions, n_phases, base, jump)
+    moved = Centroids(batch.empty(n_balls, n_phases, np.float64), batch.empty(n_balls, 0, np.float64))
+    scatter, unrest = batch.result(), batch.result()
+    batch.launch(
+        device.counting,
+        "move_centroids",
+        blocks=1,
+        **job,
+        counts=launch_counts(device, batch, labelled),
+        n_phases=n_phases,
+        rule=list(RULES).index(request.rule),
+        learning_rate=request.learning_rate,
+        new_shares=moved.shares,
+        new_weights=moved.weights,
+        scatter=scatter,
+        unrest=unrest,
+    )
+    batch.run()
+    return Reclustered(moved, labelled.labels, scatter.value, unrest.value)
+
+
+def weigh_balls(device: Device, request: WeighBalls) -> np.ndarray:
+    batch, counted = Batch(device, len(request.counted.bits)), request.counted
+    weights, counts = batch.result(counted.bits.height), launch_counts(device, batch, counted)
+    job = {"n_phases": counted.n_phases, "n_balls": counted.bits.height, "rule": list(RULES).index(request.rule)}
+    batch.launch(device.counting, "weigh_balls", blocks=1, counts=counts, **job, weights=weights)
+    batch.run()
+    return weights.value

@@ -68,45 +68,52 @@ def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
+def _room_for_levels(n_gaps: np.ndarray, n_rows: np.ndarray, n_walls: int, n_levels: int) -> np.ndarray:
+    """Level j lists at most all the gaps, and at most N / 2^j of them and the walls."""
+    n_full_levels = np.frexp(n_rows // n_gaps)[1]
+    return n_gaps * (n_full_levels + 2) + n_walls * n_levels
+
+
 def _search(device: Device, request: Segment, chosen: np.ndarray, table: Array) -> tuple[np.ndarray, Array]:
     """For the ``chosen`` among the balls of all members: (7, balls) optima on the host, and (3, stretches)."""
     xp, gap_kernels, kernels = device.xp, device.gaps, device.hfs
     members, balls = np.divmod(chosen, request.bits.height)
-    lines, n_jobs, n_bounds = request.bits[members].lines(balls, 0), len(chosen), request.bounds.shape[1]
-    most_rows, unclosed = int(request.bounds[members, -1].max()), 2 * n_bounds - 1  # gaps that no event closes
-    # The job table of gaps.cuh.
-    columns = (
+    lines, n_rows = request.bits[members].lines(balls, 0), request.bounds[members, -1]
+    n_jobs, n_bounds, most_rows = len(chosen), request.bounds.shape[1], int(n_rows.max())
+    n_levels = (most_rows + 1).bit_length()
+    n_unclosed = 2 * n_bounds - 1  # gaps that no event closes
+    bits, events_before, events = _flatten(device, lines)
+    first_listed = _starts(_room_for_levels(events + n_unclosed, n_rows, n_bounds, n_levels))
+    columns = (  # the job table of gaps.cuh
         _starts(lines.widths)[:-1],
         lines.widths,
         members * n_bounds,
         n_bounds - 1,
-        np.arange(n_jobs) * unclosed,
+        np.arange(n_jobs) * n_unclosed,
         request.min_run[members],
+        first_listed[:-1],
     )
-    job_table, other_gaps = np.stack(np.broadcast_arrays(*columns), axis=1, dtype=np.int64), n_jobs * unclosed
-    bits, events_before, events = _flatten(device, lines)
+    job_table = np.stack(np.broadcast_arrays(*columns), axis=1, dtype=np.int64)
     jobs = xp.asarray(job_table), xp.asarray(request.bounds.astype(np.int32)), events_before
     penalties = xp.asarray(request.penalty[members].astype(np.float64))
 
-    gaps = xp.empty((int(events.sum()) + other_gaps, 2), np.int32)
-    tiles, n_levels = -(-most_rows // (64 * kernels.threads)), (most_rows + 1).bit_length()
+    gaps = xp.empty((int(events.sum()) + n_jobs * n_unclosed, 2), np.int32)
+    tiles = -(-most_rows // (64 * kernels.threads))
     gap_kernels.over_blocks("write_gaps", n_jobs * tiles, *jobs, bits, tiles, gaps)
-    # Each job's thresholds, and then the size of each of its levels.
-    marks, counts = xp.zeros(2 * len(bits) + n_jobs, np.uint32), xp.zeros(n_jobs * (1 + n_levels), np.int32)
-    gap_kernels.over_blocks("count_gaps", n_jobs * tiles, *jobs, gaps, tiles, n_levels, marks, counts[n_jobs:])
+    marks, level_sizes = xp.zeros(2 * len(bits) + n_jobs, np.uint32), xp.zeros(n_jobs * n_levels, np.int32)
+    gap_kernels.over_blocks("count_gaps", n_jobs * tiles, *jobs, gaps, tiles, n_levels, marks, level_sizes)
     capacity = math.isqrt(2 * most_rows) + 2  # distinct lengths add up to at most N
-    thresholds = capacity, xp.empty((n_jobs, capacity), np.int32), counts[:n_jobs]
-    gap_kernels.over_blocks("list_thresholds", n_jobs, *jobs, marks, *thresholds)
-    n_thresholds, sizes = np.split(counts.get(), [n_jobs])
-    levels = n_levels, xp.asarray(_starts(sizes)), xp.empty(int(sizes.sum(dtype=np.int64)), np.int32)
+    thresholds = capacity, xp.empty((n_jobs, capacity), np.int32), xp.empty(n_jobs, np.int32)
+    level_starts = xp.empty((n_jobs, n_levels + 1), np.int64)
+    gap_kernels.over_blocks("list_thresholds", n_jobs, *jobs, marks, *thresholds, level_sizes, n_levels, level_starts)
+    levels = n_levels, level_starts, xp.empty(int(first_listed[-1]), np.int32)
     gap_kernels.over_blocks("list_levels", n_jobs * n_levels, *jobs, gaps, *levels)
 
-    most_thresholds = int(n_thresholds.max())
-    most_long_runs = _sort_room(int((events + 2 * job_table[:, 3]).max()) // device.bins)
-    blocks = min(n_jobs * most_thresholds, _SEARCH_BLOCKS)
+    most_long_runs = _sort_room((int(events.max()) + 2 * (n_bounds - 1)) // device.bins)
+    blocks = min(n_jobs * capacity, _SEARCH_BLOCKS)
     scratch = most_long_runs, xp.empty((blocks, most_long_runs, _RUN_WORDS), np.int32)
-    results = xp.empty((n_jobs, most_thresholds, _CANDIDATE_WORDS), np.int64)
-    candidates = *thresholds, most_thresholds, table, penalties
+    results = xp.empty((n_jobs, capacity, _CANDIDATE_WORDS), np.int64)
+    candidates = *thresholds, table, penalties
     kernels.over_blocks("search", blocks, *jobs, gaps, n_jobs, *levels, *candidates, *scratch, results)
     optima = xp.empty((7, n_jobs), np.int64)  # the first line holds the losses
     kernels.over_blocks("pick_optimum", n_jobs, *jobs, *candidates, results, optima[0].view(np.float64), optima[1:])

@@ -7,11 +7,11 @@ import numpy as np
 from ..groups import Ragged
 from ..records import CERTAIN, SHIFTS, TRIM_ROUNDS, TRIM_SPREADS, Spreads, Started
 from ..requests import ArgMax, LabelBlocks, Lasting, Moments, Relabel, Start
-from .batch import Batch, Device
+from .batch import Batch, Device, alone_in_a_batch
 
 
-def arg_max(device: Device, request: ArgMax) -> Ragged:
-    batch, n_rows = Batch(device, len(request.probabilities)), request.probabilities.widths
+def launch_arg_max(device: Device, batch: Batch, request: ArgMax) -> Ragged:
+    n_rows = request.probabilities.widths
     labels = batch.empty(n_rows, dtype=np.int16)
     batch.launch(
         device.labels,
@@ -22,8 +22,10 @@ def arg_max(device: Device, request: ArgMax) -> Ragged:
         n_rows=n_rows,
         labels=labels,
     )
-    batch.run()
     return labels
+
+
+arg_max = alone_in_a_batch(launch_arg_max)
 
 
 def lasting(device: Device, request: Lasting) -> Ragged:
@@ -37,7 +39,7 @@ def lasting(device: Device, request: Lasting) -> Ragged:
         n_phases=k,
         n_rows=n_rows,
         n_bounds=n_bounds,
-        likeliest=arg_max(device, ArgMax(request.probabilities)),
+        likeliest=launch_arg_max(device, batch, ArgMax(request.probabilities)),
         shifts=SHIFTS,
         certain=CERTAIN,
         edges=batch.empty(n_rows + 1, dtype=np.int32),

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
@@ -17,8 +18,9 @@ from typing import Any
 import numpy as np
 
 OPTIONS = ("--std=c++17", "--fmad=false")
-COMPILING = "Compiling the GPU kernels. This happens once, and takes up to 20 seconds."
+COMPILING = "Compiling the GPU kernels. This happens once, and takes up to 30 seconds."
 _SLOW = 0.3  # seconds
+_loading_seconds: list[float] = []  # of each module
 _has_announced = threading.Event()
 _TYPES = {
     "bool": np.bool_,
@@ -79,12 +81,18 @@ def _announced_if_slow() -> Iterator[None]:
             _has_announced.set()
             print(COMPILING, file=sys.stderr)
 
-    timer = threading.Timer(_SLOW, once)
+    timer, began = threading.Timer(_SLOW, once), time.perf_counter()
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
+        _loading_seconds.append(time.perf_counter() - began)
+
+
+def compiling_seconds() -> float:
+    """Of this process so far."""
+    return sum(seconds for seconds in _loading_seconds if seconds > _SLOW)
 
 
 class Module:

@@ -9,11 +9,11 @@ import numpy as np
 from ..groups import Ragged
 from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, Regressed, Scales
 from ..requests import Affine, BlockSquares, Features, Logits, Pyramid, Regress, Tails
-from .batch import Batch, Device
+from .batch import Batch, Device, alone_in_a_batch
 
 
-def features(device: Device, request: Features) -> Ragged:
-    batch, points = Batch(device, len(request.points)), request.points
+def launch_features(device: Device, batch: Batch, request: Features) -> Ragged:
+    points = request.points
     counts = {"n_axes": request.axes.shape[1], "n_products": request.products.shape[1]}
     built = batch.empty(points.widths, 2 + sum(counts.values()))
     batch.launch(
@@ -26,8 +26,10 @@ def features(device: Device, request: Features) -> Ragged:
         n_rows=points.widths,
         features=built,
     )
-    batch.run()
     return built
+
+
+features = alone_in_a_batch(launch_features)
 
 
 def _mixed(device: Device, batch: Batch, lines: Ragged, weights: np.ndarray, **more: Any) -> Ragged:
@@ -51,16 +53,12 @@ def _logits(device: Device, batch: Batch, request: Logits) -> Ragged:
     )
 
 
-def logits(device: Device, request: Logits) -> Ragged:
-    out = _logits(device, batch := Batch(device, len(request.features)), request)
-    batch.run()
-    return out
+def _affine(device: Device, batch: Batch, request: Affine) -> Ragged:
+    return _mixed(device, batch, request.points, request.matrix)
 
 
-def affine(device: Device, request: Affine) -> Ragged:
-    out = _mixed(device, batch := Batch(device, len(request.points)), *request)
-    batch.run()
-    return out
+logits = alone_in_a_batch(_logits)
+affine = alone_in_a_batch(_affine)
 
 
 def tails(device: Device, request: Tails) -> Ragged:

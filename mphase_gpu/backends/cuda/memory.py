@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar
@@ -25,7 +25,7 @@ def import_keeping_allocator(cupy: Any, *names: str) -> None:
     try:
         cupy.cuda.set_allocator(allocator)
     except ValueError:  # within using_allocator, where the import would raise too. That holds for this thread only.
-        with ThreadPoolExecutor(1) as elsewhere:
+        with ThreadPoolExecutor(1, initializer=cupy.cuda.Device().use) as elsewhere:
             return elsewhere.submit(import_keeping_allocator, cupy, *names).result()
     try:
         for name in names:
@@ -43,7 +43,7 @@ def _rmm_resource() -> Any:
     return None if is_default or id(resource) in _OUR_POOLS else resource
 
 
-def _allocator(cupy: Any) -> Any:
+def allocator_for(cupy: Any) -> Any:
     """The user's own if they set one up, in CuPy or in RMM, and else CuPy's pool."""
     current, pooled = cupy.cuda.get_allocator(), cupy.get_default_memory_pool().malloc
     of_rmm = import_module("rmm.allocators.cupy").rmm_cupy_allocator if "rmm" in sys.modules else None
@@ -57,35 +57,51 @@ def _pool(cupy: Any) -> Any:
     return owner if hasattr(owner, "free_all_blocks") else None
 
 
-@contextmanager
-def session(cupy: Any, rows: Any = None) -> Iterator[None]:
-    """On the device that holds ``rows``, with a pool. Both hold for this thread only, and end with the block."""
-    with rows.device if isinstance(rows, cupy.ndarray) else nullcontext(), cupy.cuda.using_allocator(_allocator(cupy)):
-        yield
-
-
 def describe_allocator(cupy: Any) -> str:
-    with session(cupy):
+    with cupy.cuda.using_allocator(allocator_for(cupy)):
         owner = _pool(cupy) or _rmm_resource() or cupy.cuda.get_allocator()
     return f"{type(owner).__module__}.{type(owner).__name__}"
 
 
+def _idle_in_driver_pool(cupy: Any, resource: Any) -> int:
+    """RMM does not say which of the driver's pools it draws on, but the driver knows that of any address."""
+    from cuda.bindings import driver
+
+    address, runtime = resource.allocate(1), cupy.cuda.runtime
+    try:
+        failed, pool = driver.cuPointerGetAttribute(
+            driver.CUpointer_attribute.CU_POINTER_ATTRIBUTE_MEMPOOL_HANDLE, address
+        )
+    finally:
+        resource.deallocate(address, 1)
+    if failed:
+        return 0
+    reserved = runtime.memPoolGetAttribute(int(pool), runtime.cudaMemPoolAttrReservedMemCurrent)
+    return reserved - runtime.memPoolGetAttribute(int(pool), runtime.cudaMemPoolAttrUsedMemCurrent)
+
+
+def _idle_in_rmm(cupy: Any, resource: Any) -> int:
+    """Down through any adaptors. RMM's own pool does not say how much of it is in use, so all of it is counted."""
+    if resource is None:
+        return 0
+    resources = sys.modules["rmm"].mr
+    if isinstance(resource, resources.CudaAsyncMemoryResource | resources.CudaAsyncViewMemoryResource):
+        return _idle_in_driver_pool(cupy, resource)
+    held = resource.pool_size() if isinstance(resource, resources.PoolMemoryResource) else 0
+    return held + _idle_in_rmm(cupy, resource.get_upstream() if hasattr(resource, "get_upstream") else None)
+
+
 def free_bytes(cupy: Any) -> int:
-    """RMM does not say how much of its pool is in use, so all of it is counted, and a group may need halving."""
+    """The driver's, and those that lie idle in the pool. If that is too many, a group is halved."""
     pool = _pool(cupy)
-    held = pool.free_bytes() if pool else getattr(_rmm_resource(), "pool_size", int)()
-    return int(cupy.cuda.runtime.memGetInfo()[0] + held)
+    idle = pool.free_bytes() if pool else _idle_in_rmm(cupy, _rmm_resource())
+    return int(cupy.cuda.runtime.memGetInfo()[0] + idle)
 
 
 def release(cupy: Any) -> None:
     """cuML allocates beside the pool, and cannot use what lies idle in it."""
     if pool := _pool(cupy):
         pool.free_all_blocks()
-
-
-@cache
-def _cuml_thread(_process: int, _device: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, thread_name_prefix="mphase-cuml")
 
 
 @cache
@@ -98,7 +114,7 @@ def _cuml_pool(_process: int, _device: int) -> Any:
 
 
 @contextmanager
-def _pooled(device: int) -> Iterator[None]:
+def pool_for_cuml(device: int) -> Iterator[None]:
     """By default each of cuML's allocations is a call to the driver, and each release waits for the whole device."""
     if _rmm_resource() or not (pool := _cuml_pool(os.getpid(), device)):
         yield
@@ -111,20 +127,6 @@ def _pooled(device: int) -> Iterator[None]:
         yield
     finally:
         resources.set_current_device_resource(before)
-
-
-def on_cuml_thread(cupy: Any, call: Callable[[], _Result]) -> Future[_Result]:
-    """cuML keeps a handle for each thread, bound to the device of its first call. So each device has its own thread."""
-    device, allocator = cupy.cuda.Device().id, cupy.cuda.get_allocator()
-    cupy.cuda.get_current_stream().synchronize()  # cuML works on a stream of its own
-
-    def there() -> _Result:
-        with cupy.cuda.Device(device), cupy.cuda.using_allocator(allocator), _pooled(device):
-            result = call()
-            cupy.cuda.Stream.null.synchronize()
-            return result
-
-    return _cuml_thread(os.getpid(), device).submit(there)
 
 
 def ran_out(error: Exception) -> bool:

@@ -10,23 +10,17 @@ from ..groups import Ragged
 from ..records import Array
 from ..requests import GrowBalls
 from .batch import Batch, Device
-from .memory import in_groups, on_cuml_thread
+from .devices import on_cuml_thread
+from .memory import in_groups
 
 
 def select_radii(
     device: Device, batch: Batch, points: Ragged, centers: Ragged, size: np.ndarray, neighbours: Ragged | None
 ) -> np.ndarray:
     """(members, balls, D + 1): each centre, and then its squared radius. Runs the batch."""
-    found, n_neighbours = (
-        batch.result(centers.height, points.height + 1, dtype=np.float32),
-        (neighbours or points).widths,
-    )
+    found = batch.result(centers.height, points.height + 1, dtype=np.float32)
     job = {"points": points, "n_dims": points.height, "n_rows": points.widths, "centers": centers, "size": size}
-    job |= {
-        "neighbours": neighbours,
-        "n_neighbours": n_neighbours,
-        "distances": batch.empty(n_neighbours, centers.height),
-    }
+    job |= {"neighbours": neighbours, "n_neighbours": (neighbours or points).widths}
     batch.launch(device.balls, "select_radius", blocks=centers.height, **job, found=found)
     batch.run()
     return found.value
@@ -46,7 +40,7 @@ def move_centers(device: Device, request: GrowBalls) -> Future[Array]:
     """Of a group of one. The caller goes on with other work meanwhile."""
     from cuml.cluster import KMeans
 
-    seeds, sample = device.upload([request.seeds[0], request.sample[0].T], np.float32)
+    seeds, sample = device.xp.asarray(np.array(request.seeds[0], np.float32)), by_row(device, request.sample)
     # tol is absolute, so it is set too low to end the steps early.
     options = {"n_init": 1, "max_iter": int(request.steps[0]), "tol": 1e-12, "random_state": 0, "output_type": "cupy"}
 

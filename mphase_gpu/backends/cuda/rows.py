@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..groups import Ragged, apart
+from ..groups import Ragged
 from ..records import FARTHEST, Array, Surveyed, Usable
 from ..requests import Expand, FindUsable, Gather, Scale, Survey, Take
 from .batch import Batch, Device
 
 
 def place(device: Device, arrays: Sequence[Array], dtype: Any) -> list[Array]:
-    on_host = [array for array in arrays if isinstance(array, np.ndarray)]
-    uploaded = iter(device.upload(on_host, dtype) if on_host else ())
+    of_host = [array for array in arrays if isinstance(array, np.ndarray)]
+    uploaded = iter(device.upload(of_host, dtype) if of_host else ())
     return [
         next(uploaded)
         if isinstance(array, np.ndarray)
@@ -24,13 +24,14 @@ def place(device: Device, arrays: Sequence[Array], dtype: Any) -> list[Array]:
     ]
 
 
-def fetch(device: Device, values: Ragged) -> list[np.ndarray]:
+def on_host(device: Device, values: Ragged) -> Ragged:
+    """In one transfer."""
     if len(values) == 1:
-        return [values[0].get()]
+        return Ragged.of([values[0].get()])
     batch, sizes = Batch(device, len(values)), values.widths * (values.height or 1)
     flat, starts = device.xp.empty(int(sizes.sum()) + 1, values.dtype), sizes.cumsum() - sizes
     _take(device, batch, values, None, values.widths, Ragged.within(flat, starts, values.widths, values.height))
-    return apart(Ragged.within(flat.get(), starts, values.widths, values.height), len(values))
+    return Ragged.within(flat.get(), starts, values.widths, values.height)
 
 
 def cells_of(rows: list[Array]) -> dict[str, Any]:

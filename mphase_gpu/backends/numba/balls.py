@@ -219,7 +219,8 @@ def grow_balls(request: GrowBalls) -> Grown:
         found = centers_and_radii(request)
         return Grown(*found, membership(Membership(request.points, *found)))
     points, centers = request.points, np.array(request.seeds, np.float32, order="C")
-    by_member(_move_centers, (single(request.sample), request.steps, centers), len(centers), 50 * request.sample.size)
+    sample = request.sample.stack()
+    by_member(_move_centers, (sample, request.steps, centers), len(centers), 50 * sample.size)
     radii, bits = (
         np.empty(centers.shape[:2], np.float32),
         Ragged.empty(np, words_for(points.widths), centers.shape[1], np.uint64),

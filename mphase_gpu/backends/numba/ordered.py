@@ -53,7 +53,7 @@ def _find_radii(rows: Array, size: int, centers: Array, radii: Array) -> None:
 
 def centers_and_radii(request: GrowBalls) -> tuple[np.ndarray, np.ndarray]:
     centers = np.array(request.seeds[:, :, 0], np.float32, order="C")
-    samples, radii = np.array(request.sample[:, 0], np.float32, order="C"), np.empty_like(centers)
+    samples, radii = np.array(request.sample.stack()[:, 0], np.float32, order="C"), np.empty_like(centers)
     samples.sort()
     _move_centers(samples, request.steps, centers.argsort(), centers)
     for member, size in enumerate(request.size.tolist()):

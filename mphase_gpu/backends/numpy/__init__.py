@@ -1,4 +1,4 @@
-"""The plain reference, which every other backend must match. It is written for one member, and needs no compiler."""
+"""The plain reference, which every other backend must match. It needs no compiler."""
 
 from __future__ import annotations
 
@@ -12,7 +12,23 @@ from ...support.host import available_memory, serial_blas
 from .. import requests as asks
 from ..groups import Ragged, apart
 from ..records import Array
-from . import balls, blanks, chain, hfs, labels, lags, lasting, lines, rows, tails
+from . import (
+    axes,
+    balls,
+    blanks,
+    bulk,
+    chain,
+    counting,
+    hfs,
+    labels,
+    lags,
+    lasting,
+    lines,
+    newton,
+    rows,
+    samples,
+    tails,
+)
 
 
 def n_members(request: Any) -> int:
@@ -78,6 +94,26 @@ _OF_ONE_MEMBER: dict[type, Callable[[Any], Any]] = {
     asks.Smooth: chain.smooth,
     asks.Filter: chain.forward,
 }
+_OF_A_GROUP: dict[type, Callable[[Any], Any]] = {
+    asks.Gather: rows.gather,
+    asks.DrawSeeds: samples.draw_seeds,
+    asks.RobustAxes: axes.robust_axes,
+    asks.Orthogonalize: axes.orthogonalize,
+    asks.Decorrelate: axes.decorrelate,
+    asks.Overlap: samples.overlap,
+    asks.Straddle: samples.straddle,
+    asks.FindBulk: bulk.find_bulk,
+}
+# These make other requests of the backend that serves them.
+_COMPOSED: dict[type, Callable[[Any, Any], Any]] = {
+    asks.Spread: samples.spread,
+    asks.Autocorrelate: samples.autocorrelate,
+    asks.PoolBlocks: counting.pool_blocks,
+    asks.Recluster: counting.recluster,
+    asks.WeighBalls: counting.weigh_balls,
+    asks.JudgeBalls: counting.judge_balls,
+    asks.Newton: newton.newton,
+}
 
 
 class NumpyBackend:
@@ -85,9 +121,11 @@ class NumpyBackend:
     xp: Any = np
     operations: ClassVar[dict[type, Callable[[Any], Any]]] = {
         kind: for_each(operation) for kind, operation in _OF_ONE_MEMBER.items()
-    } | {asks.Gather: rows.gather}
+    } | _OF_A_GROUP
 
     def run(self, request: Any) -> Any:
+        if composed := _COMPOSED.get(type(request)):
+            return composed(self, request)
         return self.operations[type(request)](request)
 
     def place(self, arrays: Sequence[Array], dtype: Any = None) -> list[Array]:
@@ -96,6 +134,9 @@ class NumpyBackend:
 
     def fetch(self, values: Ragged) -> list[np.ndarray]:
         return apart(values, len(values))
+
+    def stack(self, values: Ragged) -> np.ndarray:
+        return values.stack().copy()
 
     def session(self, rows: Array = None) -> AbstractContextManager[None]:
         return serial_blas()

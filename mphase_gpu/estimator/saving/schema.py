@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.records import Chain, Segmentation
+from ...backends.records import Bulk, Chain, Segmentation
 from ...method.fit import Fit
 from ...method.paper.balls import Balls
 from ...method.refinement.basis import Basis
-from ...method.refinement.bulk import Bulk
 from ...method.refinement.dynamics import Dynamics
 from ...method.refinement.evidence import Evidence
 from ...method.refinement.model import Model

@@ -25,11 +25,13 @@ def trial_rows(n_rows: int, seed: int = 0) -> np.ndarray:
 
 
 def compare_stages(tested: Backend, trusted: Backend, n_rows: int = SMALLEST, n_balls: int = 6) -> list[Stage]:
-    """A single fit; and the balls of a group, which a GPU grows in other ways for a short and for a long series."""
+    """A single fit; and the balls of longer rows, as a GPU grows them for a single fit and for a group."""
     recording: Any = Recording(trusted)
     with tested.session():
         fit_group(recording, [Rows(trial_rows(n_rows), np.array([0, n_rows]))], Settings(n_balls=n_balls), Guidance())
         points = [np.ascontiguousarray(trial_rows(count).T, np.float32) for count in (SMALLEST, _SEVERAL_TILES)]
         sample, group = np.array([own[:, :200] for own in points]), Ragged.of(points)
-        recording.run(GrowBalls(group, sample.mT[:, :2].copy(), group.widths // 10, sample, np.array([2, 2])))
+        balls = GrowBalls(group, sample.mT[:, :2].copy(), group.widths // 10, Ragged.of_stack(sample), np.array([2, 2]))
+        for is_single_fit in (False, True):
+            recording.run(balls._replace(is_single_fit=is_single_fit))
         return recording.replay(tested, n_rows)

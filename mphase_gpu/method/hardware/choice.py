@@ -6,22 +6,21 @@ import importlib.util
 import warnings
 from functools import cache
 
-from ...backends.protocol import Backend
-from ...support.host import core_count
+from ...backends.protocol import GPU_NAMES, Backend
+from ...support.host import core_count, thread_limit
+from .speeds import Workload, known_speeds
 
-NAMES = ("auto", "cuda", "numba", "numpy")
-# A fit is some hundreds of launches and waits however short it is, and a core decodes this many rows in that time.
-_ROWS_A_CORE = 5_000
-_CORES_IN_ONE_FIT = 4  # beyond which a short fit gains nothing
+NAMES = ("auto", *GPU_NAMES, "numba", "numpy")
 
 
-def get_backend(name: str) -> Backend:
+def get_backend(name: str, device: int | None = None) -> Backend:
+    """A GPU's trial runs on ``device``, by default the current one."""
     if name == "auto":
-        return _automatic()
-    if name == "cuda":
+        return _automatic(device)
+    if name in GPU_NAMES:
         from .probe import checked_backend
 
-        return checked_backend()
+        return checked_backend(device).named(name)
     if name == "numba":
         try:
             from ...backends.numba import NumbaBackend
@@ -36,11 +35,27 @@ def get_backend(name: str) -> Backend:
     raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}; got {name!r}.")
 
 
-def backend_for(name: str, n_rows: int, n_series: int, is_on_device: bool = False) -> Backend:
-    """For ``n_rows`` in all. "auto" leaves the GPU out where its launches would cost more than the cores' work."""
-    cores = min(core_count(), max(n_series, _CORES_IN_ONE_FIT))
-    is_small = name == "auto" and not is_on_device and n_rows < _ROWS_A_CORE * cores and cpu_backend().name == "numba"
-    return cpu_backend() if is_small else get_backend(name)
+def _has_cupy() -> bool:
+    return importlib.util.find_spec("cupy") is not None
+
+
+def _gpu_repays(job: Workload, n_cores: int) -> bool:
+    from .probe import is_started
+
+    return cpu_backend().name != "numba" or known_speeds().gpu_repays(job, n_cores, is_started())
+
+
+def backend_for(name: str, job: Workload, device: int | None = None, n_cores: int | None = None) -> Backend:
+    """For rows on that ``device``, or on the host. There "auto" takes the GPU only if it is clearly faster."""
+    n_cores = n_cores or thread_limit() or core_count()
+    if name == "auto" and device is None and not (_has_cupy() and _gpu_repays(job, n_cores)):
+        return cpu_backend()
+    return get_backend(name, device)
+
+
+def portable(name: str) -> str:
+    """For a model that may be used where there is no GPU."""
+    return "auto" if name in GPU_NAMES else name
 
 
 @cache
@@ -66,11 +81,10 @@ def must_compile(name: str) -> bool:
 
 
 @cache
-def _automatic() -> Backend:
-    # Without CuPy nobody asked for a GPU, so there is nothing to warn about.
-    if importlib.util.find_spec("cupy") is not None:
+def _automatic(device: int | None) -> Backend:
+    if _has_cupy():  # without it nobody asked for a GPU, so there is nothing to warn about
         try:
-            return get_backend("cuda")
+            return get_backend("cuda", device)
         except RuntimeError as error:
             warnings.warn(f"Using the CPU. {error}", RuntimeWarning, stacklevel=2)
     return cpu_backend()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...backends.protocol import Backend
+from ...backends.protocol import GPU_NAMES, Backend
 from ..refinement.projection import MOST_COLUMNS
 from ..settings import Settings
 from ..tuning import MOST_PHASES
@@ -33,7 +33,7 @@ def check_memory(backend: Backend, shape: tuple[int, int], settings: Settings) -
     if needed > _WORTH_CHECKING and needed > (free := backend.free_bytes()):
         raise MemoryError(
             f"Decoding {n_rows:,} rows of {n_columns} columns needs about {needed / 1e9:,.1f} GB of "
-            f"{'device ' if backend.name == 'cuda' else ''}memory, and {free / 1e9:,.1f} GB is free. "
+            f"{'device ' if backend.name in GPU_NAMES else ''}memory, and {free / 1e9:,.1f} GB is free. "
             "Fit on fewer rows and predict the rest in pieces, or lower n_balls, n_phases or lags."
         )
     if n_rows >= 2**31 - 64:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 from ...backends.cuda import CudaBackend
+from ...backends.cuda.devices import on_device
 from ...backends.numpy import NumpyBackend
-from ...backends.protocol import Backend
 from .checkup import compare_stages
 
 _INSTALL = (
@@ -14,10 +12,11 @@ _INSTALL = (
     "(Linux only). `mphase doctor` shows what is found."
 )
 _DRIVER = "Check that nvidia-smi lists a GPU and that its CUDA version matches the extra (cuda12 or cuda13)."
+_outcomes: list[CudaBackend | str] = []  # of the trial, once it has run
 
 
-@cache
-def _probe() -> Backend | str:
+def _trial(device: int | None) -> CudaBackend | str:
+    """The backend, or why there is none."""
     step = "CuPy cannot be imported"
     try:
         import cupy
@@ -25,11 +24,11 @@ def _probe() -> Backend | str:
         step = "no CUDA device answers"
         if not cupy.cuda.runtime.getDeviceCount():
             return f"{step}. {_DRIVER}"
-        step = "cuML cannot be imported"
-        backend = CudaBackend()
-
-        step = "a trial run on the GPU failed"
-        wrong = [stage.name for stage in compare_stages(backend, NumpyBackend()) if not stage.agrees]
+        with on_device(cupy, device):
+            step = "cuML cannot be imported"
+            backend = CudaBackend()
+            step = "a trial run on the GPU failed"
+            wrong = [stage.name for stage in compare_stages(backend, NumpyBackend()) if not stage.agrees]
     except Exception as error:  # drivers and native libraries fail in every way
         advice = _INSTALL if "imported" in step else _DRIVER
         return f"{step} ({type(error).__name__}: {error}). {advice}"
@@ -38,8 +37,18 @@ def _probe() -> Backend | str:
     return backend
 
 
-def checked_backend() -> Backend:
-    found = _probe()
+def _probe(device: int | None) -> CudaBackend | str:
+    if not _outcomes:
+        _outcomes.append(_trial(device))
+    return _outcomes[0]
+
+
+def is_started() -> bool:
+    return bool(_outcomes) and isinstance(_outcomes[0], CudaBackend)
+
+
+def checked_backend(device: int | None = None) -> CudaBackend:
+    found = _probe(device)
     if isinstance(found, str):
         raise RuntimeError(f"The CUDA backend is not usable: {found}")
     return found

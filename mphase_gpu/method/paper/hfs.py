@@ -9,8 +9,8 @@ import numpy as np
 from ...backends.groups import Ragged
 from ...backends.protocol import Backend
 from ...backends.records import WORD, Array, Segmentation
-from ...backends.requests import SCALES, CountBlocks
-from ..rows.sampling import spread_rows
+from ...backends.requests import SCALES, CountBlocks, PoolBlocks
+from ...backends.sampling import spread_rows
 
 FEWEST_BLOCKS = 12
 _SAMPLED_WORDS = 128
@@ -34,14 +34,12 @@ def automatic_min_run(backend: Backend, bits: Ragged, n_rows: np.ndarray) -> np.
     sampled = spread_rows(np.maximum(words, _SAMPLED_WORDS), _SAMPLED_WORDS)
     counts = np.where(is_within, n_sampled[:, None], words[:, None]) * WORD // blocks  # (members, scales)
     is_used = is_within | (counts >= FEWEST_BLOCKS)
-    found = backend.run(CountBlocks(bits, words, sampled, n_sampled, is_used.sum(axis=1) - 3))
-    (products, _, _, squares), counts = found.sum(axis=1).transpose(2, 0, 1), np.maximum(counts, 1)
+    pooled = backend.run(PoolBlocks(CountBlocks(bits, words, sampled, n_sampled, is_used.sum(axis=1) - 3)))
+    products, squares, with_pairs, with_sums, mean_squares = np.moveaxis(pooled, 2, 0)
+    counts = np.maximum(counts, 1)
     # A ball's mean count is its total at the finest scale of its kind, times ``share``.
     first = np.where(is_within, 0, 3)
-    share, totals = blocks / blocks[first] / counts[:, first], found[:, :, first, 2].astype(np.float64)
-    with_pairs, with_sums, mean_squares = (
-        (totals * each).sum(axis=1) for each in (found[..., 1], found[..., 2], totals)
-    )
+    share = blocks / blocks[first] / counts[:, first]
     pairs = np.maximum(counts - np.where(is_within, n_sampled[:, None], 1), 1)
     covariance = products - share * with_pairs + pairs * share**2 * mean_squares
     variance = (squares - 2 * share * with_sums + counts * share**2 * mean_squares) / counts

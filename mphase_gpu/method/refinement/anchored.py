@@ -13,7 +13,6 @@ from scipy.sparse.linalg import svds
 
 from ...backends.groups import Ragged
 from ...backends.records import Array
-from ...backends.requests import Gather
 from ..rows.sampling import Draws
 from .guided import PINNED
 from .run import Problem, Runs, converge, start_runs
@@ -29,7 +28,8 @@ _FARTHEST = 10.0  # standard deviations of a column in the factor
 
 def level_labels(problem: Problem, series: int, n_phases: int, draws: Draws) -> Array:
     """(N,) by k-means on the clipped, standardised rows themselves."""
-    xp, sample = problem.backend.xp, problem.design.points[series].astype(np.float64)
+    xp = problem.backend.xp
+    sample = problem.backend.to_host(problem.design.points[series]).astype(np.float64)
     mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-12
     low, high = mean - _CLIPPED * spread, mean + _CLIPPED * spread
     sample = sample.clip(low, high)[:, :: sample.shape[1] // _SAMPLE + 1]
@@ -53,8 +53,8 @@ def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Run
 
 def common_factor(problem: Problem, points: Ragged, series: int) -> Array | None:
     """(N,): the rows along their first principal axis, if many columns share it and no other comes near."""
-    xp, own = problem.backend.xp, slice(series, series + 1)
-    sample = problem.backend.run(Gather(points[own], problem.design.rows[own]))[0].astype(np.float64)
+    backend, xp, own = problem.backend, problem.backend.xp, np.array([series])
+    sample = backend.stack(problem.design.sampled(backend, own, points[own]))[0].astype(np.float64)
     centered = sample - (mean := sample.mean(axis=1, keepdims=True))
     spread = centered.std(axis=1, keepdims=True) + 1e-12
     values, axes = svds((centered / spread).clip(-_CLIPPED, _CLIPPED), 2, v0=np.ones(min(sample.shape)))[1::-1]

@@ -14,10 +14,10 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from ...backends.groups import Ragged
+from ...backends.numpy.axes import features_of
 from ...backends.protocol import Backend
-from ...backends.requests import Features, Gather
-from ..rows.sampling import spread_rows
-from .algebra import times, turned, whitening
+from ...backends.requests import Features, Gather, RobustAxes
+from ...backends.sampling import spread_rows
 
 _ALL_QUARTICS_UP_TO = 2  # columns; beyond these sizes the products would outnumber what rows can settle
 _ALL_CUBICS_UP_TO = 3
@@ -57,41 +57,7 @@ class Basis:
 
     def of_sample(self, points: np.ndarray) -> np.ndarray:
         """(members, size, M) from (members, D, M), on the host."""
-        n_axes, members = self.axes.shape[1], np.arange(len(points))
-        features = np.ones((len(points), self.size, points.shape[2]), np.float32)
-        coordinates = self.axes @ (points - self.center[:, :, None])
-        features[:, 1] = 1 / np.sqrt(1 + np.square(coordinates[:, : points.shape[1]]).sum(axis=1))
-        np.multiply(coordinates, features[:, 1:2], out=features[:, 2 : 2 + n_axes])
-        is_shared = (self.products == self.products[0]).all(axis=(0, 2)).tolist()
-        for at, (left, right) in enumerate(self.products[0].tolist()):
-            factors = (
-                (features[:, left], features[:, right]) if is_shared[at] else features[members, self.products[:, at].T]
-            )
-            np.multiply(factors[0], factors[1], out=features[:, 2 + n_axes + at])
-        return features
-
-
-def _robust_axes(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two steps of a t-like M-estimate of the centre (members, D) and the whitening, from (members, D, M)."""
-    _, n_dims, n_rows = sample.shape
-    center = np.partition(sample, n_rows // 2)[:, :, n_rows // 2].astype(np.float64)
-    sample = sample.astype(np.float64)
-    centered = sample - center[:, :, None]
-    white, principal, rank = whitening(np.abs(centered).mean(axis=2)[:, :, None] ** 2 * np.eye(n_dims))
-    for step in range(3):
-        squared = np.square(white @ centered if n_dims > 1 else white * centered).sum(axis=1)
-        # The upper quartile, unlike the median, survives data whose rows are mostly one value.
-        quartile = np.partition(squared, 3 * n_rows // 4)[:, 3 * n_rows // 4]
-        typical = np.maximum(quartile, 0.05 * np.minimum(squared, 25 * rank[:, None]).mean(axis=1))
-        reach = np.maximum(typical, 1e-12) * (1 + _SOFTNESS / (1.4 * rank))
-        if step < 2:
-            weights = 1 / (reach[:, None] + squared)
-            weights /= weights.sum(axis=1, keepdims=True)
-            center = times(sample, weights)
-            centered = sample - center[:, :, None]
-            white, principal, rank = whitening((centered * weights[:, None]) @ turned(centered))
-    leading = principal[:, : 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES]
-    return center, np.concatenate([white, leading], axis=1) / np.sqrt(reach)[:, None, None]
+        return features_of(points, self.center, self.axes, self.products)
 
 
 def _drifting_pairs(
@@ -138,9 +104,12 @@ def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[
     ]
 
 
-def fit_basis(backend: Backend, points: Ragged, sample: np.ndarray) -> tuple[Basis, list[np.ndarray]]:
+def fit_basis(backend: Backend, points: Ragged, sample: Ragged) -> tuple[Basis, list[np.ndarray]]:
     """The basis, and its features in groups, simplest first."""
-    n_dims, (center, axes) = points.height, (part.astype(np.float32) for part in _robust_axes(sample))
+    n_dims = points.height
+    n_leading = 0 if n_dims <= _ALL_CUBICS_UP_TO else 1 if n_dims <= _ALL_PAIRS_UP_TO else _LEADING_AXES
+    robust = backend.run(RobustAxes(sample, n_leading, _SOFTNESS))
+    center, axes = robust.center, robust.axes
     pairs: list[tuple[tuple[int, ...], ...]] = [()] * len(points)
     if n_dims > _ALL_PAIRS_UP_TO:
         pairs = [

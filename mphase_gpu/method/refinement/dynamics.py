@@ -12,15 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
+from ...backends.algebra import diagonal, turned, whitening
 from ...backends.groups import Ragged
+from ...backends.numpy.priors import choice_cost, supported_signal
 from ...backends.protocol import Backend
 from ...backends.records import OnDevice
 from ...backends.requests import Affine, Depend, Gather, Scatter
+from ...backends.sampling import spread_rows
 from .. import tuning
-from ..rows.sampling import sample_size, spread_rows
-from .algebra import diagonal, turned, whitening
+from ..rows.sampling import sample_size
 from .basis import Basis
-from .priors import choice_cost, supported_signal
+from .regression import prior_bars
 
 _FREEDOMS = np.array([2.0, 3.0, 5.0, 8.0, 15.0, 40.0, 200.0])
 _MOST_PRODUCTS = 128
@@ -129,7 +131,8 @@ def fit_dynamics(
     slopes = scatter[..., now, past] @ precision
     noise = diagonal(scatter[..., now, now])[..., None] * diagonal(precision)[..., None, :] / sizes
     scores = (slopes**2 / noise).sum(axis=1).reshape(count, -1) / (k - 1)
-    signal = supported_signal(scores, np.zeros(scores.shape[1], int), every := np.ones(scores.shape, bool), k - 1)
+    every = np.ones(scores.shape, bool)
+    signal = supported_signal(scores, np.zeros(scores.shape[1], int), every, k - 1, prior_bars())
     kept = signal / (1 + signal)
 
     errors = identity[now] - (kept.reshape(count, 1, *slopes.shape[2:]) * slopes) @ identity[past]

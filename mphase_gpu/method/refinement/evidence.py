@@ -8,12 +8,12 @@ import numpy as np
 
 from ...backends.groups import Ragged, replaced
 from ...backends.protocol import Backend
-from ...backends.records import OnDevice, RowEvidence
+from ...backends.records import Bulk, OnDevice, RowEvidence
 from ...backends.requests import Affine, BallEvidence, Logits, Membership, Tails
 from .. import tuning
 from ..paper.balls import Balls
 from .basis import Basis
-from .bulk import Bulk, bulk_of_balls
+from .bulk import bulk_of_balls
 from .dynamics import Dynamics
 
 

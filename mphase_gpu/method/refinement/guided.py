@@ -10,9 +10,9 @@ import numpy as np
 from ...backends.groups import Ragged, joined
 from ...backends.records import Chain
 from ...backends.requests import ArgMax, Contingency, Gather, Logits, Relabel, Smooth
+from ...backends.sampling import spread_rows
 from .. import tuning
 from ..rows.embedding import Series
-from ..rows.sampling import spread_rows
 from .model import Model
 from .regression import fit_regression
 from .run import Problem, Runs, converge, count_balls, e_step, fit_chain, m_step, start_runs, step

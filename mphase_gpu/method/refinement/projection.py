@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...backends.algebra import turned
 from ...backends.groups import Ragged
 from ...backends.protocol import Backend
 from ...backends.requests import Gather
-from ..rows.sampling import Draws, sample_size, steady_rows
-from .algebra import turned
+from ..rows.sampling import Draws, sample_size, steady_sample
 from .dynamics import Dynamics
 
 MOST_COLUMNS = 256
@@ -22,7 +22,7 @@ _FARTHEST = 5.0  # standard deviations
 
 def leading_axes(backend: Backend, points: Ragged, draws: Draws) -> np.ndarray:
     """(members, components, D + 1) for ``Affine``, by subspace iteration on a sample."""
-    rows = steady_rows(points.widths, sample_size(points.widths, _SAMPLE))
+    rows = steady_sample(points.widths, sample_size(points.widths, _SAMPLE)).rows
     sample = backend.run(Gather(points, rows)).clip(-_FARTHEST, _FARTHEST).astype(np.float64)
     axes = draws.generator("projection").standard_normal((points.height, _COMPONENTS + _SPARE))
     for _ in range(_POWER_STEPS):

@@ -16,20 +16,19 @@ from functools import partial
 
 import numpy as np
 
+from ...backends.algebra import contrasts, diagonal
 from ...backends.groups import Ragged, replaced, take, where
 from ...backends.protocol import Backend
-from ...backends.records import Chain, OnDevice, Regressed
-from ...backends.requests import ArgMax, BallEvidence, BlockSquares, Contingency, Gather, Smooth, Start
+from ...backends.records import Bulk, Chain, OnDevice, Regressed
+from ...backends.requests import BlockSquares, FindBulk, JudgeBalls, Smooth, Start
 from .. import tuning
 from ..paper.balls import Balls
-from .algebra import diagonal, turned
-from .bulk import bulk_of_rows
 from .design import Design
 from .dynamics import Dynamics, Innovations, fit_dynamics
 from .evidence import Evidence
 from .model import Model
 from .projection import as_dynamics
-from .regression import Regression, contrasts, fit_regression
+from .regression import Regression, fit_regression
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class Runs:
     log_shares: np.ndarray  # (k,) of the regression's own probabilities
     temper: np.ndarray
     learns_temper: np.ndarray
-    ball_ratios: np.ndarray  # (V, k)
+    ball_ratios: OnDevice  # (V, k)
     is_smooth_only: np.ndarray  # whether it does without the balls, which depend on the seed
     dynamics: Dynamics | None
     row_weights: OnDevice | None  # (k, N), of the dynamics' t kernel
@@ -104,12 +103,16 @@ def fit_chain(problem: Problem, pairs: np.ndarray, sizes: np.ndarray) -> Chain:
     return Chain(leaving + np.eye(k) * (1 - leaving.sum(axis=2, keepdims=True)), shares)
 
 
+def _ones(backend: Backend, count: int, *shape: int) -> Ragged:
+    return Ragged.repeated(backend.xp.asarray(np.ones(shape, np.float32)), count)
+
+
 def start_runs(
     problem: Problem, series: np.ndarray, labels: Ragged, n_phases: int, smooth_only: np.ndarray | bool = False
 ) -> Runs:
     """A start's own switches are noisy, so only those between rows a few apart are counted."""
     backend, count, stride = problem.backend, len(series), int(min(problem.shortest_stay, tuning.USUAL_STAY))
-    started, zeros = backend.run(Start(labels, n_phases, stride)), np.zeros(count)
+    started = backend.run(Start(labels, n_phases, stride))
     sizes, pairs = (
         started.sizes + 1e-3,
         started.pairs + (stride - 1) * np.eye(n_phases) * started.pairs.sum(axis=2, keepdims=True),
@@ -123,18 +126,18 @@ def start_runs(
         pairs=pairs,
         chain=chain,
         log_shares=np.log(chain.initial),
-        temper=zeros + 1,
-        learns_temper=zeros == 0,
-        ball_ratios=np.ones((count, problem.bits.height, n_phases), np.float32),
-        is_smooth_only=(zeros == 0) & smooth_only,
+        temper=np.ones(count),
+        learns_temper=np.ones(count, bool),
+        ball_ratios=_ones(backend, count, problem.bits.height, n_phases),
+        is_smooth_only=np.full(count, smooth_only),
         dynamics=dynamics,
         row_weights=shared and dynamics and backend.run(dynamics.factors(shared.points)).row_weights,
         fit_by_phase=np.zeros(pairs.shape),
-        score=zeros - np.inf,
+        score=np.full(count, -np.inf),
         steps=np.zeros(count, np.int64),
-        converged=zeros != 0,
-        ball_drift=zeros + np.inf,
-        curvature_drift=zeros + np.inf,
+        converged=np.zeros(count, bool),
+        ball_drift=np.full(count, np.inf),
+        curvature_drift=np.full(count, np.inf),
     )
 
 
@@ -142,18 +145,11 @@ def count_balls(problem: Problem, runs: Runs) -> Runs:
     """Counts the balls again where they are stale. A row's own label is left out of the rates that it is judged by."""
     if not (stale := (runs.ball_drift > tuning.STALE_BALLS) & ~runs.is_smooth_only).any():
         return runs
-    backend, bits = problem.backend, problem.bits[runs.series[stale]]
-    labels = backend.run(ArgMax(runs.probabilities[stale]))
-    table = backend.run(Contingency(bits, labels, runs.n_phases))
-    counts, shares = turned(table.in_ball), (table.sizes + 1) / (labels.widths[:, None] + runs.n_phases)
-    own = 1 / (table.in_ball.sum(axis=1) + 1)
-    ratios = np.ascontiguousarray((counts / shares[:, None] + 1) * own[:, :, None], np.float32)
-    evidence = backend.run(BallEvidence(bits, labels.widths, ratios, labels, own, 1 / shares))
-    regression = replace(runs.regression, balls=replaced(runs.regression.balls, stale, evidence))
+    judged = problem.backend.run(JudgeBalls(problem.bits[runs.series[stale]], runs.probabilities[stale]))
     return replace(
         runs,
-        regression=regression,
-        ball_ratios=replaced(runs.ball_ratios, stale, ratios),
+        regression=replace(runs.regression, balls=replaced(runs.regression.balls, stale, judged.evidence)),
+        ball_ratios=replaced(runs.ball_ratios, stale, judged.ratios),
         ball_drift=np.where(stale, 0, runs.ball_drift),
     )
 
@@ -182,7 +178,12 @@ def m_step(problem: Problem, runs: Runs, targets: Ragged) -> tuple[Runs, Ragged]
         | ((steps + 1) % tuning.CURVATURE_STEPS == 0)
     )
     regression, fitted = fit_regression(backend, problem.design, runs.regression, targets, runs.temper, is_stale)
-    temper, logits, cross, cost = runs.temper, fitted.log_fitted, fitted.cross, regression.penalty + regression.occam
+    temper, logits, cross, cost = (
+        runs.temper,
+        fitted.log_fitted,
+        fitted.cross,
+        regression.penalty + regression.posterior.occam,
+    )
     if (due := is_stale & runs.learns_temper & (steps > 0)).any():
         width = np.full(np.count_nonzero(due), tuning.INFLATION_ROWS)
         inflation = variance_inflation(problem, take(fitted, due), runs.probabilities[due], runs.sizes[due], width)
@@ -247,40 +248,38 @@ def _projecting(problem: Problem, series: np.ndarray, n_phases: int) -> Dynamics
     return None if problem.projection is None else as_dynamics(problem.projection[series], n_phases)
 
 
+def _bulk(problem: Problem, series: np.ndarray, sampled_probabilities: Ragged) -> Bulk:
+    basis, points = take(problem.design.basis, series), problem.design.points[series]
+    return problem.backend.run(FindBulk(points, sampled_probabilities, basis.center, basis.axes[:, : points.height]))
+
+
 def model_of(problem: Problem, runs: Runs) -> Model:
     design, series, weights = problem.design, runs.series, runs.regression.weights(problem.design)
     weights[:, :, 0] -= runs.log_shares
-    basis, sampled = take(design.basis, series), problem.backend.run(Gather(runs.probabilities, design.rows[series]))
     evidence = Evidence(
-        basis=basis,
+        basis=take(design.basis, series),
         balls=take(problem.balls, series),
         dynamics=runs.dynamics or _projecting(problem, series, runs.n_phases),
         weights=weights.astype(np.float32),
-        ball_ratios=runs.ball_ratios,
+        ball_ratios=problem.backend.stack(runs.ball_ratios),
         ball_weight=runs.regression.ball_weight * ~runs.is_smooth_only,
         temper=runs.temper,
-        bulk=bulk_of_rows(basis, design.points[series], sampled),
+        bulk=_bulk(problem, series, design.sampled(problem.backend, series, runs.probabilities)),
     )
     return Model(evidence, runs.chain)
 
 
 def single_phase(problem: Problem, series: np.ndarray) -> Model:
-    basis, balls, shared = (
-        take(problem.design.basis, series),
-        take(problem.balls, series),
-        take(problem.innovations, series),
-    )
-    ones, points = np.ones(len(series)), problem.design.points[series]
-    weights, ratios = np.zeros((len(series), 1, basis.size), np.float32), np.ones((*balls.radii.shape, 1), np.float32)
-    bulk = bulk_of_rows(basis, points, np.ones_like(points[:, :1]))
+    count, design = len(series), problem.design
+    balls, innovations = take(problem.balls, series), take(problem.innovations, series)
     evidence = Evidence(
-        basis,
-        balls,
-        shared.unchanging() if shared else _projecting(problem, series, 1),
-        weights,
-        ratios,
-        0 * ones,
-        ones,
-        bulk,
+        basis=take(design.basis, series),
+        balls=balls,
+        dynamics=innovations.unchanging() if innovations else _projecting(problem, series, 1),
+        weights=np.zeros((count, 1, design.basis.size), np.float32),
+        ball_ratios=np.ones((*balls.radii.shape, 1), np.float32),
+        ball_weight=np.zeros(count),
+        temper=np.ones(count),
+        bulk=_bulk(problem, series, _ones(problem.backend, count, 1, design.sample.size)),
     )
-    return Model(evidence, Chain(ones[:, None, None], ones[:, None]))
+    return Model(evidence, Chain(np.ones((count, 1, 1)), np.ones((count, 1))))

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from ...backends.algebra import diagonal, turned
 from ...backends.groups import replaced, take, where
-from ...backends.requests import ArgMax, Gather, Relabel
+from ...backends.requests import ArgMax, Relabel, Straddle
 from .. import tuning
-from .algebra import diagonal, turned
 from .regression import regress
 from .run import Problem, Runs, converge, start_runs, step, variance_inflation
 from .starts import FEWEST_ROWS, spreads
@@ -84,17 +84,11 @@ def _without_spare_phases(problem: Problem, runs: Runs) -> list[Runs]:
 
 def _straddles(problem: Problem, runs: Runs) -> np.ndarray:
     """(members,): whether the spread drifts within the phases, clearly and by more than it differs between them."""
-    design = problem.design
-    spread, shares = (
-        design.effects[runs.series, 1:2],
-        problem.backend.run(Gather(runs.probabilities, design.rows[runs.series])),
-    )
-    explained = (spread @ turned(shares) / (shares.sum(axis=2)[:, None] + 1e-9)) @ shares
-    n_blocks = spread.shape[2] // tuning.STRADDLE_ROWS
-    blocks = (spread - explained)[:, 0, : n_blocks * tuning.STRADDLE_ROWS].reshape(len(runs), n_blocks, -1).mean(axis=2)
-    drift = (blocks[:, 1:] * blocks[:, :-1]).mean(axis=1)
-    is_clear = drift * np.sqrt(n_blocks) > tuning.STRADDLE_BAR * np.square(blocks).mean(axis=1)
-    return is_clear & (drift > explained[:, 0].var(axis=1))
+    backend, design = problem.backend, problem.design
+    spread, shares = design.effects[runs.series].lines(1, 1), design.sampled(backend, runs.series, runs.probabilities)
+    drift, mean_square, between_phases = backend.run(Straddle(spread, shares, tuning.STRADDLE_ROWS)).T
+    n_blocks = design.sample.size // tuning.STRADDLE_ROWS
+    return (drift * np.sqrt(n_blocks) > tuning.STRADDLE_BAR * mean_square) & (drift > between_phases)
 
 
 def _in_order_of_spread(problem: Problem, runs: Runs) -> Runs:

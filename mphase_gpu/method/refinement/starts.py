@@ -9,18 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...backends.algebra import turned
 from ...backends.groups import Ragged, take
+from ...backends.numpy.axes import decorrelate
 from ...backends.protocol import Backend
 from ...backends.records import OnDevice
-from ...backends.requests import SCALES, ArgMax, Gather, LabelBlocks, Logits, Pyramid
+from ...backends.requests import SCALES, ArgMax, Decorrelate, Gather, LabelBlocks, Logits, Pyramid
+from ...backends.sampling import spread_rows
 from .. import tuning
 from ..paper.hfs import FEWEST_BLOCKS
-from ..rows.sampling import Draws, rounded_down, spread_rows
-from .algebra import turned
+from ..rows.sampling import Draws, rounded_down
 from .design import Design
 from .run import Problem
 
 _SMALLEST_BLOCK = 8
+_RIDGE = 0.05  # so that decorrelating magnifies no direction of mere noise
 FEWEST_ROWS = 2 * FEWEST_BLOCKS * _SMALLEST_BLOCK  # with fewer there are no two scales
 
 
@@ -117,15 +120,11 @@ def find_slow(backend: Backend, features: OnDevice, n_rows: np.ndarray, whitenin
     return SlowDirections(scales.pyramid, counts, n_rows, products + turned(products))
 
 
-def _decorrelating(sample: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh((sample @ turned(sample)).astype(np.float64) / sample.shape[2])
-    return (vectors / np.sqrt(np.maximum(values, 0) + 0.05)[:, None]) @ turned(vectors)
-
-
-def effect_whitening(design: Design, series: np.ndarray) -> np.ndarray:
+def effect_whitening(backend: Backend, design: Design, series: np.ndarray) -> np.ndarray:
     """(members, E - 1, F): from features to nearly uncorrelated effects."""
     trust = np.where(design.is_high_order[1:], tuning.HIGH_ORDER_TRUST, 1.0)
-    return trust[:, None] * _decorrelating(design.effects[series, 1:]) @ design.to_effects[series, 1:]
+    slopes = design.effects[series].lines(1, design.effects.height - 1)
+    return trust[:, None] * backend.run(Decorrelate(slopes, _RIDGE)) @ design.to_effects[series, 1:]
 
 
 def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections]:
@@ -133,16 +132,14 @@ def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections
     backend, design, n_rows = problem.backend, problem.design, problem.n_rows[series]
     if not len(series) or n_rows.min() < FEWEST_ROWS:
         return []
-    found = [find_slow(backend, take(design.features, series), n_rows, effect_whitening(design, series))]
+    found = [find_slow(backend, take(design.features, series), n_rows, effect_whitening(backend, design, series))]
     if shared := take(problem.innovations, series):
         basis = shared.product_basis()
-        products = basis.of_sample(backend.run(Gather(shared.white, design.rows[series])))[
-            :, -basis.products.shape[1] :
-        ]
+        n_products = basis.products.shape[1]
+        products = basis.of_sample(backend.stack(design.sampled(backend, series, shared.white)))[:, -n_products:]
         scale = 1 / np.sqrt(np.square(products).mean(axis=2, keepdims=True) + 1e-12)
-        whitening = np.pad(
-            _decorrelating(products * scale) * turned(scale), ((0, 0), (0, 0), (basis.size - products.shape[1], 0))
-        )
+        decorrelating = decorrelate(Decorrelate(Ragged.of_stack(products * scale), _RIDGE))
+        whitening = np.pad(decorrelating * turned(scale), ((0, 0), (0, 0), (basis.size - n_products, 0)))
         found.append(find_slow(backend, backend.run(basis.features(shared.white)), n_rows, whitening))
     return found
 
@@ -157,8 +154,8 @@ def spreads(problem: Problem, series: np.ndarray) -> SlowDirections:
 
 def row_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws) -> Ragged:
     """k-means on single rows, for phases that are too short to show in any block."""
-    backend, design, n_dims = problem.backend, problem.design, problem.design.points.shape[1]
-    features = take(design.basis, series).of_sample(design.points[series])
+    backend, design, n_dims = problem.backend, problem.design, problem.design.points.height
+    features = take(design.basis, series).of_sample(backend.stack(design.points[series]))
     centers = kmeans(features[:, 2 : 2 + n_dims], n_phases, draws)
     weights = np.zeros((len(series), n_phases, features.shape[1]))
     weights[:, :, 0], weights[:, :, 2 : 2 + n_dims] = -(centers**2).sum(axis=2), 2 * centers

@@ -9,10 +9,9 @@ from functools import partial
 import numpy as np
 
 from ...backends.groups import Ragged, joined, take, where
-from ...backends.requests import ArgMax, Gather
+from ...backends.requests import ArgMax, Overlap
 from .. import tuning
 from ..rows.sampling import Draws
-from .algebra import turned
 from .run import Problem, Runs, converge, start_runs, step
 from .starts import SlowDirections, row_start, slow_directions
 
@@ -42,12 +41,9 @@ class Trials:
 
     def _alike(self, series: np.ndarray, first: Ragged, second: Ragged, n_phases: int) -> np.ndarray:
         """(members,): whether each phase of one labelling has its match in the other, by Dice's coefficient."""
-        rows, phases = self.problem.design.rows[series], np.arange(n_phases, dtype=np.int16)[:, None]
-        a, b = (
-            (self.problem.backend.run(Gather(labels, rows))[:, None] == phases).astype(np.float32)
-            for labels in (first, second)
-        )
-        overlap = a @ turned(b)
+        backend, design = self.problem.backend, self.problem.design
+        sampled = design.sampled(backend, series, first), design.sampled(backend, series, second)
+        overlap = backend.run(Overlap(*sampled, n_phases))
         dice = 2 * overlap / np.maximum(overlap.sum(axis=1, keepdims=True) + overlap.sum(axis=2, keepdims=True), 1)
         return dice.max(axis=2).min(axis=1) > tuning.SAME_START
 
@@ -67,7 +63,7 @@ class Trials:
         problem, labels = self.problem, self.paper_start(series, 2)
         first = step(problem, start_runs(problem, series, labels, 2), tuning.TRIAL_STEPS)
         # In a few columns the balls miss nothing, so two clear phases that refinement confirms need no rival.
-        is_plain = problem.design.points.shape[1] <= tuning.FEW_COLUMNS and not problem.innovations
+        is_plain = problem.design.points.height <= tuning.FEW_COLUMNS and not problem.innovations
         is_clear = (first.score > tuning.CLEAR_SCORE) & (is_plain and problem.shortest_stay >= tuning.USUAL_STAY)
         if is_clear.any():
             is_clear &= self._alike(series, labels, problem.backend.run(ArgMax(first.probabilities)), 2)
@@ -86,7 +82,7 @@ class Trials:
         problem, directions, labels = self.problem, self.directions(series), self.paper_start(series, n_phases)
         steady = self.has_quantiles[series] & bool(directions)
         # In one column, all that the balls add to the smooth features is the ticks that prices are rounded to.
-        smooth_only = steady & (problem.design.points.shape[1] == 1)
+        smooth_only = steady & (problem.design.points.height == 1)
         starts = [
             start_runs(problem, series, labels, n_phases, smooth_only),
             *self._rivals(series, labels, n_phases, smooth_only),

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...backends.records import Array
-
-_GOLDEN = 0.6180339887498949
+from ...backends.sampling import Sample
 
 
 class Draws:
@@ -28,20 +26,9 @@ def rounded_down(n_rows: Any, bits: int = 3) -> Any:
     return n_rows >> spare << spare
 
 
-@lru_cache(maxsize=64)
-def _places(count: int, shift: float) -> np.ndarray:
-    spans = np.arange(count, dtype=np.float64)
-    return (spans + np.modf(spans * _GOLDEN + shift)[0] * (1 - 1e-6) + 5e-7) / count
-
-
-def spread_rows(n_rows: Any, count: int, shift: float = 0.0) -> np.ndarray:
-    """(..., count): one row from each equal span. A plain stride would lock on to a daily cycle."""
-    return np.multiply.outer(n_rows, _places(count, shift)).astype(np.int64)
-
-
-def steady_rows(n_rows: np.ndarray, count: int) -> np.ndarray:
-    """As ``spread_rows``, but appending a row nearly always leaves the sample as it was."""
-    return spread_rows(rounded_down(n_rows, 5), count)
+def steady_sample(n_rows: np.ndarray, size: int) -> Sample:
+    """Appending a row nearly always leaves it as it was."""
+    return Sample(rounded_down(n_rows, 5), size)
 
 
 def sample_size(n_rows: np.ndarray, wanted: int) -> int:

@@ -23,6 +23,8 @@ def exercise(backend, kinds=None):
     rows[7] = np.nan
     fit_group(recording, [Rows(rows, np.array([0, 100, 333]))], Settings(n_balls=3, lags=1))
     fit_group(recording, [Rows(rows[:count], np.array([0, count])) for count in (333, 325)], Settings(n_balls=3))
+    wide = [Rows(trial_rows(count), np.array([0, count])) for count in (260, 290)]
+    fit_group(recording, wide, Settings(3, n_balls=3))
     holed = np.where(rng.random((333, 3)) < 0.2, np.nan, rng.random((333, 3)))
     learn_and_fill(recording, [holed, holed[:70]])
     shares = rng.random((3, 30), np.float32).repeat(11, axis=1)

@@ -2,14 +2,20 @@
 
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.backends.cuda import CudaBackend
+from mphase_gpu.method.hardware import probe
+from mphase_gpu.method.hardware.checkup import SMALLEST
+from tests.emulation import NearestNeighbors, emulated_gpu, frames, ledger
 from tests.emulation import cuda as stand_in
-from tests.emulation import frames, ledger
 
 X = np.tile(mp.datasets.make("case2")[0], (8, 1))
 FRAME = pd.DataFrame(X, pd.date_range("2024", periods=len(X), freq="min"), ["a", "b"]).astype("Float32")
@@ -31,7 +37,7 @@ def test_a_cudf_frame_stays_on_the_device_and_keeps_its_index(libraries):
     frame = frames.DataFrame(FRAME)
     model = decoder().fit(frame)
     labels, wider = model.labels_, frames.DataFrame(FRAME.assign(note="text")[["note", "b", "a"]])
-    assert isinstance(labels, frames.Series) and labels.index is frame.index and "default" in stand_in.state.waits
+    assert isinstance(labels, frames.Series) and labels.index is frame.index
     assert np.flatnonzero(labels.held < 0).tolist() == [7] and model.predict(wider).held.equals(labels.held)
     assert isinstance(model.probabilities_, frames.DataFrame) and max(ledger.uploads + ledger.downloads) < len(X)
     assert (
@@ -46,14 +52,34 @@ def test_a_cudf_series_with_a_null(libraries):
 
 
 def test_a_tensor_is_waited_for_and_decoded_on_its_own_device(libraries):
+    stand_in.set_device(0)
     with stand_in.Device(1):
         tensor = frames.Tensor(libraries.xp.asarray(X.astype(np.float32)))
     ledger.reset()
     model = decoder().fit(tensor)
     for result in (model.labels_, model.probabilities_, model.predict_online(tensor)):
         assert isinstance(result, frames.Tensor) and result.device.index == 1
-    assert {device for _, device in ledger.allocations} == {1} and stand_in.state.device == 0
-    assert stand_in.state.waits[0] == "producer" and max(ledger.uploads + ledger.downloads) < len(X)
+    assert {device for _, device in ledger.allocations} == {1} and stand_in.get_device() == 0
+    assert stand_in.state.n_producer_waits and max(ledger.uploads + ledger.downloads) < len(X)
+
+
+def test_each_device_has_its_own_cuml_handle(emulated):
+    found = []
+    for device in (0, 1, 0):
+        with stand_in.Device(device):
+            rows = emulated.xp.asarray(X[:900])
+        found.append(decoder().fit_predict(rows))
+    assert [labels.device.id for labels in found] == [0, 1, 0] and np.array_equal(found[0].get(), found[1].get())
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda"])
+def test_the_trial_runs_where_the_rows_are_and_no_other_device_is_touched(name):
+    with emulated_gpu() as cupy, ThreadPoolExecutor(1, initializer=cupy.cuda.Device(1).use) as producer:
+        rows = producer.submit(cupy.asarray, X[:900]).result()
+        with mock.patch.object(probe, "CudaBackend", partial(CudaBackend, 32)):
+            model = mp.PhaseDecoder(n_balls=4, backend=name).fit(rows)
+        assert model.labels_.device.id == 1 and NearestNeighbors.searches[0][0] == SMALLEST
+        assert stand_in.state.contexts == {1}
 
 
 def test_a_foreign_device_array_is_used_in_place(emulated):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mphase_gpu as mp
-from mphase_gpu.method.paper.weighting import RULES
+from mphase_gpu.backends.numpy.weighting import RULES
 from tests.emulation import ledger
 
 X = mp.datasets.make("case2")[0][:1200]

@@ -1,6 +1,7 @@
 """A group of series as the unit of work."""
 
 import itertools
+import os
 import sys
 from unittest import mock
 
@@ -10,11 +11,12 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.backends import cuda as cuda_backend
-from mphase_gpu.backends.cuda.balls import LONG
+from mphase_gpu.backends.cuda import devices
 from mphase_gpu.backends.requests import Regress, Survey
 from tests.conftest import mphase
+from tests.emulation import cuda as stand_in
 from tests.emulation import ledger
-from tests.markets import daily_returns
+from tests.markets import daily_returns, index_returns, series_of_one_group, sizes_of_groups
 
 X = mp.datasets.make("case2")[0][:1200]
 
@@ -49,35 +51,53 @@ def test_the_commands_stocks_share_one_search_and_agree_with_the_cpu(emulated, t
     assert list(tables[0]) == ["a", "b"] and (tables[0] == tables[1]).mean().min() >= 0.995
 
 
-@pytest.mark.slow
-def test_a_series_has_the_same_bits_in_any_company(emulated):
-    series = {"a": X, "noise": np.random.default_rng(0).random((333, 5)), "bad": X * np.inf, "c": X[:700, :1]}
-    model = decoder(n_phases=3)
-    forward, backward = (mp.decode_many(dict(items), model) for items in (series.items(), reversed(series.items())))
-    assert list(forward.errors) == ["bad"]
+@pytest.mark.parametrize("n_phases", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_series_has_the_same_bits_in_any_company(emulated, n_phases):
+    series = series_of_one_group() | {"bad": X * np.inf}
+    model = decoder(n_phases=n_phases)
+    with sizes_of_groups() as sizes:
+        forward = mp.decode_many(series, model)
+    backward = mp.decode_many(dict(reversed(series.items())), model)
+    assert list(forward.errors) == ["bad"] and max(sizes) > 1
     for name, fitted in forward.items():
         for other in (backward[name], mp.decode_many({0: series[name]}, model)[0]):
             assert np.array_equal(fitted.probabilities_, other.probabilities_)
 
 
+def test_only_a_single_fit_waits_for_cuml_unless_all_are_told_to(emulated):
+    series = {"a": X, "long": np.tile(X, (15, 1))}
+    ours = mp.decode_many(series, decoder(n_balls=4))
+    assert not ledger.cuml_calls
+    theirs = mp.decode_many(series, decoder("cuml", n_balls=4))
+    assert ledger.cuml_calls == 4 and theirs["a"].backend_ == "cuml"
+    assert all((ours[name].labels_ == theirs[name].labels_).mean() >= 0.995 for name in series)
+    decoder().fit(X)
+    assert ledger.cuml_calls == 6
+
+
 def counts(rows, n_series, n_balls):
     series = {seed: mp.market.triplet(mp.datasets.minute_bars(rows // 360, seed)) for seed in range(n_series)}
     ledger.reset()
-    assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and ledger.cuml_calls == 2 * n_series * (
-        rows > LONG
-    )
+    assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and not ledger.cuml_calls
     return ledger.device_calls, len(ledger.downloads)
 
 
 @pytest.mark.slow
 def test_the_calls_and_reads_of_a_stock_year(emulated):
-    calls, reads = counts(90_720, 1, 4)
-    assert calls <= 600 and reads <= 50 and ledger.operations == 3  # CuPy only turns the frame and clears two arrays
+    calls, reads = counts(90_720, 1, 100)
+    assert calls <= 600 and reads <= 40 and ledger.operations == 2  # CuPy itself only clears two arrays
 
 
 @pytest.mark.slow
-def test_a_group_of_32_takes_the_calls_of_its_slowest_members_alone(emulated):
-    assert counts(1440, 32, 8)[0] <= 3 * counts(1440, 1, 8)[0]
+def test_a_group_of_32_takes_at_most_half_as_many_calls_again(emulated):
+    assert counts(7200, 32, 24)[0] <= 1.5 * counts(7200, 1, 24)[0]
+
+
+@pytest.mark.slow
+def test_a_group_reads_back_little(emulated):
+    series = {at: index_returns()[at % 2][-length:] for at, length in enumerate(range(2520, 5040, 420))}
+    assert not mp.decode_many(series, decoder(n_balls=100)).errors
+    assert sum(ledger.downloads) <= 1.5 * sum(map(len, series.values()))
 
 
 def test_a_group_that_runs_out_of_memory_is_halved(emulated):
@@ -99,6 +119,29 @@ def test_a_group_that_runs_out_of_memory_is_halved(emulated):
 def test_a_missing_wait_before_cuml_is_caught(emulated):
     no_wait = mock.patch("cupy.cuda.get_current_stream", lambda: mock.Mock())
     with no_wait, pytest.raises(AssertionError, match="no wait before cuML"):
+        decoder().fit(X)
+
+
+def test_a_wait_on_cumls_own_thread_is_caught(emulated):
+    def on_that_thread():
+        return mock.Mock(synchronize=lambda: devices._cuml_thread(os.getpid(), 0).submit(wait).result())
+
+    def wait():
+        stand_in.current_stream().synchronize()
+
+    with mock.patch("cupy.cuda.get_current_stream", on_that_thread), pytest.raises(AssertionError, match="no wait"):
+        decoder().fit(X)
+
+
+@pytest.mark.parametrize(("fault", "message"), [("one thread", "handle is of another"), ("device 0", "on another")])
+def test_cumls_thread_on_the_wrong_device_is_caught(emulated, monkeypatch, fault, message):
+    decoder().fit(X)
+    thread = devices._cuml_thread(os.getpid(), 0)
+    monkeypatch.setattr(devices, "_cuml_thread", lambda *_: thread)
+    stand_in.set_device(1)
+    if fault == "device 0":
+        monkeypatch.setattr("cupy.cuda.runtime.setDevice", lambda _: None)
+    with pytest.raises(AssertionError, match=message):
         decoder().fit(X)
 
 

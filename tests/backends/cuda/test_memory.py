@@ -9,7 +9,10 @@ import pytest
 import mphase_gpu as mp
 from mphase_gpu.backends.cuda.memory import import_keeping_allocator, release
 from mphase_gpu.backends.groups import Ragged
+from mphase_gpu.backends.numpy.bits import pack
+from mphase_gpu.backends.requests import Segment
 from tests.backends.members import balls_of, grouped
+from tests.backends.test_operations import assert_same_search, bursts
 from tests.emulation import cuda as stand_in
 from tests.emulation import ledger
 
@@ -51,7 +54,7 @@ def test_arrays_come_from_a_pool_and_the_users_allocator_stays(emulated, setup):
         setup, state.allocator
     )
     if setup == "an RMM pool":
-        state.resource = stand_in.PoolMemoryResource()
+        state.resource = stand_in.PoolMemoryResource(stand_in.CudaMemoryResource())
     before, model = state.allocator, decoder().fit(X)
     model.predict_online(X), model.emission_matrix()
     expected = {"a CuPy pool": theirs.malloc, "an RMM pool": stand_in.rmm_cupy_allocator}.get(setup, state.pool.malloc)
@@ -71,3 +74,28 @@ def test_an_import_that_swaps_the_allocator_is_undone(emulated, tmp_path, monkey
     with stand_in.using_allocator(users_own):
         import_keeping_allocator(emulated.xp, "swapping")
     assert sys.modules.pop("swapping") and stand_in.allocator() == stand_in.state.pool.malloc
+
+
+@pytest.mark.parametrize(
+    ("resource", "idle"),
+    [
+        (lambda: stand_in.CudaAsyncMemoryResource(5000), 5000),
+        (lambda: stand_in.StatisticsResourceAdaptor(stand_in.CudaAsyncMemoryResource(5000)), 5000),
+        (lambda: stand_in.StatisticsResourceAdaptor(stand_in.PoolMemoryResource(stand_in.CudaMemoryResource())), 1000),
+        (lambda: stand_in.PoolMemoryResource(stand_in.CudaAsyncMemoryResource(5000)), 6000),
+    ],
+    ids=["async", "wrapped async", "wrapped pool", "a pool on async"],
+)
+def test_what_lies_idle_in_rmm_counts_as_free(emulated, resource, idle):
+    stand_in.state.resource = resource()
+    with emulated.session():
+        assert emulated.free_bytes() == ledger.free_bytes + idle
+
+
+def test_a_search_that_is_split_across_series_finds_the_same(emulated):
+    rng = np.random.default_rng(0)
+    shapes = ([0, 300, 900], 2.0, 2), ([0, 20, 400], 9.0, 5), ([0, 600, 700], 0.5, 1)
+    series = [Segment(pack(bursts(rng, 3, bounds[-1])), np.array(bounds), *rest) for bounds, *rest in shapes]
+    ledger.free_bytes = 70_000  # two balls at a time, so that a part begins within a series and ends in the next
+    assert_same_search(emulated, series)
+    assert ledger.kernels.count("search") == 5

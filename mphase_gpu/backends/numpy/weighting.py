@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...backends.records import Assignment
+from ..records import Assignment
 
 _TINY = 1e-300
 

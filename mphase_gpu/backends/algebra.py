@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -16,6 +18,13 @@ def diagonal(matrices: np.ndarray) -> np.ndarray:
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+@cache
+def contrasts(n_phases: int) -> np.ndarray:
+    """(k, k - 1) orthonormal columns that sum to zero, so that no phase is the baseline."""
+    helmert = np.triu(np.ones((n_phases, n_phases - 1))) - np.diag(np.arange(1.0, n_phases), -1)[:, :-1]
+    return helmert / np.linalg.norm(helmert, axis=0)
 
 
 def principal_axes(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

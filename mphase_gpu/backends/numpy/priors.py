@@ -5,30 +5,34 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaln
 
-from .. import tuning
+from ..records import Bars
 
 
-def supported_signal(scores: np.ndarray, group: np.ndarray, is_kept: np.ndarray, free: int) -> np.ndarray:
+def supported_signal(scores: np.ndarray, group: np.ndarray, is_kept: np.ndarray, free: int, bars: Bars) -> np.ndarray:
     """(members, E): prior variance over noise variance, from squared z-scores averaged over ``free`` contrasts.
 
     A z² has the mean 1 + signal. So an effect gets what its own score has beyond a bar, or else what its group's mean
-    has: signal = max(z² - 1 - (OWN_BAR - 1) / sqrt(free), mean over the group of min(z², OWN_BAR) - GROUP_BAR).
+    has: signal = max(z² - 1 - (own bar - 1) / sqrt(free), mean over the group of min(z², own bar) - group bar).
     """
     firsts = np.flatnonzero(np.diff(group, prepend=-1))
     sizes = np.maximum(np.add.reduceat(is_kept, firsts, axis=1, dtype=np.float64), 1)
-    shared = np.add.reduceat(np.minimum(scores, tuning.OWN_BAR) * is_kept, firsts, axis=1) / sizes - tuning.GROUP_BAR
-    least = np.maximum(shared * (sizes > 1), tuning.LEAST_SIGNAL / np.sqrt(1 + sizes / 10))[:, group]
-    return np.maximum(scores - 1 - (tuning.OWN_BAR - 1) / np.sqrt(free), least)
+    shared = np.add.reduceat(np.minimum(scores, bars.own) * is_kept, firsts, axis=1) / sizes - bars.group
+    least = np.maximum(shared * (sizes > 1), bars.least_signal / np.sqrt(1 + sizes / 10))[:, group]
+    return np.maximum(scores - 1 - (bars.own - 1) / np.sqrt(free), least)
+
+
+def log_choices(count: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The log of ``count`` choose ``used``."""
+    return gammaln(count + 1) - gammaln(used + 1) - gammaln(count - used + 1)
 
 
 def choice_cost(signal: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
     """(members,): the log number of ways to pick the effects that are in use. Among many, some fit by chance."""
-    count, used = is_kept.sum(axis=1), (signal / (1 + signal) * (signal > 0.2) * is_kept).sum(axis=1)
-    return gammaln(count + 1) - gammaln(used + 1) - gammaln(count - used + 1)
+    return log_choices(is_kept.sum(axis=1), (signal / (1 + signal) * (signal > 0.2) * is_kept).sum(axis=1))
 
 
 def revised_prior(
-    prior: np.ndarray, estimate: np.ndarray, variance: np.ndarray, group: np.ndarray, is_kept: np.ndarray
+    prior: np.ndarray, estimate: np.ndarray, variance: np.ndarray, group: np.ndarray, is_kept: np.ndarray, bars: Bars
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next prior variances and their choice cost, from the posterior means and variances; all (members, P).
 
@@ -41,11 +45,9 @@ def revised_prior(
     mean_scores, mean_precision = (
         each[:, :-1].reshape(count, free, -1).sum(axis=1) / free for each in (scores, precision)
     )
-    signal = supported_signal(mean_scores, group, is_kept, free)
-    of_balls = (
-        np.maximum(scores[:, -1:] * (estimate[:, -1:] > 0) - tuning.OWN_BAR, tuning.LEAST_SIGNAL) / precision[:, -1:]
-    )
-    wanted = np.minimum(np.concatenate([*[signal / mean_precision] * free, of_balls], axis=1), tuning.WIDEST_PRIOR)
+    signal = supported_signal(mean_scores, group, is_kept, free, bars)
+    of_balls = np.maximum(scores[:, -1:] * (estimate[:, -1:] > 0) - bars.own, bars.least_signal) / precision[:, -1:]
+    wanted = np.minimum(np.concatenate([*[signal / mean_precision] * free, of_balls], axis=1), bars.widest_prior)
     # Halfway on a log scale: two effects that stand in for each other would else leave and return together.
     revised = np.sqrt(wanted * prior)
     revised[:, : -1 : len(group)] = prior[:, : -1 : len(group)]  # the intercepts stay free
