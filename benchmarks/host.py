@@ -17,6 +17,8 @@ from unittest import mock
 
 import numpy as np
 
+_HEADER = Path(__file__).parent.parent / "tests/emulation/cuda_on_cpu.h"  # an earlier release's is far slower
+
 
 def daily_returns(folder, count):
     """Each file's last 10 to 20 years. Past the last file, they serve again with other lengths."""
@@ -84,7 +86,7 @@ def replayed(series):
     import mphase_gpu as mp
     from mphase_gpu.backends.cuda import CudaBackend
     from mphase_gpu.method.hardware import probe
-    from tests.emulation import DeviceArray, emulated_gpu
+    from tests.emulation import DeviceArray, emulated_gpu, kernels
 
     def decode():
         return mp.decode_many(series, mp.PhaseDecoder(backend="cuda"))
@@ -98,6 +100,7 @@ def replayed(series):
     noted, read, reads = [], DeviceArray.get, [None]
     with emulated_gpu(seed=0) as cupy, ExitStack() as stack:
         backend = CudaBackend(32)
+        stack.enter_context(mock.patch.object(kernels, "HEADER", _HEADER))
         stack.enter_context(mock.patch.object(probe, "_probe", lambda *_: backend))
         with mock.patch.object(DeviceArray, "get", lambda self: noted.append(read(self)) or noted[-1].copy()):
             decode()

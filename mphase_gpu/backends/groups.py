@@ -88,8 +88,8 @@ class Ragged:
     def of_stack(cls, stack: Array) -> Ragged:
         """From one C-contiguous array with a leading axis of members, which is not copied."""
         count, flat = len(stack), stack.reshape(-1)
-        starts = np.arange(count) * (flat.size // count)
-        return cls.within(flat, starts, np.full(count, stack.shape[-1]), stack.shape[1] * (stack.ndim - 2))
+        starts = np.arange(0, flat.size, flat.size // count)
+        return cls.within(flat, starts, np.array([stack.shape[-1]] * count), stack.shape[1] * (stack.ndim - 2))
 
     @classmethod
     def repeated(cls, array: Array, count: int) -> Ragged:
@@ -105,7 +105,8 @@ class Ragged:
         for arena in set(self.arenas.tolist()):
             is_within = self.arenas == arena
             starts = (self.addresses[is_within] - arena.address) // self.dtype.itemsize
-            from_each_cell = np.lib.stride_tricks.sliding_window_view(arena.flat, size)
+            step, shape_of_all = self.dtype.itemsize, (len(arena.flat) - size + 1, size)
+            from_each_cell = np.ndarray(shape_of_all, self.dtype, arena.flat, strides=(step, step))
             parts.append((is_within, from_each_cell[starts]))
         if len(parts) == 1:
             return parts[0][1].reshape(len(self), *shape)
@@ -171,7 +172,7 @@ def take(group: _Group, members: Any) -> _Group:
     """
     if not (is_one := isinstance(members, int)):
         members = members.nonzero()[0] if members.dtype == bool else members
-        if len(members) == _count(group) and members.tolist() == list(range(len(members))):
+        if len(members) == _count(group) and members.tolist() == [*range(len(members))]:
             return group
     return mapped(
         lambda part: part[members] if is_one or type(part) is not list else [part[at] for at in members], group

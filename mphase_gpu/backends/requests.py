@@ -171,6 +171,7 @@ class Switches(NamedTuple):
     """-> on a CPU, (3, 2 stretches) int32: the dense stretches' edges in time order, as row, ball, and +1 or -1."""
 
     found: Segmentation
+    n_rows: np.ndarray
 
 
 class DenseAt(NamedTuple):

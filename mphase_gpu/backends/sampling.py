@@ -11,14 +11,15 @@ _GOLDEN = 0.6180339887498949
 
 
 @lru_cache(maxsize=64)
-def _places(count: int, shift: float) -> np.ndarray:
+def places_in_spans(count: int, shift: float) -> np.ndarray:
+    """(count,) from 0 to 1."""
     spans = np.arange(count, dtype=np.float64)
     return (spans + np.modf(spans * _GOLDEN + shift)[0] * (1 - 1e-6) + 5e-7) / count
 
 
 def spread_rows(n_rows: Any, count: int, shift: float = 0.0) -> np.ndarray:
     """(..., count): one row from each equal span. A plain stride would lock on to a daily cycle."""
-    return np.multiply.outer(n_rows, _places(count, shift)).astype(np.int64)
+    return np.multiply.outer(n_rows, places_in_spans(count, shift)).astype(np.int64)
 
 
 class Sample(NamedTuple):

@@ -37,7 +37,7 @@ def plain_errors(as_json: bool) -> Iterator[None]:
             stack.enter_context(warnings.catch_warnings())
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
             with suppress(ImportError), lasting_imports():
-                from ..backends.numba.compiler import on_first_compile
+                from ..backends.numba.tools.compiler import on_first_compile
 
                 notice = "Compiling the CPU kernels. This happens once, and takes up to a minute."
                 stack.enter_context(on_first_compile(lambda: say(notice, err=True)))

@@ -17,6 +17,7 @@ from ..estimator.record import Record
 from ..market.bars import PRICE, Digest, Provenance
 from ..market.preparation import Prepared, bar_ticks_of, decoder_input, is_evidence
 from ..method.fit import Fit
+from ..method.rows.embedding import FEWEST_ROWS
 from ..method.settings import Settings
 from ..panel.layout import beside
 from ..panel.panel import Columns, Panel
@@ -123,11 +124,22 @@ def _shard(prepared: Prepared, fits: Sequence[StockFit], is_intraday: bool) -> S
     )
 
 
+def _lack_of_trades(prepared: Prepared, stock: int) -> str:
+    """Empty unless that is why its fit failed."""
+    is_traded = is_evidence(prepared.rows.take([stock]), [prepared.recipes[stock]])
+    if not (n_traded := np.count_nonzero(is_traded)) < FEWEST_ROWS <= len(is_traded):
+        return ""
+    return (
+        f"Too few rows in which the price traded: it is unchanged in all but {n_traded} of {len(is_traded):,}, and "
+        f"decoding needs {FEWEST_ROWS}."
+    )
+
+
 def shards_of(prepared: Prepared, fits: Sequence[StockFit | Exception]) -> Iterator[Shard]:
     """A stock whose fit failed has the error in its source."""
-    for source, fit in zip(prepared.sources, fits, strict=True):
+    for stock, fit in enumerate(fits):
         if isinstance(fit, Exception):
-            source.fail(fit)
+            prepared.sources[stock].fail(_lack_of_trades(prepared, stock) or fit)
     sound = {stock: fit for stock, fit in enumerate(fits) if isinstance(fit, StockFit)}
     are_intraday = bar_ticks_of(prepared.recipes) < NEARLY_A_DAY.value
     for is_intraday in (False, True):

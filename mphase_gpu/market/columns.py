@@ -13,7 +13,7 @@ from ..support.checks import require
 from ..support.words import in_python
 from .bars import Bars, Provenance
 from .daily_shape import without_daily_shape
-from .given import one_stock
+from .given import one_stock, several_stocks
 from .joint import as_one, lost_in_joining
 from .preparation import (
     check_columns,
@@ -135,7 +135,7 @@ def returns(
 
     Parameters
     ----------
-    bars : mapping of names to bars, or a frame of several symbols
+    bars : mapping of names to bars, or a wide or a long frame
     hours, deseasonalize
         As for ``triplet``.
 
@@ -149,9 +149,7 @@ def returns(
     >>> mp.market.returns({"A": bars, "B": bars}).shape
     (720, 2)
     """
-    if isinstance(bars, pd.DataFrame) and bars.columns.nlevels > 1:
-        bars = {name: bars.xs(name, axis=1, level=1) for name in bars.columns.unique(1)}
-    stocks = {name: one_stock(own) for name, own in (bars if isinstance(bars, Mapping) else {"return": bars}).items()}
+    stocks = {"return" if name is None else name: stock for name, stock in several_stocks(bars).items()}
     if not stocks:
         raise ValueError("bars holds no stock.")
     joint = as_one({name: stock.panel for name, (stock, _) in stocks.items()}, source := Provenance("joint"))

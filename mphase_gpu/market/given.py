@@ -6,6 +6,7 @@ import hashlib
 import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from .sources import Source, of_table
 from .typed import understood, without_factor
 
 _NAME = "stock"  # of a single stock that was given with none
+_NO_TIME = "These prices have no time. Give a Series that is named by it, as in pd.Series(prices, name=time)."
 
 
 def _digest(cells: bytes, symbol: str | None) -> Digest:
@@ -166,10 +168,14 @@ def read_given(prices: Any, recipe: Recipe, wants_digests: bool, known: Collecti
     """``known`` are the names of the stocks that a market has already."""
     given = Given(recipe, wants_digests)
     if isinstance(prices, Mapping):
+        if prices and all(isinstance(value, Real) for value in prices.values()):
+            raise ValueError(_NO_TIME)
         given.add_each(prices)
         return given
     is_column = getattr(prices, "ndim", 2) == 1 and hasattr(prices, "index") and host_index(prices).nlevels == 1
     frame = Frame(as_frame(prices, (prices.name or _NAME) if is_column else "close"))
+    if known and is_column and frame.times is None and frame.others and frame.others[0].isin(known).any():
+        raise ValueError(_NO_TIME)
     if frame.is_wide(known, recipe.columns or ()):
         given.add_wide(frame)
     elif len(frame.frame):
@@ -194,4 +200,28 @@ def one_stock(bars: Any) -> tuple[Bars, pd.DatetimeIndex]:
         raise ValueError(in_python(str(given.failed[0].error)))
     (stock,) = filter(len, given.bars)
     stock.sources[0].notes.clear()  # the caller has the frame before their eyes
-    return stock, stock.panel.times(0) if frame.times is None else frame.times
+    return stock, _times_of(frame, stock)
+
+
+def several_stocks(prices: Any) -> dict[Any, tuple[Bars, pd.DatetimeIndex]]:
+    """Each as ``one_stock`` gives it, from a mapping or from a wide or a long frame. A lone stock's name is None."""
+    if isinstance(prices, Mapping):
+        return {name: one_stock(bars) for name, bars in prices.items()}
+    frame = Frame(as_frame(prices))
+    if frame.names.nlevels > 1:
+        table, level = on_host(frame.frame), 1 - frame.level_of_fields
+        return {name: one_stock(table.xs(name, axis=1, level=level)) for name in table.columns.unique(level)}
+    given = read_given(prices, Recipe(), wants_digests=False)
+    if len(given.names) < 2:
+        return {None: one_stock(prices)}
+    for source in given.failed:
+        raise ValueError(in_python(str(source.error)))
+    found = {source.name: bars.take([at]) for bars in given.bars for at, source in enumerate(bars.sources)}
+    return {
+        name if (key := found[name].sources[0].key) is None else key: (found[name], _times_of(frame, found[name]))
+        for name in given.names
+    }
+
+
+def _times_of(frame: Frame, stock: Bars) -> pd.DatetimeIndex:
+    return stock.panel.times(0) if frame.times is None else frame.times

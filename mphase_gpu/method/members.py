@@ -116,7 +116,9 @@ class Group:
         self.min_run = self._floor(bits)
         penalty = penalty_value(settings.penalty, self.series.n_points)
         segments = backend.run(Segment(bits, self.series.bounds, penalty, self.min_run))
-        self.emissions = Emissions(segments, bits, self.series.n_points, backend.run(Switches(segments)))
+        self.emissions = Emissions(
+            segments, bits, self.series.n_points, backend.run(Switches(segments, self.series.n_points))
+        )
         self.autocorrelation = Autocorrelation.of(backend, self.series)
 
     @cached_property

@@ -15,6 +15,7 @@ from ..panel.times import is_intraday
 _RATIOS = np.array([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 LEAST_SPLIT, _LEAST_REVERSE = 1.42, 1.75
 _TYPICAL_MOVES = 10
+_TURMOIL = 4  # a split stands out by more than that from the moves before it
 _AROUND = 20  # rows
 _BURST = 1.7  # times the upper quartile of the recent turnover
 _MOST_NAMED = 5
@@ -40,6 +41,12 @@ def _has_burst(bars: pd.DataFrame, row: int) -> bool:
     )
 
 
+def _is_in_turmoil(moves: np.ndarray, row: int) -> bool:
+    """Whether moves of nearly that size came just before, as they do in a crash. Two, since one may be a bad price."""
+    before = np.sort(np.abs(moves[max(row - _AROUND // 2, 0) : row]))
+    return len(before) > 1 and bool(_TURMOIL * before[-2] > abs(moves[row]))
+
+
 def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[int, str]:
     """Each row whose price is not of a piece with the last one, and a sentence on it.
 
@@ -62,8 +69,8 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
         is_adjusted, is_other_unit = adjusted_from is not None and row >= adjusted_from, ratio == _RATIOS[-1]
         if not near or abs(jump) <= _TYPICAL_MOVES * typical:
             continue
-        # A rise by a half is far more often a good day than a reverse split.
-        is_no_split = (is_adjusted or 0 < jump < np.log(_LEAST_REVERSE)) and not comes_back
+        is_good_day = 0 < jump < np.log(_LEAST_REVERSE)  # which a rise by a half far more often is
+        is_no_split = (is_adjusted or is_good_day or _is_in_turmoil(moves, row)) and not comes_back
         if not is_other_unit and (is_no_split or _has_burst(bars, row + 1)):
             continue
         when = bars.index[row + 1].strftime("%Y-%m-%d %H:%M" if is_intraday(bars.index) else "%Y-%m-%d")

@@ -36,7 +36,8 @@ _WITH_VALUES = (
     "columns|hours|resample|symbol|timezone|lags|shortest-stay|order-by|names"
     "|date-order|date|decimal|encoding|out|format"
 )
-_VALUE = r"\w*[,/\d][\w,:/-]*\w|all|dmy|mdy|ymd|return"  # what can follow a flag and is no word of the sentence
+# What can follow a flag and is no word of the sentence.
+_VALUE = r"\w*[,/\d][\w,:/-]*\w|all|dmy|mdy|ymd|return|(?<=columns )\w+(?=\.)"
 
 
 def in_python(text: str) -> str:

@@ -3,10 +3,12 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.backends.numba.tools import compiler
 from mphase_gpu.datasets import make
 from tests.conftest import ROOT, python
 
@@ -29,6 +31,17 @@ def test_fits_may_run_in_threads():
     assert all(np.array_equal(result, results[0]) for result in results)
 
 
+def test_numba_still_honours_the_option_that_forbids_allocation():
+    """It is not documented, and the kernels would be slow without it."""
+
+    def allocate():
+        return np.empty(3).size
+
+    with pytest.raises(numba.NumbaError):
+        compiler.kernel(allocate)()
+    assert compiler.allocating_kernel(allocate)() == 3
+
+
 def test_it_works_with_numba_absent():
     code = "import sys; sys.modules['numba'] = sys.modules['cupy'] = None; import mphase_gpu as mp\n"
     code += "X = mp.datasets.make('case2')[0]; model = mp.PhaseDecoder().fit(X)\n"
@@ -41,7 +54,7 @@ def test_it_works_with_numba_absent():
 def test_kernels_compile_from_a_read_only_install(tmp_path, home_is_writable):
     shutil.copytree(ROOT / "mphase_gpu", tmp_path / "mphase_gpu", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the way stops even root from making the folder.
-    (blocked := tmp_path / "mphase_gpu/backends/numba/__pycache__").touch()
+    (blocked := tmp_path / "mphase_gpu/backends/numba/paper/__pycache__").touch()
     code = (
         "import sys; sys.path.insert(0, sys.argv[1]); import numpy as np\n"
         "from mphase_gpu.method.hardware.choice import get_backend\n"
@@ -67,13 +80,13 @@ def test_the_cache_follows_the_helpers_and_survives_damage(tmp_path):
         "print(get_backend('numba').run(Contingency(bits, labels, 1)).in_ball.item())"
     )
     assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "2\n"
-    helpers = tmp_path / "mphase_gpu/backends/numba/simd.py"
+    helpers = tmp_path / "mphase_gpu/backends/numba/tools/bits.py"
     helpers.write_text(helpers.read_text().replace("builder.ctpop(args[0])", "args[0]"))
     full_disk = "import numba.core.caching as c; c.IndexDataCacheFile._save_data = lambda *_: open('/dev/full/x')\n"
     for first in (full_disk, ""):
         assert python(first + code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n"
     for suffix in ("nbi", "nbc"):
-        cached = max(tmp_path.rglob(f"bits.*.{suffix}"), key=lambda path: path.stat().st_mtime)
+        cached = max(tmp_path.rglob(f"counts.*.{suffix}"), key=lambda path: path.stat().st_mtime)
         cached.write_bytes(b"")
         assert python(code, tmp_path, NUMBA_CACHE_DIR="").stdout == "6\n" and cached.stat().st_size
 

@@ -84,7 +84,7 @@ def test_a_ball_is_every_row_within_its_radius(backend, seed, n_rows, n_dims, fr
 
 
 def test_radii_are_exact_when_the_sampled_bracket_misses(monkeypatch):
-    monkeypatch.setattr("mphase_gpu.backends.numba.balls._SIGMAS", 0.0)
+    monkeypatch.setattr("mphase_gpu.backends.numba.paper.balls._SIGMAS", 0.0)
     points = np.random.default_rng(0).standard_t(2, (2, 20_000)).astype(np.float32)
     centers = points[:, :25].T.copy()
     ((_, radii, bits),) = served(get_backend("numba"), balls_of(points, centers, 2000))
@@ -122,7 +122,7 @@ def test_a_kmeans_step_matches_the_full_matrix(backend, seed, n_rows, n_phases):
     labels = (bases[:, :, None] + jumps @ dense.T).argmin(axis=1).astype(np.int16)
     member = (labels[:, None] == np.arange(n_phases)[:, None]).astype(int)
     expected = list(map(list, zip(labels, member.sum(axis=2), member @ dense, member @ held.T, strict=True)))
-    emissions = Emissions(found, pack(held), n_rows, alone(asks.Switches(found)))
+    emissions = Emissions(found, pack(held), n_rows, alone(asks.Switches(found, n_rows)))
     np.testing.assert_equal(
         served(backend, *(asks.Assign(emissions, *each) for each in zip(bases, jumps, strict=True))), expected
     )

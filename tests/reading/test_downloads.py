@@ -59,6 +59,11 @@ def test_pence_and_pounds_are_named_even_when_adjusted(read):
 
 def test_a_rise_by_a_half_is_no_reverse_split(read):
     assert not read(BARS["close"] * np.where(np.arange(600) < 400, 1, 1.5)).attrs["warnings"]
+    falls = np.ones(600)
+    falls[400] = 1 / 1.5
+    assert "1.5-for-1 split" in read(BARS["close"] * falls.cumprod()).attrs["warnings"][0]
+    falls[[395, 398]] = 0.85  # the same fall within a crash
+    assert not read(BARS["close"] * falls.cumprod()).attrs["warnings"]
 
 
 def test_one_wrong_low_is_named_and_moves_no_risk(read):

@@ -182,3 +182,26 @@ def test_a_panel_is_never_taken_for_one_series():
     for form in (long, long.droplevel("ticker")):
         with pytest.warns(UserWarning, match="panel of several series"):
             mp.PhaseDecoder().fit(form)
+
+
+def test_a_row_with_no_time_is_refused_and_the_market_stays_as_it_was():
+    market = mp.decode_market(WIDE[:-1], balls=12)
+    for row in (WIDE.iloc[-1].rename(None), WIDE.iloc[-1].to_dict(), LONG.loc[WIDE.index[-1]]):
+        with pytest.raises(ValueError, match="These prices have no time"):
+            market.update(row)
+    assert not market.errors and market.phases.index[-1] == WIDE.index[-2]
+
+
+def test_prices_that_cannot_be_decoded_say_why():
+    with pytest.warns(UserWarning, match="failed"):
+        errors = mp.decode_market(WIDE.assign(flat=5.0, below=-WIDE.iloc[:, 0]), balls=12).errors
+    assert "unchanged in all but 2 of" in errors["flat"] and errors["below"].endswith("columns='close'.")
+
+
+def test_returns_takes_wide_and_long_frames():
+    whole = WIDE.dropna()
+    long = whole.rename_axis(index="ds", columns="unique_id").stack()
+    for prices in (whole, long, long.rename("y").reset_index(), pd.concat({"Close": whole}, axis=1).swaplevel(axis=1)):
+        found = mp.market.returns(prices)
+        assert list(found) == list(whole) and found.index.equals(whole.index[1:])
+        np.testing.assert_allclose(found, np.log(whole).diff()[1:], atol=1e-12)

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 from .. import requests as asks
 from ..numpy import NumpyBackend
-from . import balls, bits, blanks, chain, clustering, hfs, labels, lags, lasting, lines, row, rows
-from .compiler import is_cached
+from .paper import balls, clustering, counts, hfs
+from .refinement import chain, lags, lines, newton, point
+from .rows import blanks, labels, lasting, scaling
 
 
 def is_compiled() -> bool:
     """Judged by a kernel that a fit reaches late."""
-    return is_cached(labels.sum_moments)
+    return labels.sum_moments.is_cached
 
 
 class NumbaBackend(NumpyBackend):
     name = "numba"
     operations = NumpyBackend.operations | {
-        asks.Survey: rows.survey,
+        asks.Survey: scaling.survey,
         asks.Correlate: blanks.correlate,
         asks.Fill: blanks.fill,
-        asks.Scale: rows.scale,
-        asks.FindUsable: rows.find_usable,
-        asks.Take: rows.take,
-        asks.Expand: rows.expand,
+        asks.Scale: scaling.scale,
+        asks.FindUsable: scaling.find_usable,
+        asks.Take: scaling.take,
+        asks.Expand: scaling.expand,
         asks.Gather: labels.gather,
         asks.GrowBalls: balls.grow_balls,
         asks.Membership: balls.membership,
-        asks.CountBlocks: bits.count_blocks,
-        asks.Contingency: bits.contingency,
-        asks.BallEvidence: bits.ball_evidence,
+        asks.CountBlocks: counts.count_blocks,
+        asks.Contingency: counts.contingency,
+        asks.BallEvidence: counts.ball_evidence,
         asks.Segment: hfs.segment,
         asks.Switches: hfs.switches,
         asks.DenseAt: clustering.dense_at,
@@ -40,7 +41,7 @@ class NumbaBackend(NumpyBackend):
         asks.Features: lines.features,
         asks.Pyramid: lines.pyramid,
         asks.Logits: lines.logits,
-        asks.Tails: row.tails,
+        asks.Tails: point.tails,
         asks.Regress: lines.regress,
         asks.BlockSquares: lines.block_squares,
         asks.Scatter: lags.scatter,
@@ -48,3 +49,4 @@ class NumbaBackend(NumpyBackend):
         asks.Smooth: chain.smooth,
         asks.Filter: chain.forward,
     }
+    composed = NumpyBackend.composed | {asks.Newton: newton.newton}

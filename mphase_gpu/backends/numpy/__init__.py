@@ -122,9 +122,10 @@ class NumpyBackend:
     operations: ClassVar[dict[type, Callable[[Any], Any]]] = {
         kind: for_each(operation) for kind, operation in _OF_ONE_MEMBER.items()
     } | _OF_A_GROUP
+    composed: ClassVar[dict[type, Callable[[Any, Any], Any]]] = _COMPOSED
 
     def run(self, request: Any) -> Any:
-        if composed := _COMPOSED.get(type(request)):
+        if composed := self.composed.get(type(request)):
             return composed(self, request)
         return self.operations[type(request)](request)
 

@@ -56,7 +56,7 @@ class Speeds(NamedTuple):
 
 # The host's and the CPU's were measured, and the device's are a rough roofline. docs/gpu.md derives them.
 ESTIMATED = Speeds(
-    gpu_start=4.0, gpu_group=0.15, gpu_series=3e-4, gpu_row=3e-8, cpu_series=4e-4, cpu_row=3e-7, margin=1.5
+    gpu_start=4.0, gpu_group=0.25, gpu_series=2e-4, gpu_row=3e-8, cpu_series=1e-3, cpu_row=5e-7, margin=1.5
 )
 MEASURED_MARGIN = 1.1
 

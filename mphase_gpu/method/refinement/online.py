@@ -16,7 +16,7 @@ from ..rows.embedding import Rows, Scaler, prepare_new
 from .model import Model
 
 if TYPE_CHECKING:
-    from ...backends.numba.stream import RowModel
+    from ...backends.numba.refinement.stream import RowModel
 
 
 class Filter(Protocol):
@@ -69,7 +69,7 @@ class _ArrayFilter:
 
 def _row_models(scaler: Scaler, lags: int, model: Model) -> RowModel:
     """Of a group."""
-    from ...backends.numba.stream import RowModel
+    from ...backends.numba.refinement.stream import RowModel
 
     evidence, dynamics = model.evidence, model.evidence.dynamics
     (n_members, n_columns), n_phases = scaler.mean.shape, model.n_phases
@@ -93,7 +93,7 @@ def _row_models(scaler: Scaler, lags: int, model: Model) -> RowModel:
 def make_filter(backend: Backend, scaler: Scaler, lags: int, model: Model) -> Filter:
     if backend.name != "numba":
         return _ArrayFilter(backend, scaler, lags, model)
-    from ...backends.numba.stream import FusedFilter
+    from ...backends.numba.refinement.stream import FusedFilter
 
     return FusedFilter(take(_row_models(stacked([scaler]), lags, stacked([model])), 0), model.chain.initial)
 
@@ -123,7 +123,7 @@ class GroupFilter:
         ``n_held[s]`` are only lags. At least one follows them, whose chances before it is seen are ``ahead[s]``.
         """
         if backend.name == "numba":  # whose other kernels take 64 rows at a time, where a night may have one
-            from ...backends.numba.stream import advance_members
+            from ...backends.numba.refinement.stream import advance_members
 
             found = advance_members(np.ascontiguousarray(rows), bounds, n_held, self._row_models, members, ahead)
             is_held = np.arange(len(rows)) < np.repeat(bounds[:-1] + n_held, np.diff(bounds))

@@ -44,7 +44,8 @@ def exercise(backend, kinds=None):
     searches.append(asks.Segment(pack(np.tile(np.arange(4200) % 60 < 18, (2, 1))), np.array([0, 2100, 4200]), 2.0, 2))
     recording.run(grouped(searches.pop()))
     found = recording.run(search := grouped(*searches))
-    emissions = asks.Emissions(found, search.bits, search.bounds[:, -1], recording.run(asks.Switches(found)))
+    n_rows = search.bounds[:, -1]
+    emissions = asks.Emissions(found, search.bits, n_rows, recording.run(asks.Switches(found, n_rows)))
     recording.run(asks.Assign(emissions, rng.integers(9, size=(3, 2)), rng.integers(-9, 9, (3, 2, 2))))
     for request, answer, _ in recording.served:
         groups.setdefault(type(request).__name__, []).append((request, answer))

@@ -1,4 +1,7 @@
-"""The exact HFS search. As T rises each gap turns short once, and joins the runs on its two sides."""
+"""The exact HFS search. As T rises each gap turns short once, and joins the runs on its two sides.
+
+The reference is ``numpy/hfs.py``.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import int64, uint64
 
-from ..groups import Ragged
-from ..loss import hfs_loss, xlogx_table
-from ..records import WORD, Array, Segmentation
-from ..requests import Segment, Switches
-from .compiler import helper, kernel
-from .members import by_member, line_at, lines_at
-from .simd import highest_bit, lowest_bit, popcount
+from ...groups import Ragged
+from ...loss import hfs_loss, xlogx_table
+from ...records import WORD, Array, Segmentation
+from ...requests import Segment, Switches
+from ..tools.bits import highest_bit, lowest_bit, popcount
+from ..tools.compiler import helper, inlined, kernel
+from ..tools.members import by_member
+from ..tools.views import line_at, lines_at
+from .counts import addresses_of, stretches_of
 
 # A gap is the rows START to STOP. REAL is 0 for a wall, the always-long gap at each end of a sequence.
 # RUN is the length of the run of short gaps that ends here; it is kept true at a run's two ends only.
@@ -29,7 +34,7 @@ def _put(gaps: Array, index: int, start: int, stop: int, real: int) -> None:
     gaps[at, START], gaps[at, STOP], gaps[at, REAL], gaps[at, RUN] = start, stop, real, 0
 
 
-@kernel
+@inlined
 def _read_gaps(words: Array, bounds: Array, gaps: Array, by_length: Array, order: Array) -> tuple[int, int]:
     """Fill ``gaps`` and sort the real ones into ``order``; ``by_length`` gets where each length ends."""
     count, longest = 0, 0
@@ -77,36 +82,34 @@ def _tally(tallies: Array, gaps: Array, left: int, right: int, min_run: int, sig
     tallies[line, RUNS] += sign
 
 
-class _Problem(NamedTuple):
-    bits: Array
-    bounds: Array
-    table: Array
-    penalty: float
-    min_run: int
-
-
 class _Scratch(NamedTuple):
-    gaps: Array
-    by_length: Array
-    order: Array
-    tallies: Array
-    occurs: Array
+    """Each ball leaves it as it found it."""
+
+    gaps: Array  # (gaps, 4)
+    by_length: Array  # (N + 1,) zeros
+    order: Array  # (gaps,)
+    tallies: Array  # (gaps, 3) zeros, by the length of a run
+    occurs: Array  # zeros: a bit for each of those lengths
 
 
 class _Optima(NamedTuple):
-    losses: Array
-    best: Array
-    offsets: Array
-    stretches: Array
+    losses: Array  # (members, V)
+    best: Array  # (members, 4, V): the two thresholds, and the dense rows and events
+    offsets: Array  # (members, V): where a ball's stretches go
+    stretches: Array  # (3, room): ball, start and stop
 
 
 @kernel
-def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima: _Optima) -> None:
-    bits, bounds, table, penalty, min_run = problem
-    (gaps, by_length, order, tallies, occurs), (losses, best, offsets, stretches) = scratch, optima
-    n_rows, n_sequences = bounds[-1], len(bounds) - 1
-    for ball in range(first, last):
-        count, longest = _read_gaps(bits[ball], bounds, gaps, by_length, order)
+def _search(given: tuple[Any, ...], optima: _Optima, first: int, last: int, scratch: _Scratch) -> None:
+    """``first`` and ``last`` count the balls of all members."""
+    all_bits, all_bounds, table, penalties, min_runs = given
+    (gaps, by_length, order, tallies, occurs), (losses, all_best, offsets, stretches) = scratch, optima
+    for job in range(first, last):
+        member, ball = job // losses.shape[1], job % losses.shape[1]
+        bounds, best, penalty, min_run = all_bounds[member], all_best[member], penalties[member], min_runs[member]
+        n_rows, n_sequences, n_words = bounds[-1], len(bounds) - 1, (bounds[-1] + WORD - 1) // WORD
+        words = line_at(all_bits[member] + 8 * ball * n_words, n_words, uint64)
+        count, longest = _read_gaps(words, bounds, gaps, by_length, order)
         n_events = count - 2 * n_sequences - 1
         least = _loss(table, int64(0), int64(0), n_rows, n_events, n_sequences, penalty)
         done, longest_run = 0, 0
@@ -146,7 +149,7 @@ def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima:
                         least = loss
                         best[0, ball], best[1, ball] = length + 1, line
                         best[2, ball], best[3, ball] = rows, events
-        losses[ball] = least
+        losses[member, ball] = least
 
         # Only whole sequences are left as runs; clearing those leaves the scratch zero for the next ball.
         for index in range(longest_run // WORD + 1):
@@ -155,7 +158,7 @@ def _search(problem: _Problem, first: int, last: int, scratch: _Scratch, optima:
                 occurs[index] &= occurs[index] - uint64(1)
                 tallies[line, ROWS] = tallies[line, SWITCHES] = tallies[line, RUNS] = 0
 
-        threshold, shortest_run, opening, slot = best[0, ball], best[1, ball], 0, offsets[ball]
+        threshold, shortest_run, opening, slot = best[0, ball], best[1, ball], 0, offsets[member, ball]
         for gap in range(1, count if threshold else 0):
             long = (gaps[gap, STOP] - gaps[gap, START] >= threshold) | (gaps[gap, REAL] == 0)
             if long & (gap - opening > shortest_run):
@@ -170,27 +173,10 @@ def _count_events(bits: Array, n_words: Array, events: Array) -> None:
     for member in range(len(events)):
         own = lines_at(bits[member], events.shape[1], n_words[member], np.uint64)
         for ball in range(len(own)):
-            for word in own[ball]:
-                events[member, ball] += popcount(word)
-
-
-@kernel
-def _search_all(given: tuple[Any, ...], found: tuple[Any, ...], first: int, last: int) -> None:
-    """``first`` and ``last`` count the balls of all members."""
-    (bits, bounds, table, penalties, min_runs, n_gaps), (losses, best, offsets, stretches) = given, found
-    n_balls = losses.shape[1]
-    for member in range(first // n_balls, (last + n_balls - 1) // n_balls):
-        n_rows, most = bounds[member, -1], n_gaps[member].max()
-        own = lines_at(bits[member], n_balls, (n_rows + WORD - 1) // WORD, np.uint64)
-        gaps, order = np.empty((most, 4), np.int32), np.empty(most, np.int32)
-        by_length, tallies = np.zeros(n_rows + 1, np.int32), np.zeros((most, 3), np.int32)
-        _search(
-            _Problem(own, bounds[member], table, penalties[member], min_runs[member]),
-            max(first - member * n_balls, 0),
-            min(last - member * n_balls, n_balls),
-            _Scratch(gaps, by_length, order, tallies, np.zeros(most // WORD + 1, np.uint64)),
-            _Optima(losses[member], best[member], offsets[member], stretches),
-        )
+            count = 0
+            for word in range(own.shape[1]):
+                count += popcount(own[ball, word])
+            events[member, ball] = count
 
 
 def segment(request: Segment) -> Segmentation:
@@ -200,15 +186,21 @@ def segment(request: Segment) -> Segmentation:
     n_gaps = n_events + 2 * bounds.shape[1] - 1
     room = n_gaps // (min_run[:, None] + 1)
     offsets, stretches = room.cumsum().reshape(shape) - room, np.zeros((3, room.sum()), np.int32)
-    given = (
-        bits.addresses,
-        np.ascontiguousarray(bounds),
-        xlogx_table(int(bounds.max())),
-        penalty.astype(np.float64),
-        min_run.astype(np.int64),
-        n_gaps,
-    )
-    by_member(_search_all, (given, (losses, best, offsets, stretches)), n_gaps.size, 20 * n_gaps.sum())
+    longest, most_gaps = int(bounds.max()), int(n_gaps.max())
+
+    def scratch() -> tuple[_Scratch]:
+        made = _Scratch(
+            gaps=np.empty((most_gaps, 4), np.int32),
+            by_length=np.zeros(longest + 1, np.int32),
+            order=np.empty(most_gaps, np.int32),
+            tallies=np.zeros((most_gaps, 3), np.int32),
+            occurs=np.zeros(most_gaps // WORD + 1, uint64),
+        )
+        return (made,)
+
+    table = xlogx_table(longest)
+    given = bits.addresses, np.ascontiguousarray(bounds), table, penalty.astype(np.float64), min_run.astype(int64)
+    by_member(_search, (given, _Optima(losses, best, offsets, stretches)), n_gaps.size, 20 * n_gaps.sum(), scratch)
     written = np.flatnonzero(stretches[2] > 0)
     starts = np.append(np.searchsorted(written, offsets[:, 0]), len(written))
     lines = (Ragged.within(line.take(written), starts[:-1], np.diff(starts)) for line in stretches)
@@ -217,32 +209,28 @@ def segment(request: Segment) -> Segmentation:
 
 
 @kernel
-def _switches(given: tuple[Any, ...], out: Array, first: int, last: int) -> None:
+def _switches(stretches: tuple[Any, ...], out: Array, first: int, last: int, places: Array) -> None:
     """A counting sort by row."""
-    balls, starts, stops, counts = given
     for member in range(first, last):
-        count = counts[member]
-        if not count:
-            continue
-        ball, own = line_at(balls[member], count, np.int32), lines_at(out[member], 3, 2 * count, np.int32)
-        start, stop = line_at(starts[member], count, np.int32), line_at(stops[member], count, np.int32)
-        places = np.zeros(stop.max() + 2, np.int32)
-        for at in range(count):
+        ball, start, stop = stretches_of(stretches, member)
+        own, end = lines_at(out[member], 3, 2 * len(ball), np.int32), 0
+        for at in range(len(ball)):
             places[start[at] + 1] += 1
             places[stop[at] + 1] += 1
-        for row in range(1, len(places)):
+            end = max(end, stop[at] + 2)
+        for row in range(1, end):
             places[row] += places[row - 1]
-        for at in range(count):
-            for row, sign in ((start[at], 1), (stop[at], -1)):
-                own[0, places[row]], own[1, places[row]], own[2, places[row]] = row, ball[at], sign
-                places[row] += 1
+        for edge in range(2 * len(ball)):
+            row = stop[edge // 2] if edge % 2 else start[edge // 2]
+            own[0, places[row]], own[1, places[row]], own[2, places[row]] = row, ball[edge // 2], 1 - edge % 2 * 2
+            places[row] += 1
+        for row in range(end):
+            places[row] = 0
 
 
 def switches(request: Switches) -> Ragged:
-    found, counts = request.found, request.found.ball.widths
-    out, given = (
-        Ragged.empty(np, 2 * counts, 3, np.int32),
-        (found.ball.addresses, found.start.addresses, found.stop.addresses, counts),
-    )
-    by_member(_switches, (given, out.addresses), len(counts), 10 * counts.sum())
+    counts, n_places = request.found.ball.widths, request.n_rows.max() + 2
+    out = Ragged.empty(np, 2 * counts, 3, np.int32)
+    given = addresses_of(request.found, len(counts)), out.addresses
+    by_member(_switches, given, len(counts), 10 * counts.sum(), lambda: (np.zeros(n_places, np.int32),))
     return out

@@ -1,19 +1,32 @@
-"""Features, and the regression on them, in one pass each."""
+"""Features, and the regression on them, in one pass each. The reference is ``numpy/lines.py``."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy import float32, uint64
 
-from ..groups import Ragged
-from ..numpy import for_each
-from ..numpy.lines import pyramid_of
-from ..records import WORD, Array, Regressed, Scales
-from ..requests import BlockSquares, Features, Logits, Pyramid, Regress
-from .compiler import helper, kernel, view
-from .members import aligned_zeros, by_member, by_piece, drain, lines_at, single, unless_short
-from .vectors import add_to, exp, filled, larger, load, log, root, store, word_at
+from ...groups import Ragged
+from ...numpy import for_each
+from ...numpy.lines import pyramid_of
+from ...records import WORD, Array, Regressed, Scales
+from ...requests import BlockSquares, Features, Logits, Pyramid, Regress
+from ..tools.compiler import inlined, kernel
+from ..tools.members import as_float32, by_member, by_piece, unless_short
+from ..tools.vectors import (
+    add_to,
+    drain,
+    exp,
+    filled,
+    larger,
+    load,
+    log,
+    root,
+    store,
+    word_at,
+)
+from ..tools.views import aligned, lines_at
 
 Basis = tuple[Array, Array, Array, Array]  # one member's points, centre, axes and products
 
@@ -21,7 +34,7 @@ Basis = tuple[Array, Array, Array, Array]  # one member's points, centre, axes a
 def features(request: Features) -> Features:
     """They stay unbuilt: each pass builds them again, a word at a time, which is quicker than reading them."""
     return Features(
-        request.points, single(request.center), single(request.axes), np.ascontiguousarray(request.products)
+        request.points, as_float32(request.center), as_float32(request.axes), np.ascontiguousarray(request.products)
     )
 
 
@@ -29,18 +42,22 @@ def _unpacked(features: Features) -> tuple[Any, ...]:
     return features.points.addresses, features.points.widths, *features[1:]
 
 
-@view
+@inlined
 def _basis_of(features: tuple[Any, ...], member: int) -> Basis:
     points, n_rows, center, axes, products = features
-    return lines_at(points[member], center.shape[1], n_rows[member]), center[member], axes[member], products[member]
+    return (
+        lines_at(points[member], center.shape[1], n_rows[member], float32),
+        center[member],
+        axes[member],
+        products[member],
+    )
 
 
-@helper
-def _scratch_lines(features: tuple[Any, ...]) -> int:
-    return 2 + features[2].shape[1] + features[3].shape[1] + features[4].shape[1]
+def _lines_to_build(features: Features) -> int:
+    return 2 + features.center.shape[1] + features.axes.shape[1] + features.products.shape[1]
 
 
-@kernel
+@inlined
 def _build(features: Basis, row: int, out: Array) -> None:
     """One word of every feature. The last lines of ``out`` are scratch."""
     points, center, axes, products = features
@@ -64,20 +81,23 @@ def _build(features: Basis, row: int, out: Array) -> None:
 
 
 @kernel
-def _block_means(features: tuple[Any, ...], width: int, counts: Array, out: Array, pieces: Array, _: Array) -> None:
-    built = aligned_zeros(_scratch_lines(features))
-    for member, first, last in pieces:
+def _block_means(
+    features: tuple[Any, ...], width: int, counts: Array, out: Array, pieces: Array, _: Array, lines: Array
+) -> None:
+    built = aligned(lines)
+    for piece in range(len(pieces)):
+        member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         basis = _basis_of(features, member)
-        means = lines_at(out[member], len(built) - len(basis[0]), counts[member])
+        means = lines_at(out[member], len(built) - len(basis[0]), counts[member], float32)
         for word in range(first, last):
             row = word_at(word, basis[0].shape[1])[0]
             _build(basis, row, built)
             for block in range(word * WORD // width, min((word + 1) * WORD // width, counts[member])):
                 for line in range(len(means)):
-                    total = np.float32(0)
-                    for lane in range(block * width - row, (block + 1) * width - row):
-                        total += built[line, np.uint64(lane)]
-                    means[line, block] = total / width
+                    block_sum = float32(0)
+                    for at in range(block * width - row, (block + 1) * width - row):
+                        block_sum += built[line, uint64(at)]
+                    means[line, block] = block_sum / width
 
 
 @unless_short(lambda request: request.features.points.widths)
@@ -85,17 +105,16 @@ def pyramid(request: Pyramid) -> Scales:
     """A width that does not divide a word is not asked for."""
     features, whitening, width, counts = request
     means = Ragged.empty(np, counts[:, 0].copy(), whitening.shape[2])
-    by_piece(
-        _block_means, (_unpacked(features), width, means.widths, means.addresses), features.points.widths, means.height
-    )
+    given = _unpacked(features), width, means.widths, means.addresses
+    by_piece(_block_means, given, features.points.widths, means.height, n_lines=_lines_to_build(features))
     return for_each(lambda own: pyramid_of(own.features, own))(request._replace(features=means))
 
 
 def _model(request: Logits) -> tuple[Any, ...]:
-    return single(request.weights), request.balls.addresses, request.ball_weight
+    return as_float32(request.weights), request.balls.addresses, request.ball_weight
 
 
-@helper
+@inlined
 def _weighted(built: Array, weights: Array, phase: int) -> Any:
     logit = filled(0)
     for line in range(weights.shape[1]):
@@ -104,39 +123,33 @@ def _weighted(built: Array, weights: Array, phase: int) -> Any:
 
 
 @kernel
-def _logits(features: Basis, model: tuple[Any, ...], first: int, last: int, built: Array, out: Array) -> None:
-    weights, balls, ball_weight = model
-    for word in range(first, last):
-        row = word_at(word, out.shape[1])[0]
-        _build(features, row, built)
-        for phase in range(len(weights)):
-            logit = _weighted(built, weights, phase)
-            store(out, phase, row, logit + ball_weight * load(balls, phase, row) if len(balls) else logit)
-
-
-@kernel
-def _all_logits(features: tuple[Any, ...], model: tuple[Any, ...], out: Array, pieces: Array, _: Array) -> None:
-    (weights, balls, ball_weight), built = model, aligned_zeros(_scratch_lines(features))
-    for member, first, last in pieces:
-        k, n_rows = weights.shape[1], features[1][member]
-        own = weights[member], lines_at(balls[member], k, n_rows), ball_weight[member]
-        _logits(_basis_of(features, member), own, first, last, built, lines_at(out[member], k, n_rows))
+def _logits(
+    features: tuple[Any, ...], model: tuple[Any, ...], all_out: Array, pieces: Array, _: Array, lines: Array
+) -> None:
+    (all_weights, all_balls, ball_weights), built = model, aligned(lines)
+    for piece in range(len(pieces)):
+        member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        basis, weights, n_rows = _basis_of(features, member), all_weights[member], features[1][member]
+        balls = lines_at(all_balls[member], len(weights), n_rows, float32)
+        out = lines_at(all_out[member], len(weights), n_rows, float32)
+        for word in range(first, last):
+            row = word_at(word, n_rows)[0]
+            _build(basis, row, built)
+            for phase in range(len(weights)):
+                logit = _weighted(built, weights, phase)
+                store(out, phase, row, logit + ball_weights[member] * load(balls, phase, row) if len(balls) else logit)
 
 
 @unless_short(lambda request: request.features.points.widths)
 def logits(request: Logits) -> Ragged:
     out = Ragged.empty(np, request.features.points.widths, request.weights.shape[1])
-    by_piece(
-        _all_logits,
-        (_unpacked(request.features), _model(request), out.addresses),
-        out.widths,
-        request.weights.shape[2] / 4,
-    )
+    given = _unpacked(request.features), _model(request), out.addresses
+    by_piece(_logits, given, out.widths, request.weights.shape[2] / 4, n_lines=_lines_to_build(request.features))
     return out
 
 
-@kernel
-def _regress(
+@inlined
+def _regress_piece(
     features: Basis, model: tuple[Any, ...], wanted: tuple[Any, ...], first: int, last: int, sums: Array
 ) -> None:
     """The lines of ``sums`` are the sizes, the cross sums, the balls' gradient, the gradient, and then scratch."""
@@ -175,18 +188,24 @@ def _regress(
 
 
 @kernel
-def _all_regress(
-    features: tuple[Any, ...], model: tuple[Any, ...], wanted: tuple[Any, ...], pieces: Array, totals: Array
+def _regress(
+    features: tuple[Any, ...],
+    model: tuple[Any, ...],
+    wanted: tuple[Any, ...],
+    pieces: Array,
+    totals: Array,
+    lines: Array,
 ) -> None:
     (weights, balls, ball_weight), (targets, n_gradient, out) = model, wanted
     k = weights.shape[1]
-    sums = aligned_zeros(totals.shape[1] + 2 * k + _scratch_lines(features))
-    for piece, (member, first, last) in enumerate(pieces):
+    sums = aligned(lines)
+    for piece in range(len(pieces)):
+        member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n_rows = features[1][member]
-        own = weights[member], lines_at(balls[member], k, n_rows), ball_weight[member]
-        lines = lines_at(targets[member], k, n_rows), n_gradient, lines_at(out[member], k, n_rows)
-        _regress(_basis_of(features, member), own, lines, first, last, sums)
-        drain(sums, totals[piece])
+        own = weights[member], lines_at(balls[member], k, n_rows, float32), ball_weight[member]
+        rows = lines_at(targets[member], k, n_rows, float32), n_gradient, lines_at(out[member], k, n_rows, float32)
+        _regress_piece(_basis_of(features, member), own, rows, first, last, sums)
+        drain(sums, totals, piece)
 
 
 @unless_short(lambda request: request.targets.widths)
@@ -194,41 +213,43 @@ def regress(request: Regress) -> Regressed:
     (count, k, n_features), targets = request.logits.weights.shape, request.targets
     out, ball_line, n_gradient = Ragged.empty(np, targets.widths, k), k + k * k, n_features * request.gradient
     given = _unpacked(request.logits.features), _model(request.logits), (targets.addresses, n_gradient, out.addresses)
-    sums = by_piece(_all_regress, given, out.widths, k * (2 + n_features / 10), ball_line + 1 + (k - 1) * n_gradient)
+    n_sums, n_lines = ball_line + 1 + (k - 1) * n_gradient, 2 * k + _lines_to_build(request.logits.features)
+    sums = by_piece(_regress, given, out.widths, k * (2 + n_features / 10), n_sums, n_lines)
     gradient = sums[:, ball_line + 1 :].reshape(count, k - 1, -1) if request.gradient else None
     return Regressed(out, sums[:, :k], sums[:, k:ball_line].reshape(count, k, k), gradient, sums[:, ball_line])
 
 
 @kernel
-def _block_squares(given: tuple[Any, ...], mixes: Array, found: Array, first: int, last: int) -> None:
-    (all_fitted, all_probabilities, n_rows, widths), k = given, mixes.shape[2] // 2
+def _block_squares(given: tuple[Any, ...], mixes: Array, found: Array, first: int, last: int, line: Array) -> None:
+    (all_fitted, all_probabilities, lengths, widths), k = given, mixes.shape[2] // 2
     for member in range(first, last):
-        log_fitted, probabilities = (
-            lines_at(all_fitted[member], k, n_rows[member]),
-            lines_at(all_probabilities[member], k, n_rows[member]),
-        )
-        line, width = np.empty((1, n_rows[member]), np.float32), widths[member]
-        for mix in mixes[member]:
-            for word in range((n_rows[member] + WORD - 1) // WORD):
-                row, value = word_at(word, n_rows[member])[0], filled(0)
+        n_rows, width = lengths[member], widths[member]
+        log_fitted = lines_at(all_fitted[member], k, n_rows, float32)
+        probabilities = lines_at(all_probabilities[member], k, n_rows, float32)
+        for mix in range(mixes.shape[1]):
+            for word in range((n_rows + WORD - 1) // WORD):
+                row, value = word_at(word, n_rows)[0], filled(0)
                 for phase in range(k):
-                    value += mix[phase] * load(log_fitted, phase, row) + mix[k + phase] * load(
-                        probabilities, phase, row
-                    )
+                    of_fitted = mixes[member, mix, phase] * load(log_fitted, phase, row)
+                    value += of_fitted + mixes[member, mix, k + phase] * load(probabilities, phase, row)
                 store(line, 0, row, value)
-            blocks = rows = 0.0
-            for block in range(n_rows[member] // width):
-                total = squares = np.float32(0)
+            of_blocks = of_rows = 0.0
+            for block in range(n_rows // width):
+                block_sum = squares = float32(0)
                 for row in range(block * width, (block + 1) * width):
-                    total, squares = total + line[0, np.uint64(row)], squares + line[0, np.uint64(row)] ** 2
-                blocks, rows = blocks + float(total * total), rows + float(squares)
-            found[member, 0] += blocks
-            found[member, 1] += rows
+                    block_sum += line[0, uint64(row)]
+                    squares += line[0, uint64(row)] * line[0, uint64(row)]
+                of_blocks += float(block_sum * block_sum)
+                of_rows += float(squares)
+            found[member, 0] += of_blocks
+            found[member, 1] += of_rows
 
 
 @unless_short(lambda request: request.log_fitted.widths)
 def block_squares(request: BlockSquares) -> np.ndarray:
     log_fitted, probabilities, mix, width = request
-    given, found = (log_fitted.addresses, probabilities.addresses, log_fitted.widths, width), np.zeros((len(mix), 2))
-    by_member(_block_squares, (given, single(mix), found), len(mix), log_fitted.height * log_fitted.widths.sum())
+    n_rows, found = log_fitted.widths, np.zeros((len(mix), 2))
+    given = (log_fitted.addresses, probabilities.addresses, n_rows, width), as_float32(mix), found
+    work = log_fitted.height * n_rows.sum()
+    by_member(_block_squares, given, len(mix), work, lambda: (np.empty((1, n_rows.max()), float32),))
     return found

@@ -10,11 +10,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float32
+from numpy import float32, int64
 
-from ..records import FARTHEST, FLOOR, Array, RowEvidence
-from .compiler import helper, kernel
-from .row import Scratch, evidence_of, scratch_for, weigh_point
+from ...records import FARTHEST, FLOOR, Array, RowEvidence
+from ..tools.compiler import helper, inlined, kernel
+from .point import Scratch, evidence_of, scratch_for, tabulate_ray, weigh_point
 
 
 class RowModel(NamedTuple):
@@ -37,14 +37,14 @@ class RowState(NamedTuple):
 
 @helper
 def _affine(maps: Array, matrix: int, line: int, point: Array) -> float:
-    total = maps[matrix, line, 0] * point[0]
+    value = maps[matrix, line, 0] * point[0]
     for index in range(1, len(point)):
-        total += maps[matrix, line, index] * point[index]
-    return total + maps[matrix, line, len(point)]
+        value += maps[matrix, line, index] * point[index]
+    return value + maps[matrix, line, len(point)]
 
 
-@kernel
-def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array, holes: float) -> None:
+@inlined
+def _advance_rows(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array, holes: float) -> None:
     """A row with a hole gets the chain's own probabilities times ``holes``, which is 1 or NaN."""
     lags, scaling, row_evidence, maps, log_volume, transition, temper, freedom = model
     point, complete, now, scratch = state
@@ -75,56 +75,78 @@ def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: A
                 out[row, phase] = temper * logit
                 top = max(top, temper * logit)
 
-        total = 0.0
+        mass = 0.0
         for phase in range(n_phases):
             evidence = max(math.exp(out[row, phase] - top), FLOOR) if complete[0] > lags else 1.0
             out[row, phase] = ahead[phase] * evidence
-            total += out[row, phase]
+            mass += out[row, phase]
         for phase in range(n_phases):
             ahead[phase] = 0.0
             for previous in range(n_phases):
-                ahead[phase] += out[row, previous] / total * transition[previous, phase]
+                ahead[phase] += out[row, previous] / mass * transition[previous, phase]
         for phase in range(n_phases):
-            out[row, phase] = out[row, phase] / total * (1.0 if complete[0] else holes)
+            out[row, phase] = out[row, phase] / mass * (1.0 if complete[0] else holes)
 
 
 @kernel
-def advance_members(rows: Array, bounds: Array, n_held: Array, models: RowModel, members: Array, ahead: Array) -> Array:
-    """(N, k) for the rows of many series, each with one of the ``members`` of a group of models.
+def _advance(rows: Array, model: RowModel, state: RowState, ahead: Array, out: Array) -> None:
+    _advance_rows(rows, model, state, ahead, out, np.nan)
 
-    A series' first ``n_held`` rows are only lags, and its next row has the probabilities ``ahead``.
-    """
-    out, n_columns = np.empty((len(rows), ahead.shape[1])), rows.shape[1]
-    for series, at in enumerate(members):
-        evidence = evidence_of(models.evidence, at)
+
+@kernel
+def _tabulate(edge: float, powers: Array) -> None:
+    tabulate_ray(edge, powers)
+
+
+@kernel
+def _advance_members(given: tuple[Any, ...], models: RowModel, state: RowState, now_ahead: Array, out: Array) -> None:
+    rows, bounds, n_held, members, ahead = given
+    for series in range(len(members)):
+        at = members[series]
         model = RowModel(
             models.lags,
             models.scaling[at],
-            evidence,
+            evidence_of(models.evidence, at),
             models.maps[at],
             models.log_volume[at],
             models.transition[at],
             models.temper[at],
             models.freedom[at],
         )
-        point = np.zeros((models.lags + 1) * n_columns, np.float32)
-        state = RowState(point, np.zeros(1, np.int64), np.empty_like(evidence.center), scratch_for(evidence))
-        start, first, stop = bounds[series], bounds[series] + n_held[series], bounds[series + 1]
-        _advance(rows[start:first], model, state, ahead[series].copy(), out[start:first], 1.0)
-        _advance(rows[first:stop], model, state, ahead[series].copy(), out[first:stop], 1.0)
+        tabulate_ray(model.evidence.edge, state.scratch.powers)
+        state.complete[0], first_new = 0, bounds[series] + n_held[series]
+        for is_new in range(2):
+            some = slice(first_new, bounds[series + 1]) if is_new else slice(bounds[series], first_new)
+            for phase in range(len(now_ahead)):
+                now_ahead[phase] = ahead[series, phase]
+            _advance_rows(rows[some], model, state, now_ahead, out[some], 1.0)
+
+
+def _state_for(model: RowModel) -> RowState:
+    """Of one model, or of any in a group."""
+    return RowState(
+        point=np.zeros((model.lags + 1) * model.scaling.shape[-1], float32),
+        complete=np.zeros(1, int64),
+        now=np.empty(model.evidence.center.shape[-1], float32),
+        scratch=scratch_for(model.evidence.weights),
+    )
+
+
+def advance_members(rows: Array, bounds: Array, n_held: Array, models: RowModel, members: Array, ahead: Array) -> Array:
+    """(N, k) for the rows of many series, each with one of the ``members`` of a group of models.
+
+    A series' first ``n_held`` rows are only lags, and its next row has the probabilities ``ahead``.
+    """
+    out = np.empty((len(rows), ahead.shape[1]))
+    _advance_members((rows, bounds, n_held, members, ahead), models, _state_for(models), np.empty(ahead.shape[1]), out)
     return out
 
 
 class FusedFilter:
     def __init__(self, model: RowModel, initial: np.ndarray) -> None:
-        n_columns = model.scaling.shape[1]
         self._model, self._initial, self.ahead = model, initial, initial.copy()
-        self._state = RowState(
-            point=np.zeros((model.lags + 1) * n_columns, np.float32),
-            complete=np.zeros(1, np.int64),
-            now=np.empty_like(model.evidence.center),
-            scratch=scratch_for(model.evidence),
-        )
+        self._state = _state_for(model)
+        _tabulate(float(model.evidence.edge), self._state.scratch.powers)
 
     @property
     def recent(self) -> np.ndarray:
@@ -135,11 +157,11 @@ class FusedFilter:
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
         rows, out = np.array(rows, np.float64, order="C"), np.empty((len(rows), len(self.ahead)))
         if bounds is None:
-            _advance(rows, self._model, self._state, self.ahead, out, np.nan)
+            _advance(rows, self._model, self._state, self.ahead, out)
             return out
         for start, stop in pairwise(bounds):
             self._state.complete[0], self.ahead[:] = 0, self._initial
-            _advance(rows[start:stop], self._model, self._state, self.ahead, out[start:stop], np.nan)
+            _advance(rows[start:stop], self._model, self._state, self.ahead, out[start:stop])
         return out
 
     def restart(self, recent: Array, ahead: np.ndarray) -> None:

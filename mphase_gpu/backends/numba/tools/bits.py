@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..records import WORD
+from ...records import WORD
 
 _INDEX = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), WORD)
@@ -28,9 +28,9 @@ def _store(builder: Any, vector: Any, pointer: Any) -> None:
     builder.store(vector, builder.bitcast(pointer, _FLOATS.as_pointer()), align=4)
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_FLOATS, None), scalar, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WORD), None))
+def broadcast(builder: Any, scalar: Any, width: int = WORD) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), None), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, width), None))
 
 
 @intrinsic
@@ -61,7 +61,7 @@ def word_distances(_: Any, points: Any, row: Any, centers: Any, ball: Any, out: 
         with cgutils.for_range(builder, builder.extract_value(shape, 0)) as column:
             values = _load(builder, item_pointer(context, builder, points, args[0], column.index, args[1]))
             center = builder.load(item_pointer(context, builder, centers, args[2], args[3], column.index))
-            difference = builder.fsub(values, _broadcast(builder, center))
+            difference = builder.fsub(values, broadcast(builder, center))
             builder.store(builder.fadd(builder.load(total), builder.fmul(difference, difference)), total)
         _store(builder, builder.load(total), item_pointer(context, builder, out, args[4], args[1].type(0)))
 
@@ -74,10 +74,22 @@ def at_most(_: Any, values: Any, first: Any, limit: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         vector = _load(builder, item_pointer(context, builder, values, args[0], args[1]))
-        flags = builder.fcmp_ordered("<=", vector, _broadcast(builder, args[2]))
+        flags = builder.fcmp_ordered("<=", vector, broadcast(builder, args[2]))
         return builder.bitcast(flags, ir.IntType(WORD))
 
     return types.uint64(values, types.intp, types.float32), build
+
+
+@intrinsic
+def equal_to(_: Any, labels: Any, first: Any, label: Any) -> Any:
+    """One bit for each of 64 labels, starting at ``first``: whether it is ``label``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pointer, shorts = item_pointer(context, builder, labels, *args[:2]), ir.VectorType(args[2].type, WORD)
+        vector = builder.load(builder.bitcast(pointer, shorts.as_pointer()), align=2)
+        return builder.bitcast(builder.icmp_signed("==", vector, broadcast(builder, args[2])), ir.IntType(WORD))
+
+    return types.uint64(labels, types.intp, types.int16), build
 
 
 @intrinsic
@@ -91,6 +103,6 @@ def keep_least(_: Any, scratch: Any, tag: Any) -> Any:
         )
         below = builder.fcmp_ordered("<", _load(builder, new), _load(builder, least))
         _store(builder, builder.select(below, _load(builder, new), _load(builder, least)), least)
-        _store(builder, builder.select(below, _broadcast(builder, args[1]), _load(builder, tags)), tags)
+        _store(builder, builder.select(below, broadcast(builder, args[1]), _load(builder, tags)), tags)
 
     return types.void(scratch, types.float32), build

@@ -1,16 +1,19 @@
-"""The caller's rows, read where they lie if they are float64; and those of them that are usable."""
+"""The caller's rows, read where they lie if they are float64. The reference is ``numpy/rows.py``."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
+from numpy import float32, uint64
 
-from ..groups import Ragged
-from ..records import FARTHEST, Array, Surveyed, Usable
-from ..requests import Expand, FindUsable, Scale, Survey, Take
-from .compiler import kernel
-from .members import by_member, line_at, lines_at
+from ...groups import Ragged
+from ...records import FARTHEST, Array, Surveyed, Usable
+from ...requests import Expand, FindUsable, Scale, Survey, Take
+from ..tools.compiler import inlined, kernel
+from ..tools.members import by_member
+from ..tools.views import line_at, lines_at
 
 
 def laid_out(given: list[Array]) -> tuple[list[Array], np.ndarray]:
@@ -24,70 +27,75 @@ def laid_out(given: list[Array]) -> tuple[list[Array], np.ndarray]:
     return rows, np.array([(own.ctypes.data, len(own), *own.strides) for own in rows]) // (1, 1, 8, 8)
 
 
-@kernel
-def column_of(layout: Array, column: int) -> Array:
-    address, n_rows, row_step, column_step = layout
-    return line_at(address + 8 * column * column_step, max(n_rows * row_step, 1), np.float64)
+@inlined
+def column_of(layouts: Array, member: int, column: int) -> Array:
+    """Row t is at t times the member's step."""
+    address = layouts[member, 0] + 8 * column * layouts[member, 3]
+    return line_at(address, layouts[member, 1] * layouts[member, 2] + 1, np.float64)
+
+
+@inlined
+def _mean_and_spread(values: Array, step: int, missing: Array, count: int) -> tuple[float, float]:
+    low, high, total, squares = np.inf, -np.inf, 0.0, 0.0
+    for row in range(len(missing)):
+        if not missing[row]:
+            value = values[uint64(row * step)]
+            low, high = value if value < low else low, value if value > high else high
+    size = max(high, -low, 1e-300)  # squares of 1e200 would overflow
+    shrink = 1 / size
+    for row in range(len(missing)):
+        if not missing[row]:
+            total += values[uint64(row * step)] * shrink
+    middle = total / count
+    for row in range(len(missing)):
+        if not missing[row]:
+            off = values[uint64(row * step)] * shrink - middle
+            squares += off * off
+    return middle * size, math.sqrt(squares / count) * size * (low < high)
 
 
 @kernel
-def _survey(layouts: Array, all_missing: Array, found: tuple[Any, ...], first: int, last: int) -> None:
-    first_infinite, n_missing, means, spreads = found
-    n_columns = means.shape[1]
+def _survey(layouts: Array, all_missing: Array, counts: Array, moments: Array, first: int, last: int) -> None:
+    """``counts`` gets the first infinite cell and the missing rows, and ``moments`` the means and the spreads."""
+    n_columns = moments.shape[2]
     for member in range(first, last):
         n_rows, step = layouts[member, 1], layouts[member, 2]
-        missing, infinite = line_at(all_missing[member], n_rows, np.bool_), n_rows * n_columns
-        missing[:] = False
+        missing, infinite, n_missing = line_at(all_missing[member], n_rows, np.bool_), -1, 0
+        for row in range(n_rows):
+            missing[row] = False
         for column in range(n_columns):
-            values = column_of(layouts[member], column)
+            values = column_of(layouts, member, column)
             for row in range(n_rows):
-                missing[row] |= not np.isfinite(values[row * step])
-                if np.isinf(values[row * step]):
-                    infinite = min(infinite, row * n_columns + column)
-        first_infinite[member] = infinite if infinite < n_rows * n_columns else -1
-        n_missing[member] = missing.sum()
-        count = n_rows - n_missing[member]
-        for column in range(n_columns if count else 0):
-            values, low, high, total, squares = column_of(layouts[member], column), np.inf, -np.inf, 0.0, 0.0
-            for row in range(n_rows):
-                if not missing[row]:
-                    low, high = min(low, values[row * step]), max(high, values[row * step])
-            size = max(high, -low, 1e-300)  # squares of 1e200 would overflow
-            shrink = 1 / size
-            for row in range(n_rows):
-                if not missing[row]:
-                    total += values[row * step] * shrink
-            middle = total / count
-            for row in range(n_rows):
-                if not missing[row]:
-                    squares += (values[row * step] * shrink - middle) ** 2
-            means[member, column] = middle * size
-            spreads[member, column] = np.sqrt(squares / count) * size * (low < high)
+                value = values[uint64(row * step)]
+                if not math.isfinite(value):
+                    n_missing += not missing[row]
+                    missing[row] = True
+                    if math.isinf(value) and not 0 <= infinite < row * n_columns + column:
+                        infinite = row * n_columns + column
+        counts[0, member], counts[1, member] = infinite, n_missing
+        for column in range(n_columns if n_missing < n_rows else 0):
+            found = _mean_and_spread(column_of(layouts, member, column), step, missing, n_rows - n_missing)
+            moments[0, member, column], moments[1, member, column] = found
 
 
 def survey(request: Survey) -> Surveyed:
     count, n_columns = len(request.rows), request.rows[0].shape[1]
     _held, layouts = laid_out(request.rows)
     missing = Ragged.empty(np, layouts[:, 1].copy(), 0, bool)
-    found = (
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.zeros((count, n_columns)),
-        np.zeros((count, n_columns)),
-    )
-    by_member(_survey, (layouts, missing.addresses, found), count, 4 * n_columns * missing.widths.sum())
-    return Surveyed(found[0], missing, found[1], *(own * request.moments for own in found[2:]))
+    counts, moments = np.empty((2, count), np.int64), np.zeros((2, count, n_columns))
+    by_member(_survey, (layouts, missing.addresses, counts, moments), count, 4 * n_columns * missing.widths.sum())
+    return Surveyed(counts[0], missing, counts[1], *(moments * request.moments))
 
 
 @kernel
 def _scale(layouts: Array, means: Array, weights: Array, out: Array, first: int, last: int) -> None:
     for member in range(first, last):
-        lines, step = lines_at(out[member], means.shape[1], layouts[member, 1]), layouts[member, 2]
+        lines, step = lines_at(out[member], means.shape[1], layouts[member, 1], float32), layouts[member, 2]
         for column in range(len(lines)):
-            values, mean, weight = column_of(layouts[member], column), means[member, column], weights[member, column]
+            values, mean, weight = column_of(layouts, member, column), means[member, column], weights[member, column]
             for row in range(lines.shape[1]):
-                value = (values[row * step] - mean) * weight
-                lines[column, row] = value if np.isnan(value) else min(max(value, -FARTHEST), FARTHEST)
+                value = (values[uint64(row * step)] - mean) * weight
+                lines[column, row] = FARTHEST if value > FARTHEST else -FARTHEST if value < -FARTHEST else value
 
 
 def scale(request: Scale) -> Ragged:
@@ -149,12 +157,13 @@ def _expand(given: tuple[Any, ...], height: int, n_rows: Array, out: Array) -> N
     values, all_rows, n_given = given
     for member in range(len(out)):
         lines, expanded = (
-            lines_at(values[member], height, n_given[member]),
-            lines_at(out[member], height, n_rows[member]),
+            lines_at(values[member], height, n_given[member], float32),
+            lines_at(out[member], height, n_rows[member], float32),
         )
         rows = line_at(all_rows[member], n_given[member], np.int64)
         for line in range(height):
-            expanded[line] = 0
+            for row in range(n_rows[member]):
+                expanded[line, row] = 0
             for at in range(len(rows)):
                 expanded[line, np.uint64(rows[at])] = lines[line, at]
 

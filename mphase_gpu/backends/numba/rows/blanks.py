@@ -1,4 +1,4 @@
-"""Rows with blank cells."""
+"""Rows with blank cells: their correlations, and their filling. The reference is ``numpy/blanks.py``."""
 
 from __future__ import annotations
 
@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..groups import Ragged
-from ..records import BLANK_FREEDOM, Array, Correlated
-from ..requests import Correlate, Fill
-from .compiler import helper, kernel
-from .members import by_member, lines_at
-from .rows import column_of, laid_out
+from ...groups import Ragged
+from ...records import BLANK_FREEDOM, Array, Correlated
+from ...requests import Correlate, Fill
+from ..tools.compiler import allocating_kernel, helper, inlined
+from ..tools.members import by_member
+from ..tools.views import lines_at
+from .scaling import column_of, laid_out
 
 
-@kernel
+@allocating_kernel
 def _correlate(layouts: Array, means: Array, spreads: Array, correlations: Array, first: int, last: int) -> None:
     n_columns = means.shape[1]
     for member in range(first, last):
         n_rows, step = layouts[member, 1], layouts[member, 2]
         scaled, known = np.zeros((n_rows, n_columns)), np.zeros((n_rows, n_columns), np.int32)
         for column in range(n_columns):
-            values, count, total, squares = column_of(layouts[member], column), 0, 0.0, 0.0
+            values, count, total, squares = column_of(layouts, member, column), 0, 0.0, 0.0
             for row in range(n_rows):
                 if np.isfinite(values[row * step]):
                     known[row, column], count, total = 1, count + 1, total + values[row * step]
@@ -56,7 +57,7 @@ def _odd(column: int) -> np.uint64:
     return np.uint64(2 * column + 1) * np.uint64(0x9E3779B97F4A7C15)
 
 
-@kernel
+@inlined
 def _fill_row(cells: Array, mean: Array, spread: Array, precision: Array, blanks: Array, scratch: Array) -> None:
     """``scratch`` is (columns + 2, columns)."""
     z, solved, factor, n_blanks, digest, squares = scratch[0], scratch[1], scratch[2:], 0, np.uint64(0), 0.0
@@ -92,7 +93,7 @@ def _fill_row(cells: Array, mean: Array, spread: Array, precision: Array, blanks
         cells[blanks[a]] = mean[blanks[a]] + spread[blanks[a]] * solved[a]
 
 
-@kernel
+@allocating_kernel
 def _fill(layouts: Array, imputers: tuple[Any, ...], out: Array, first: int, last: int) -> None:
     means, spreads, precisions = imputers
     n_columns = means.shape[1]
@@ -100,7 +101,7 @@ def _fill(layouts: Array, imputers: tuple[Any, ...], out: Array, first: int, las
     for member in range(first, last):
         rows, step = lines_at(out[member], layouts[member, 1], n_columns, np.float64), layouts[member, 2]
         for column in range(n_columns):
-            values = column_of(layouts[member], column)
+            values = column_of(layouts, member, column)
             for row in range(len(rows)):
                 rows[row, column] = values[row * step]
         for row in range(len(rows)):

@@ -1,20 +1,22 @@
-"""Labels whose segments last at least a given number of rows."""
+"""Labels whose segments last at least a given number of rows. The reference is ``numpy/lasting.py``."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy import float32
 
-from ..groups import Ragged
-from ..records import CERTAIN, SHIFTS, Array
-from ..requests import ArgMax, Lasting
-from .compiler import kernel
+from ...groups import Ragged
+from ...records import CERTAIN, SHIFTS, Array
+from ...requests import ArgMax, Lasting
+from ..tools.compiler import allocating_kernel, inlined
+from ..tools.members import addresses, by_member
+from ..tools.views import line_at, lines_at
 from .labels import arg_max
-from .members import addresses, by_member, line_at, lines_at
 
 
-@kernel
+@inlined
 def _edges(likeliest: Array, bounds: Array, least: int) -> Array:
     is_edge, sequence = np.zeros(len(likeliest) + 1, np.bool_), 0
     for row in range(len(is_edge)):
@@ -25,7 +27,7 @@ def _edges(likeliest: Array, bounds: Array, least: int) -> Array:
     return np.flatnonzero(is_edge)
 
 
-@kernel
+@inlined
 def _label_best_path(edges: Array, totals: Array, least: int, labels: Array) -> None:
     """Of one sequence. ``totals`` (edges, k) are the running ones."""
     lead, since, entered = -totals[0], np.zeros(totals.shape[1], np.int64), 1
@@ -45,14 +47,14 @@ def _label_best_path(edges: Array, totals: Array, least: int, labels: Array) -> 
         at = best[at, 2]
 
 
-@kernel
+@allocating_kernel
 def _lasting(given: tuple[Any, ...], n_phases: int, least: int, out: Array, first: int, last: int) -> None:
     """``out`` begins as the likeliest phases."""
     probabilities, all_bounds, missing = given
     for member in range(first, last):
         bounds = all_bounds[member]
         lines, labels = (
-            lines_at(probabilities[member], n_phases, bounds[-1]),
+            lines_at(probabilities[member], n_phases, bounds[-1], float32),
             line_at(out[member], bounds[-1], np.int16),
         )
         edges = _edges(labels, bounds, least)
@@ -68,7 +70,7 @@ def _lasting(given: tuple[Any, ...], n_phases: int, least: int, out: Array, firs
             if edges[at] == bounds[sequence]:
                 _label_best_path(edges[start : at + 1], totals[start : at + 1], least, labels)
                 start, sequence = at, sequence + 1
-        holes = line_at(missing[member], bounds[-1] if missing[member] else 0, np.bool_)
+        holes = line_at(missing[member], bounds[-1], np.bool_)
         for row in range(len(holes)):
             labels[row] = -1 if holes[row] else labels[row]
 

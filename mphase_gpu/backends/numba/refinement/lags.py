@@ -1,30 +1,41 @@
-"""The dependence of a row on its past."""
+"""The dependence of a row on its past. The reference is ``numpy/lags.py``."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy import float32
 
-from ..groups import Ragged
-from ..records import Array, Depended
-from ..requests import Depend, Scatter
-from .compiler import helper, kernel
-from .members import addresses, aligned_zeros, by_piece, drain, lines_at, plainly, single, unless_short
-from .vectors import add_to, filled, load, log, store, word_at
+from ...groups import Ragged
+from ...records import Array, Depended
+from ...requests import Depend, Scatter
+from ..tools.compiler import helper, kernel
+from ..tools.members import addresses, as_float32, by_piece, plainly, unless_short
+from ..tools.vectors import (
+    add_to,
+    drain,
+    filled,
+    load,
+    log,
+    store,
+    word_at,
+)
+from ..tools.views import aligned, lines_at
 
 _FEW_DIMS = 8  # with more, BLAS is quicker
 
 
 @kernel
-def _scatter(given: tuple[Any, ...], n_dims: int, k: int, pieces: Array, totals: Array) -> None:
-    (all_points, all_probabilities, all_weights, n_rows), sums, size = given, aligned_zeros(totals.shape[1]), n_dims + 1
-    for piece, (member, first, last) in enumerate(pieces):
+def _scatter(given: tuple[Any, ...], n_dims: int, k: int, pieces: Array, totals: Array, lines: Array) -> None:
+    (all_points, all_probabilities, all_weights, n_rows), sums, size = given, aligned(lines), n_dims + 1
+    for piece in range(len(pieces)):
+        member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n = n_rows[member]
         points, probabilities, weights = (
-            lines_at(all_points[member], n_dims, n),
-            lines_at(all_probabilities[member], k, n),
-            lines_at(all_weights[member], k, n),
+            lines_at(all_points[member], n_dims, n, float32),
+            lines_at(all_probabilities[member], k, n, float32),
+            lines_at(all_weights[member], k, n, float32),
         )
         for word in range(first, last):
             row, fresh = word_at(word, n)
@@ -38,7 +49,7 @@ def _scatter(given: tuple[Any, ...], n_dims: int, k: int, pieces: Array, totals:
                         add_to(
                             sums, (phase * size + a) * size + b, scaled * load(points, b, row) if b < n_dims else scaled
                         )
-        drain(sums, totals[piece])
+        drain(sums, totals, piece)
 
 
 @unless_short(lambda request: request.points.widths)
@@ -58,24 +69,30 @@ def scatter(request: Scatter) -> np.ndarray:
 
 @helper
 def _stretch(matrix: Array, points: Array, row: int, freedom: float) -> Any:
-    total = filled(freedom)
+    stretch = filled(freedom)
     for line in range(len(matrix)):
         error = filled(matrix[line, len(points)])
         for dim in range(len(points)):
             error += matrix[line, dim] * load(points, dim, row)
-        total += error * error
-    return total
+        stretch += error * error
+    return stretch
 
 
 @kernel
-def _depend(given: tuple[Any, ...], model: tuple[Any, ...], out: tuple[Any, ...], pieces: Array, totals: Array) -> None:
+def _depend(
+    given: tuple[Any, ...], model: tuple[Any, ...], out: tuple[Any, ...], pieces: Array, totals: Array, lines: Array
+) -> None:
     (all_points, all_logits, all_probabilities, n_rows), (given_past, alone, log_volume, freedoms) = given, model
-    k, sums = log_volume.shape[1], aligned_zeros(totals.shape[1])
-    for piece, (member, first, last) in enumerate(pieces):
+    k, sums = log_volume.shape[1], aligned(lines)
+    for piece in range(len(pieces)):
+        member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n, freedom = n_rows[member], freedoms[member]
-        points, power = lines_at(all_points[member], alone.shape[3] - 1, n), freedom + alone.shape[2]
-        logits, probabilities = lines_at(all_logits[member], k, n), lines_at(all_probabilities[member], k, n)
-        raised, weights = lines_at(out[0][member], k, n), lines_at(out[1][member], k, n)
+        points, power = lines_at(all_points[member], alone.shape[3] - 1, n, float32), freedom + alone.shape[2]
+        logits, probabilities = (
+            lines_at(all_logits[member], k, n, float32),
+            lines_at(all_probabilities[member], k, n, float32),
+        )
+        raised, weights = lines_at(out[0][member], k, n, float32), lines_at(out[1][member], k, n, float32)
         for phase in range(k):
             with_past, without = given_past[member, phase], alone[member, phase]
             for word in range(first, last):
@@ -88,7 +105,7 @@ def _depend(given: tuple[Any, ...], model: tuple[Any, ...], out: tuple[Any, ...]
                 store(weights, phase, row, power * inverse)
                 for other in range(len(probabilities)):
                     add_to(sums, phase * k + other, factor * fresh * load(probabilities, other, row))
-        drain(sums, totals[piece])
+        drain(sums, totals, piece)
 
 
 @unless_short(lambda request: request.points.widths)
@@ -96,7 +113,7 @@ def depend(request: Depend) -> Depended:
     points, (count, k) = request.points, request.log_volume.shape
     logits, weights = (Ragged.empty(np, points.widths, k) for _ in range(2))
     given = points.addresses, addresses(request.logits, count), addresses(request.probabilities, count), points.widths
-    model = tuple(map(single, request[1:5]))
+    model = tuple(map(as_float32, request[1:5]))
     cross = by_piece(
         _depend, (given, model, (logits.addresses, weights.addresses)), points.widths, request.alone[0].size / 8, k * k
     )

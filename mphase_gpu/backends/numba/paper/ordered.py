@@ -1,13 +1,16 @@
-"""Centres and radii in one column, where a row's neighbours stand beside it once the rows are sorted."""
+"""Centres and radii in one column, where sorting puts a row's neighbours beside it.
+
+The reference is ``numpy/balls.py``.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy import float32
 
-from ..records import Array
-from ..requests import GrowBalls
-from .compiler import helper, kernel
+from ...records import Array
+from ...requests import GrowBalls
+from ..tools.compiler import helper, inlined, kernel
 
 
 @helper
@@ -15,7 +18,7 @@ def _distance(value: float32, center: float32) -> float32:
     return (value - center) * (value - center)
 
 
-@helper
+@inlined
 def _belongs(value: float32, centers: Array, ball: int, following: int) -> bool:
     """A tie goes to the lower number, as in the reference."""
     own, other = _distance(value, centers[ball]), _distance(value, centers[following])

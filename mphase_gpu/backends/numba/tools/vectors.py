@@ -16,13 +16,12 @@ from numba.core import cgutils
 from numba.core.imputils import lower_builtin
 from numba.extending import intrinsic, models, register_model, type_callable
 
-from ..records import WORD
+from ...records import WORD
+from .bits import broadcast, item_pointer
 from .compiler import helper
-from .simd import item_pointer
 
-NARROW = 8
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_MAY_FUSE = ("contract",)
+MAY_FUSE = ("contract",)
 
 
 class Vector(types.Type):
@@ -37,23 +36,18 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(_FLOAT, kind.width))
 
 
-_WIDE, _NARROW = Vector(WORD), Vector(NARROW)
+_WIDE = Vector(WORD)
 
 
 def _constant(kind: Any, width: int, value: Any) -> Any:
     return ir.Constant(ir.VectorType(kind, width), [value] * width)
 
 
-def _spread(builder: Any, scalar: Any, width: int) -> Any:
-    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), None), scalar, _INT(0))
-    return builder.shuffle_vector(first, first, _constant(_INT, width, 0))
-
-
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
     return (
         value
         if isinstance(kind, Vector)
-        else _spread(builder, context.cast(builder, value, kind, types.float32), width)
+        else broadcast(builder, context.cast(builder, value, kind, types.float32), width)
     )
 
 
@@ -85,56 +79,51 @@ for _operators, _name in (
     ((operator.truediv,), "fdiv"),
 ):
     for _operator in _operators:
-        _define(_operator, lambda builder, a, b, name=_name: getattr(builder, name)(a, b, flags=_MAY_FUSE))  # type: ignore[misc]
+        _define(_operator, lambda builder, a, b, name=_name: getattr(builder, name)(a, b, flags=MAY_FUSE))  # type: ignore[misc]
 _define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(same, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), a.type))
 
 
-def _loader(kind: Vector) -> Any:
-    @intrinsic
-    def load(_: Any, lines: Any, line: Any, row: Any) -> Any:
-        def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            pointer, element = item_pointer(context, builder, lines, *args), context.get_data_type(lines.dtype)
-            stored = builder.load(builder.bitcast(pointer, ir.VectorType(element, kind.width).as_pointer()), align=1)
-            return stored if element == _FLOAT else builder.sitofp(stored, ir.VectorType(_FLOAT, kind.width))
-
-        return kind(lines, types.intp, types.intp), build
-
-    return load
+def _load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
+    pointer, element = item_pointer(context, builder, kind, *place), context.get_data_type(kind.dtype)
+    stored = builder.load(builder.bitcast(pointer, ir.VectorType(element, WORD).as_pointer()), align=1)
+    return stored if element == _FLOAT else builder.sitofp(stored, ir.VectorType(_FLOAT, WORD))
 
 
-load, load_narrow = _loader(_WIDE), _loader(_NARROW)
+def _store(context: Any, builder: Any, kind: Any, vector: Any, *place: Any) -> None:
+    pointer = item_pointer(context, builder, kind, *place)
+    builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=4)
+
+
+@intrinsic
+def load(_: Any, lines: Any, line: Any, row: Any) -> Any:
+    """The word of a line that starts at ``row``."""
+    return _WIDE(lines, types.intp, types.intp), lambda context, builder, _, args: _load(context, builder, lines, *args)
 
 
 @intrinsic
 def store(_: Any, lines: Any, line: Any, row: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        pointer = item_pointer(context, builder, lines, *args[:3])
-        builder.store(args[3], builder.bitcast(pointer, args[3].type.as_pointer()), align=4)
+        _store(context, builder, lines, args[3], *args[:3])
 
     return types.void(lines, types.intp, types.intp, vector), build
 
 
 @intrinsic
-def filled(_: Any, value: Any) -> Any:
-    return _WIDE(types.float32), lambda _, builder, __, args: _spread(builder, args[0], WORD)
+def add_to(_: Any, sums: Any, line: Any, vector: Any) -> Any:
+    """Adds to a line of (count, WORD) ``sums``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        place = *args[:2], args[1].type(0)
+        total = builder.fadd(_load(context, builder, sums, *place), args[2], flags=MAY_FUSE)
+        _store(context, builder, sums, total, *place)
+
+    return types.void(sums, types.intp, vector), build
 
 
 @intrinsic
-def column(_: Any, lines: Any, row: Any) -> Any:
-    """One row of up to NARROW lines. Spare lanes repeat the last line."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        count = builder.extract_value(context.make_array(lines)(context, builder, args[0]).shape, 0)
-        vector, last = _constant(_FLOAT, NARROW, 0), builder.sub(count, count.type(1))
-        for lane in map(count.type, range(NARROW)):
-            line = builder.select(builder.icmp_signed("<", lane, last), lane, last)
-            vector = builder.insert_element(
-                vector, builder.load(item_pointer(context, builder, lines, args[0], line, args[1])), lane
-            )
-        return vector
-
-    return _NARROW(lines, types.intp), build
+def filled(_: Any, value: Any) -> Any:
+    return _WIDE(types.float32), lambda _, builder, __, args: broadcast(builder, args[0], WORD)
 
 
 @intrinsic
@@ -160,7 +149,7 @@ def plus_where(_: Any, vector: Any, word: Any, value: Any) -> Any:
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
         flags = builder.bitcast(args[1], ir.VectorType(ir.IntType(1), WORD))
-        return builder.select(flags, builder.fadd(args[0], _spread(builder, args[2], WORD)), args[0])
+        return builder.select(flags, builder.fadd(args[0], broadcast(builder, args[2], WORD)), args[0])
 
     return _WIDE(_WIDE, types.uint64, types.float32), build
 
@@ -227,5 +216,8 @@ def word_at(word: int, n_rows: int) -> tuple[int, Any]:
 
 
 @helper
-def add_to(sums: Any, line: int, vector: Any) -> None:
-    store(sums, line, 0, load(sums, line, 0) + vector)
+def drain(sums: Any, totals: Any, piece: int) -> None:
+    """Moves the first lines of ``sums`` to that piece's totals."""
+    for line in range(totals.shape[1]):
+        totals[piece, line] = total(load(sums, line, 0))
+        store(sums, line, 0, filled(0))

@@ -1,4 +1,7 @@
-"""The evidence of one point at a time: for streams, and for the few points beyond the edge of the bulk."""
+"""The evidence of one point at a time: for streams, and for the few points beyond the edge of the bulk.
+
+The reference is ``numpy/tails.py``.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,20 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import float32
+from numpy import float32, int64
 
-from ..groups import Ragged
-from ..records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, WORD, Array, RowEvidence
-from ..requests import Tails
-from .compiler import helper, kernel, view
-from .members import by_piece, lines_at, unless_short
-from .vectors import filled, load, store, word_at
+from ...groups import Ragged
+from ...records import PRIOR_BALLS, RAY_FAR, RAY_GAIN, RAY_STEPS, WORD, Array, RowEvidence
+from ...requests import Tails
+from ..tools.compiler import helper, inlined, kernel
+from ..tools.members import by_piece, unless_short
+from ..tools.vectors import (
+    filled,
+    load,
+    store,
+    word_at,
+)
+from ..tools.views import lines_at
 
 _HIGHEST = 4  # degree of a feature
 _OWN = RAY_STEPS + 1  # the line of ``powers`` for a point's own angle; those before are the steps of a ray
@@ -28,7 +37,7 @@ class Scratch(NamedTuple):
     logits: Array  # (k,): the result
 
 
-@view
+@inlined
 def evidence_of(group: RowEvidence, at: int) -> RowEvidence:
     return RowEvidence(
         group.center[at],
@@ -47,32 +56,36 @@ def evidence_of(group: RowEvidence, at: int) -> RowEvidence:
     )
 
 
-@kernel
-def scratch_for(evidence: RowEvidence) -> Scratch:
-    (k, n_features), powers, first = (
-        evidence.weights.shape,
-        np.ones((_OWN + 1, 2 * _HIGHEST + 1)),
-        math.atan(evidence.edge),
-    )
+def scratch_for(weights: np.ndarray) -> Scratch:
+    """For models whose weights end in the axes (k, F)."""
+    (k, n_features), n_degrees = weights.shape[-2:], 2 * _HIGHEST + 1
+    powers = np.ones((_OWN + 1, n_degrees))
+    return Scratch(np.empty(n_features), np.empty((k, n_degrees)), powers, np.empty(k, int64), np.empty(k), np.empty(k))
+
+
+@helper
+def tabulate_ray(edge: float, powers: Array) -> None:
+    """Fills a scratch's ``powers`` for a model with that edge."""
+    first = math.atan(edge)
     for step in range(_OWN):
         angle = first + step * (math.pi / 2 - first) / RAY_STEPS
+        sine, cosine = math.sin(angle), math.cos(angle)
         for degree in range(1, _HIGHEST + 1):
-            powers[step, _HIGHEST + degree] = powers[step, _HIGHEST + degree - 1] * math.sin(angle)
-            powers[step, _HIGHEST - degree] = powers[step, _HIGHEST - degree + 1] * math.cos(angle)
-    return Scratch(
-        np.empty(n_features), np.empty((k, powers.shape[1])), powers, np.empty(k, np.int64), np.empty(k), np.empty(k)
-    )
+            powers[step, _HIGHEST + degree] = powers[step, _HIGHEST + degree - 1] * sine
+            powers[step, _HIGHEST - degree] = powers[step, _HIGHEST - degree + 1] * cosine
 
 
 @helper
-def _at(scratch: Scratch, phase: int, angle: int) -> float:
-    total = 0.0
+def _lead(coefficients: Array, powers: Array, wide: int, narrow: int, step: int) -> float:
+    """Of one phase's logit over another's, at that step of the ray."""
+    of_wide = of_narrow = 0.0
     for degree in range(2 * _HIGHEST + 1):
-        total += scratch.coefficients[phase, degree] * scratch.powers[angle, degree]
-    return total
+        of_wide += coefficients[wide, degree] * powers[step, degree]
+        of_narrow += coefficients[narrow, degree] * powers[step, degree]
+    return of_wide - of_narrow
 
 
-@helper
+@inlined
 def _hold(evidence: RowEvidence, distance: float, scratch: Scratch) -> None:
     """Raises ``scratch.logits`` as ``Tails`` describes."""
     features, coefficients, powers, order, gains, logits = scratch
@@ -101,15 +114,15 @@ def _hold(evidence: RowEvidence, distance: float, scratch: Scratch) -> None:
     below = logits[order[0]]
     for place in range(1, len(logits)):
         wide, narrow = order[place], order[place - 1]
-        held = min(logits[wide] - below, _at(scratch, wide, passed + 1) - _at(scratch, narrow, passed + 1))
+        held = min(logits[wide] - below, _lead(coefficients, powers, wide, narrow, passed + 1))
         for step in range(passed + 1):
-            held = max(held, _at(scratch, wide, step) - _at(scratch, narrow, step))
+            held = max(held, _lead(coefficients, powers, wide, narrow, step))
         earned = (gains[wide] - gains[narrow]) * max(1 - RAY_FAR * evidence.edge / distance, 0.0)
-        capped = min(held, max(_at(scratch, wide, 0) - _at(scratch, narrow, 0), evidence.ceiling))
+        capped = min(held, max(_lead(coefficients, powers, wide, narrow, 0), evidence.ceiling))
         below, logits[wide] = logits[wide], logits[narrow] + max(capped, min(held + earned, evidence.fill))
 
 
-@helper
+@inlined
 def _add_balls(point: Array, share: float, evidence: RowEvidence, scratch: Scratch) -> None:
     """Of the point that lies ``share`` of the way from the centre."""
     center, sums, holding = evidence.center, scratch.gains, PRIOR_BALLS
@@ -129,7 +142,7 @@ def _add_balls(point: Array, share: float, evidence: RowEvidence, scratch: Scrat
         scratch.logits[phase] += evidence.ball_weight * math.log(sums[phase] / holding)
 
 
-@helper
+@inlined
 def weigh_point(point: Array, evidence: RowEvidence, scratch: Scratch) -> None:
     """Fills ``scratch.logits``, and uses up ``point``."""
     features, axes, products, squared = scratch.features, evidence.axes, evidence.products, 0.0
@@ -156,13 +169,22 @@ def weigh_point(point: Array, evidence: RowEvidence, scratch: Scratch) -> None:
 
 
 @kernel
-def _tails(given: tuple[Any, ...], e: RowEvidence, out: Array, pieces: Array, _: Array) -> None:
-    (all_logits, all_points, n_rows), (k, n_dims) = given, (e.weights.shape[1], e.center.shape[1])
-    point, squares = np.empty(n_dims, np.float32), np.empty((1, WORD), np.float32)
-    for at, first, last in pieces:
-        evidence = evidence_of(e, at)
-        scratch, points = scratch_for(evidence), lines_at(all_points[at], n_dims, n_rows[at])
-        logits, held = lines_at(all_logits[at], k, n_rows[at]), lines_at(out[at], k, n_rows[at])
+def _tails(
+    given: tuple[Any, ...],
+    models: RowEvidence,
+    out: Array,
+    pieces: Array,
+    _: Array,
+    squares: Array,
+    point: Array,
+    scratch: Scratch,
+) -> None:
+    (all_logits, all_points, n_rows), k, n_dims = given, len(scratch.logits), len(point)
+    for piece in range(len(pieces)):
+        at, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        evidence, points = evidence_of(models, at), lines_at(all_points[at], n_dims, n_rows[at], float32)
+        tabulate_ray(evidence.edge, scratch.powers)
+        logits, held = lines_at(all_logits[at], k, n_rows[at], float32), lines_at(out[at], k, n_rows[at], float32)
         for word in range(first, last):
             row, squared = word_at(word, n_rows[at])[0], filled(0)
             for axis in range(n_dims):
@@ -172,7 +194,7 @@ def _tails(given: tuple[Any, ...], e: RowEvidence, out: Array, pieces: Array, _:
                 squared += coordinate * coordinate
             store(squares, 0, 0, squared)
             for own in range(word * WORD, row + WORD):
-                is_outer = squares[0, own - row] > evidence.edge**2
+                is_outer = squares[0, own - row] > evidence.edge * evidence.edge
                 if is_outer:
                     for dim in range(n_dims):
                         point[dim] = points[dim, own]
@@ -190,5 +212,7 @@ def tails(request: Tails) -> Ragged:
         RowEvidence(*map(np.ascontiguousarray, evidence)),
         out.addresses,
     )
-    by_piece(_tails, given, out.widths, 20)
+    by_piece(
+        _tails, given, out.widths, 20, scratch=lambda: (np.empty(points.height, float32), scratch_for(evidence.weights))
+    )
     return out

@@ -15,7 +15,7 @@ from typing import Any
 
 from numba import config
 
-from ...support.host import core_count, thread_limit
+from ....support.host import core_count, thread_limit
 
 _WORK_PER_THREAD = 300_000  # about nanoseconds; waking a thread for less is a loss
 _MOST_THREADS: int = vars(config)["NUMBA_NUM_THREADS"] if "NUMBA_NUM_THREADS" in os.environ else core_count()

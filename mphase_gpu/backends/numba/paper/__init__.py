@@ -1,0 +1,1 @@
+"""Kernels of the paper's stages: balls, HFS and clustering."""

@@ -1,0 +1,1 @@
+"""Kernels of refinement: the evidence for each phase, and the chain."""

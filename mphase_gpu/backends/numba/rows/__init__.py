@@ -1,0 +1,1 @@
+"""Kernels on the rows as they were given, and on their labels."""
