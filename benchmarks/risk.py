@@ -163,6 +163,37 @@ def horizons(paths):
         yield horizon, *(f"{count / n_days:.2%}" for count in hits)
 
 
+def _hits(bars):
+    """Whether each return fell below its 1% bound, and the time since the bar before."""
+    returns = mp.market.features(bars, "return", hours="all")["return"]
+    bounds = mp.market.risk(bars)["value_at_risk"].shift()[returns.index].dropna()
+    return returns[bounds.index] < bounds, bars.index.to_series().diff()[bounds.index]
+
+
+def hits_at_the_opening(path):
+    """Of US stock bars."""
+    warnings.simplefilter("ignore")
+    bars = mp.market.read_bars(path)
+    in_session, _ = _hits(bars.between_time("09:30", "16:00", inclusive="left"))
+    is_first = ~in_session.index.normalize().duplicated()
+    whole, waits = _hits(bars)
+    is_opening, is_next = whole.index.strftime("%H:%M") == "09:30", waits == waits.median()
+    return {
+        "the session alone: its first bar": in_session[is_first],
+        "its other bars": in_session[~is_first],
+        "with the early hours: 09:30, straight after a bar": whole[is_opening & is_next],
+        "09:30, after a gap in the early hours": whole[is_opening & ~is_next & (waits < pd.Timedelta(hours=6))],
+    }
+
+
+def openings(paths):
+    yield "bars", "count", "below the 1% bound"
+    stocks = Parallel(-1)(map(delayed(hits_at_the_opening), paths))
+    for name in stocks[0]:
+        hits = np.concatenate([stock[name] for stock in stocks])
+        yield name, f"{len(hits):,}", f"{hits.mean():.1%}" if len(hits) else ""
+
+
 def usual(paths):
     """The pooled coefficients in mphase_gpu/market/forecasting/fitting.py."""
     stocks = [mp.market.read_bars(path) for path in paths]
@@ -186,12 +217,15 @@ if __name__ == "__main__":
     parser.add_argument("--design", action="store_true", help="report the half that was used in the design")
     parser.add_argument("--usual", action="store_true", help="print that half's pooled coefficients")
     parser.add_argument("--horizons", action="store_true", help="print how often horizon_value_at_risk is hit")
+    parser.add_argument("--openings", action="store_true", help="the same for the opening bar, of intraday files")
     options = parser.parse_args()
     files = options.paths
     if files[0].is_dir():
         files = sorted(files[0].iterdir())[not (options.design or options.usual) :: 2]
     if options.usual:
         usual(files)
+    elif options.openings:
+        print_table(f"{len(files)} stocks", openings(files))
     elif options.horizons:
         print_table(f"{len(files)} stocks", horizons(files))
     else:

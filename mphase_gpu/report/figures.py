@@ -23,7 +23,7 @@ def _short(values: np.ndarray) -> list[float | None]:
     return [None if value != value else float(f"{value:.4g}") for value in values.tolist()]
 
 
-def _figure(traces: list[dict[str, Any]], caption: str, wide: bool = False, **layout: Any) -> Markup:
+def figure(traces: list[dict[str, Any]], caption: str, wide: bool = False, **layout: Any) -> Markup:
     data = as_script({"traces": traces, "layout": layout})
     return tag(
         "figure", tag("div", class_="plot"), data, tag("figcaption", caption), class_="whole" if wide else "part"
@@ -63,7 +63,7 @@ def risk_figure(history: History) -> Markup | None:
     )
     is_daily = len(x[0]) <= 10
     across = {"type": "date"} if is_daily else {"type": "category", "nticks": 3, "tickangle": 0}
-    return _figure(traces, caption, True, xaxis=across, yaxis={"tickformat": ".1%"})
+    return figure(traces, caption, True, xaxis=across, yaxis={"tickformat": ".1%"})
 
 
 def diagnostics(history: History) -> Iterator[Markup]:
@@ -80,13 +80,13 @@ def diagnostics(history: History) -> Iterator[Markup]:
             }
             for phase, line in lines.items()
         ]
-        yield _figure(traces, f"The density of {name} in each phase.", xaxis={"name": name}, yaxis={"visible": False})
+        yield figure(traces, f"The density of {name} in each phase.", xaxis={"name": name}, yaxis={"visible": False})
     rows = sample_rows(phases, _POINTS)
     marks = {"mode": "markers", "marker": {"color": list(map(color, phases[rows].tolist())), "size": 3, "opacity": 0.6}}
     for a, b in combinations(history.decoded_names[:_MOST_PAIRED], 2):
         x, y = columns[a][rows], columns[b][rows]
         points = marks | {"x": _short(x), "y": _short(y), "showlegend": False}
-        yield _figure([points], f"{a} and {b}, on a sample of rows.", xaxis=_axis(a, x), yaxis=_axis(b, y))
+        yield figure([points], f"{a} and {b}, on a sample of rows.", xaxis=_axis(a, x), yaxis=_axis(b, y))
     fitted_times = history.model.labels_.index
     rows = bin_starts(len(fitted_times), 300)
     rates = np.nan_to_num(100 * emission_rates(history.model, rows)).round().astype(int)
@@ -99,7 +99,7 @@ def diagnostics(history: History) -> Iterator[Markup]:
     }
     caption = "The emission matrix: how often, in percent, the rows of each time fall in each ball."
     across = {"type": "category", "nticks": 3, "tickangle": 0, "color": INK}
-    yield _figure(
+    yield figure(
         [heat | {"zmin": 0, "zmax": float(np.quantile(rates, 0.99))}],
         caption,
         True,

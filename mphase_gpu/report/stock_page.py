@@ -12,6 +12,7 @@ from ..market.forecasting.seasons import rows_a_year
 from ..method.hardware.choice import host_backend
 from ..support.words import end_words
 from .charts import stock_chart
+from .correlations import correlations_by_phase
 from .figures import diagnostics, risk_figure
 from .findings import duration, findings, moment, outlook, phase_name
 from .html import Markup, as_percent, asset, folded, page, table, tag
@@ -124,6 +125,7 @@ def stock_page(name: str, history: History, notes: list[str], warnings: list[str
             _phases(history),
             *_importances(history),
             *(tag("p", sentence) for sentence in sentences[:1] + sentences[2 : -1 if model.n_phases_ > 1 else None]),
+            *correlations_by_phase(history),
             *([tag("h2", "Past forecasts of risk"), risk] if risk else []),
             folded("What was assumed", tag("ul", *(tag("li", note) for note in notes + method))),
             *(

@@ -56,3 +56,25 @@ def test_a_split_and_a_halt_are_survived(columns):
 def test_a_bad_value_is_named(options, name):
     with pytest.raises(ValueError, match=f"{name} must be"):
         mp.market.risk(SP, **options)
+
+
+def test_the_opening_bar_is_given_its_own_risk():
+    rng, times = np.random.default_rng(0), mp.datasets.minute_bars(400).index[::15]
+    is_opening = np.arange(len(times)) % 26 == 0
+    moves = 0.001 * rng.standard_t(6, len(times)) * np.where(is_opening, 4, 1)
+    close = pd.Series(100 * np.exp(moves.cumsum()), times)
+    bounds = mp.market.risk(pd.DataFrame({"open": close * np.exp(-moves), "close": close}), level=0.05)["value_at_risk"]
+    assert 0.02 < np.mean((moves < bounds.shift())[is_opening][20:]) < 0.075
+
+
+def test_so_is_an_opening_that_follows_early_hours():
+    rng, days = np.random.default_rng(0), pd.bdate_range("2022", periods=400)
+    times = (days.to_numpy()[:, None] + pd.timedelta_range("08:00:00", "15:45:00", freq="15min").to_numpy()).ravel()
+    minutes = pd.DatetimeIndex(times).hour * 60 + pd.DatetimeIndex(times).minute
+    is_kept = (minutes >= 570) | np.repeat(rng.random(len(days)) < 0.3, 32)
+    moves = (0.001 * rng.standard_t(6, len(times)) * np.select([minutes < 570, minutes == 570], [0.3, 4], 1))[is_kept]
+    close = np.exp(moves.cumsum())
+    bars = pd.DataFrame({"open": close * np.exp(-moves), "close": close}, times[is_kept])
+    is_hit = moves < mp.market.risk(bars, level=0.05)["value_at_risk"].shift()
+    follows_a_bar = (minutes[is_kept] == 570) & (np.roll(minutes[is_kept], 1) == 555)
+    assert is_hit[follows_a_bar][20:].mean() < 0.1

@@ -143,12 +143,3 @@ def test_a_missed_intraday_day_is_taken_late_and_costs_no_later_row():
         nightly.update({"A": bars[390 * day : 390 * (day + 1)]})
     whole.update({"A": bars})
     pd.testing.assert_frame_equal(nightly.volatile, whole.volatile, atol=1e-6)
-
-
-def test_the_opening_bar_is_given_its_own_risk():
-    rng, times = np.random.default_rng(0), mp.datasets.minute_bars(400).index[::15]
-    is_opening = np.arange(len(times)) % 26 == 0
-    moves = 0.001 * rng.standard_t(6, len(times)) * np.where(is_opening, 4, 1)
-    close = pd.Series(100 * np.exp(moves.cumsum()), times)
-    bounds = mp.market.risk(pd.DataFrame({"open": close * np.exp(-moves), "close": close}), level=0.05)["value_at_risk"]
-    assert 0.02 < np.mean((moves < bounds.shift())[is_opening][20:]) < 0.075

@@ -11,6 +11,8 @@ from .carry import Carry, Slots
 _HALF_HOUR = 30
 _PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
 _PRIOR_OPENINGS, _LARGEST_OPENING = 1, 200
+_BUSIER, _FEW_BARS = 1.5, 5  # the session's minutes have that many times the bars of the early hours', and a few more
+_OFTEN = 1 / 8
 _LONG_BARS_A_YEAR = {7: 52, 30: 12, 31: 12}  # by their days
 
 
@@ -49,13 +51,16 @@ class TimesOfDay:
             shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
         return shape.round(9)  # or the sums' rounding would depend on other rows
 
-    def with_openings(self, shape: np.ndarray, sizes: np.ndarray, is_before_opening: np.ndarray) -> np.ndarray:
-        """At a time of day that an opening usually follows, the mean of its own ``sizes``.
+    def with_openings(self, shape: np.ndarray, sizes: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """Gives each time of day that an opening often follows the mean of its own ``sizes``.
 
-        An opening bar is unlike its neighbours and comes once a day, so the usual prior would hide it for a year.
+        An opening is the first bar of a day, or of a time that has far more bars, as after the early hours. It is
+        unlike its neighbours and comes once a day, so the usual prior would hide it for a year.
         """
         slots, counts = self._levels["minute"]
-        n_openings = self._carry.by_slot("openings", is_before_opening * 1.0, slots)
+        is_last_of_day = np.diff(days, append=days[-1:]) > 0
+        is_before_session = np.append(counts[1:], 0) > _BUSIER * counts + _FEW_BARS
+        n_openings = self._carry.by_slot("openings", (is_last_of_day | is_before_session) * 1.0, slots)
         sums = self._carry.by_slot("opening sizes", np.minimum(np.nan_to_num(sizes, nan=1), _LARGEST_OPENING), slots)
-        own = (sums + _PRIOR_OPENINGS * shape) / (counts + _PRIOR_OPENINGS)
-        return np.where(n_openings > counts / 2, own.round(9), shape)
+        means = (sums + _PRIOR_OPENINGS * shape) / (counts + _PRIOR_OPENINGS)
+        return np.where(n_openings > _OFTEN * counts, means.round(9), shape)

@@ -87,8 +87,8 @@ def problems(carry: Carry, live: Panel, plan: Plan, horizons: set[int]) -> dict[
         if plan.is_intraday:
             shape = times[horizon].shape("next squares", later, carry.ewma("cleaned level", cleaned**2, 1000))
             if horizon == 1:  # against the recent size, of which the forecast will be a multiple
-                is_last = np.diff(days := live.clock.days[live.places], append=days[-1:]) > 0
-                shape = times[1].with_openings(shape, later / slow / np.exp(_RECENT @ x[: len(_RECENT)]), is_last)
+                sizes = later / slow / np.exp(_RECENT @ x[: len(_RECENT)])
+                shape = times[1].with_openings(shape, sizes, live.clock.days[live.places])
             unit = slow * shape
         found[horizon] = Problem(live.layout, x, unit, later / unit, cleaned, range_share, horizon)
     return found
