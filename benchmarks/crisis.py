@@ -70,7 +70,9 @@ def checks(path):
     found["an unadjusted split swaps the phases"] = split_swaps(X)
     for window in (500, 1000, 2000):
         for warm_start in (False, True):
-            found[f"walk_forward inverts, window {window}{', warm' * warm_start}"] = walk_inverts(X, window, warm_start)
+            found[f"walk_forward inverts, window {window}{', warm' if warm_start else ''}"] = walk_inverts(
+                X, window, warm_start
+            )
     return found
 
 

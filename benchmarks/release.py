@@ -224,9 +224,9 @@ def command(trees, scratch, options):
         (f"{years} from Parquet", "decode", scratch / "year", "--out", "market"),
         ("a night's update of those", "update", scratch / "day", "--out", "market"),
         (f"{years} from CSV", "decode", scratch / "text", "--out", "csv"),
-        *[("the daily files", "decode", options.daily and options.daily.resolve(), "--out", "daily")]
-        * bool(options.daily),
     ]
+    if options.daily:
+        runs.append(("the daily files", "decode", options.daily.resolve(), "--out", "daily"))
     yield "work", "release", "now", "speed"
     for name, verb, *arguments, out in runs:
         seconds = []

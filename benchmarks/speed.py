@@ -80,7 +80,7 @@ def single(options):
         base, *times = medians([yardstick, *(partial(decode, X, **settings) for settings in ours.values())])
         times += [once(partial(peers.jump_labels, X, 2)), once(partial(peers.change_points, X))] if small else []
         cells = [f"{seconds:.3g} ({base / seconds:.2g}×)" for seconds in times] + ["not run"] * 2
-        yield name, f"{base:.3g}" + " (log)" * (implementation == "log"), *cells[: len(ours) + 2]
+        yield name, f"{base:.3g}" + (" (log)" if implementation == "log" else ""), *cells[: len(ours) + 2]
 
 
 def _hmm(X):

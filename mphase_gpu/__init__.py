@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .support.version import __version__ as __version__
 from .upgrades import paths as _old_paths
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from .parallel.many import decode_many
     from .runs.market import Market, decode_market, open_market
 
-__version__ = "0.4.0"
 __all__ = [
     "Market",
     "PhaseDecoder",

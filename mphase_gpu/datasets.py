@@ -125,7 +125,8 @@ def make(name: str, random_state: int | None = 0) -> tuple[np.ndarray, np.ndarra
     >>> X.shape[1], labels[0].item()
     (2, 0)
     """
-    scenario, rng = _scenario(name), np.random.default_rng(random_state)
+    scenario = _scenario(name)
+    rng = np.random.default_rng(random_state)
     phases = [segment % len(scenario.phases) for segment in range(scenario.segments)]
     lengths = [int(rng.integers(*scenario.lengths[p % len(scenario.lengths)], endpoint=True)) for p in phases]
     rows = np.concatenate([scenario.phases[p](rng, n) for p, n in zip(phases, lengths, strict=True)])
@@ -164,7 +165,8 @@ def minute_bars(days: int = 20, random_state: int | None = 0, *, phases: np.ndar
 
     if days < 1:
         raise ValueError(f"days must be at least 1; got {days}.")
-    rng, n = np.random.default_rng(random_state), 390 * days
+    rng = np.random.default_rng(random_state)
+    n = 390 * days
     if phases is None:
         lengths = 40 + rng.exponential(np.resize([320, 160], n // 40 + 1)).astype(int)
         phases = np.repeat(np.arange(len(lengths)) % 2, lengths)[:n]

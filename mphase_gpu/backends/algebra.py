@@ -46,13 +46,16 @@ def inverted(lower: np.ndarray, main: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
     Where rounding has left one short of definite, its diagonal is raised until it is.
     """
-    size, roots = lower.shape[1], lower.copy()
+    size = lower.shape[1]
+    roots = lower.copy()
     roots.reshape(len(roots), -1)[:, :: size + 1] = main
     for member, root in enumerate(turned(roots)):  # LAPACK's order, so that it works in place
-        failed, growth = lapack.dpotrf(root, overwrite_a=True)[1], 1e-3
+        failed = lapack.dpotrf(root, overwrite_a=True)[1]
+        growth = 1e-3
         while failed and growth < 1e7:
             root[:] = lower[member].T * (growth < 1e5)
             np.fill_diagonal(root, (1 + growth) * main[member])
-            failed, growth = lapack.dpotrf(root, overwrite_a=True)[1], 100 * growth
+            failed = lapack.dpotrf(root, overwrite_a=True)[1]
+            growth = 100 * growth
         lapack.dtrtri(root, overwrite_c=True)
     return turned(roots) @ roots, -2 * np.log(diagonal(roots)).sum(axis=1)

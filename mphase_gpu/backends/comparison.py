@@ -31,13 +31,15 @@ class Recording:
     """A CPU backend that keeps each request, with its answer and the time that it took."""
 
     def __init__(self, trusted: Backend) -> None:
-        self.trusted, self.served = trusted, list[tuple[Any, Any, float]]()
+        self.trusted = trusted
+        self.served = list[tuple[Any, Any, float]]()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.trusted, name)
 
     def run(self, request: Any) -> Any:
-        began, answer = time.perf_counter(), self.trusted.run(request)
+        began = time.perf_counter()
+        answer = self.trusted.run(request)
         self.served.append((request, answer, time.perf_counter() - began))
         return answer
 
@@ -61,7 +63,7 @@ class Recording:
         if isinstance(answer, Features):
             answer = NumpyBackend().run(answer)
         if isinstance(answer, Ragged):
-            yield from (own if isinstance(own, np.ndarray) else own.get() for own in apart(answer, len(answer)))
+            yield from (part if isinstance(part, np.ndarray) else part.get() for part in apart(answer, len(answer)))
         elif is_dataclass(answer):
             for part in _parts(answer):
                 yield from self.arrays(part)
@@ -83,19 +85,19 @@ class Recording:
             theirs = self.trusted.run(request._replace(seeds=ours.centers, steps=0 * request.steps))
         if isinstance(request, RobustAxes):  # a principal axis has no sign
             ours = replace(ours, axes=ours.axes * np.sign((ours.axes * theirs.axes).sum(axis=2, keepdims=True)))
-        for found, wanted in zip(self.arrays(ours), self.arrays(theirs), strict=True):
-            if found.shape != wanted.shape:
+        for ours_array, wanted in zip(self.arrays(ours), self.arrays(theirs), strict=True):
+            if ours_array.shape != wanted.shape:
                 return False
             if isinstance(request, LabelBlocks):
-                close = (found == wanted).mean() > 0.99  # a block on a border may fall either way
+                close = (ours_array == wanted).mean() > 0.99  # a block on a border may fall either way
             elif wanted.dtype.kind != "f" or isinstance(request, GrowBalls | Scale | Gather | Spread | DrawSeeds):
-                close = np.array_equal(found, wanted, equal_nan=wanted.dtype.kind == "f")
+                close = np.array_equal(ours_array, wanted, equal_nan=wanted.dtype.kind == "f")
             else:
                 share = 2e-3 if isinstance(request, Pyramid) else 1e-4  # its whitening magnifies rounding
                 rounding = share * (1 + np.nanmax(np.abs(wanted), initial=0)) + 2e-6 * n_rows * (
                     wanted.dtype != np.float32
                 )
-                close = np.allclose(found, wanted, rtol=0, atol=rounding, equal_nan=True)
+                close = np.allclose(ours_array, wanted, rtol=0, atol=rounding, equal_nan=True)
             if not close:
                 return False
         return True
@@ -106,7 +108,8 @@ class Recording:
         for request, answer, seconds in self.served:
             stage = stages.setdefault(name := type(request).__name__, Stage(name))
             try:
-                placed, began = self.asked(request, tested), time.perf_counter()
+                placed = self.asked(request, tested)
+                began = time.perf_counter()
                 ours = tested.run(placed)
                 tested.to_host(tested.xp.empty(1))  # waits for the device
                 stage.tested_seconds += time.perf_counter() - began

@@ -29,7 +29,8 @@ class _Arena:
     __slots__ = ("address", "flat")
 
     def __init__(self, flat: Array) -> None:
-        self.flat, self.address = flat, _address(flat)
+        self.flat = flat
+        self.address = _address(flat)
 
 
 class ForAll:
@@ -42,7 +43,7 @@ class ForAll:
 
 
 class Ragged:
-    """For each member, a C-contiguous array of shape (height, its width), or (its width,) if ``height`` is 0.
+    """One C-contiguous array for each member, of shape (height, its width), or (its width,) if ``height`` is 0.
 
     Members are only addresses, so choosing and replacing them copies nothing. One at address 0 is absent.
     """
@@ -51,7 +52,8 @@ class Ragged:
 
     def __init__(self, arenas: np.ndarray, addresses: np.ndarray, widths: np.ndarray, height: int, dtype: Any) -> None:
         self.arenas, self.addresses, self.widths = arenas, addresses, widths
-        self.height, self.dtype = height, np.dtype(dtype)
+        self.height = height
+        self.dtype = np.dtype(dtype)
 
     @classmethod
     def within(cls, flat: Array, starts: np.ndarray, widths: np.ndarray, height: int = 0) -> Ragged:
@@ -75,7 +77,7 @@ class Ragged:
 
     @classmethod
     def of(cls, arrays: Sequence[Array]) -> Ragged:
-        """From C-contiguous arrays of one kind, which are not copied."""
+        """Make one from C-contiguous arrays of one kind, which are not copied."""
         arenas = [_Arena(array.reshape(-1)) for array in arrays]
         addresses, widths = np.array(
             [[arena.address for arena in arenas], [array.shape[-1] for array in arrays]], np.int64
@@ -86,8 +88,9 @@ class Ragged:
 
     @classmethod
     def of_stack(cls, stack: Array) -> Ragged:
-        """From one C-contiguous array with a leading axis of members, which is not copied."""
-        count, flat = len(stack), stack.reshape(-1)
+        """Make one from one C-contiguous array with a leading axis of members, which is not copied."""
+        count = len(stack)
+        flat = stack.reshape(-1)
         starts = np.arange(0, flat.size, flat.size // count)
         return cls.within(flat, starts, np.array([stack.shape[-1]] * count), stack.shape[1] * (stack.ndim - 2))
 
@@ -101,11 +104,13 @@ class Ragged:
         shape = (self.height, self.widths.item(0)) if self.height else (self.widths.item(0),)
         if len(self) == 1:
             return self[0][None]
-        size, parts = math.prod(shape), []
+        size = math.prod(shape)
+        parts = []
         for arena in set(self.arenas.tolist()):
             is_within = self.arenas == arena
             starts = (self.addresses[is_within] - arena.address) // self.dtype.itemsize
-            step, shape_of_all = self.dtype.itemsize, (len(arena.flat) - size + 1, size)
+            step = self.dtype.itemsize
+            shape_of_all = (len(arena.flat) - size + 1, size)
             from_each_cell = np.ndarray(shape_of_all, self.dtype, arena.flat, strides=(step, step))
             parts.append((is_within, from_each_cell[starts]))
         if len(parts) == 1:
@@ -124,7 +129,8 @@ class Ragged:
             return Ragged(self.arenas[members], self.addresses[members], self.widths[members], self.height, self.dtype)
         if (arena := self.arenas[members]) is None:
             return None
-        start, width = (self.addresses.item(members) - arena.address) // self.dtype.itemsize, self.widths.item(members)
+        start = (self.addresses.item(members) - arena.address) // self.dtype.itemsize
+        width = self.widths.item(members)
         flat = arena.flat[start : start + width * (self.height or 1)]
         return flat.reshape(self.height, width) if self.height else flat
 
@@ -140,7 +146,7 @@ class Ragged:
 
 
 def _fields(kind: type) -> Collection[str]:
-    """Of a dataclass or a named tuple; none of anything else."""
+    """The field names of a dataclass or a named tuple. Anything else has none."""
     return getattr(kind, "__dataclass_fields__", None) or getattr(kind, "_fields", ())
 
 
@@ -155,7 +161,7 @@ def mapped(leaf: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 
 def _count(group: Any) -> int:
-    """Of its members; 0 if it holds no array."""
+    """The number of a group's members, or 0 if it holds no array."""
     kind = type(group)
     if kind is np.ndarray or kind is Ragged or kind is list:
         return len(group)
@@ -166,7 +172,7 @@ def _count(group: Any) -> int:
 
 
 def take(group: _Group, members: Any) -> _Group:
-    """Those members, by their places or a mask. A single ``int`` gives that member's record, with no leading axis.
+    """Pick members by their places or a mask. A single ``int`` gives that member's record, with no leading axis.
 
     All members in their order are the group itself, and no copy.
     """
@@ -204,7 +210,7 @@ def joined(groups: Sequence[_Group]) -> _Group:
 
 
 def replaced(group: _Group, mask: np.ndarray, part: _Group) -> _Group:
-    """With ``part`` in place of the members that ``mask`` marks."""
+    """The group with ``part`` in place of the members that ``mask`` marks."""
 
     def leaf(old: Any, new: Any) -> Any:
         if type(old) is Ragged:

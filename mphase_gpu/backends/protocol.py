@@ -22,7 +22,10 @@ class Backend(Protocol):
         """The answer to one of ``requests``, for all of its members."""
 
     def place(self, arrays: Sequence[Array], dtype: Any = None) -> list[Array]:
-        """On the device, in few transfers. With no ``dtype``, as rows that ``Survey`` and ``Scale`` can read."""
+        """Copy arrays to the device, in few transfers.
+
+        With no ``dtype``, as rows that ``Survey`` and ``Scale`` can read.
+        """
 
     def fetch(self, values: Ragged) -> list[np.ndarray]:
         """Each member on the host, in few transfers."""
@@ -31,7 +34,7 @@ class Backend(Protocol):
         """Members of one width as one host array."""
 
     def session(self, rows: Array = None) -> AbstractContextManager[None]:
-        """All work happens within this. On a GPU, it happens where ``rows`` are."""
+        """The context in which all work happens within this. On a GPU, it happens where ``rows`` are."""
 
     def to_host(self, array: Array) -> np.ndarray: ...
 

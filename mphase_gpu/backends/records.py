@@ -89,7 +89,7 @@ class Segmentation:
 class Emissions:
     """The emission matrix, without its N x V cells."""
 
-    found: Segmentation
+    segmentation: Segmentation
     bits: OnDevice
     n_rows: np.ndarray
     switches: OnDevice  # the answer to ``Switches``
@@ -139,7 +139,7 @@ class Orthogonal:
 
 @dataclass
 class Posterior:
-    """Of the regression's P parameters, at the last curvature."""
+    """The posterior of the regression's P parameters, at the last curvature."""
 
     prior: np.ndarray  # (P,) variances
     covariance: OnDevice  # (P, P) float64; absent before the first curvature
@@ -153,7 +153,7 @@ class Stepped:
 
 
 class Bars(NamedTuple):
-    """Of the priors' revision. ``method.tuning`` says what each trades."""
+    """The thresholds of the priors' revision. ``method.tuning`` says what each trades."""
 
     own: float
     group: float
@@ -208,7 +208,7 @@ class Spreads:
 
 
 class RowEvidence(NamedTuple):
-    """All that turns one point into its logits, on the host. F counts features."""
+    """The numbers that turns one point into its logits, on the host. F counts features."""
 
     center: np.ndarray  # (D,) float32, as are all that are not whole numbers
     axes: np.ndarray  # (A, D)

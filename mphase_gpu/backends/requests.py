@@ -170,14 +170,14 @@ class Segment(NamedTuple):
 class Switches(NamedTuple):
     """-> on a CPU, (3, 2 stretches) int32: the dense stretches' edges in time order, as row, ball, and +1 or -1."""
 
-    found: Segmentation
+    segmentation: Segmentation
     n_rows: np.ndarray
 
 
 class DenseAt(NamedTuple):
     """-> (rows, V) bool on the host."""
 
-    found: Segmentation
+    segmentation: Segmentation
     rows: np.ndarray
 
 
@@ -329,12 +329,12 @@ class Lasting(NamedTuple):
 
 
 class Contingency(NamedTuple):
-    """-> ``Assignment`` of the given labels. Without ``found``, ``in_dense`` is zero."""
+    """-> ``Assignment`` of the given labels. Without ``segmentation``, ``in_dense`` is zero."""
 
     bits: OnDevice
     labels: OnDevice
     n_phases: int
-    found: Segmentation | None = None
+    segmentation: Segmentation | None = None
 
 
 class WeighBalls(NamedTuple):

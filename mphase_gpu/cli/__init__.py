@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
 from ..support.startup import keep_freed_memory, process
+from ..support.version import __version__
 from .decode import decode, demo
 from .doctor import doctor
 from .export import export, report

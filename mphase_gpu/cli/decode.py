@@ -84,7 +84,8 @@ def demo(
         from ..export.ownership import set_aside
         from ..support.files import atomic_write
 
-        bars, file = datasets.minute_bars(), out / "demo.csv"
+        bars = datasets.minute_bars()
+        file = out / "demo.csv"
         content = bars.drop(columns="phase").to_csv().encode()
         if os.path.lexists(file) and not (file.is_file() and file.read_bytes() == content):
             if not overwrite:

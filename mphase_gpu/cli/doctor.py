@@ -3,11 +3,11 @@
 import json
 import platform
 import time
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 import typer
 
-from .. import __version__
+from ..support.version import __version__
 from . import options as flag
 from .terminal import SOME_FAILED, plain_errors, say
 
@@ -40,11 +40,12 @@ def _devices() -> list[str]:
 
         runtime = cupy.cuda.runtime
         cuda = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
-        found = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
+        properties = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
     except (ImportError, RuntimeError):
         return []
     return [
-        f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}" for d in found
+        f"{d['name'].decode()}, {d['totalGlobalMem'] / 1e9:.0f} GB, sm_{d['major']}{d['minor']}, {cuda}"
+        for d in properties
     ]
 
 
@@ -86,6 +87,20 @@ def _stages(rows: int) -> tuple[str, list["Check"]]:
     ]
 
 
+class Checkup(TypedDict):
+    """What the doctor found, as ``--json`` prints it."""
+
+    system: str
+    versions: dict[str, str]
+    devices: list[str]
+    allocator: str | None
+    backends: dict[str, str]  # whether each works, or why not
+    auto: str
+    stages: list[dict[str, Any]]  # each a ``Check``
+    stock_years_a_second: dict[str, float] | None
+    speeds: dict[str, Any] | None  # a ``Speeds``, and the file that holds it
+
+
 def _stored(speeds: "Speeds") -> dict[str, Any]:
     from ..method.hardware.speeds import store_speeds
 
@@ -95,7 +110,7 @@ def _stored(speeds: "Speeds") -> dict[str, Any]:
         return speeds._asdict() | {"file": None, "error": str(error)}
 
 
-def _examine(rows: int) -> dict[str, Any]:
+def _examine(rows: int) -> Checkup:
     from ..backends.cuda.launch import compiling_seconds
     from ..method.hardware.choice import cpu_backend
     from ..support.host import core_count
@@ -128,25 +143,25 @@ def _examine(rows: int) -> dict[str, Any]:
     }
 
 
-def _print(found: dict[str, Any]) -> None:
-    say(f"System: {found['system']}")
-    say("Versions: " + ", ".join(f"{name} {version}" for name, version in found["versions"].items()))
-    say("GPUs: " + ("; ".join(found["devices"]) or "none found"))
-    if found["allocator"]:
-        say(f"Allocator: {found['allocator']}")
-    for name, state in found["backends"].items():
+def _print(checkup: Checkup) -> None:
+    say(f"System: {checkup['system']}")
+    say("Versions: " + ", ".join(f"{name} {version}" for name, version in checkup["versions"].items()))
+    say("GPUs: " + ("; ".join(checkup["devices"]) or "none found"))
+    if checkup["allocator"]:
+        say(f"Allocator: {checkup['allocator']}")
+    for name, state in checkup["backends"].items():
         say(f"Backend {name}: {state}")
-    where = ", for the jobs on which it is faster" if found["auto"] == "cuda" else ""
-    say(f"backend='auto' uses {found['auto']}{where}.")
-    for stage in found["stages"]:
+    where = ", for the jobs on which it is faster" if checkup["auto"] == "cuda" else ""
+    say(f"backend='auto' uses {checkup['auto']}{where}.")
+    for stage in checkup["stages"]:
         verdict = "agrees" if stage["agrees"] else "DISAGREES"
         times = f"GPU {stage['gpu_ms']} ms, CPU {stage['cpu_ms']} ms"
         say(f"{stage['stage']:<19}{verdict:<10}{times}, {stage['rows']:,} rows")
         if stage["error"]:
             say(f"  {stage['error']}")
-    if rates := found["stock_years_a_second"]:
+    if rates := checkup["stock_years_a_second"]:
         say(f"Stock-years a second in a group: GPU {rates['gpu']}, by cuML {rates['cuml']}, one core {rates['cpu']}.")
-    if (speeds := found["speeds"]) and speeds["file"]:
+    if (speeds := checkup["speeds"]) and speeds["file"]:
         say(f"backend='auto' now goes by these times, which are in {speeds['file']}.")
     elif speeds:
         say(f"These times could not be stored, so backend='auto' goes by its estimates: {speeds['error']}")
@@ -158,10 +173,10 @@ def doctor(
 ) -> None:
     """Show which backends work here and why. On a GPU, check and time it against the CPU, for auto to go by."""
     with plain_errors(as_json):
-        found = _examine(rows)
+        checkup = _examine(rows)
     if as_json:
-        typer.echo(json.dumps(found, indent=1))
+        typer.echo(json.dumps(checkup, indent=1))
     else:
-        _print(found)
-    if not all(stage["agrees"] for stage in found["stages"]):
+        _print(checkup)
+    if not all(stage["agrees"] for stage in checkup["stages"]):
         raise typer.Exit(SOME_FAILED)

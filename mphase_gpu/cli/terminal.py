@@ -13,10 +13,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import typer
 
+from ..report.told import StockReport
 from ..support.startup import lasting_imports
 from ..support.words import cause_of, listed
 
@@ -57,7 +58,10 @@ def plain_errors(as_json: bool) -> Iterator[None]:
 
 
 def pace(history: list[tuple[float, int]], total: int) -> str:
-    """From (seconds, stocks done) so far. Only the later half counts, which forgets the start and what was skipped."""
+    """Say the pace and the time left, from (seconds, stocks done) so far.
+
+    Only the later half counts, which forgets the start and what was skipped.
+    """
     now, done = history[-1]
     then, before = history[max(bisect_right(history, (now / 2, total)) - 1, 0)]
     if done == before or now == then:
@@ -91,8 +95,7 @@ def progress_bar(doing: str = "Decoding") -> Iterator[Callable[[int, int], None]
         yield update
 
 
-def say_commonest(stocks: list[dict[str, Any]], part: str, named: bool) -> None:
-    """``part`` is "notes" or "warnings"."""
+def say_commonest(stocks: list[StockReport], part: Literal["notes", "warnings"], named: bool) -> None:
     counts = Counter(line for stock in stocks for line in stock[part])
     owners = {line: stock["name"] for stock in stocks for line in stock[part]}
     for line, count in counts.most_common(MOST_LISTED if len(stocks) == 1 else 4):
@@ -102,7 +105,7 @@ def say_commonest(stocks: list[dict[str, Any]], part: str, named: bool) -> None:
         say(f"There are {len(counts) - 4:,} more {part}; --json gives them all.")
 
 
-def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
+def summarize(stocks: list[StockReport], out: Path) -> None:
     done = [stock for stock in stocks if not stock["error"]]
     if len(stocks) == 1 and done:
         say(
@@ -130,12 +133,12 @@ def summarize(stocks: list[dict[str, Any]], out: Path) -> None:
     if done and not has_files:
         say(f"Results: {out / 'summary.csv'}. mphase export {out} writes the other files from the store.")
     elif len(stocks) == 1 and done:
-        say(f"Results: {out / done[0]['folder'] / ('report.html' if 'report.html' in done[0]['files'] else '')}")
+        say(f"Results: {out / str(done[0]['folder']) / ('report.html' if 'report.html' in done[0]['files'] else '')}")
     elif len(stocks) > 1:
         say(f"Results: {out / 'index.html'} and {out / 'summary.csv'}")
 
 
-def complain(stocks: list[dict[str, Any]], concerns: list[str]) -> int:
+def complain(stocks: list[StockReport], concerns: list[str]) -> int:
     """Returns how many stocks failed."""
     failed = [stock for stock in stocks if stock["error"]]
     for stock in failed[:MOST_LISTED]:
@@ -147,7 +150,7 @@ def complain(stocks: list[dict[str, Any]], concerns: list[str]) -> int:
     return len(failed)
 
 
-def conclude(stocks: list[dict[str, Any]], concerns: list[str], out: Path, as_json: bool) -> None:
+def conclude(stocks: list[StockReport], concerns: list[str], out: Path, as_json: bool) -> None:
     failed = complain(stocks, concerns)
     if as_json:
         typer.echo(json.dumps({"out": str(out), "failed": failed, "warnings": concerns, "stocks": stocks}, indent=1))

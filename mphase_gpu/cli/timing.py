@@ -44,7 +44,7 @@ def in_ms(seconds: float) -> float:
 
 
 def timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
-    """Its result, and milliseconds."""
+    """The result of ``work``, and the milliseconds that it took."""
     work()  # the first time compiles
     began = time.perf_counter()
     return work(), in_ms(time.perf_counter() - began)

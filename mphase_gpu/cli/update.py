@@ -3,10 +3,11 @@
 import json
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from ..report.told import RegimeSummary, StockReport
 from ..support.startup import lasting_imports
 from ..support.words import phase_word
 from . import options as flag
@@ -70,7 +71,7 @@ def update(
 
 
 def _announce(
-    stocks: list[dict[str, Any]], warnings: list[str], regime: dict[str, Any] | None, out: Path, as_json: bool
+    stocks: list[StockReport], warnings: list[str], regime: RegimeSummary | None, out: Path, as_json: bool
 ) -> int:
     failed = complain(stocks, warnings)
     if as_json:
@@ -84,13 +85,13 @@ def _announce(
     return failed
 
 
-def _say_regime(regime: dict[str, Any]) -> None:
+def _say_regime(regime: RegimeSummary) -> None:
     for change in regime["changes"][-_MOST_CHANGES:]:
         before, after = (phase_word(change[end], regime["phases"]) for end in ("from_phase", "to_phase"))
         say(f"The market as a whole: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
 
 
-def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
+def _say_news(stocks: list[StockReport], out: Path) -> None:
     from ..report.findings import phase_name, risk_words
 
     for stock in stocks:
@@ -102,12 +103,14 @@ def _say_news(stocks: list[dict[str, Any]], out: Path) -> None:
                 phase_name(change[end], stock["phases"], stock["order_by"]) for end in ("from_phase", "to_phase")
             )
             say(f"{stock['name']}: {before} to {after} at {change['time']}, probability {change['probability']:.2f}")
-        if stock.get("volatility") and stock["new_rows"] and (changes or len(stocks) <= MOST_LISTED):
-            say(f"{stock['name']}: {risk_words(stock['volatility'], stock['value_at_risk'])}")
+        volatility, value_at_risk = stock.get("volatility"), stock.get("value_at_risk")
+        if volatility and value_at_risk is not None and stock["new_rows"] and (changes or len(stocks) <= MOST_LISTED):
+            say(f"{stock['name']}: {risk_words(volatility, value_at_risk)}")
     told = [stock | {"notes": stock["notes"] if stock["status"] == "waiting" else stock["news"]} for stock in stocks]
     say_commonest(told, "notes", named=len(stocks) > 1)
     say_commonest([stock for stock in stocks if not stock["error"]], "warnings", named=len(stocks) > 1)
-    statuses, changed = Counter(stock["status"] for stock in stocks), sum(bool(stock["changes"]) for stock in stocks)
+    statuses = Counter(stock["status"] for stock in stocks)
+    changed = sum(bool(stock["changes"]) for stock in stocks)
     counts = "; ".join(f"{statuses[status]:,} {meaning}" for status, meaning in _STATUSES.items() if statuses[status])
     say(f"{counts}. New rows: {sum(stock['new_rows'] for stock in stocks):,}. Stocks that changed phase: {changed:,}.")
     if statuses["refitted"] and (out / "replaced").exists():

@@ -80,7 +80,8 @@ def _with_bar_before(shard: Shard, stocks: np.ndarray, stored: Panel, first_give
     )
     if not is_early.any() or "close" not in stored:
         return stored
-    early, first_given = np.flatnonzero(is_early), first_given[is_early]
+    early = np.flatnonzero(is_early)
+    first_given = first_given[is_early]
     past = shard.rows.read_back(
         stocks[early],
         shard.rows.counts[stocks[early]],
@@ -95,11 +96,13 @@ def _with_bar_before(shard: Shard, stocks: np.ndarray, stored: Panel, first_give
 
 
 def _prepared(shard: Shard, stocks: np.ndarray, bars: Bars, rules: Rules) -> _Night:
-    recipes, series = shard.models.recipes(stocks), np.arange(len(bars.panel)) if shard.series else stocks
-    stored, resample = shard.tail.take(series), recipes[0].resample
+    recipes = shard.models.recipes(stocks)
+    series = np.arange(len(bars.panel)) if shard.series else stocks
+    stored = shard.tail.take(series)
+    resample = recipes[0].resample
     if not bars.is_table:
-        for stock, found in enumerate(extreme_warnings(bars.panel)):
-            bars.source_of(stock).warnings += found
+        for stock, sentences in enumerate(extreme_warnings(bars.panel)):
+            bars.source_of(stock).warnings += sentences
     bars = with_earlier_trades(
         stored.parts if resample else stored.bars, bars, [shard.stocks[at].last_trade for at in stocks]
     )
@@ -145,8 +148,10 @@ def _supply_rows(night: _Night) -> None:
     """A stock of the first release gets its rows from a whole history."""
     shard, layout, sources = night.shard, night.rows.layout, night.seam.bars.sources
     for at in [at for at, stock in enumerate(night.stocks) if not shard.stocks[stock].described]:
-        own, stock = night.stocks[at : at + 1], shard.stocks[night.stocks[at]]
-        old, new = shard.rows.read(own), night.rows.take([at]).on_host()
+        one_stock = night.stocks[at : at + 1]
+        stock = shard.stocks[night.stocks[at]]
+        old = shard.rows.read(one_stock)
+        new = night.rows.take([at]).on_host()
         if not layout.has_rows[at]:
             sources[at].fail(
                 "An earlier release stored this stock without its last price. Give its whole history once."
@@ -156,14 +161,18 @@ def _supply_rows(night: _Night) -> None:
         else:
             try:
                 whole = with_rows_supplied(
-                    old, new, decoder_input(new, shard.models.recipes(own)), stock, shard.rows.n_fitted[own[0]]
+                    old,
+                    new,
+                    decoder_input(new, shard.models.recipes(one_stock)),
+                    stock,
+                    shard.rows.n_fitted[one_stock[0]],
                 )
             except RevisedError as error:
                 sources[at].fail(error)
                 continue
             described = [name for name in ("return", "range", "volume", "trades", *stock.decoded) if name in new]
             stocks = list(shard.stocks)
-            stocks[own[0]] = replace(
+            stocks[one_stock[0]] = replace(
                 stock,
                 described=list(dict.fromkeys(described)),
                 has_prices="close" in night.seam.bars.panel,
@@ -173,8 +182,8 @@ def _supply_rows(night: _Night) -> None:
             night.shard = shard = replace(
                 shard,
                 stocks=stocks,
-                rows=shard.rows.rewritten(own, whole),
-                standing=rewound(shard, own, np.zeros(1, np.int64)),
+                rows=shard.rows.rewritten(one_stock, whole),
+                standing=rewound(shard, one_stock, np.zeros(1, np.int64)),
             )
             night.notes[at] = []
 
@@ -188,25 +197,31 @@ def _reconcile(night: _Night) -> None:
     past = shard.rows.read_back(
         stocks, counts, _SPREAD_ROWS, lambda old: old.layout.firsts(old.ticks) < first_ticks[overlapping]
     )
-    given, bar_ticks, later = rows.take(overlapping).on_host(), bar_ticks_of(shard.models.recipes(stocks)), []
+    given = rows.take(overlapping).on_host()
+    bar_ticks = bar_ticks_of(shard.models.recipes(stocks))
+    later = []
     for place, (at, stock) in enumerate(zip(overlapping.tolist(), stocks.tolist(), strict=True)):
-        old, new, n_online = past.take([place]), given.take([place]), counts[place] - shard.rows.n_fitted[stock]
+        old = past.take([place])
+        new = given.take([place])
+        n_online = counts[place] - shard.rows.n_fitted[stock]
         scale = 1.0 if shard.series else night.seam.scale[at]
         try:
-            found = reconciled(old, new, shard.stocks[stock], n_online, scale, bar_ticks[place], shard.is_intraday)
+            overlap = reconciled(old, new, shard.stocks[stock], n_online, scale, bar_ticks[place], shard.is_intraday)
         except RevisedError as error:
             sources[at].error = error  # which says more than a jump does
             later.append(new)
             continue
-        night.n_kept[at] -= found.n_dropped
-        night.notes |= {at: found.notes} if found.notes else {}
-        sources[at].warnings += found.warnings
-        later.append(found.rows)
+        night.n_kept[at] -= overlap.n_dropped
+        night.notes |= {at: overlap.notes} if overlap.notes else {}
+        sources[at].warnings += overlap.warnings
+        later.append(overlap.rows)
     night.rows = rows.replacing(overlapping, side_by_side(later))
 
 
 def _check_times(night: _Night, rules: Rules) -> None:
-    shard, bars, rows = night.shard, night.seam.bars, night.rows.only(())
+    shard = night.shard
+    bars = night.seam.bars
+    rows = night.rows.only(())
     new = rows.select(rows.ticks > rows.layout.spread(night.last_ticks))
     for at, jumps in leaps(shard, night.stocks, new, night.last_ticks).items():
         _refuse_jumps(bars, at, jumps, rules)
@@ -221,19 +236,20 @@ def _check_times(night: _Night, rules: Rules) -> None:
 
 
 def changes_among(rows: Panel, present: np.ndarray, since: np.ndarray) -> list[list[Change]]:
-    """For each stock, the changes from its ``present`` phase among its rows from the tick ``since`` on."""
+    """Each stock's changes from its ``present`` phase, among its rows from the tick ``since`` on."""
     rows = rows.select(rows.ticks >= rows.layout.spread(since))
     runs, of_stocks = runs_of(rows.layout, rows[PHASE])
-    before, found = of_stocks.previous(runs.phase, present), [list[Change]() for _ in present]
+    before = of_stocks.previous(runs.phase, present)
+    by_stock = [list[Change]() for _ in present]
     for phase in np.unique(runs.phase[runs.phase != before]).tolist():
         turns = np.flatnonzero((runs.phase != before) & (runs.phase == phase))
         chances = values_at(rows[chance_name(phase)], runs.start[turns]).round(4).tolist()
         for turn, stock, chance in zip(turns, of_stocks.owners(turns), chances, strict=True):
             tick = int(rows.ticks[runs.start[turn]])
-            found[stock].append(
+            by_stock[stock].append(
                 {"tick": tick, "from_phase": int(before[turn]), "to_phase": phase, "probability": chance}
             )
-    return [sorted(changes, key=lambda change: change["tick"]) for changes in found]
+    return [sorted(changes, key=lambda change: change["tick"]) for changes in by_stock]
 
 
 def _has_other_tail(night: _Night) -> np.ndarray:
@@ -250,16 +266,16 @@ def _has_other_tail(night: _Night) -> np.ndarray:
 
 
 def _appended(night: _Night, rules: Rules) -> tuple[Shard, dict[int, Update]]:
-    shard, sources, layout = with_phases(night.shard), night.seam.bars.sources, night.rows.layout
+    shard = with_phases(night.shard)
+    sources = night.seam.bars.sources
+    layout = night.rows.layout
     is_changed = layout.has_rows | _has_other_tail(night) | np.isin(np.arange(len(sources)), list(night.notes))
     if not len(changed := np.flatnonzero(is_changed & [not source.error for source in sources])):
         return night.shard, {}
-    stocks, n_kept, rows, counts = (
-        night.stocks[changed],
-        night.n_kept[changed],
-        night.rows.take(changed),
-        shard.rows.counts,
-    )
+    stocks = night.stocks[changed]
+    n_kept = night.n_kept[changed]
+    rows = night.rows.take(changed)
+    counts = shard.rows.counts
     scales = np.ones(len(stocks)) if shard.series else night.seam.scale[changed]
     price_scales = scales * [shard.stocks[stock].price_scale for stock in stocks]
     if PRICE in rows and (price_scales != 1).any():
@@ -269,7 +285,9 @@ def _appended(night: _Night, rules: Rules) -> tuple[Shard, dict[int, Update]]:
     rows = labelled_online(shard, stocks, n_kept, rows, rules.settings, rules.backend)
     changes = changes_among(rows, shard.standing.phase[stocks], night.last_ticks[changed] + (n_kept == counts[stocks]))
 
-    all_stocks, updates, n_new = list(shard.stocks), {}, (n_kept + rows.layout.lengths - counts[stocks]).tolist()
+    all_stocks = list(shard.stocks)
+    updates = {}
+    n_new = (n_kept + rows.layout.lengths - counts[stocks]).tolist()
     is_doubted = np.array([night.seam.is_ambiguous.any()]) if shard.series else night.seam.is_ambiguous
     for place, (at, stock) in enumerate(zip(changed.tolist(), stocks.tolist(), strict=True)):
         old, source = all_stocks[stock], sources[at]

@@ -50,15 +50,18 @@ def by_time(state: State, panels: Iterable[Panel], name: str, blank: float) -> t
 
     ``panels`` are the rows of each shard, on the host. Stocks come in the order of ``state.places``.
     """
-    clock, panels = MarketClock(state.shards), list(panels)
-    own_ticks, used = [np.asarray(clock.of(rows.clock).ticks) for rows in panels], [np.empty(0, np.int64)]
+    clock = MarketClock(state.shards)
+    panels = list(panels)
+    own_ticks = [np.asarray(clock.of(rows.clock).ticks) for rows in panels]
+    used = [np.empty(0, np.int64)]
     for rows, ticks in zip(panels, own_ticks, strict=True):
         is_used = np.zeros(len(ticks), bool)
         is_used[rows.places] = True
         used.append(ticks[is_used])
     times = np.unique(np.concatenate(used))
     grid = np.full((len(state.places), len(times)), blank, panels[0][name].dtype if panels else float)
-    lines, first = np.argsort(state.order), 0
+    lines = np.argsort(state.order)
+    first = 0
     for rows, ticks in zip(panels, own_ticks, strict=True):
         cells = np.searchsorted(times, ticks).take(rows.places)
         cells += rows.layout.spread(len(times) * lines[first : (first := first + len(rows))])
@@ -75,7 +78,8 @@ def as_times(ticks: np.ndarray, zones: Sequence[str]) -> pd.Index:
 
 def are_current(state: State) -> np.ndarray:
     """(stocks,): whether each has a row near the market's last, as one that was delisted has not."""
-    last, steps = state.of_all("last_tick"), state.of_all("last_tick") - state.of_all("first_tick")
+    last = state.of_all("last_tick")
+    steps = state.of_all("last_tick") - state.of_all("first_tick")
     is_timed = np.array([place.shard.zone != NUMBERED for place in state.places.values()], bool)
     patience = np.maximum(_LONG_AGO, 3 * steps // np.maximum(state.of_all("n_labelled"), 1))
     return ~is_timed | (last >= last[is_timed].max(initial=-(2**62)) - patience)

@@ -40,7 +40,8 @@ def _on_stored_days(shard: Shard, stocks: np.ndarray, bars: Bars) -> Bars:
         ticks = np.where(usual > 0, given.ticks, ticks)
     stored = shard.rows.read(stocks, names=())
     for at in range(len(given)):
-        rows, old = given.layout.rows(at), stored.layout.rows(0 if bars.series else at)
+        rows = given.layout.rows(at)
+        old = stored.layout.rows(0 if bars.series else at)
         days = stored.clock.days[stored.places[old]]
         places = np.minimum(np.searchsorted(days, dates[rows]), len(days) - 1)
         ticks[rows] = np.where(days[places] == dates[rows], stored.ticks[old][places], ticks[rows])
@@ -50,8 +51,9 @@ def _on_stored_days(shard: Shard, stocks: np.ndarray, bars: Bars) -> Bars:
 
 
 def conformed(shard: Shard, stocks: np.ndarray, bars: Bars) -> Bars:
-    """On the shard's clock and device. A stock whose bars cannot follow its stored ones has failed."""
-    recipes, given = shard.models.recipes(stocks), bars.panel
+    """The bars on the shard's clock and device. A stock whose bars cannot follow its stored ones has failed."""
+    recipes = shard.models.recipes(stocks)
+    given = bars.panel
     try:
         bars = as_fitted(bars, shard.series) if shard.series else bars
         are_days = not (shard.is_intraday or recipes[0].resample or NUMBERED in (shard.zone, given.clock.zone))
@@ -80,22 +82,24 @@ def conformed(shard: Shard, stocks: np.ndarray, bars: Bars) -> Bars:
 
 
 def leaps(shard: Shard, stocks: np.ndarray, new: Panel, last_ticks: np.ndarray) -> dict[int, list[str]]:
-    """By place among ``stocks``: sentences on times that jump as a mistyped year does."""
-    before, found = new.layout.previous(new.ticks, last_ticks), dict[int, list[str]]()
+    """Sentences on times that jump as a mistyped year does, by place among ``stocks``."""
+    before = new.layout.previous(new.ticks, last_ticks)
+    sentences = dict[int, list[str]]()
     longest = np.maximum(_LEAP, 5 * bar_ticks_of(shard.models.recipes(stocks)))
     for row in np.flatnonzero(new.ticks - before > new.layout.spread(longest)):
         span = " to ".join(moment(tick, shard.zone, shard.is_intraday) for tick in (before[row], new.ticks[row]))
-        found.setdefault(int(new.layout.owners(np.asarray(row))), []).append(
+        sentences.setdefault(int(new.layout.owners(np.asarray(row))), []).append(
             f"The time jumps from {span}, which looks like a mistyped year."
         )
-    return found
+    return sentences
 
 
 def gap_warnings(shard: Shard, stocks: np.ndarray, new: Panel, last_ticks: np.ndarray) -> dict[int, str]:
-    """By place among ``stocks``. ``new`` has the rows after the last stored ones."""
+    """A sentence on each gap between the stored rows and the ``new`` ones, by place among ``stocks``."""
     if shard.zone == NUMBERED:
         return {}
-    days, tail = new.clock.days[new.places], shard.tail.bars.take(stocks)
+    days = new.clock.days[new.places]
+    tail = shard.tail.bars.take(stocks)
     before = new.layout.previous(days, Clock(last_ticks, shard.zone).days)
     skips = np.flatnonzero(days - before > 1)
     skips_weekday = np.busday_count(*(each.astype("datetime64[D]") for each in (before[skips] + 1, days[skips]))) > 0
@@ -105,15 +109,16 @@ def gap_warnings(shard: Shard, stocks: np.ndarray, new: Panel, last_ticks: np.nd
     flagged = np.unique(new.layout.owners(skips[skips_weekday | is_restless[new.layout.owners(skips)]]))
     if not len(flagged):
         return {}
-    reach, found = _ROWS_FOR_THE_CALENDAR[shard.is_intraday], {}
+    reach, sentences = _ROWS_FOR_THE_CALENDAR[shard.is_intraday], {}
     stored = shard.rows.read(stocks[flagged], np.maximum(shard.rows.counts[stocks[flagged]] - reach, 0), names=())
-    stored_days, lengths = stored.clock.days[stored.places], bar_ticks_of(shard.models.recipes(stocks)) / TICKS_A_DAY
+    stored_days = stored.clock.days[stored.places]
+    lengths = bar_ticks_of(shard.models.recipes(stocks)) / TICKS_A_DAY
     for at, stock in enumerate(flagged.tolist()):
         rows = new.layout.rows(stock)
         if (row := first_gap(stored_days[stored.layout.rows(at)], days[rows], lengths[stock])) is not None:
             ends = np.append(last_ticks[stock], new.ticks[rows])[row : row + 2]
             span = " and ".join(moment(tick, shard.zone, shard.is_intraday) for tick in ends)
-            found[stock] = (
+            sentences[stock] = (
                 f"There are no rows between {span}. If some were missed, give their file, or the whole history."
             )
-    return found
+    return sentences

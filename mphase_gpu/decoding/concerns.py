@@ -7,7 +7,7 @@ import numpy as np
 from ..backends.records import Array
 from ..estimator.frames import namespace
 from ..estimator.mistakes import eras_at
-from ..estimator.results import Runs
+from ..estimator.results import Segments
 from ..market.moves import SPAN
 from ..market.preparation import Prepared
 from ..panel.clock import NUMBERED
@@ -19,11 +19,14 @@ _LEVEL_CORRELATION = 0.98
 Sentences = list[list[str]]
 
 
-def runs_of(layout: Layout, phases: Array) -> tuple[Runs, Layout]:
+def runs_of(layout: Layout, phases: Array) -> tuple[Segments, Layout]:
     """The runs of one phase in the flat rows, on the host; and the runs of each stock. Blank rows are in none."""
     starts = layout.changes(phases)
-    found, stops = values_at(phases, starts).astype(np.int64), layout.runs(starts).stops
-    return Runs(starts[found >= 0], stops[found >= 0], found[found >= 0]), layout.of_rows(starts[found >= 0])
+    run_phases = values_at(phases, starts).astype(np.int64)
+    stops = layout.runs(starts).stops
+    return Segments(starts[run_phases >= 0], stops[run_phases >= 0], run_phases[run_phases >= 0]), layout.of_rows(
+        starts[run_phases >= 0]
+    )
 
 
 def _variances(values: Array, layout: Layout) -> np.ndarray:
@@ -42,19 +45,20 @@ def _levels(rows: Panel, names: list[str]) -> Sentences:
         < allowed * _variances(values, layout)
         for name, values in rows.columns.items()
     }
-    found: Sentences = [[] for _ in range(len(rows))]
+    sentences: Sentences = [[] for _ in range(len(rows))]
     for stock in np.flatnonzero(np.any(list(wanders.values()), axis=0)):
         wandering = [repr(name) for name in names if wanders[name][stock]]
-        found[stock].append(
+        sentences[stock].append(
             f"{', '.join(wandering[:6])}: the values wander as price levels do, so the phases will mostly mark high "
             "and low stretches. If these are prices, decode their returns instead (leave out --columns)."
         )
-    return found
+    return sentences
 
 
 def _shares_of_the_clock(rows: Panel, phases: Array) -> tuple[np.ndarray, np.ndarray]:
     """(S,) each: the share of the labels' variance that the half hour of the day explains, and the days."""
-    cells, labels = rows.cells, namespace(phases).maximum(phases, 0)
+    cells = rows.cells
+    labels = namespace(phases).maximum(phases, 0)
     slots = cells.stocks.spread(HALF_HOURS * np.arange(len(rows))) + cells.half_hour
     counts, sums = (
         np.bincount(slots, cells.rows.sums(each), HALF_HOURS * len(rows)).reshape(len(rows), -1)
@@ -68,45 +72,48 @@ def _shares_of_the_clock(rows: Panel, phases: Array) -> tuple[np.ndarray, np.nda
 
 def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) -> Sentences:
     rows, recipes = prepared.rows, prepared.recipes
-    found = _levels(rows, recipes[0].columns) if recipes[0].columns else [[] for _ in recipes]
+    sentences = _levels(rows, recipes[0].columns) if recipes[0].columns else [[] for _ in recipes]
     if is_intraday:
         explained, n_days = _shares_of_the_clock(rows, phases)
         # Chance alone explains 1 / days, and in a short series easily twice that.
         for stock in np.flatnonzero(explained >= _CLOCK_SHARE + 1.5 / n_days).tolist():
             advice = "" if recipes[stock].profile else " Add --deseasonalize to see what is unusual for the hour."
-            found[stock].append(
+            sentences[stock].append(
                 f"The phases largely follow the time of day, which explains {explained[stock]:.0%} of their "
                 f"variation.{advice}"
             )
     runs, of_stocks = runs_of(rows.layout, phases)
     for stock, recipe in enumerate(recipes):
-        at, own = rows.layout.rows(stock), of_stocks.rows(stock)
-        own_runs = Runs(runs.start[own] - at.start, runs.stop[own] - at.start, runs.phase[own])
+        at = rows.layout.rows(stock)
+        stock_runs = of_stocks.rows(stock)
+        own_runs = Segments(runs.start[stock_runs] - at.start, runs.stop[stock_runs] - at.start, runs.phase[stock_runs])
         if rows.clock.zone != NUMBERED:
-            found[stock] += eras_at(own_runs, rows.ticks[at].view("datetime64[ns]"), len(recipe.features or ()))
+            sentences[stock] += eras_at(own_runs, rows.ticks[at].view("datetime64[ns]"), len(recipe.features or ()))
         # Over years, volume drifts so far that it can split the series into a before and an after.
         if (
             "volume" in (recipe.features or ())
             and not is_intraday
             and 1 < len(own_runs.phase) < 1 + (at.stop - at.start) / 250
         ):
-            found[stock].append(
+            sentences[stock].append(
                 "With so few switches, the phases may mark a slow drift in volume. For volatility alone, add "
                 "--columns return."
             )
-    return found
+    return sentences
 
 
 def notes_on_spans(prepared: Prepared) -> Sentences:
-    rows, found = prepared.rows, [list[str]() for _ in prepared.recipes]
+    rows = prepared.rows
+    notes = [list[str]() for _ in prepared.recipes]
     if SPAN not in rows or not prepared.recipes[0].uses_spans:
-        return found
-    n_stale, n_long = rows.layout.sums(rows[SPAN] == 0), rows.layout.sums(rows[SPAN] > 1)
+        return notes
+    n_stale = rows.layout.sums(rows[SPAN] == 0)
+    n_long = rows.layout.sums(rows[SPAN] > 1)
     for stock in np.flatnonzero(n_stale):
-        found[stock].append(
+        notes[stock].append(
             f"{n_stale[stock]:,} unchanged closes, in a halt or among many others, were taken as no evidence. Each "
             "has the phase of the row before."
         )
     for stock in np.flatnonzero(n_long):
-        found[stock].append(f"{n_long[stock]:,} returns are of several days, and were scaled to the size of one day's.")
-    return found
+        notes[stock].append(f"{n_long[stock]:,} returns are of several days, and were scaled to the size of one day's.")
+    return notes

@@ -37,7 +37,8 @@ class StockFit(NamedTuple):
 
 def tables_of(prepared: Prepared) -> list[Table]:
     """What the decoder sees of each stock."""
-    live, by_columns = prepared.rows.select(is_evidence(prepared.rows, prepared.recipes)), defaultdict(list)
+    live = prepared.rows.select(is_evidence(prepared.rows, prepared.recipes))
+    by_columns = defaultdict(list)
     for stock, recipe in enumerate(prepared.recipes):
         by_columns[tuple(recipe.features or ())].append(stock)
     tables: dict[int, Table] = {}
@@ -70,7 +71,9 @@ def for_every_row(rows: Panel, is_live: np.ndarray, of_live: Columns) -> Columns
 
 
 def _labelled(prepared: Prepared, fits: Sequence[Fit]) -> Panel:
-    rows, xp, n_phases = prepared.rows, namespace(fits[0].labels), max(fit.n_phases for fit in fits)
+    rows = prepared.rows
+    xp = namespace(fits[0].labels)
+    n_phases = max(fit.n_phases for fit in fits)
     phases = beside(rows.like, xp.concatenate([fit.labels for fit in fits]))
     chances = beside(rows.like, xp.concatenate([_chances(fit, n_phases) for fit in fits], axis=1))
     labels = for_every_row(rows, is_evidence(rows, prepared.recipes), label_columns(phases, list(chances)))
@@ -86,11 +89,14 @@ def row_count(source: Provenance, used: int, n_blank: int, names: list[str], is_
 
 def _shard(prepared: Prepared, fits: Sequence[StockFit], is_intraday: bool) -> Shard:
     rows = _labelled(prepared, [each.record.fit for each in fits])
-    concerns, notes = concerns_about_phases(prepared, rows[PHASE], is_intraday), notes_on_spans(prepared)
-    lengths, n_blank = rows.layout.lengths.tolist(), rows.layout.sums(rows[PHASE] < 0).tolist()
+    concerns = concerns_about_phases(prepared, rows[PHASE], is_intraday)
+    notes = notes_on_spans(prepared)
+    lengths = rows.layout.lengths.tolist()
+    n_blank = rows.layout.sums(rows[PHASE] < 0).tolist()
     stocks, models = [], []
     for at, (source, recipe, (record, doubts)) in enumerate(zip(prepared.sources, prepared.recipes, fits, strict=True)):
-        names, is_merged = recipe.features or [], bool(recipe.resample or source.traded)
+        names = recipe.features or []
+        is_merged = bool(recipe.resample or source.traded)
         model = StockModel.of(record, recipe)
         # Rows that came from the host go back there, and the models with them.
         is_astray = on_device(record.fit.labels) and not on_device(rows.like)
@@ -150,18 +156,19 @@ def shards_of(prepared: Prepared, fits: Sequence[StockFit | Exception]) -> Itera
 def decode(many: Sequence[Prepared], backend: Backend, settings: Settings) -> list[Shard]:
     """The stocks of all are fitted together, and those of a kind share a shard."""
 
-    def fit_of(found: Fitted | Exception) -> StockFit | Exception:
-        if isinstance(found, Exception):
-            return found
-        doubts, mistakes = concerns_about(settings, found.table, found.fit)
+    def fit_of(outcome: Fitted | Exception) -> StockFit | Exception:
+        if isinstance(outcome, Exception):
+            return outcome
+        doubts, mistakes = concerns_about(settings, outcome.table, outcome.fit)
         return StockFit(
-            Record(found.fit, Container(), found.table.names, backend.name, imputer=found.imputer), doubts + mistakes
+            Record(outcome.fit, Container(), outcome.table.names, backend.name, imputer=outcome.imputer),
+            doubts + mistakes,
         )
 
     fits = defaultdict[int, list[StockFit | Exception]](list)
     tables = ((at, table) for at, prepared in enumerate(many) for table in tables_of(prepared))
-    for at, found in fit_tables(backend, settings, tables):
-        fits[at].append(fit_of(found))
+    for at, fitted in fit_tables(backend, settings, tables):
+        fits[at].append(fit_of(fitted))
     kinds = defaultdict[object, list[Shard]](list)
     for at, prepared in enumerate(many):
         for shard in shards_of(prepared, fits.pop(at)):

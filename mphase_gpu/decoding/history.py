@@ -11,7 +11,7 @@ import pandas as pd
 from ..estimator.decoder import PhaseDecoder, record_of, with_record
 from ..estimator.frames import Container
 from ..estimator.groups import fresh_copy
-from ..estimator.results import Runs, runs
+from ..estimator.results import Segments, runs
 from ..market.bars import PRICE
 from ..market.daily_shape import without_daily_shape
 from ..market.forecasting.variance import PLANS, every_forecast
@@ -29,8 +29,12 @@ SURE = 0.9  # a probability
 
 
 def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder:
-    """With the labels of its fit. Its rows are those that the fit saw, so none in which the price did not trade."""
-    (record, recipe), rows = shard.models.each[stock], shard.rows.fitted.take([stock]).on_host()
+    """A stock's model, with the labels of its fit.
+
+    Its rows are those that the fit saw, so none in which the price did not trade.
+    """
+    record, recipe = shard.models.each[stock]
+    rows = shard.rows.fitted.take([stock]).on_host()
     rows = rows.select(is_evidence(rows, [recipe]))
     chances = np.stack([rows[chance_name(phase)] for phase in range(record.fit.n_phases)], dtype=np.float32)
     fit = replace(record.fit, labels=np.array(rows[PHASE]), probabilities=chances if record.fit.model else None)
@@ -86,7 +90,7 @@ class History:
 
     @property
     def returns(self) -> np.ndarray | None:
-        """Of the close, with their daily shape."""
+        """The returns of the close, with their daily shape."""
         return plain_returns(self.rows) if self.stock.described else None
 
     @cached_property
@@ -103,7 +107,7 @@ class History:
         return sum(int(np.count_nonzero((line >= SURE) & (self.phases >= 0))) for line in lines)
 
     @cached_property
-    def runs(self) -> Runs:
+    def runs(self) -> Segments:
         return runs(self.phases, np.array([0, len(self.phases)]))
 
     @property
@@ -111,10 +115,10 @@ class History:
         return int(np.count_nonzero(np.diff(self.runs.phase)))
 
     @cached_property
-    def present_runs(self) -> Runs:
+    def present_runs(self) -> Segments:
         """The last runs that have one phase. Only a row with a blank can part them."""
         first = np.flatnonzero(np.diff(self.runs.phase, prepend=-1))[-1]
-        return Runs(*(part[first:] for part in self.runs))
+        return Segments(*(part[first:] for part in self.runs))
 
     @property
     def last_probabilities(self) -> np.ndarray:
@@ -126,7 +130,8 @@ class History:
 
     def past_bounds(self) -> np.ndarray:
         """(rows,): the value at risk that was forecast after each row; NaN before the forecast's first row."""
-        first, n_rows = int(self.shard.standing.risk_first_row[self.place]), len(self.phases)
+        first = int(self.shard.standing.risk_first_row[self.place])
+        n_rows = len(self.phases)
         rows = self.rows.only(RISK_COLUMNS).cut(np.zeros(1, np.int64), first, np.array([n_rows]))
-        found = every_forecast(rows, np.array([self.recipe.bar_ticks]), PLANS[self.shard.is_intraday], 1, LEVEL)
-        return np.append(np.full(first, np.nan), found["value_at_risk"])
+        forecasts = every_forecast(rows, np.array([self.recipe.bar_ticks]), PLANS[self.shard.is_intraday], 1, LEVEL)
+        return np.append(np.full(first, np.nan), forecasts["value_at_risk"])

@@ -38,7 +38,10 @@ class StockModel(NamedTuple):
         return cls(replace(record, fit=fit, container=Container(), preparation=None), recipe)
 
     def entries(self) -> Entries:
-        """In the terms of a saved model, on the host. The daily shape stays in arrays, which are quick to read."""
+        """The model in the terms of a saved model, on the host.
+
+        The daily shape stays in arrays, which are quick to read.
+        """
         profile = {f"profile.{name}": sizes for name, sizes in (self.recipe.profile or {}).items()}
         return record_entries(self.record) | {"preparation": replace(self.recipe, profile=None).to_dict()} | profile
 
@@ -75,7 +78,7 @@ def _shape(stock: int, model: StockModel) -> object:
 
 
 class Models:
-    """They come from a function, since a store reads them only when they are first needed."""
+    """A shard's fitted models. They come from a function, since a store reads them only when they are first needed."""
 
     def __init__(self, load: Callable[[], list[StockModel]], file: Any = None) -> None:
         self._load, self.file = load, file
@@ -97,20 +100,20 @@ class Models:
     @cached_property
     def _stacked(self) -> tuple[list[_Stack], np.ndarray, np.ndarray]:
         """The stacks; and (S,) each stock's stack and its place there. The paper's method has no model to stack."""
-        by_shape, stacks = defaultdict[object, list[int]](list), list[_Stack]()
+        by_shape = defaultdict[object, list[int]](list)
+        stacks = list[_Stack]()
         for stock, model in enumerate(self.each):
             if model.record.fit.model:
                 by_shape[_shape(stock, model)].append(stock)
         which, places = np.full((2, len(self.each)), -1)
         for stocks in by_shape.values():
             records = [self.each[stock].record for stock in stocks]
-            which[stocks], places[stocks] = len(stacks), np.arange(len(stocks))
-            scaler, model = (
-                stacked([own.fit.scaler for own in records]),
-                stacked([online_model(own) for own in records]),
-            )
+            which[stocks] = len(stacks)
+            places[stocks] = np.arange(len(stocks))
+            scaler = stacked([record.fit.scaler for record in records])
+            model = stacked([online_model(record) for record in records])
             stacks.append(
-                _Stack(GroupFilter(scaler, records[0].fit.lags, model), stacked([own.imputer for own in records]))
+                _Stack(GroupFilter(scaler, records[0].fit.lags, model), stacked([record.imputer for record in records]))
             )
         return stacks, which, places
 
@@ -122,24 +125,28 @@ class Models:
         The rows are of ``stocks``, and are all evidence. Each stock's first ``n_held`` are only lags. ``last`` is
         (stocks, n_phases), the probabilities of the row before the next; NaN starts afresh.
         """
-        (stacks, which, places), layout = self._stacked, Layout(rows.layout.lengths - n_held)
+        stacks, which, places = self._stacked
+        layout = Layout(rows.layout.lengths - n_held)
         backend: Backend = get_backend("cuda") if on_device(rows.like) else host_backend(backend_name)
         result = namespace(rows.like).zeros((n_phases, layout.n_rows), dtype=np.float64)
         for number, stack in enumerate(stacks):
-            if not len(own := np.flatnonzero((which[stocks] == number) & layout.has_rows)):
+            if not len(in_stack := np.flatnonzero((which[stocks] == number) & layout.has_rows)):
                 continue
-            members, part, k = places[stocks[own]], rows.take(own), stack.filter.model.n_phases
-            chain, bounds = take(stack.filter.model.chain, members), np.append(0, part.layout.stops)
+            members = places[stocks[in_stack]]
+            part = rows.take(in_stack)
+            k = stack.filter.model.n_phases
+            chain = take(stack.filter.model.chain, members)
+            bounds = np.append(0, part.layout.stops)
             ahead = np.where(
-                np.isnan(last[own, :1]), chain.initial, (last[own, :k, None] * chain.transition).sum(axis=1)
+                np.isnan(last[in_stack, :1]), chain.initial, (last[in_stack, :k, None] * chain.transition).sum(axis=1)
             )
             with backend.session(rows.like):
-                values = decoder_input(part, self.recipes(stocks[own]))
+                values = decoder_input(part, self.recipes(stocks[in_stack]))
                 if stack.imputer:
-                    series = [values[part.layout.rows(at)] for at in range(len(own))]
+                    series = [values[part.layout.rows(at)] for at in range(len(in_stack))]
                     values = backend.xp.concatenate(
-                        filled(backend, series, apart(take(stack.imputer, members), len(own)))
+                        filled(backend, series, apart(take(stack.imputer, members), len(in_stack)))
                     )
-                found = stack.filter.run(backend, members, values, bounds, n_held[own], ahead)
-            result[:k, beside(result, rows_of_spans(layout.starts[own], layout.stops[own]))] = found.T
+                passed = stack.filter.run(backend, members, values, bounds, n_held[in_stack], ahead)
+            result[:k, beside(result, rows_of_spans(layout.starts[in_stack], layout.stops[in_stack]))] = passed.T
         return result

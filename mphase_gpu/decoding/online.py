@@ -30,8 +30,8 @@ def _last_chances(shard: Shard, stocks: np.ndarray, n_kept: np.ndarray, past: Pa
         again = stocks[is_smoothed]
         rows = shard.rows.read(again, np.maximum(n_kept[is_smoothed] - _FORGOTTEN, 0), n_kept[is_smoothed])
         rows = rows.select(is_evidence(rows, shard.models.recipes(again)))
-        found = shard.models.filtered(backend, again, rows, 0 * again, np.full((len(again), k), np.nan), k)
-        chances[is_smoothed] = np.transpose([rows.layout.lasts(line, np.nan) for line in found])
+        passed = shard.models.filtered(backend, again, rows, 0 * again, np.full((len(again), k), np.nan), k)
+        chances[is_smoothed] = np.transpose([rows.layout.lasts(line, np.nan) for line in passed])
     return chances
 
 
@@ -49,22 +49,27 @@ def _have_blanks(rows: Panel, recipes: list[Recipe], fills_cells: bool) -> Array
 def _last_runs(past: Panel) -> tuple[np.ndarray, np.ndarray]:
     """(stocks,) each: the last phase among ``past``, and the rows since it began, as far as those show it."""
     labelled = np.flatnonzero(past[PHASE] >= 0)
-    layout, phases = past.layout.of_rows(labelled), past[PHASE][labelled]
+    layout = past.layout.of_rows(labelled)
+    phases = past[PHASE][labelled]
     starts = layout.changes(phases)
     return layout.lasts(phases), past.layout.stops - layout.of_rows(starts).lasts(labelled[starts])
 
 
 def _phases(layout: Layout, chances: Array, is_blank: Array, runs: tuple[np.ndarray, np.ndarray], hold: Hold) -> Array:
-    """Only a stock in which some row would leave the present phase needs its rows gone through one by one."""
-    xp, (present, lengths) = namespace(chances), runs
+    """The online label of each row.
+
+    Only a stock in which some row would leave the present phase needs its rows gone through one by one.
+    """
+    xp = namespace(chances)
+    present, lengths = runs
     phases = xp.argmax(chances, axis=0).astype(np.int16)
     if not hold.is_loose:
         leaves = by_runs((phases != beside(phases, layout.spread(present))) & ~is_blank)
         for stock in layout.flagged(leaves).tolist():
             rows = layout.rows(stock)
-            own = np.where(to_host(is_blank[rows])[:, None], np.nan, to_host(chances[:, rows]).T)
+            row_chances = np.where(to_host(is_blank[rows])[:, None], np.nan, to_host(chances[:, rows]).T)
             run = int(present[stock]), int(lengths[stock])
-            phases[rows] = beside(phases, labels_after(get_backend("numpy"), run, own, hold))
+            phases[rows] = beside(phases, labels_after(get_backend("numpy"), run, row_chances, hold))
     return xp.where(is_blank, np.int16(-1), phases)
 
 
@@ -75,12 +80,10 @@ def labelled_online(
 
     The paper's method labels no new rows, so there they get no phase.
     """
-    recipes, k, xp, everyone = (
-        shard.models.recipes(stocks),
-        shard.n_chances,
-        namespace(night.like),
-        np.arange(len(stocks)),
-    )
+    recipes = shard.models.recipes(stocks)
+    k = shard.n_chances
+    xp = namespace(night.like)
+    everyone = np.arange(len(stocks))
     if not settings.refine:
         none = xp.zeros((k, night.layout.n_rows), dtype=np.float64)
         return night.with_columns(
@@ -90,8 +93,10 @@ def labelled_online(
     past = shard.rows.read_back(
         stocks, n_kept, wanted, lambda rows: rows.layout.sums(is_evidence(rows, recipes) & (rows[PHASE] >= 0)) >= wanted
     )
-    last, is_live = _last_chances(shard, stocks, n_kept, past, backend), is_evidence(night, recipes)
-    past_live, live = past.select(is_evidence(past, recipes)), night.select(is_live)
+    last = _last_chances(shard, stocks, n_kept, past, backend)
+    is_live = is_evidence(night, recipes)
+    past_live = past.select(is_evidence(past, recipes))
+    live = night.select(is_live)
     lags = past_live.only(night.columns).cut(
         everyone, past_live.layout.lengths - settings.lags, past_live.layout.lengths
     )

@@ -50,20 +50,23 @@ def _rounding(close: np.ndarray) -> np.ndarray:
 
 
 def _revisions(old: Panel, new: Panel, stock: Stock) -> dict[str, np.ndarray]:
-    """For each column, the stored rows that have changed. Scaling all prices alike is no change."""
+    """The stored rows that have changed, in each column. Scaling all prices alike is no change."""
     # The last stored bar may have been unfinished, and the first given one cut short.
     places = _places(old.ticks[:-1], new.ticks)
-    shared, places = np.flatnonzero(places >= 0), places[places >= 0]
-    found = {}
+    shared = np.flatnonzero(places >= 0)
+    places = places[places >= 0]
+    revisions = {}
     for name in stock.decoded:
         moved = np.abs(new[name][places[1:]] - old[name][shared[1:]]) > _TOLERANCE * np.nanstd(old[name])
-        found[name] = shared[1:][moved & (np.diff(places) == 1)]  # a return changes when a missed row comes before it
+        revisions[name] = shared[1:][
+            moved & (np.diff(places) == 1)
+        ]  # a return changes when a missed row comes before it
     if stock.has_prices:  # prices are rounded anew when they are scaled, which moves a return by a known amount
         before, now = old[PRICE][shared], new[PRICE][places]
         allowed = _TOLERANCE * np.nanstd(np.diff(np.log(old[PRICE]))) + _rounding(before) + _rounding(now)
-        found["return"] = shared[1:][np.abs(np.diff(np.log(now / before))) > allowed[1:]]
-        found.pop("range", None)
-    return found
+        revisions["return"] = shared[1:][np.abs(np.diff(np.log(now / before))) > allowed[1:]]
+        revisions.pop("range", None)
+    return revisions
 
 
 def _last_row_differs(old: Panel, new: Panel, stock: Stock, is_scaled: bool) -> bool:
@@ -84,7 +87,8 @@ def _with_later_rows(old: Panel, new: Panel, first: int, bar_ticks: int, price_s
         return end_to_end([rows, later])
     # A late file changes the return of the row after it.
     later = later.with_columns(later.columns | {PRICE: later[PRICE] * price_scale})
-    whole, seam = end_to_end([_rows(old.only(new.columns), 0, first), rows, later]), first + rows.layout.n_rows
+    whole = end_to_end([_rows(old.only(new.columns), 0, first), rows, later])
+    seam = first + rows.layout.n_rows
     if seam not in session_openings(whole, np.array([bar_ticks])):
         whole["return"][seam] = np.log(whole[PRICE][seam] / whole[PRICE][seam - 1])
     return _rows(
@@ -122,7 +126,8 @@ def reconciled(
             first = revised[0][0]
             notes = [f"These rows settle the bar of {when(stock.doubted or 0)}, and those since were labelled again."]
     rows = _with_later_rows(old, new, first, bar_ticks, stock.price_scale * scale)
-    now, past = np.append(old.ticks[:first], rows.ticks), new.ticks[new.ticks <= old.ticks[-1]]
+    now = np.append(old.ticks[:first], rows.ticks)
+    past = new.ticks[new.ticks <= old.ticks[-1]]
     count = len(np.setxor1d(past, now[(now >= past[0]) & (now <= past[-1])])) if len(past) else 0
     warning = (
         f"{count:,} past rows are in only one of the file and the folder. The labels keep the folder's; "
@@ -139,8 +144,8 @@ def with_rows_supplied(old: Panel, new: Panel, decoded: np.ndarray, stock: Stock
     places = _places(old.ticks, new.ticks)
     if (places[:n_fitted] >= 0).all() and stock.spreads:
         phases, values = old[PHASE][:n_fitted], decoded[places[:n_fitted]]
-        found = np.unique(runs(phases, np.array([0, n_fitted])).phase)
-        spreads = [np.nanstd(values[phases == phase], axis=0, ddof=1) for phase in found]
+        phases_held = np.unique(runs(phases, np.array([0, n_fitted])).phase)
+        spreads = [np.nanstd(values[phases == phase], axis=0, ddof=1) for phase in phases_held]
         if not np.allclose(spreads, stock.spreads, rtol=0.002, equal_nan=True):
             raise RevisedError(f"The history was revised: its spreads by phase are not those stored. {_ADVICE}")
     columns = {

@@ -26,7 +26,7 @@ from .standing import with_phases
 
 
 def _fitted_again(model: PhaseDecoder, table: Table) -> StockFit | Exception:
-    """But afresh where that finds another number of phases."""
+    """Fit from the earlier model, or afresh where that finds another number of phases."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # they go in the stock's own
             fresh = None if model.refine and model.n_phases == model.n_phases_ else clone(model).fit(table.rows)
@@ -38,7 +38,7 @@ def _fitted_again(model: PhaseDecoder, table: Table) -> StockFit | Exception:
 
 
 def _corrected(recipes: list[Recipe], bars: Bars) -> list[Recipe]:
-    """With the rules that have come since the first fit."""
+    """The recipes, with the rules that have come since the first fit."""
     return [replace(recipe, uses_spans=not (bars.is_table or bars.series)) for recipe in recipes]
 
 
@@ -73,16 +73,21 @@ def _refitted(
         _fitted_again(decoder_of(shard, stock, template), table)
         for stock, table in zip(stocks[sound], tables_of(prepared), strict=True)
     ]
-    places, found = {shard.stocks[stock].folder: at for at, stock in enumerate(stocks)}, []
+    places = {shard.stocks[stock].folder: at for at, stock in enumerate(stocks)}
+    refitted = []
     for new in shards_of(prepared, fits):
-        own = np.array([places[stock.folder] for stock in new.stocks])
-        n_new = new.rows.counts - new.rows.fitted.count_before(last_ticks[own] + 1)
-        changes = changes_among(new.rows.fitted, shard.standing.phase[stocks[own]], last_ticks[own] + (n_new > 0))
-        for at, (stock, old) in enumerate(zip(new.stocks, (shard.stocks[each] for each in stocks[own]), strict=True)):
+        old_places = np.array([places[stock.folder] for stock in new.stocks])
+        n_new = new.rows.counts - new.rows.fitted.count_before(last_ticks[old_places] + 1)
+        changes = changes_among(
+            new.rows.fitted, shard.standing.phase[stocks[old_places]], last_ticks[old_places] + (n_new > 0)
+        )
+        for at, (stock, old) in enumerate(
+            zip(new.stocks, (shard.stocks[each] for each in stocks[old_places]), strict=True)
+        ):
             update = Update(stock.input, True, int(n_new[at]), changes[at])
             new.stocks[at] = replace(stock, key=old.key, symbol=old.symbol, n_fits=old.n_fits + 1, update=update)
-        found.append(new)
-    return found
+        refitted.append(new)
+    return refitted
 
 
 def refit(shard: Shard, stocks: np.ndarray, bars: Bars, rules: Rules, template: PhaseDecoder) -> list[Shard]:
@@ -94,12 +99,12 @@ def refit(shard: Shard, stocks: np.ndarray, bars: Bars, rules: Rules, template: 
     rows = prepared_as_before(trial, shard.models.recipes(stocks))[0]
     first_ticks = shard.rows.read(stocks, 0, np.ones(len(stocks), np.int64), ()).ticks
     is_whole = (2 * rows.layout.lengths >= shard.rows.counts[stocks]) & (rows.layout.firsts(rows.ticks) <= first_ticks)
-    found = []
+    refitted = []
     if is_whole.any():
         warn_of_prices(whole := bars.take(np.flatnonzero(is_whole)))
         prepared = prepared_as_before(whole, shard.models.recipes(stocks[is_whole]))
-        found += _refitted(shard, stocks[is_whole], whole, *prepared, template)
+        refitted += _refitted(shard, stocks[is_whole], whole, *prepared, template)
     if not is_whole.all():
         longer = advance(shard, stocks[~is_whole], some := bars.take(np.flatnonzero(~is_whole)), rules)[0]
-        found += _refitted(shard, stocks[~is_whole], some, *_stored_rows(longer, stocks[~is_whole], some), template)
-    return found
+        refitted += _refitted(shard, stocks[~is_whole], some, *_stored_rows(longer, stocks[~is_whole], some), template)
+    return refitted

@@ -80,7 +80,8 @@ def _sums(shard: Shard, clock: MarketClock, starts: np.ndarray | int, sizes: dic
             for stock, mean in zip(shard.stocks, means.tolist(), strict=True)
         }
     z = rows["z"] / rows.layout.spread(np.array([sizes[stock.folder] for stock in shard.stocks]))
-    z, first = z.clip(-_LARGEST, _LARGEST), int(rows.places.min(initial=len(rows.clock)))
+    z = z.clip(-_LARGEST, _LARGEST)
+    first = int(rows.places.min(initial=len(rows.clock)))
     ticks = np.asarray(clock.of(Clock(rows.clock.ticks[first:], rows.clock.zone)).ticks)
     return _Sums(ticks, np.stack([np.bincount(rows.places - first, each, len(ticks)) for each in (None, z, z * z)]))
 
@@ -109,12 +110,14 @@ def _fitted(
     shared = (total @ total - squares.sum()) * n.sum() / max(n @ (n - 1) * squares.sum(), 1e-300)
     moves = _moves(sums, correlation := float(np.clip(shared, 0, 1)))
     chosen = backend_for(portable(backend), Workload(n_fitted))
-    ((_, found),) = fit_tables(chosen, _settings(state), [(0, Table(moves[:n_fitted, None], Container(), ["return"]))])
-    if isinstance(found, Exception):
+    ((_, outcome),) = fit_tables(
+        chosen, _settings(state), [(0, Table(moves[:n_fitted, None], Container(), ["return"]))]
+    )
+    if isinstance(outcome, Exception):
         return None
-    model = StockModel.of(Record(found.fit, Container(), ["return"], chosen.name), Recipe(features=["return"]))
+    model = StockModel.of(Record(outcome.fit, Container(), ["return"], chosen.name), Recipe(features=["return"]))
     with chosen.session(moves):
-        phases, chances = chosen.to_host(found.fit.labels), chosen.to_host(found.fit.probabilities)
+        phases, chances = chosen.to_host(outcome.fit.labels), chosen.to_host(outcome.fit.probabilities)
     chances = np.pad(chances, ((0, max(2 - len(chances), 0)), (0, 0)))
     models = Models.of([StockModel.from_entries(model.entries())])
     return Regime(
@@ -138,19 +141,22 @@ def _caught_up(regime: Regime, shards: list[Shard], clock: MarketClock) -> Regim
     for shard in shards:
         behind = np.array([stock.n_nights - regime.nights.get(stock.folder, -1) for stock in shard.stocks])
         starts = np.where(behind == 1, [stock.n_kept for stock in shard.stocks], shard.rows.n_fitted)
-        own = np.flatnonzero((behind != 0) & (starts < shard.rows.counts))
-        rows = shard.rows.read(own, starts[own], starts[own] + 1, names=())
+        lagging = np.flatnonzero((behind != 0) & (starts < shard.rows.counts))
+        rows = shard.rows.read(lagging, starts[lagging], starts[lagging] + 1, names=())
         firsts += np.asarray(clock.of(Clock(rows.ticks, shard.zone)).ticks).tolist()
     if not firsts:
         return regime
-    since, sizes, parts = max(min(firsts), int(regime.ticks[regime.n_fitted - 1]) + 1), dict(regime.sizes), []
+    since = max(min(firsts), int(regime.ticks[regime.n_fitted - 1]) + 1)
+    sizes = dict(regime.sizes)
+    parts = []
     reach = since - TICKS_A_DAY * clock.is_by_date
     for shard in shards:
         starts = 0 * shard.everyone
         if all(stock.folder in sizes for stock in shard.stocks):
             starts = shard.rows.counts - shard.rows.n_since(reach)
         parts.append(_sums(shard, clock, starts, sizes))
-    sums, n_kept = _summed(parts), int(np.searchsorted(regime.ticks, since))
+    sums = _summed(parts)
+    n_kept = int(np.searchsorted(regime.ticks, since))
     is_new = sums.ticks >= since
     moves = np.append(regime.moves[: n_kept - regime.n_fitted], _moves(sums, regime.correlation)[is_new])
     return replace(regime, ticks=np.append(regime.ticks[:n_kept], sums.ticks[is_new]), moves=moves, sizes=sizes)
@@ -159,15 +165,14 @@ def _caught_up(regime: Regime, shards: list[Shard], clock: MarketClock) -> Regim
 def _labelled(regime: Regime, settings: Settings, backend: str) -> Regime:
     phases, chances = regime.phases[: regime.n_fitted], regime.chances[:, : regime.n_fitted]
     if n_online := len(regime.moves):
-        rows, one = (
-            Panel.of_one(Clock(regime.ticks[-n_online:], regime.zone), {"return": regime.moves}),
-            np.zeros(1, int),
-        )
+        rows = Panel.of_one(Clock(regime.ticks[-n_online:], regime.zone), {"return": regime.moves})
+        one = np.zeros(1, int)
         online = regime.models.filtered(backend, one, rows, one, chances[None, :, -1].astype(float), len(chances))
         online = online if settings.has_stand_in else np.eye(2, 1).repeat(n_online, axis=1)
         last = runs(phases, np.array([0, len(phases)]))
         labels = labels_after(get_backend("numpy"), (int(last.phase[-1]), int(last.rows[-1])), online.T, settings.hold)
-        phases, chances = np.append(phases, labels), np.hstack([chances, online.astype(np.float32)])
+        phases = np.append(phases, labels)
+        chances = np.hstack([chances, online.astype(np.float32)])
     return replace(regime, phases=phases, chances=chances)
 
 
@@ -201,7 +206,8 @@ def with_regime(state: State, backend: str) -> State:
         if end <= until
     )
     basis = zlib.crc32(json.dumps([fits, until, clock.zone, clock.is_by_date]).encode())
-    regime, nights = state.regime, {stock.folder: stock.n_nights for stock in stocks}
+    regime = state.regime
+    nights = {stock.folder: stock.n_nights for stock in stocks}
     if regime is None or regime.basis != basis:
         regime = _fitted(state, shards, clock, until, basis, backend)
     elif regime.nights == nights:

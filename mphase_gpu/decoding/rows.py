@@ -61,7 +61,7 @@ class Rows:
 
     @property
     def fitted(self) -> Panel:
-        """All the rows that the models were fitted on, even one that has come again since."""
+        """The the rows that the models were fitted on, even one that has come again since."""
         return self.segments[0].panel
 
     @cached_property
@@ -92,7 +92,8 @@ class Rows:
         stops = self.counts[stocks] if stops is None else stops
         pieces: list[Panel] = []
         for segment, held in zip(self.segments, self.stops[:, stocks], strict=True):
-            first, last = segment.first[stocks], np.minimum(stops, held)
+            first = segment.first[stocks]
+            last = np.minimum(stops, held)
             if not pieces or (last > np.maximum(starts, first)).any():
                 panel = segment.panel if names is None else segment.panel.only(names)
                 pieces.append(panel.cut(stocks, starts - first, last - first))
@@ -101,7 +102,7 @@ class Rows:
     def read_back(
         self, stocks: np.ndarray, stops: np.ndarray, reach: int, are_enough: Callable[[Panel], np.ndarray]
     ) -> Panel:
-        """On the host: at least ``reach`` rows before each stop, and more until every stock has enough or all."""
+        """Read at least ``reach`` rows before each stop to the host, and more until every stock has enough or all."""
         while True:
             rows = self.read(stocks, np.maximum(stops - reach, 0), stops).on_host()
             if (are_enough(rows) | (stops <= reach)).all():
@@ -110,7 +111,8 @@ class Rows:
 
     def n_since(self, tick: int) -> np.ndarray:
         """(S,): the rows from that time on. Only those and a few more are read."""
-        everyone, reach = np.arange(len(self.counts)), 8
+        everyone = np.arange(len(self.counts))
+        reach = 8
         while True:
             rows = self.read(everyone, np.maximum(self.counts - reach, 0), names=())
             n_before = rows.count_before(np.full(len(everyone), tick))
@@ -119,13 +121,14 @@ class Rows:
             reach *= 8
 
     def _since(self, segment: int, stocks: np.ndarray) -> Segment:
-        """That segment and all later ones, as one."""
+        """Join that segment and all later ones into one."""
         first = np.min([each.first[stocks] for each in self.segments[segment:]], axis=0)
         return Segment(self.read(stocks, first).with_own_clock(), first)
 
     def followed_by(self, stocks: np.ndarray, first: np.ndarray, night: Panel) -> Rows:
-        """With the rows of ``night``, which is of the rising ``stocks``, from their rows ``first`` on."""
-        firsts, everyone = self.counts.copy(), np.arange(len(self.counts))
+        """These rows with the rows of ``night``, which is of the rising ``stocks``, from their rows ``first`` on."""
+        firsts = self.counts.copy()
+        everyone = np.arange(len(self.counts))
         firsts[stocks] = first
         rows = Rows((*self.segments, Segment(night.among(stocks, len(everyone)), firsts)))
         # As in counting in binary, each row is merged again only when the rows since have doubled.
@@ -140,8 +143,9 @@ class Rows:
         return fitted if len(self.segments) == 1 else Rows((*fitted.segments, self._since(1, stocks)))
 
     def rewritten(self, stocks: np.ndarray, whole: Panel) -> Rows:
-        """With the same number of other rows for ``stocks``."""
-        everyone, n_fitted = np.arange(len(self.counts)), self.n_fitted
+        """These rows, with as many others in place of those of ``stocks``."""
+        everyone = np.arange(len(self.counts))
+        n_fitted = self.n_fitted
         rows = self.read(everyone).replacing(stocks, whole)
         online = Segment(rows.cut(everyone, n_fitted, self.counts), n_fitted)
         return Rows((*Rows.of(rows.cut(everyone, 0, n_fitted)).segments, online))
@@ -156,6 +160,7 @@ class Rows:
 
     @classmethod
     def joined(cls, many: Sequence[Rows]) -> Rows:
-        fitted, later = cls.of(side_by_side([rows.fitted for rows in many])), [rows.online() for rows in many]
+        fitted = cls.of(side_by_side([rows.fitted for rows in many]))
+        later = [rows.online() for rows in many]
         online = Segment(side_by_side([each.panel for each in later]), np.concatenate([each.first for each in later]))
         return cls((*fitted.segments, online)) if online.panel.layout.n_rows else fitted

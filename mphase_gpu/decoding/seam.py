@@ -30,7 +30,8 @@ class Seam(NamedTuple):
 
 def merged(stored: Panel, given: Panel) -> Panel:
     """Given bars that end before the stored ones begin stand alone, since the bars between are unknown."""
-    stocks, layout = np.arange(len(given)), given.layout
+    stocks = np.arange(len(given))
+    layout = given.layout
     n_before = np.where(layout.has_rows, stored.count_before(layout.firsts(given.ticks)), stored.layout.lengths)
     n_until = np.where(layout.has_rows, stored.count_before(layout.lasts(given.ticks) + 1), 0)
     after = stored.cut(stocks, n_until, stored.layout.lengths * (n_until > 0))
@@ -44,10 +45,10 @@ def _row_at(bars: Panel, ticks: np.ndarray) -> np.ndarray:
 
 
 def _value(bars: Panel, name: str, rows: np.ndarray) -> np.ndarray:
-    found = np.full(len(rows), np.nan)
+    numbers = np.full(len(rows), np.nan)
     if name in bars:
-        found[rows >= 0] = values_at(bars[name], rows[rows >= 0])
-    return found
+        numbers[rows >= 0] = values_at(bars[name], rows[rows >= 0])
+    return numbers
 
 
 def without_earlier_download(stored: Panel, bars: Bars, is_intraday: bool) -> Bars:
@@ -57,8 +58,8 @@ def without_earlier_download(stored: Panel, bars: Bars, is_intraday: bool) -> Ba
     if (rows < 0).all():
         return bars
     is_past = (rows >= 0) & (rows < stored.layout.stops - 1)
-    own = np.where(rows >= 0, given.layout.stops - 1, -1)
-    is_unfinished = ~is_past & (_value(given, "volume", own) < _UNFINISHED * _value(stored, "volume", rows))
+    last_rows = np.where(rows >= 0, given.layout.stops - 1, -1)
+    is_unfinished = ~is_past & (_value(given, "volume", last_rows) < _UNFINISHED * _value(stored, "volume", rows))
     for stock in np.flatnonzero(is_unfinished):
         bars.source_of(stock).warnings.append(
             f"The bar of {moment(last[stock], given.clock.zone, is_intraday)} came again with far less volume, as an "
@@ -68,8 +69,9 @@ def without_earlier_download(stored: Panel, bars: Bars, is_intraday: bool) -> Ba
 
 
 def with_earlier_trades(stored: Panel, bars: Bars, last_trades: list[int | None]) -> Bars:
-    """Of bars that are made of trades: the first takes in those of its minute that came before."""
-    given, firsts = bars.panel, [source.traded and source.traded[0] for source in bars.sources]
+    """Let the first of bars that are made of trades take in the earlier trades of its minute."""
+    given = bars.panel
+    firsts = [source.traded and source.traded[0] for source in bars.sources]
     follows = [
         bool(first and last and first > last and first // TICKS_A_MINUTE == last // TICKS_A_MINUTE)
         for first, last in zip(firsts, last_trades, strict=True)
@@ -78,27 +80,32 @@ def with_earlier_trades(stored: Panel, bars: Bars, last_trades: list[int | None]
     rows = _row_at(stored, given.layout.firsts(given.ticks))[stocks]
     if not (rows >= 0).any():
         return bars
-    rows, own = rows[rows >= 0], given.layout.starts[stocks][rows >= 0]
+    rows, first_rows = rows[rows >= 0], given.layout.starts[stocks][rows >= 0]
     rules: dict[str, Callable[[Any, Any], Any]] = {"open": lambda old, _: old, "high": np.fmax, "low": np.fmin}
     rules |= dict.fromkeys(ACTIVITY, np.add)
     columns = {name: values.copy() for name, values in given.columns.items()}
     for name in rules.keys() & columns.keys() & stored.columns.keys():
-        columns[name][own] = rules[name](values_at(stored[name], rows), columns[name][own])
+        columns[name][first_rows] = rules[name](values_at(stored[name], rows), columns[name][first_rows])
     return bars.with_panel(given.with_columns(columns))
 
 
 def with_parts(parts: Panel, bars: Bars, length: str, is_intraday: bool) -> Bars:
-    """With the stored rows of the last longer bar, if the given ones reach into it."""
-    starts, own = bar_starts(bars.panel, length), parts.layout.firsts(bar_starts(parts, length), NEVER)
-    reaches = (bars.panel.layout.firsts(starts) <= own) & (own <= bars.panel.layout.lasts(starts))
+    """The bars with the stored rows of the last longer bar, if the given ones reach into it."""
+    starts = bar_starts(bars.panel, length)
+    first_starts = parts.layout.firsts(bar_starts(parts, length), NEVER)
+    reaches = (bars.panel.layout.firsts(starts) <= first_starts) & (first_starts <= bars.panel.layout.lasts(starts))
     parts = parts.cut(np.arange(len(parts)), 0, parts.layout.lengths * reaches)
     given = without_earlier_download(parts, bars, is_intraday).panel
     return bars.with_panel(merged(parts, given))
 
 
 def _scale(stored: Panel, given: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """From the first bar that both have. The last stored close may be unfinished, so there the open must show it."""
-    scale, is_ambiguous = np.ones(len(given)), np.zeros(len(given), bool)
+    """The factor from stored prices to given ones, at the first bar that both have.
+
+    The last stored close may be unfinished, so there the open must show it.
+    """
+    scale = np.ones(len(given))
+    is_ambiguous = np.zeros(len(given), bool)
     overlaps = given.layout.has_rows & (given.layout.firsts(given.ticks) <= stored.layout.lasts(stored.ticks, NEVER))
     if "close" not in given or not overlaps.any():
         return scale, is_ambiguous
@@ -108,7 +115,8 @@ def _scale(stored: Panel, given: Panel) -> tuple[np.ndarray, np.ndarray]:
         places = np.searchsorted(given.ticks[given_rows], stored.ticks[stored_rows]) + given_rows.start
         is_shared = given.ticks[np.minimum(places, given_rows.stop - 1)] == stored.ticks[stored_rows]
         if is_shared.any():
-            old[stock], new[stock] = stored_rows.start + is_shared.argmax(), places[is_shared.argmax()]
+            old[stock] = stored_rows.start + is_shared.argmax()
+            new[stock] = places[is_shared.argmax()]
     of_close, of_open = (_value(given, name, new) / _value(stored, name, old) for name in ("close", "open"))
     is_last = old == stored.layout.stops - 1
     scale = np.where(is_last, np.where(np.abs(of_open - 1) > _SAME_OPEN, of_open, 1), of_close)
@@ -129,19 +137,20 @@ def continued(stored: Panel, bars: Bars, is_intraday: bool) -> Seam:
 
 
 def new_jumps(stored: Panel, seam: Seam, first_given: np.ndarray) -> dict[int, list[str]]:
-    """By stock: sentences on the prices that jump as a split does, and that were not stored so."""
-    whole, found = seam.bars.panel, {}
+    """Sentences, by stock, on the prices that jump as a split does and that were not stored so."""
+    whole, jumps = seam.bars.panel, {}
     if "close" not in whole:
         return {}
     first_stored = stored.layout.firsts(stored.ticks, np.iinfo(np.int64).max)
     recent = whole.cut(np.arange(len(whole)), whole.count_before(first_stored) - _CONTEXT, whole.layout.lengths)
     for stock in have_large_moves(recent).tolist():
-        bars, old = recent.frame(stock), stored.frame(stock)["close"] * seam.scale[stock]
+        bars = recent.frame(stock)
+        old = stored.frame(stock)["close"] * seam.scale[stock]
         n_before = int(np.searchsorted(bars.index.asi8, first_given[stock]))
-        found[stock] = [
+        jumps[stock] = [
             text
             for row, text in suspect_jumps(bars, n_before if seam.bars.source_of(stock).is_adjusted else None).items()
             if bars.index[row].value > first_stored[stock]
             and not np.isclose(bars["close"].iloc[row], old.get(bars.index[row], np.nan), rtol=0.01)
         ]
-    return found
+    return jumps

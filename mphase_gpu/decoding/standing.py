@@ -32,7 +32,8 @@ def _catch_up_labels(shard: Shard, now: Standing, stocks: np.ndarray) -> None:
     seen = now.n_labels_seen[stocks]
     rows = shard.rows.read(stocks, seen, names=[PHASE])
     runs, of_stocks = runs_of(rows.layout, rows[PHASE])
-    is_fresh, has_runs = seen == 0, of_stocks.has_rows
+    is_fresh = seen == 0
+    has_runs = of_stocks.has_rows
     is_switch = runs.phase != of_stocks.previous(runs.phase, np.where(is_fresh, -1, now.phase[stocks]))
     is_volatile = runs.phase == of_stocks.spread(np.maximum(shard.n_phases[stocks] - 1, 1))
     for totals, added in (
@@ -48,12 +49,16 @@ def _catch_up_labels(shard: Shard, now: Standing, stocks: np.ndarray) -> None:
     to_own_rows = seen - rows.layout.starts
     now.first_tick[stocks[is_fresh]] = ticks_at(of_stocks.firsts(runs.start)[is_fresh])
     switches = of_stocks.of_rows(np.flatnonzero(is_switch))
-    turned, since = stocks[switches.has_rows], switches.lasts(runs.start[is_switch])[switches.has_rows]
-    now.since_row[turned], now.since_tick[turned] = since + to_own_rows[switches.has_rows], ticks_at(since)
+    turned = stocks[switches.has_rows]
+    since = switches.lasts(runs.start[is_switch])[switches.has_rows]
+    now.since_row[turned] = since + to_own_rows[switches.has_rows]
+    now.since_tick[turned] = ticks_at(since)
     now.is_known[turned] = False
 
-    labelled, last = stocks[has_runs], of_stocks.lasts(runs.stop)[has_runs] - 1
-    now.phase[labelled], now.last_tick[labelled] = of_stocks.lasts(runs.phase)[has_runs], ticks_at(last)
+    labelled = stocks[has_runs]
+    last = of_stocks.lasts(runs.stop)[has_runs] - 1
+    now.phase[labelled] = of_stocks.lasts(runs.phase)[has_runs]
+    now.last_tick[labelled] = ticks_at(last)
     last += to_own_rows[has_runs]
     chances = chances_of(shard.rows.read(labelled, last, last + 1).on_host(), shard.n_chances)
     now.probability[labelled] = chances[now.phase[labelled], np.arange(len(labelled))]
@@ -61,7 +66,7 @@ def _catch_up_labels(shard: Shard, now: Standing, stocks: np.ndarray) -> None:
 
 
 def with_phases(shard: Shard) -> Shard:
-    """With the present phase, its probability and its start."""
+    """The shard with each stock's present phase, its probability and its start."""
     if not len(stocks := np.flatnonzero(shard.standing.n_labels_seen != shard.rows.counts)):
         return shard
     _catch_up_labels(shard, now := shard.standing.copy(), stocks)
@@ -83,7 +88,8 @@ def _catch_up_known(shard: Shard, now: Standing, stocks: np.ndarray, backend: st
         namespace(chances).argmax(chances, axis=0) == beside(chances, rows.layout.spread(now.phase[stocks]))
     )
     showing = np.flatnonzero(shows_it & (rows.ticks >= rows.layout.spread(now.since_tick[stocks])))
-    shown, latest = rows.layout.of_rows(showing), np.minimum(since + _LONGEST_DELAY, counts - 1)
+    shown = rows.layout.of_rows(showing)
+    latest = np.minimum(since + _LONGEST_DELAY, counts - 1)
     now.known_tick[stocks] = shown.firsts(
         rows.ticks[showing], shard.rows.read(stocks, latest, latest + 1, [PHASE]).ticks
     )
@@ -91,7 +97,7 @@ def _catch_up_known(shard: Shard, now: Standing, stocks: np.ndarray, backend: st
 
 
 def first_risk_row(plan: Plan, n_rows: np.ndarray) -> np.ndarray:
-    """It moves only with a new fit, so the forecast depends on the rows and not on the nights."""
+    """The row at which risk starts. It moves only with a new fit, so forecasts do not depend on the nights."""
     return np.maximum(plan.last_fit(n_rows) - _RISK_ROWS, 0) // plan.step * plan.step
 
 
@@ -100,24 +106,28 @@ def _forecast(shard: Shard, now: Standing, memory: Memory, stocks: np.ndarray, g
     starts = now.risk_next_row[stocks] if goes_on else now.risk_first_row[stocks]
     rows = shard.rows.read(stocks, starts, names=RISK_COLUMNS).on_host()
     before = {name: state[stocks] for name, state in memory.items()} if goes_on else None
-    found = latest_forecast(rows, bar_ticks_of(shard.models.recipes(stocks)), PLANS[shard.is_intraday], LEVEL, before)
-    now.volatility[stocks], now.value_at_risk[stocks] = found.volatility, found.value_at_risk
-    now.risk_next_row[stocks] = starts + found.n_settled
-    for name, state in found.memory.items():
+    forecasts = latest_forecast(
+        rows, bar_ticks_of(shard.models.recipes(stocks)), PLANS[shard.is_intraday], LEVEL, before
+    )
+    now.volatility[stocks], now.value_at_risk[stocks] = forecasts.volatility, forecasts.value_at_risk
+    now.risk_next_row[stocks] = starts + forecasts.n_settled
+    for name, state in forecasts.memory.items():
         if name not in memory:
             memory[name] = np.zeros((len(shard), *state.shape[1:]), state.dtype)
         memory[name][stocks] = state
-    return stocks[found.is_due]
+    return stocks[forecasts.is_due]
 
 
 def _caught_up_risk(shard: Shard, now: Standing, stocks: np.ndarray) -> Memory:
-    counts, memory = shard.rows.counts, {name: state.copy() for name, state in shard.risk_memory.items()}
+    counts = shard.rows.counts
+    memory = {name: state.copy() for name, state in shard.risk_memory.items()}
     now.n_risks_seen[stocks], now.volatility[stocks], now.value_at_risk[stocks] = counts[stocks], np.nan, np.nan
     if SPAN not in shard.rows.fitted:
         return memory
     first = first_risk_row(PLANS[shard.is_intraday], counts[stocks])
     goes_on = (now.risk_next_row[stocks] > 0) & (now.risk_first_row[stocks] == first)
-    now.risk_first_row[stocks], afresh = first, stocks[~goes_on]
+    now.risk_first_row[stocks] = first
+    afresh = stocks[~goes_on]
     if goes_on.any():
         afresh = np.union1d(afresh, _forecast(shard, now, memory, stocks[goes_on], goes_on=True))
     for some in alike(np.cumsum((counts - now.risk_first_row)[afresh]) // _ROWS_AT_ONCE):
@@ -126,7 +136,7 @@ def _caught_up_risk(shard: Shard, now: Standing, stocks: np.ndarray) -> Memory:
 
 
 def with_today(shard: Shard, backend: str) -> Shard:
-    """With all of its standing."""
+    """The shard with all of its standing."""
     shard = with_phases(shard)
     unknown = np.flatnonzero(~shard.standing.is_known & (shard.standing.n_risks_seen != shard.rows.counts))
     if not len(stocks := np.flatnonzero(shard.standing.n_risks_seen != shard.rows.counts)):
@@ -137,7 +147,8 @@ def with_today(shard: Shard, backend: str) -> Shard:
 
 def rewound(shard: Shard, stocks: np.ndarray, n_kept: np.ndarray) -> Standing:
     """The standing, less all that depends on the rows of ``stocks`` from ``n_kept`` on."""
-    now, memory = shard.standing.copy(), shard.risk_memory
+    now = shard.standing.copy()
+    memory = shard.risk_memory
     now.n_labels_seen[stocks[n_kept < now.n_labels_seen[stocks]]] = 0
     now.n_risks_seen[stocks] = 0
     # The memory depends on the row after its own, and the coefficients on the row of their fit.

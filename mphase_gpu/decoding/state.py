@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -38,11 +38,25 @@ class Trouble:
         return self.name if self.key is None else self.key
 
 
+class Digest(TypedDict):
+    """What a page says of the links."""
+
+    until: str  # the last time that was tested
+    days: int
+    stocks: int
+    linked: int  # pairs
+    beyond: int  # of those, the pairs that do more than follow the market
+    groups: list[list[str]]
+    leaders: dict[str, int]  # how many stocks each one leads
+    shown: list[Any]  # rows of links.csv
+    all: int  # the stocks of the market then, tested or not
+
+
 class Tested(NamedTuple):
     """The links and groups, as of the last time that they were tested."""
 
     edges: pd.DataFrame  # the table of links.csv
-    digest: dict[str, Any]  # what a page says of them
+    digest: Digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +104,9 @@ class State:
 
     @cached_property
     def places(self) -> dict[str, Place]:
-        """In the order of the folders."""
-        found = {stock.folder: Place(shard, at) for shard in self.shards for at, stock in enumerate(shard.stocks)}
-        return dict(sorted(found.items()))
+        """Where each stock is, in the order of the folders."""
+        by_folder = {stock.folder: Place(shard, at) for shard in self.shards for at, stock in enumerate(shard.stocks)}
+        return dict(sorted(by_folder.items()))
 
     @cached_property
     def names(self) -> dict[str, Any]:
@@ -102,7 +116,7 @@ class State:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """For each stock in the order of ``places``, its position among those of the shards, one after the other."""
+        """Each stock's position among those of all the shards, in the order of ``places``."""
         folders = [stock.folder for shard in self.shards for stock in shard.stocks]
         return np.array(sorted(range(len(folders)), key=folders.__getitem__), np.int64)
 
@@ -132,7 +146,7 @@ _OF_THE_RECIPE = [each.name for each in fields(Recipe)]
 
 
 def settings_for(recipe: Recipe, model: PhaseDecoder, form: str) -> dict[str, Any]:
-    """In the terms of JSON. Backends agree, so a run may be resumed on another."""
+    """A run's settings, in the terms of JSON. Backends agree, so a run may be resumed on another."""
     parameters = {name: value for name, value in model.get_params().items() if name != "backend"}
     for name, value in parameters.items():
         if isinstance(value, np.random.Generator | np.random.RandomState):

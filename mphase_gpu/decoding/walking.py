@@ -26,7 +26,8 @@ class Walk:
                 raise ValueError(
                     f"An earlier release stored {stock.name} without its rows. Update it once with its whole history."
                 )
-        rows, sources = shard.rows.read(shard.everyone), [Provenance(stock.name) for stock in shard.stocks]
+        rows = shard.rows.read(shard.everyone)
+        sources = [Provenance(stock.name) for stock in shard.stocks]
         described = [stock.described for stock in shard.stocks]
         blank = [
             replace(recipe, deseasonalize=asked.deseasonalize, profile=None)
@@ -38,7 +39,8 @@ class Walk:
         )[1]
         if RANGE in rows and "range" in rows:
             rows = rows.with_columns(rows.columns | {"range": every_range(rows, thin_so_far(rows), sources)})
-        self._rows, self._is_live = rows.only(()), is_evidence(rows, recipes)
+        self._rows = rows.only(())
+        self._is_live = is_evidence(rows, recipes)
         self.series: list[Array] = [
             table.rows for table in tables_of(Prepared(rows, recipes, sources, described, shard.tail))
         ]

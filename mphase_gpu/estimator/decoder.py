@@ -323,10 +323,12 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
         for stale in (*_CACHED, "feature_names_in_"):
             self.__dict__.pop(stale, None)
         self._record, self._asked, fit = record, self.n_phases, record.fit
-        self.n_features_in_, self.backend_ = len(fit.scaler.mean), record.backend
+        self.n_features_in_ = len(fit.scaler.mean)
+        self.backend_ = record.backend
         if record.names is not None and all(isinstance(name, str) for name in record.names):
             self.feature_names_in_ = np.array(record.names, dtype=object)
-        self.n_phases_, self.phase_scores_ = fit.n_phases, dict(fit.scores)
+        self.n_phases_ = fit.n_phases
+        self.phase_scores_ = dict(fit.scores)
         self.converged_, self.min_run_ = fit.converged, fit.min_run
         self.ball_centers_ = fit.scaler.unscale(fit.balls.centers)
         unit = 1.0 if self.standardize else fit.scaler.weight.max() or 1.0
@@ -348,8 +350,8 @@ class PhaseDecoder(ClusterMixin, BaseEstimator):
             table = given.filled(backend, record.imputer)
             origin = origin_for(record, table.container.host_index, resume)
             yield backend, table.container, NewRows(backend, record, table.cut(lengths), origin)
-            found = mistakes.reversed_time(table) + mistakes.blank_rows(table)
-            for mistake in found + mistakes.other_scale(table, record.fit.scaler):
+            concerns = mistakes.reversed_time(table) + mistakes.blank_rows(table)
+            for mistake in concerns + mistakes.other_scale(table, record.fit.scaler):
                 warnings.warn(mistake, stacklevel=4)
 
     def _result(self, build: Callable[[Fit, Container], Array], name: str = "phase") -> Any:
@@ -434,9 +436,9 @@ def fitted_to(
 
 
 def concerns_of(model: PhaseDecoder) -> list[tuple[type[Warning], str]]:
-    """Of a model that has just been fitted."""
-    doubts, found = vars(model).get("_concerns", ([], []))
-    return [(ConvergenceWarning, text) for text in doubts] + [(UserWarning, text) for text in found]
+    """The warnings of a model that has just been fitted."""
+    doubts, concerns = vars(model).get("_concerns", ([], []))
+    return [(ConvergenceWarning, text) for text in doubts] + [(UserWarning, text) for text in concerns]
 
 
 def load(path: str | os.PathLike[str]) -> PhaseDecoder:
@@ -476,4 +478,4 @@ def with_blanks_filled(
     if settings.missing != "partial":
         return tables, [None] * len(tables)
     imputers, rows = learn_and_fill(backend, [table.rows for table in tables])
-    return [replace(table, rows=own) for table, own in zip(tables, rows, strict=True)], imputers
+    return [replace(table, rows=whole_rows) for table, whole_rows in zip(tables, rows, strict=True)], imputers

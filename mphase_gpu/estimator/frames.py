@@ -93,7 +93,7 @@ def _check_dtypes(frame: Any, name: str) -> None:
 
 
 def _plain_name(column: Any) -> Any:
-    """In a form that a saved model can hold."""
+    """A column's name, in a form that a saved model can hold."""
     if isinstance(column, tuple):
         return tuple(map(_plain_name, column))
     return int(column) if isinstance(column, Integral) else str(column)
@@ -117,7 +117,7 @@ def positions_of(names: list[Any], wanted: list[Any] | None) -> list[int]:
 
 
 def _index_columns(values: Any, names: list[str]) -> list[str]:
-    """Those in which Arrow keeps the index of a pandas frame."""
+    """The columns in which Arrow keeps the index of a pandas frame."""
     listed = (getattr(getattr(values, "schema", None), "pandas_metadata", None) or {}).get("index_columns", [])
     return [name for name in names if name in listed or re.fullmatch(r"__index_level_\d+__", name)]
 
@@ -125,7 +125,8 @@ def _index_columns(values: Any, names: list[str]) -> list[str]:
 def _from_pandas(values: Any, name: str, wanted: list[Any] | None) -> Table:
     if values.ndim == 1 and values.dtype == np.float64:  # making a frame costs as much as a short fit
         return Table(values.to_numpy(), Container(index=values.index), None)
-    frame, names = values.to_frame() if values.ndim == 1 else values, None
+    frame = values.to_frame() if values.ndim == 1 else values
+    names = None
     if values.ndim == 2:
         names = list(map(_plain_name, frame.columns))
         if (positions := positions_of(names, wanted)) != list(range(len(names))):
@@ -199,8 +200,8 @@ def read_table(values: Any, name: str = "X", wanted: list[Any] | None = None) ->
     if rows.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
     if rows.dtype.kind not in "biuf":
-        found = "text" if rows.dtype.kind in "SUT" else rows.dtype
-        raise ValueError(f"{name} holds {found}. Convert it to numbers, with NaN for a missing value.")
+        kind = "text" if rows.dtype.kind in "SUT" else rows.dtype
+        raise ValueError(f"{name} holds {kind}. Convert it to numbers, with NaN for a missing value.")
     if rows.ndim not in (1, 2):
         raise ValueError(f"{name} must have shape (rows,) or (rows, columns); got {rows.shape}.")
     rows = rows[:, None] if rows.ndim == 1 else rows
@@ -216,8 +217,8 @@ def refuse_infinities(rows: np.ndarray, names: list[Any] | None, name: str = "X"
 
 def check_columns(table: Table, n_columns: int) -> None:
     if table.rows.shape[1] != n_columns:
-        found = table.rows.shape[1]
-        raise ValueError(f"X has {found} features, but PhaseDecoder is expecting {n_columns} features as input.")
+        n_given = table.rows.shape[1]
+        raise ValueError(f"X has {n_given} features, but PhaseDecoder is expecting {n_columns} features as input.")
 
 
 def sequence_bounds(lengths: Any, n_rows: int) -> np.ndarray:
@@ -253,7 +254,7 @@ def known_phases(known: Any, table: Table, n_phases: int | str) -> np.ndarray:
 
 
 def rows_at(values: Any, positions: np.ndarray) -> Any:
-    """In the same kind of container, numbered from 0."""
+    """The rows at ``positions``, in the same kind of container, numbered from 0."""
     if hasattr(values, "iloc"):
         return values.iloc[positions].reset_index(drop=True)
     if devices.is_cuda_tensor(values):
@@ -270,7 +271,10 @@ def rows_at(values: Any, positions: np.ndarray) -> Any:
 
 
 def _parted_long(frame: Any) -> dict[Any, Any] | None:
-    """None unless the rows are told apart by a time and a name, each of which is in the index or a column."""
+    """The series of a long frame, by name.
+
+    None unless the rows are told apart by a time and a name, each of which is in the index or a column.
+    """
     keys = [name for name, kind in frame.dtypes.items() if kind.kind not in "biuf"] if frame.ndim == 2 else []
     if keys and frame.columns.is_unique:
         frame = frame.set_index(keys, append=frame.index.nlevels > 1 or times_of(frame.index) is not None)
@@ -306,6 +310,8 @@ def by_name(series: Any) -> Any:
     else:
         parts = dict(series.items())
     spans = {
-        name: np.flatnonzero(own.notna().to_numpy().reshape(len(own), -1).any(axis=1)) for name, own in parts.items()
+        name: np.flatnonzero(part.notna().to_numpy().reshape(len(part), -1).any(axis=1)) for name, part in parts.items()
     }
-    return {name: own.iloc[rows[0] : rows[-1] + 1] if len(rows := spans[name]) else own for name, own in parts.items()}
+    return {
+        name: frame.iloc[rows[0] : rows[-1] + 1] if len(rows := spans[name]) else frame for name, frame in parts.items()
+    }

@@ -95,17 +95,19 @@ def hfs(events: Any, penalty: str | float = "aic", min_run: int | str = 10) -> H
     table, values = _one_series(events, "events")
     if not ((values == 0) | (values == 1)).all():
         raise ValueError("events must hold only 0 and 1. Make them from a series with excursions(x).")
-    backend, bits, n_rows = cpu_backend(), Ragged.of([pack(values[None] == 1)]), len(values)
+    backend = cpu_backend()
+    bits = Ragged.of([pack(values[None] == 1)])
+    n_rows = len(values)
     lengths = np.array([n_rows])
     floor = automatic_min_run(backend, bits, lengths) if isinstance(min_run, str) else np.array([int(min_run)])
-    found = take(backend.run(Segment(bits, np.array([[0, n_rows]]), penalty_value(penalty, lengths), floor)), 0)
-    sparse, dense = state_rates(found, n_rows)
+    segmentation = take(backend.run(Segment(bits, np.array([[0, n_rows]]), penalty_value(penalty, lengths), floor)), 0)
+    sparse, dense = state_rates(segmentation, n_rows)
     return HfsResult(
-        table.container.wrap(dense_mask(np, found, np.arange(n_rows))[:, 0], "dense"),
-        float(found.loss[0]),
+        table.container.wrap(dense_mask(np, segmentation, np.arange(n_rows))[:, 0], "dense"),
+        float(segmentation.loss[0]),
         (float(sparse[0]), float(dense[0])),
-        int(found.gap_threshold[0]) or None,
-        int(found.run_threshold[0]) or None,
+        int(segmentation.gap_threshold[0]) or None,
+        int(segmentation.run_threshold[0]) or None,
     )
 
 

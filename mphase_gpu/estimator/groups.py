@@ -54,7 +54,7 @@ def fit_tables(
         outcomes: dict[int, Any] = {place: table for place, (_, table) in enumerate(group)}
         kinds = {place: _kind(table) for place, table in outcomes.items() if isinstance(table, Table)}
         for kind in set(kinds.values()):
-            places = [place for place, own in kinds.items() if own == kind]
+            places = [place for place, its_kind in kinds.items() if its_kind == kind]
             outcomes.update(zip(places, _fit(backend, [outcomes[at] for at in places], settings), strict=True))
         keys = [key for key, _ in group]
         group.clear()
@@ -84,13 +84,14 @@ def _table_or_error(values: Any) -> Table | Exception:
 
 def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> Iterator[tuple[_Key, Outcome]]:
     """Each series' model, or the error that stopped it, in order."""
-    backend, settings = get_backend(template.backend), settings_of(template)
+    backend = get_backend(template.backend)
+    settings = settings_of(template)
     blank = PhaseDecoder(**template.get_params())
-    for key, found in fit_tables(backend, settings, ((key, _table_or_error(values)) for key, values in series)):
-        if isinstance(found, Exception):
-            yield key, found
+    for key, outcome in fit_tables(backend, settings, ((key, _table_or_error(values)) for key, values in series)):
+        if isinstance(outcome, Exception):
+            yield key, outcome
         else:
-            yield key, fitted_to(fresh_copy(blank), settings, found.table, found.fit, backend.name, found.imputer)
+            yield key, fitted_to(fresh_copy(blank), settings, outcome.table, outcome.fit, backend.name, outcome.imputer)
 
 
 def _fit(backend: Backend, tables: list[Table], settings: Settings) -> list[Fitted | Exception]:
@@ -110,7 +111,7 @@ def _fit(backend: Backend, tables: list[Table], settings: Settings) -> list[Fitt
 
 
 def fresh_copy(blank: PhaseDecoder) -> PhaseDecoder:
-    """Of a model that is not fitted. ``clone`` takes twenty times as long."""
+    """A copy of a model that is not fitted. ``clone`` takes twenty times as long."""
     return PhaseDecoder(
         **{
             name: value if type(value) in (int, float, str, bool, type(None)) else deepcopy(value)

@@ -9,7 +9,7 @@ from ..method.refinement.anchored import MANY_COLUMNS
 from ..method.rows.embedding import Scaler
 from ..support.times import times_of
 from .frames import Table, namespace, to_host
-from .results import Runs
+from .results import Segments
 
 SCALE_ROWS = 20  # enough to tell percent from a crash
 _SAMPLED_ROWS = 256
@@ -48,7 +48,7 @@ def several_series(table: Table) -> list[str]:
     """Trades may share a time too, but not most times with as many rows each."""
     index = table.container.host_index
     levels = [] if index is None else [index.get_level_values(level) for level in range(index.nlevels)]
-    times = next((found for found in map(times_of, levels) if found is not None), None)
+    times = next((level_times for level_times in map(times_of, levels) if level_times is not None), None)
     if times is None or (len(levels) == 1 and (np.diff(times.asi8[:_SAMPLED_ROWS]) > 0).all() and times.is_unique):
         return []
     counts = np.unique(times.asi8, return_counts=True)[1]
@@ -66,7 +66,8 @@ def blank_rows(table: Table) -> list[str]:
     if np.isnan(_sample(table)).any(axis=1).sum() <= MOST_BLANK / 3 * min(len(table.rows), _SAMPLED_ROWS):
         return []
     blank = namespace(table.rows).isnan(table.rows)
-    lost, by_column = int(blank.any(axis=1).sum()), to_host(blank.sum(axis=0))
+    lost = int(blank.any(axis=1).sum())
+    by_column = to_host(blank.sum(axis=0))
     if lost <= MOST_BLANK * len(blank) or len(blank) < SCALE_ROWS:
         return []
     return [
@@ -78,12 +79,12 @@ def blank_rows(table: Table) -> list[str]:
 def other_scale(table: Table, scaler: Scaler) -> list[str]:
     sizes = np.abs(_sample(table))
     for position in np.flatnonzero(scaler.weight > 0).tolist():
-        own = sizes[:, position][sizes[:, position] > 0]
+        nonzero = sizes[:, position][sizes[:, position] > 0]
         fitted = float(np.hypot(scaler.mean[position], 1 / scaler.weight[position]))
-        if not len(own):
+        if not len(nonzero):
             continue
-        ratio = (size := float(np.median(own))) / fitted
-        if ratio > _TOO_LARGE_AT_ONCE or (len(own) >= SCALE_ROWS // 2 and not _TOO_SMALL < ratio < _TOO_LARGE):
+        ratio = (size := float(np.median(nonzero))) / fitted
+        if ratio > _TOO_LARGE_AT_ONCE or (len(nonzero) >= SCALE_ROWS // 2 and not _TOO_SMALL < ratio < _TOO_LARGE):
             return [
                 f"The new rows are on another scale than the fitted ones: {_column(table, position)} is typically "
                 f"{size:.3g} in size, and was about {fitted:.3g}. Prices or percent in place of returns would do that. "
@@ -92,34 +93,37 @@ def other_scale(table: Table, scaler: Scaler) -> list[str]:
     return []
 
 
-def ruled_out_switches(runs: Runs, bounds: np.ndarray, transition: np.ndarray) -> list[str]:
+def ruled_out_switches(runs: Segments, bounds: np.ndarray, transition: np.ndarray) -> list[str]:
     """A chance of zero is taken as a very small one, since rows that contradict it must still get a label."""
     is_switch = (runs.start[1:] == runs.stop[:-1]) & ~np.isin(runs.start[1:], bounds)
-    if not len(found := np.flatnonzero(is_switch & (transition[runs.phase[:-1], runs.phase[1:]] == 0))):
+    if not len(ruled_out := np.flatnonzero(is_switch & (transition[runs.phase[:-1], runs.phase[1:]] == 0))):
         return []
-    before, after = runs.phase[found[0]], runs.phase[found[0] + 1]
+    before = runs.phase[ruled_out[0]]
+    after = runs.phase[ruled_out[0] + 1]
     return [
-        f"The labels make {len(found):,} switches to which transition gives no chance, first from phase {before} to "
-        f"{after} at row {runs.start[found[0] + 1]:,}. The rows contradict that matrix."
+        f"The labels make {len(ruled_out):,} switches to which transition gives no chance, first from phase {before} "
+        f"to {after} at row {runs.start[ruled_out[0] + 1]:,}. The rows contradict that matrix."
     ]
 
 
-def eras(runs: Runs, index: object, n_columns: int) -> list[str]:
+def eras(runs: Segments, index: object, n_columns: int) -> list[str]:
     """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
     times = times_of(index)
     return [] if times is None else eras_at(runs, times.values, n_columns)
 
 
-def eras_at(runs: Runs, times: np.ndarray, n_columns: int) -> list[str]:
+def eras_at(runs: Segments, times: np.ndarray, n_columns: int) -> list[str]:
     """``times`` are datetime64, for every row."""
-    years, switches = (times[-1] - times[0]) / np.timedelta64(8766, "h"), np.count_nonzero(np.diff(runs.phase))
+    years = (times[-1] - times[0]) / np.timedelta64(8766, "h")
+    switches = np.count_nonzero(np.diff(runs.phase))
     if (
         not years >= (_ERA_YEARS if n_columns < MANY_COLUMNS else _ERA_YEARS_OF_MANY)
         or not 0 < switches <= _ERA_SWITCHES * years
     ):
         return []
     # The date that explains most lies between two runs.
-    n_rows, before = runs.rows.sum(), np.cumsum(runs.rows)[:-1]
+    n_rows = runs.rows.sum()
+    before = np.cumsum(runs.rows)[:-1]
     centered = runs.phase - runs.phase @ runs.rows / n_rows
     explained = np.cumsum(centered * runs.rows)[:-1] ** 2 * n_rows / (before * (n_rows - before))
     if explained.max() <= _ERA_SHARE * (centered**2 @ runs.rows):

@@ -17,16 +17,17 @@ from .record import Record
 
 
 class NewRows:
-    """With an ``origin``, the first sequence goes on from it. All others start afresh."""
+    """Rows that a fitted model is to label.
+
+    With an ``origin``, the first sequence goes on from it. All others start afresh.
+    """
 
     def __init__(self, backend: Backend, record: Record, rows: Rows, origin: Origin | None) -> None:
-        self._backend, self._fit, self._model, self._rows, self._origin = (
-            backend,
-            record.fit,
-            record.model,
-            rows,
-            origin,
-        )
+        self._backend = backend
+        self._fit = record.fit
+        self._model = record.model
+        self._rows = rows
+        self._origin = origin
 
     def _parts(self) -> Iterator[tuple[Rows, Origin | None]]:
         values, bounds, names = self._rows
@@ -41,7 +42,10 @@ class NewRows:
 
     def smoothed(self) -> tuple[Array, Series]:
         """(k, N) probabilities, each in the light of all rows."""
-        backend, xp, whole, found = self._backend, self._backend.xp, self.series(), []
+        backend = self._backend
+        xp = self._backend.xp
+        whole = self.series()
+        answers = []
         for rows, origin in self._parts():
             if origin and len(origin.recent):
                 values = xp.concatenate([xp.asarray(origin.recent), backend.place([rows.values])[0]])
@@ -49,21 +53,21 @@ class NewRows:
             series = whole if rows is self._rows else self.series(rows)
             weighed = stacked([self._model]).weigh(backend, series)
             weighed = going_on(xp, weighed, np.array([len(origin.recent)]), origin.ahead[None]) if origin else weighed
-            found.append(backend.run(weighed).probabilities[0])
-        return found[0] if len(found) == 1 else xp.concatenate(found, axis=1), whole
+            answers.append(backend.run(weighed).probabilities[0])
+        return answers[0] if len(answers) == 1 else xp.concatenate(answers, axis=1), whole
 
     def labels(self, min_duration: int) -> Array:
         probabilities, series = self.smoothed()
         return smoothed_labels(self._backend, Ragged.of([probabilities]), series, min_duration)[0]
 
     def online_labels(self, hold: Hold) -> Array:
-        backend, found = self._backend, []
+        backend, answers = self._backend, []
         for rows, origin in self._parts():
             (values,), _ = surveyed(backend, [rows], moments=False)
             online = make_filter(backend, self._fit.scaler, self._fit.lags, self._model)
             if origin:
                 online.restart(backend.xp.asarray(origin.recent), origin.ahead)
-                found.append(labels_after(backend, origin.run, online.update(values), hold))
+                answers.append(labels_after(backend, origin.run, online.update(values), hold))
             else:
-                found.append(online_labels(backend, online.update(values, rows.bounds), rows.bounds, hold))
-        return backend.xp.concatenate(found)
+                answers.append(online_labels(backend, online.update(values, rows.bounds), rows.bounds, hold))
+        return backend.xp.concatenate(answers)

@@ -15,8 +15,10 @@ def phase_table(record: Record, order_by: object) -> str:
     import pandas as pd
 
     fit, index = record.fit, record.container.host_index
-    runs, phases = results.runs(fit.labels, fit.bounds), range(fit.n_phases)
-    rows, stays = np.bincount(runs.phase, runs.rows, fit.n_phases), np.bincount(runs.phase, minlength=fit.n_phases)
+    runs = results.runs(fit.labels, fit.bounds)
+    phases = range(fit.n_phases)
+    rows = np.bincount(runs.phase, runs.rows, fit.n_phases)
+    stays = np.bincount(runs.phase, minlength=fit.n_phases)
     names = [f"{phase} ({phase_word(phase, fit.n_phases, order_by)})" for phase in phases]
     columns = {
         "phase": names,

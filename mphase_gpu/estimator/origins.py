@@ -24,7 +24,8 @@ class Origin(NamedTuple):
 def labels_after(backend: Backend, run: tuple[int, int], probabilities: Array, hold: Hold) -> Array:
     """Online labels from (N, k) probabilities, of the rows that follow a ``run`` as an origin has it."""
     # The run is replayed after another phase, so that it is held for what is left of its least duration.
-    (phase, length), xp = run, backend.xp
+    phase, length = run
+    xp = backend.xp
     past = np.eye(probabilities.shape[1])[[phase - 1, *[phase] * min(length, hold.min_duration)]]
     both = xp.concatenate([xp.asarray(past), probabilities])
     return online_labels(backend, both, np.array([0, len(both)]), hold)[len(past) :]
@@ -33,7 +34,8 @@ def labels_after(backend: Backend, run: tuple[int, int], probabilities: Array, h
 def end_of_fit(record: Record) -> Origin:
     """A model of format 1 or 2 kept no rows, so with lags its first new rows carry no evidence."""
     fit = record.fit
-    recent, runs = np.empty((0, len(fit.scaler.mean))), results.runs(fit.labels, fit.bounds)
+    recent = np.empty((0, len(fit.scaler.mean)))
+    runs = results.runs(fit.labels, fit.bounds)
     ahead = record.model.chain.after(results.last_probabilities(fit))
     return Origin(
         recent if fit.recent is None else fit.recent, ahead / ahead.sum(), (int(runs.phase[-1]), int(runs.rows[-1]))
@@ -45,6 +47,6 @@ def check_resume(resume: Any) -> None:
 
 
 def origin_for(record: Record, index: Any, resume: bool | None) -> Origin | None:
-    """None to start afresh."""
+    """The state that new rows go on from, or None to start afresh."""
     check_resume(resume)
     return end_of_fit(record) if resume or (resume is None and follows(record.container.host_index, index)) else None

@@ -58,7 +58,7 @@ def transition_matrix(fit: Fit) -> np.ndarray:
     return moves / moves.sum(axis=1, keepdims=True)
 
 
-class Runs(NamedTuple):
+class Segments(NamedTuple):
     """Runs of one phase: rows ``start`` to ``stop`` (exclusive)."""
 
     start: np.ndarray
@@ -70,33 +70,34 @@ class Runs(NamedTuple):
         return self.stop - self.start
 
 
-def runs(labels: Array, bounds: np.ndarray) -> Runs:
+def runs(labels: Array, bounds: np.ndarray) -> Segments:
     labels = to_host(labels)
     edges = np.union1d(np.flatnonzero(labels[1:] != labels[:-1]) + 1, bounds)
     phases = labels[edges[:-1]].astype(np.int64)
-    return Runs(edges[:-1][phases >= 0], edges[1:][phases >= 0], phases[phases >= 0])
+    return Segments(edges[:-1][phases >= 0], edges[1:][phases >= 0], phases[phases >= 0])
 
 
 def segments(labels: Array, bounds: np.ndarray, index: Any) -> pd.DataFrame:
     """The runs and, for pandas, their first and last labels."""
     import pandas as pd
 
-    found = runs(labels, bounds)
-    ends = {} if index is None else {"first": index[found.start], "last": index[found.stop - 1]}
-    return pd.DataFrame(found._asdict() | {"rows": found.rows} | ends)
+    spans = runs(labels, bounds)
+    ends = {} if index is None else {"first": index[spans.start], "last": index[spans.stop - 1]}
+    return pd.DataFrame(spans._asdict() | {"rows": spans.rows} | ends)
 
 
 def emission_matrix(fit: Fit, rows: np.ndarray | None = None) -> Array:
     """(N, V), or only its given ``rows``; NaN for a row that no ball saw."""
-    xp, found = namespace(fit.labels), fit.stretches
+    xp = namespace(fit.labels)
+    segmentation = fit.stretches
     n_points = len(fit.labels) if fit.usable is None else len(fit.usable)
     wanted = xp.arange(len(fit.labels)) if rows is None else xp.asarray(rows)
-    needed = 10 * len(wanted) * len(found.loss)
+    needed = 10 * len(wanted) * len(segmentation.loss)
     if not on_device(wanted) and needed > available_memory():
         raise MemoryError(f"The emission matrix needs about {needed / 1e9:,.1f} GB, more than is free.")
     points = wanted if fit.usable is None else xp.searchsorted(fit.usable, wanted)
-    sparse, dense = map(xp.asarray, state_rates(found, n_points))
-    matrix = xp.where(dense_mask(xp, found, points), dense, sparse)
+    sparse, dense = map(xp.asarray, state_rates(segmentation, n_points))
+    matrix = xp.where(dense_mask(xp, segmentation, points), dense, sparse)
     if fit.usable is not None:
         matrix[fit.usable[xp.minimum(points, n_points - 1)] != wanted] = np.nan
     return matrix

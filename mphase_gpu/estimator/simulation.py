@@ -44,7 +44,8 @@ def simulate(model: PhaseDecoder, X: Any, n_rows: int, random_state: Any = 0) ->
         raise TypeError("simulate takes a fitted PhaseDecoder, then X, then the number of rows.")
     require_count("n_rows", n_rows, 1)
     record, rng = record_of(model), make_generator(random_state)
-    chain, table = record.model.chain, read_table(X, wanted=record.names)
+    chain = record.model.chain
+    table = read_table(X, wanted=record.names)
     labels = np.asarray(to_host(model.predict(X, resume=False)))
     is_whole = ~np.isnan(to_host(table.rows)).any(axis=1)
     # The last line stands for "before the first row".
@@ -52,7 +53,8 @@ def simulate(model: PhaseDecoder, X: Any, n_rows: int, random_state: Any = 0) ->
     drawn = accumulate(
         rng.random(n_rows).tolist(), lambda phase, chance: bisect(limits[int(phase)], chance), initial=-1.0
     )
-    phases, picks = np.array(list(drawn)[1:], np.int64), np.empty(n_rows, np.int64)
+    phases = np.array(list(drawn)[1:], np.int64)
+    picks = np.empty(n_rows, np.int64)
     for phase in range(len(chain.initial)):
         if not len(pool := np.flatnonzero((labels == phase) & is_whole)):
             raise ValueError(f"X has no complete row in phase {phase}, so there is none to draw. Pass a longer X.")

@@ -40,10 +40,14 @@ class Stream:
         imputer: Imputer | None = None,
     ) -> None:
         self._imputer = imputer
-        self._scaler, self._lags, self._model, self._names = scaler, lags, model, names
+        self._scaler = scaler
+        self._lags = lags
+        self._model = model
+        self._names = names
         self._backend = host_backend(backend)  # a launch costs more than a row does
         self._filter = make_filter(self._backend, scaler, lags, model)
-        self._n_columns, self._n_phases = len(scaler.mean), model.n_phases
+        self._n_columns = len(scaler.mean)
+        self._n_phases = model.n_phases
         self._one_row = (self._n_columns,), (1, self._n_columns)
         self._waiting: tuple[Origin, Any] | None = None  # to go on from, if the first rows follow that index
         self._first_rows: np.ndarray | None = np.empty((0, self._n_columns))  # None once they have been checked
@@ -73,13 +77,14 @@ class Stream:
 
     def _check_first(self, table: Table, earlier: np.ndarray) -> None:
         rows = np.vstack([earlier, table.rows]) if len(earlier) else table.rows
-        found = mistakes.reversed_time(table) + mistakes.blank_rows(table)
-        found += mistakes.other_scale(Table(rows, Container(), self._names), self._scaler)
-        for mistake in found:
+        concerns = mistakes.reversed_time(table) + mistakes.blank_rows(table)
+        concerns += mistakes.other_scale(Table(rows, Container(), self._names), self._scaler)
+        for mistake in concerns:
             warnings.warn(mistake, stacklevel=3)
         if self._waiting and follows(self._waiting[1], table.container.host_index):
             self._filter.restart(*self._waiting[0][:2])
-        self._waiting, self._first_rows = None, None if found or len(rows) >= mistakes.SCALE_ROWS else rows.copy()
+        self._waiting = None
+        self._first_rows = None if concerns or len(rows) >= mistakes.SCALE_ROWS else rows.copy()
 
     def _read(self, rows: Any) -> Table:
         if (pandas := sys.modules.get("pandas")) and isinstance(rows, pandas.Series):
@@ -111,10 +116,8 @@ class Stream:
 
 def stream_of(record: Record, backend: str, resume: bool | None) -> Stream:
     check_resume(resume)
-    stream, index = (
-        Stream(record.fit.scaler, record.fit.lags, record.model, record.names, backend, record.imputer),
-        record.container.host_index,
-    )
+    stream = Stream(record.fit.scaler, record.fit.lags, record.model, record.names, backend, record.imputer)
+    index = record.container.host_index
     if resume:
         stream._filter.restart(*end_of_fit(record)[:2])  # noqa: SLF001
     elif resume is None and (times := times_of(index)) is not None:

@@ -43,10 +43,13 @@ class _Walk:
     """
 
     def __init__(self, name: Any, table: Table, backend: Backend, model: PhaseDecoder, window: int, step: int) -> None:
-        self.name, self.table, self._window, self._step = name, table, window, step
+        self.name = name
+        self.table = table
+        self._window = window
+        self._step = step
         with backend.session(table.rows):
-            (self.rows,), found = surveyed(backend, [table.cut()], moments=False)
-            missing = backend.fetch(found.missing)[0]
+            (self.rows,), survey = surveyed(backend, [table.cut()], moments=False)
+            missing = backend.fetch(survey.missing)[0]
         listed = len(missing) if missing.all() else int(missing.argmin())
         if model.missing == "partial":
             listed = int(np.isnan(to_host(table.rows)).all(axis=1).argmin())
@@ -57,11 +60,12 @@ class _Walk:
         )
         self.model.n_phases = self.n_phases = self._first_count() if model.n_phases == "auto" else int(model.n_phases)
         self._numbering = Numbering(self.n_phases, by_means=model.order_by is not None)
-        self._sums, self._weights = np.zeros((len(missing), self.n_phases)), np.zeros((len(missing), 1))
+        self._sums = np.zeros((len(missing), self.n_phases))
+        self._weights = np.zeros((len(missing), 1))
         self._earlier: np.ndarray | None = None
 
     def _first_count(self) -> int:
-        """Of the first window that can be fitted. A quiet one must leave room for a crisis."""
+        """The number of phases of the first window that can be fitted. A quiet one must leave room for a crisis."""
         for today in self.days:
             with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # the walk will tell of this window
                 return max(clone(self.model).fit(self.before(today)).n_phases_, 2)
@@ -80,10 +84,12 @@ class _Walk:
     def add(self, today: int, record: Record, probabilities: np.ndarray) -> None:
         """``probabilities`` (rows, k) are of the window and two steps after it. A stand-in counts as the top phase."""
         # The last model's view of the rows that both have seen shows which phases are the same.
-        known, earlier = np.nan_to_num(probabilities[: self._window + self._step, : record.fit.n_phases]), self._earlier
+        known = np.nan_to_num(probabilities[: self._window + self._step, : record.fit.n_phases])
+        earlier = self._earlier
         overlap = None if earlier is None else earlier.T @ known[: len(earlier)] / max(len(earlier), 1)
         numbers = self._numbering.of(np.asarray(record.fit.levels), self._window * record.model.chain.initial, overlap)
-        shown, carried = np.append(numbers[0], self.n_phases - 1)[: probabilities.shape[1]], numbers[1]
+        shown = np.append(numbers[0], self.n_phases - 1)[: probabilities.shape[1]]
+        carried = numbers[1]
         self._earlier = known[self._step :] @ np.eye(self.n_phases)[carried]
         ahead = probabilities[self._window :] @ np.eye(self.n_phases)[shown]
         weights = 1 + 1e-9 - np.abs(np.arange(1, len(ahead) + 1)[:, None] / self._step - 1)
@@ -141,12 +147,15 @@ def walk_forward(
     >>> bool(np.isnan(online[:1000]).all()), bool(np.isnan(online[1000:]).any())
     (True, False)
     """
-    model, is_many = PhaseDecoder() if model is None else model, isinstance(X, Mapping)
+    model = PhaseDecoder() if model is None else model
+    is_many = isinstance(X, Mapping)
     if not isinstance(model, PhaseDecoder):
         raise TypeError("walk_forward takes X and then a PhaseDecoder.")
     if not settings_of(model).refine:
         raise ValueError(NOT_REFINED)
-    tables = {name: read_table(own, f"X[{name!r}]") for name, own in X.items()} if is_many else {None: read_table(X)}
+    tables = (
+        {name: read_table(values, f"X[{name!r}]") for name, values in X.items()} if is_many else {None: read_table(X)}
+    )
     require_count("window", window, FEWEST_ROWS)
     lengths = [len(table.rows) for table in tables.values()]
     longest = max(lengths, default=0)
@@ -189,11 +198,11 @@ def _fits(walks: list[_Walk]) -> Iterator[_Window]:
     alike = defaultdict[object, list[_Walk]](list)
     for walk in walks:
         alike[walk.n_phases, walk.model.order_by].append(walk)
-    for own in alike.values():
-        if (template := own[0].model).warm_start:
-            yield from (fitted for walk in own for fitted in _warm_fits(walk, clone(template)))
+    for same in alike.values():
+        if (template := same[0].model).warm_start:
+            yield from (fitted for walk in same for fitted in _warm_fits(walk, clone(template)))
         else:
-            yield from fit_together((((walk, day), walk.before(day)) for walk in own for day in walk.days), template)
+            yield from fit_together((((walk, day), walk.before(day)) for walk in same for day in walk.days), template)
 
 
 def _warm_fits(walk: _Walk, model: PhaseDecoder) -> Iterator[_Window]:
@@ -207,8 +216,9 @@ def _warm_fits(walk: _Walk, model: PhaseDecoder) -> Iterator[_Window]:
 
 
 def _filtered(backend: Backend, windows: list[_Window]) -> dict[int, np.ndarray]:
-    """By place among the windows: (rows, k) online probabilities of the window and two steps."""
-    alike, found = defaultdict(list), dict[int, np.ndarray]()
+    """The (rows, k) online probabilities of each window and two steps more, by place among the windows."""
+    alike = defaultdict(list)
+    chances = dict[int, np.ndarray]()
     for place, ((walk, today), outcome) in enumerate(windows):
         if not isinstance(outcome, Exception):
             evidence = (model := walk.filtering(record := record_of(outcome))).evidence
@@ -221,13 +231,13 @@ def _filtered(backend: Backend, windows: list[_Window]) -> dict[int, np.ndarray]
             alike[shapes, str(walk.rows.device)].append((place, record, model, walk.seen(today)))
     for places, records, models, seen in (zip(*members, strict=True) for members in alike.values()):
         with backend.session(seen[0]):
-            whole = filled(backend, seen, [own.imputer for own in records])
-            rows = [Rows(own, np.array([0, len(own)])) for own in whole]
-            series = prepare_new(backend, rows, stacked([own.fit.scaler for own in records]), records[0].fit.lags)
+            whole = filled(backend, seen, [record.imputer for record in records])
+            rows = [Rows(filled_rows, np.array([0, len(filled_rows)])) for filled_rows in whole]
+            series = prepare_new(backend, rows, stacked([fitted.fit.scaler for fitted in records]), records[0].fit.lags)
             passes = backend.run(Filter(stacked(models).weigh(backend, series)))
-            found |= {place: own.T for place, own in zip(places, backend.fetch(passes), strict=True)}
+            chances |= {place: forward.T for place, forward in zip(places, backend.fetch(passes), strict=True)}
             for place, missing in zip(
                 places, [] if series.missing is None else backend.fetch(series.missing), strict=False
             ):
-                found[place][missing] = np.nan
-    return found
+                chances[place][missing] = np.nan
+    return chances

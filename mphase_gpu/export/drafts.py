@@ -11,10 +11,10 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from ..support.files import partial_path
 from .ownership import checksum
+from .result_file import ResultFile
 
 
 class Draft:
@@ -27,14 +27,15 @@ class Draft:
     def write(self, name: str, content: bytes | memoryview) -> None:
         with (self.path / name).open("xb") as file:
             file.write(content)
-        self.sizes[name], self.checksums[name] = len(content), zlib.crc32(content)
+        self.sizes[name] = len(content)
+        self.checksums[name] = zlib.crc32(content)
 
-    def carry_over(self, source: Path, record: dict[str, Any]) -> None:
+    def carry_over(self, source: Path, record: ResultFile) -> None:
         """One of the last folder's files."""
         if not self._share(source, record):
             self.write(source.name, source.read_bytes())
 
-    def extend(self, source: Path, record: dict[str, Any], content: bytes) -> None:
+    def extend(self, source: Path, record: ResultFile, content: bytes) -> None:
         """One of the last folder's files, with more at its end."""
         name = source.name
         # A user's backup may share the file too, and must not grow with it.
@@ -45,7 +46,7 @@ class Draft:
         else:
             self.write(name, source.read_bytes() + content)
 
-    def _share(self, source: Path, record: dict[str, Any]) -> bool:
+    def _share(self, source: Path, record: ResultFile) -> bool:
         name = source.name
         with suppress(OSError):  # some file systems have no hard links
             if not source.is_symlink():

@@ -13,13 +13,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
-from .. import __version__
 from ..support.files import PARTIAL, atomic_write, partial_path
+from ..support.version import __version__
 from ..upgrades.folders import looks_written_by_us, upgraded_settings
 from .drafts import Draft
 from .ownership import SET_ASIDE, checksum, is_as_written, set_aside
+from .result_file import ResultFile
 
 VERSION = 1
 RECORD = "result.json"
@@ -47,7 +48,7 @@ def folder_names(names: Sequence[str], identities: Sequence[str], taken: Iterabl
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
-    """None for anything that is not a record of ours."""
+    """The record in a file, or None for anything that is not a record of ours."""
     try:
         content = json.loads(path.read_bytes())
         version = int(content["format_version"])
@@ -57,6 +58,11 @@ def read_record(path: Path) -> dict[str, Any] | None:
         raise ValueError(f"{path} is in format version {version}, newer than this release reads. Upgrade mphase_gpu.")
     known = isinstance(content.get("settings"), dict)
     return content | {"settings": upgraded_settings(content["settings"])} if known else None
+
+
+def read_result(folder: Path) -> ResultFile | None:
+    """The record of the result in a stock's folder, if it holds one."""
+    return cast("ResultFile | None", read_record(folder / RECORD))
 
 
 def _json(content: dict[str, Any]) -> bytes:
@@ -81,7 +87,10 @@ class Folder:
 
     @contextmanager
     def opened(self) -> Iterator[list[str]]:
-        """For one run, which holds the lock and may replace what is there. Gives what was set aside."""
+        """Open the folder for one run, which holds the lock and may replace what is there.
+
+        Yields what was set aside.
+        """
         earlier = read_record(self.path / RUN)
         taken = [self.path / name for name in RUN_FILES if os.path.lexists(self.path / name)]
         moved = [set_aside(path, self.path) for path in taken] if earlier is None else []
@@ -136,7 +145,7 @@ class Folder:
         return self.put(name, draft)
 
     def is_as_written(self, names: Iterable[str]) -> bool:
-        """Of the files that describe the whole folder."""
+        """Whether these files, which describe the whole folder, are as we wrote them."""
         checksums = self.remembered().get("checksums", {})
         return all(checksum(self.path / name) in checksums.get(name, []) for name in names)
 
@@ -144,9 +153,10 @@ class Folder:
         """Whether something that is no result has a stock's name."""
         return os.path.lexists(self.path / name) and not (self.path / name / RECORD).exists()
 
-    def intact_files(self, name: str, record: dict[str, Any]) -> set[str]:
-        """Those of a stock's files that are as its record lists them. Only one that is newer than that is read."""
-        written, intact = (self.path / name / RECORD).stat().st_mtime_ns, set()
+    def intact_files(self, name: str, record: ResultFile) -> set[str]:
+        """The files of a stock that are as its record lists them. Only one that is newer than the record is read."""
+        written = (self.path / name / RECORD).stat().st_mtime_ns
+        intact = set()
         for file, size in record["files"].items():
             with suppress(OSError):
                 facts = (path := self.path / name / file).stat()
@@ -154,18 +164,19 @@ class Folder:
                     intact.add(file)
         return intact
 
-    def publish(self, name: str, draft: Draft, record: dict[str, Any], keep: bool) -> list[str]:
+    def publish(self, name: str, draft: Draft, record: ResultFile, keep: bool) -> list[str]:
         """Put a finished folder in place. With ``keep``, the result that was there goes to ``replaced``."""
         sizes, checksums = (dict(sorted(each.items())) for each in (draft.sizes, draft.checksums))
         made = {"written_by": __version__, "settings": self.settings, "files": sizes, "checksums": checksums}
-        draft.write(RECORD, _json(record | made))
+        draft.write(RECORD, _json({**record, **made}))
 
-        def is_ours(path: Path, old: dict[str, Any]) -> bool:
+        def is_ours(path: Path, old: ResultFile) -> bool:
             if keep:
                 return path.name in old["files"]
             return path.name in draft.shared or is_as_written(path, old) or draft.holds_all_of(path)
 
-        target, outgoing = self.path / name, self.path / f"{_TO_KEEP if keep else _TO_DROP}+{name}"
+        target = self.path / name
+        outgoing = self.path / f"{_TO_KEEP if keep else _TO_DROP}+{name}"
         moved = self._clear(target, is_ours)
         if target.exists():
             target.rename(outgoing)
@@ -174,7 +185,8 @@ class Folder:
 
     def settle(self, name: str) -> list[str]:
         """Finish or undo the publishing of a stock, wherever it was cut off."""
-        target, moved = self.path / name, []
+        target = self.path / name
+        moved = []
         for fate in (_TO_KEEP, _TO_DROP):
             if not (outgoing := self.path / f"{fate}+{name}").exists():
                 continue
@@ -193,7 +205,8 @@ class Folder:
         if fate == _TO_DROP:
             _discard(outgoing)
             return []
-        kept, moved = self.path / REPLACED / name, []
+        kept = self.path / REPLACED / name
+        moved = []
         if os.path.lexists(kept.parent) and (kept.parent.is_symlink() or not kept.parent.is_dir()):
             moved.append(set_aside(kept.parent, self.path))
         kept.parent.mkdir(exist_ok=True)
@@ -203,11 +216,11 @@ class Folder:
         outgoing.rename(kept)
         return moved
 
-    def _clear(self, folder: Path, is_ours: Callable[[Path, dict[str, Any]], bool]) -> list[str]:
+    def _clear(self, folder: Path, is_ours: Callable[[Path, ResultFile], bool]) -> list[str]:
         """Set aside all in a stock's folder that is not ours, or the whole of it."""
         if not os.path.lexists(folder):
             return []
-        record = None if folder.is_symlink() else read_record(folder / RECORD)
+        record = None if folder.is_symlink() else read_result(folder)
         if record is None or "files" not in record:
             return [set_aside(folder, self.path)]
         foreign = [path for path in sorted(folder.iterdir()) if path.name != RECORD and not is_ours(path, record)]

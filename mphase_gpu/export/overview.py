@@ -12,9 +12,10 @@ from functools import partial
 
 from ..decoding.state import State
 from ..links.aligned import Aligned
+from ..report.told import SummaryRow
 from ..support.host import serial_blas
 from .folder import PAGE, VERSION, Folder
-from .summary import COLUMNS, Row, regime_summary, summary_rows
+from .summary import COLUMNS, regime_summary, summary_rows
 from .tables import plain_csv, small_csv, time_texts, write_table
 
 SUMMARY, LINKS, INDEX = "summary.csv", "links.csv", "index.html"
@@ -31,7 +32,7 @@ def _thread_pool(threads: int) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def market_page(state: State, rows: dict[str, Row], aligned: Aligned | None, warnings: list[str]) -> bytes:
+def market_page(state: State, rows: dict[str, SummaryRow], aligned: Aligned | None, warnings: list[str]) -> bytes:
     from ..report.index_page import index_page
 
     decoded = {str(name): rows[folder] for folder, name in state.names.items()}
@@ -43,15 +44,15 @@ def market_page(state: State, rows: dict[str, Row], aligned: Aligned | None, war
     ).encode(errors="replace")
 
 
-def _rows(state: State, folder: Folder) -> dict[str, Row]:
+def _rows(state: State, folder: Folder) -> dict[str, SummaryRow]:
     rows = summary_rows(state)
     for name in state.places:
         rows[name]["page"] = (folder.path / name / PAGE).exists()
     return rows
 
 
-def _mark(state: State, rows: dict[str, Row]) -> int:
-    """It changes with all that the files show."""
+def _mark(state: State, rows: dict[str, SummaryRow]) -> int:
+    """A checksum that changes with all that the files show."""
     versions = [(place.stock.input, place.stock.n_fits, place.stock.n_nights) for place in state.places.values()]
     return zlib.crc32(json.dumps([rows, versions, state.links and state.links.digest]).encode())
 
@@ -97,7 +98,8 @@ def write_overview(
     try:
         if across:
             state, warnings = _write_across_stocks(state, folder, threads, commit)
-            told, rows = told + warnings, _rows(state, folder)
+            told = told + warnings
+            rows = _rows(state, folder)
     finally:
         told += folder.write(SUMMARY, small_csv(COLUMNS, (map(row.get, COLUMNS) for row in rows.values())))
     troubles = {name: vars(trouble) for name, trouble in state.troubles.items()}

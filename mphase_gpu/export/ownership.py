@@ -6,13 +6,14 @@ import os
 import zlib
 from itertools import count
 from pathlib import Path
-from typing import Any
+
+from .result_file import ResultFile
 
 SET_ASIDE = "set-aside"
 
 
 def checksum(path: Path) -> int | None:
-    """None for anything but a plain file."""
+    """A file's checksum, or None for anything but a plain file."""
     if path.is_symlink() or not path.is_file():
         return None
     total = 0
@@ -22,7 +23,7 @@ def checksum(path: Path) -> int | None:
     return total
 
 
-def is_as_written(path: Path, record: dict[str, Any]) -> bool:
+def is_as_written(path: Path, record: ResultFile) -> bool:
     """Whether a file in a stock's folder is the one that its record lists. The first release listed only sizes."""
     if path.name not in record.get("files", ()) or path.is_symlink() or not path.is_file():
         return False
@@ -34,7 +35,7 @@ def is_as_written(path: Path, record: dict[str, Any]) -> bool:
 def set_aside(path: Path, root: Path, under: str = "") -> str:
     """Move ``path`` to a free name in ``root``'s folder for such things. Returns a sentence that says so."""
     for number in count(1):
-        keep = root / (SET_ASIDE + f"-{number}" * (number > 1))
+        keep = root / (f"{SET_ASIDE}-{number}" if number > 1 else SET_ASIDE)
         target = keep / under / path.name
         try:
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -27,7 +27,8 @@ ROW, PROBABILITY, PARTS, TRADE = "row.", "probability_", "(parts)", "(trade)"  #
 
 
 def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
-    arrays, sink = list(map(pa.array, columns.values())), io.BytesIO()
+    arrays = list(map(pa.array, columns.values()))
+    sink = io.BytesIO()
     schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
     ways = {
         field.name: "BYTE_STREAM_SPLIT" if field.type == pa.float32() else "DELTA_BINARY_PACKED"
@@ -88,8 +89,9 @@ def online_rows(history: History) -> memoryview:
 
 
 def last_bars(history: History) -> memoryview | None:
-    """None for a table, which has no bars."""
-    shard, names = history.shard, history.shard.series or [""]
+    """The bytes of the file of last bars, or None for a table, which has no bars."""
+    shard = history.shard
+    names = history.shard.series or [""]
     bars, parts = shard.tail if shard.series else shard.tail.take(np.array([history.place]))
     if not bars.layout.n_rows or not (shard.series or history.stock.has_prices or not history.shown):
         return None

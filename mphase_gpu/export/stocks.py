@@ -7,19 +7,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..decoding.history import History
 from ..decoding.shard import Shard, Stock
 from ..estimator.decoder import PhaseDecoder
 from ..report.findings import findings
+from ..report.told import Summary
 from ..store.arrays import DamagedStoreError
 from ..store.store import Parcel
 from ..support.words import cause_of
 from . import stock_files as files
 from .drafts import Draft, drafted
-from .folder import PAGE, RECORD, Folder, read_record
-from .summary import Row, changes_as_told, summaries, texts_of
+from .folder import PAGE, Folder, read_result
+from .result_file import ResultFile
+from .summary import changes_as_told, summaries, texts_of
 
 
 class Wanted(NamedTuple):
@@ -37,7 +39,7 @@ class Exported:
     error: str = ""
 
 
-def _is_of_this_fit(record: Row | None, stock: Stock, folder: Folder) -> bool:
+def _is_of_this_fit(record: ResultFile | None, stock: Stock, folder: Folder) -> bool:
     if not record or not isinstance(record.get("files"), dict):
         return False
     return (record["settings"], record.get("input"), record.get("fits", 0)) == (
@@ -60,11 +62,21 @@ def pvalue_of(history: History) -> float | None:
     return shuffle_test(history)
 
 
-def _record(history: History, summary: Row) -> Row:
+def _record(history: History, summary: Summary) -> ResultFile:
     stock, shard = history.stock, history.shard
-    record = {name: getattr(stock, name) for name in ("name", "input", "symbol", "key", "notes", "warnings")}
-    record |= {"learned": vars(stock.learned), "summary": summary, "findings": findings(history, None, 0)}
-    record |= {"fits": stock.n_fits, "nights": stock.n_nights}
+    record = ResultFile(
+        name=stock.name,
+        input=stock.input,
+        symbol=stock.symbol,
+        key=stock.key,
+        notes=stock.notes,
+        warnings=stock.warnings,
+        learned=vars(stock.learned),
+        summary=summary,
+        findings=findings(history, None, 0),
+        fits=stock.n_fits,
+        nights=stock.n_nights,
+    )
     if history.n_online:
         (first,) = texts_of(history.rows.ticks[history.n_fitted :][:1], shard)
         record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": first}
@@ -73,9 +85,11 @@ def _record(history: History, summary: Row) -> Row:
     return record
 
 
-def _write_data(draft: Draft, history: History, folder: Folder, old: Row, intact: set[str]) -> None:
+def _write_data(draft: Draft, history: History, folder: Folder, old: ResultFile, intact: set[str]) -> None:
     """The files that have changed since ``old``, or are not among the ``intact``."""
-    stock, packed, n_nights = history.stock, folder.format == "parquet", old.get("nights", 0)
+    stock = history.stock
+    packed = folder.format == "parquet"
+    n_nights = old.get("nights", 0)
     if old and old["summary"]["phases"] != stock.n_phases:  # it has entered its stand-in
         intact = intact - {files.MODEL, files.LABELS}
     if files.MODEL not in intact:
@@ -99,18 +113,19 @@ def _write_data(draft: Draft, history: History, folder: Folder, old: Row, intact
         draft.write(files.ONLINE, files.online_rows(history))
 
 
-def _export(shard: Shard, wanted: Wanted, summary: Row, folder: Folder, template: PhaseDecoder) -> Exported:
-    stock, path = shard.stocks[wanted.at], folder.path / shard.stocks[wanted.at].folder
+def _export(shard: Shard, wanted: Wanted, summary: Summary, folder: Folder, template: PhaseDecoder) -> Exported:
+    stock = shard.stocks[wanted.at]
+    path = folder.path / shard.stocks[wanted.at].folder
     moved = folder.settle(stock.folder)  # a worker may have died on this stock
-    found = read_record(path / RECORD)
-    old: dict[str, Any] = found if found and _is_of_this_fit(found, stock, folder) else {}
+    stored = read_result(path)
+    old: ResultFile = stored if stored and _is_of_this_fit(stored, stock, folder) else {}
     intact = folder.intact_files(stock.folder, old) if old else set()
-    has_page = wanted.page or (PAGE in (found or {}).get("files", ()) and (path / PAGE).exists())
+    has_page = wanted.page or (PAGE in (stored or {}).get("files", ()) and (path / PAGE).exists())
     is_current = bool(old) and old.get("nights", 0) == stock.n_nights and intact >= old["files"].keys() - {PAGE}
     if is_current and (PAGE in intact or not has_page):
         return Exported(stock.folder, sorted(intact), old["findings"], moved)
     history = History(shard, wanted.at, template)
-    record = dict(old) if is_current else _record(history, summary)
+    record = old.copy() if is_current else _record(history, summary)
     with drafted(folder.path) as draft:
         if not is_current:
             _write_data(draft, history, folder, old, intact)
@@ -126,7 +141,8 @@ def _export(shard: Shard, wanted: Wanted, summary: Row, folder: Folder, template
 
 def export_stocks(stocks: Sequence[Wanted], folder: Folder, template: PhaseDecoder) -> list[Exported]:
     """A stock whose files cannot be written stops no other."""
-    done, told = [], dict[Shard, list[Row]]()
+    done = []
+    told = dict[Shard, list[Summary]]()
     for wanted in stocks:
         if (shard := wanted.parcel.shard) not in told:
             told[shard] = summaries(shard)

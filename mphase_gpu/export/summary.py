@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from ..decoding.alignment import are_current
 from ..decoding.shard import Change, Shard
 from ..decoding.state import Regime, State
 from ..panel.clock import Clock
+from ..report.told import RegimeSummary, Summary, SummaryRow, ToldChange
 from .tables import as_values, time_texts
 
-Row = dict[str, Any]
 COLUMNS = [
     *("name", "status", "error", "rows", "rows_dropped", "columns", "phases", "switches", "volatile_share"),
     *("last_phase", "first_time", "last_time", "group", "warnings", "backend", "folder", "input"),
@@ -29,7 +29,7 @@ def significant(values: np.ndarray) -> list[float | None]:
     return [None if value != value else float(f"{value:.6g}") for value in values.tolist()]
 
 
-def changes_as_told(changes: list[Change], shard: Shard | Regime) -> list[Row]:
+def changes_as_told(changes: list[Change], shard: Shard | Regime) -> list[ToldChange]:
     times = texts_of([change["tick"] for change in changes], shard) if changes else []
     return [
         {
@@ -42,18 +42,25 @@ def changes_as_told(changes: list[Change], shard: Shard | Regime) -> list[Row]:
     ]
 
 
-def regime_summary(state: State) -> Row | None:
+def regime_summary(state: State) -> RegimeSummary | None:
     """The market's own phase at its last row, and the changes that nobody has been told of."""
     if (regime := state.regime) is None or len(state.places) < 2:
         return None
-    phase, changes = int(regime.phases[-1]), np.flatnonzero(np.diff(regime.phases))
+    phase = int(regime.phases[-1])
+    changes = np.flatnonzero(np.diff(regime.phases))
     since, last = texts_of(regime.ticks[[changes[-1] + 1 if len(changes) else 0, -1]], regime)
-    found = {"phase": phase, "phases": len(regime.chances), "probability": round(float(regime.chances[phase, -1]), 4)}
-    return found | {"since": since, "last_time": last, "changes": changes_as_told(state.untold_regime, regime)}
+    return RegimeSummary(
+        phase=phase,
+        phases=len(regime.chances),
+        probability=round(float(regime.chances[phase, -1]), 4),
+        since=since,
+        last_time=last,
+        changes=changes_as_told(state.untold_regime, regime),
+    )
 
 
-def summaries(shard: Shard) -> list[Row]:
-    """The shard has all of its standing."""
+def summaries(shard: Shard) -> list[Summary]:
+    """The summary of each stock of a shard that has all of its standing."""
     now, stocks = shard.standing, shard.stocks
     columns = {
         "rows": shard.rows.counts.tolist(),
@@ -70,12 +77,12 @@ def summaries(shard: Shard) -> list[Row]:
         "known_since": texts_of(now.known_tick, shard),
         **{name: significant(getattr(now, name)) for name in ("probability", "volatility", "value_at_risk")},
     }
-    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+    return [cast(Summary, dict(zip(columns, values, strict=True))) for values in zip(*columns.values(), strict=True)]
 
 
-def summary_rows(state: State) -> dict[str, Row]:
-    """By folder: every stock of the market, and every one that failed or waits."""
-    rows = {}
+def summary_rows(state: State) -> dict[str, SummaryRow]:
+    """A row for every stock of the market, and for every one that failed or waits, by folder."""
+    rows: dict[str, SummaryRow] = {}
     for shard in state.shards:
         for stock, summary in zip(shard.stocks, summaries(shard), strict=True):
             rows[stock.folder] = {"name": stock.name, "status": "ok", "error": "", **summary, "folder": stock.folder}
@@ -84,8 +91,10 @@ def summary_rows(state: State) -> dict[str, Row]:
     groups = state.links.digest["groups"] if state.links else []
     numbers = {name: number for number, names in enumerate(groups, start=1) for name in names}
     for (folder, name), is_current in zip(state.names.items(), are_current(state).tolist(), strict=True):
-        rows[folder] |= {"is_current": is_current} | ({"group": numbers[str(name)]} if str(name) in numbers else {})
+        rows[folder]["is_current"] = is_current
+        if str(name) in numbers:
+            rows[folder]["group"] = numbers[str(name)]
     for folder, trouble in state.troubles.items():  # a stock that could not be updated stays, as of its last row
-        told = {"name": trouble.name, "status": trouble.status, "error": trouble.error}
-        rows[folder] = rows.get(folder, {"input": trouble.input}) | told
+        row = rows.setdefault(folder, {"input": trouble.input})
+        row.update({"name": trouble.name, "status": trouble.status, "error": trouble.error})
     return dict(sorted(rows.items()))

@@ -24,7 +24,7 @@ def _defused(value: object) -> object:
 
 
 def write_table(file: IO[bytes], frame: pd.DataFrame) -> None:
-    """For any table that holds text from a user's file."""
+    """Write a table that may hold text from a user's file."""
     safe = frame.rename(columns=_defused)
     for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.CategoricalDtype):
@@ -35,7 +35,7 @@ def write_table(file: IO[bytes], frame: pd.DataFrame) -> None:
 
 
 def small_csv(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
-    """For a table so small that a frame would cost more than its cells. None and NaN are blank."""
+    """CSV for a table so small that a frame would cost more than its cells. None and NaN are blank."""
     text = io.StringIO()
     lines = (["" if value != value else _defused(value) for value in row] for row in [header, *rows])
     csv.writer(text, lineterminator="\n").writerows(lines)
@@ -51,9 +51,13 @@ def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _texts(values: np.ndarray, to_texts: Callable[[np.ndarray], Any]) -> np.ndarray:
-    """Of integers. Formatting is slow, and in a long table dates, times of day and phases repeat a great deal."""
+    """The texts of integers.
+
+    Formatting is slow, and in a long table dates, times of day and phases repeat a great deal.
+    """
     if len(values) > _FEW_ROWS and (span := int(values.max()) - (least := int(values.min()))) < len(values) / 8:
-        codes, distinct = values - least, np.arange(least, least + span + 1)
+        codes = values - least
+        distinct = np.arange(least, least + span + 1)
     else:
         distinct, codes = (
             np.unique(values, return_inverse=True) if len(values) < _FEW_ROWS else pd.factorize(values)[::-1]
@@ -69,7 +73,8 @@ def time_texts(index: pd.Index, is_intraday: bool = False) -> np.ndarray:
     """
     if not isinstance(index, pd.DatetimeIndex):
         return np.asarray(index)
-    ticks, per_second = wall_ticks(index), int(np.timedelta64(1, "s") // np.timedelta64(1, index.unit))
+    ticks = wall_ticks(index)
+    per_second = int(np.timedelta64(1, "s") // np.timedelta64(1, index.unit))
     clock = ticks - (days := ticks // (86_400 * per_second)) * (86_400 * per_second)
     parts = [_texts(days, lambda some: some.astype("datetime64[D]"))]
     if not (is_intraday or clock.any()):
@@ -106,7 +111,8 @@ def _digits() -> tuple[np.ndarray, np.ndarray]:
 def _share_texts(shares: np.ndarray) -> list[np.ndarray]:
     """Numbers from 0 to 1, to six decimals and with no zeros at the end. NaN becomes blank."""
     millionths = np.fmin(np.rint(shares.astype(np.float64, copy=False) * 1e6), 1_001_000).astype(np.int32)
-    (first, last), thousandths = _digits(), millionths // 1000
+    first, last = _digits()
+    thousandths = millionths // 1000
     rest = millionths - 1000 * thousandths
     return [first.take(thousandths + 1001 * (rest == 0)), last.take(rest)]
 

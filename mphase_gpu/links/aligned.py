@@ -48,7 +48,8 @@ class Spool:
     """Phases and levels in a scratch file, a byte each for each row. Threads may share it."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._lock = file, threading.Lock()
+        self._file = file
+        self._lock = threading.Lock()
         self._starts: dict[tuple[str, bool], int] = {}
 
     def put(self, name: str, phases: np.ndarray, levels: np.ndarray | None = None) -> None:
@@ -169,7 +170,9 @@ def align(
     names: Sequence[str], line_of: Callable[[str], Line], scratch: IO[bytes], each: Mapper = map
 ) -> tuple[Aligned, list[str]]:
     """The panel of the stocks that count time as most do, and a sentence on those that it leaves out."""
-    clocks, spool, lock = defaultdict[str, _Clock](_Clock), Spool(scratch), threading.Lock()
+    clocks = defaultdict[str, _Clock](_Clock)
+    spool = Spool(scratch)
+    lock = threading.Lock()
 
     def read(name: str) -> None:
         times, zone, phases, probabilities = line_of(name)
@@ -187,7 +190,8 @@ def align(
         if rows is None:
             rows = np.searchsorted(clock.stamps, as_stamps(line_of(name).times))
         phases, levels = np.full((2, len(clock.stamps)), -1, np.int8)
-        phases[rows], levels[rows] = spool.get(name, 0, len(rows)), spool.get(name, 0, len(rows), levels=True)
+        phases[rows] = spool.get(name, 0, len(rows))
+        levels[rows] = spool.get(name, 0, len(rows), levels=True)
         spool.put(name, phases, levels)
 
     list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))

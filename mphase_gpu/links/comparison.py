@@ -40,38 +40,49 @@ class Links:
 
 
 def compare(panel: Aligned, each: Mapper = map, returns_of: ReturnsOf | None = None) -> Links:
-    """With ``returns_of``, pairs that only follow the market are left out. One grid is held at a time."""
+    """Test every pair of stocks.
+
+    With ``returns_of``, pairs that only follow the market are left out. One grid is held at a time.
+    """
     n_stocks = len(panel.names)
     shifts = _Shifts(panel, each)
-    pairs, days, stride = shifts.pairs(), shifts.days, shifts.stride
+    pairs = shifts.pairs()
+    days = shifts.days
+    stride = shifts.stride
     del shifts
     pairs["p"] = _adjusted(pairs["p"], n_stocks * (n_stocks - 1) // 2)
     pairs = pairs[_strongest_first(pairs)]
-    edges, has_market = pairs[pairs["p"] <= _LEVEL], returns_of is not None and n_stocks >= FEWEST_STOCKS
+    edges = pairs[pairs["p"] <= _LEVEL]
+    has_market = returns_of is not None and n_stocks >= FEWEST_STOCKS
     if sectors := returns_of and has_market and find_sectors(panel, returns_of, each):
         beyond, is_clear, clusters = sectors
     else:
-        found = beyond_market(by_day(panel, panel.level, each), each)
-        beyond = found.matrix
+        correlations = beyond_market(by_day(panel, panel.level, each), each)
+        beyond = correlations.matrix
         if has_market:
-            found = found._replace(matrix=beyond * found.trust, least=found.clear)
-        is_clear = found.matrix > found.clear
-        clusters = phase_clusters(found, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
+            correlations = correlations._replace(matrix=beyond * correlations.trust, least=correlations.clear)
+        is_clear = correlations.matrix > correlations.clear
+        clusters = phase_clusters(correlations, (edges["a"][edges["positive"]], edges["b"][edges["positive"]]))
     kept = edges[is_clear[edges["a"], edges["b"]] | (edges["lead"] != 0)] if has_market else edges
     tables = (_table(some, panel.names, stride, beyond) for some in (kept, pairs[:_CLOSEST]))
     return Links(panel.names, next(tables), next(tables), numbered(clusters), days, len(edges))
 
 
 def _adjusted(p: np.ndarray, n_tests: int) -> np.ndarray:
-    """By Benjamini and Hochberg's rule. The tests that are not given had p above the level, and could not pass."""
-    order, adjusted = np.argsort(p, kind="stable"), np.empty_like(p)
+    """The p-values, adjusted by Benjamini and Hochberg's rule.
+
+    The tests that are not given had p above the level, and could not pass.
+    """
+    order = np.argsort(p, kind="stable")
+    adjusted = np.empty_like(p)
     adjusted[order] = np.minimum.accumulate((p[order] * n_tests / np.arange(1, len(p) + 1))[::-1])[::-1]
     return np.minimum(adjusted, 1)
 
 
 class _Shifts:
     def __init__(self, panel: Aligned, each: Mapper) -> None:
-        self._each, self._correlation = each, correlations(by_day(panel, panel.volatile, each).grid, each)
+        self._each = each
+        self._correlation = correlations(by_day(panel, panel.volatile, each).grid, each)
         self._grid, self._present, self.stride = by_day(panel, panel.level, each)
         self._switches = np.array(list(each(panel.count_switches, range(len(panel.names)))), float)
         _, self.days, n_slots = self._grid.shape
@@ -80,7 +91,7 @@ class _Shifts:
         self._lags = [lag for lag in _LAGS if lag <= longest]
 
     def pairs(self) -> np.ndarray:
-        """Those that may pass, and the closest."""
+        """The pairs that may pass, and the closest."""
         if self.days < FEWEST_DAYS or len(self._grid) < 2:
             return np.empty(0, _PAIR)
         spreads = filter_and_shift(self._grid, slow_swing_gain(self._grid), self._each)
@@ -98,9 +109,9 @@ class _Shifts:
         n_stocks, n_lags = len(self._grid), len(self._lags)
         numbers = np.arange(n_stocks)
         a, b = np.nonzero(numbers[tile[0], None] < numbers[tile[1]])
-        found = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts, each)
+        strongest = _strongest_lag(self._grid.reshape(n_stocks, -1), tile, self._lags, self._cuts, each)
         unshifted, best, lag, skew_score, mean_square, effective = (
-            matrix[a, b].astype(np.float64) for matrix in (*found, mean_square, effective)
+            matrix[a, b].astype(np.float64) for matrix in (*strongest, mean_square, effective)
         )
         # The unshifted pair is itself one of the shifts, so the rest give its standard error, as for a correlation.
         others = np.maximum(mean_square * effective - unshifted**2, 1e-3 * mean_square) / (effective - 1)
@@ -114,8 +125,10 @@ class _Shifts:
 
         pairs = np.empty(len(a), _PAIR)
         pairs["a"], pairs["b"] = a + tile[0].start, b + tile[1].start
-        pairs["correlation"], pairs["lead"] = self._correlation[tile][a, b], lag * leads
-        pairs["p"], pairs["positive"] = np.fmin(p, 1), best > 0
+        pairs["correlation"] = self._correlation[tile][a, b]
+        pairs["lead"] = lag * leads
+        pairs["p"] = np.fmin(p, 1)
+        pairs["positive"] = best > 0
         kept = pairs["p"] <= _LEVEL
         kept[_strongest_first(pairs)[:_CLOSEST]] = True
         return pairs[kept]
@@ -124,7 +137,8 @@ class _Shifts:
 def _table(pairs: np.ndarray, stocks: list[str], stride: int, beyond: np.ndarray) -> pd.DataFrame:
     """Names are categories, since in a real market nearly every pair is linked."""
     known = pd.Index(list(dict.fromkeys([*stocks, ""])), tupleize_cols=False)
-    names, lead = pd.CategoricalDtype(known), pairs["lead"]
+    names = pd.CategoricalDtype(known)
+    lead = pairs["lead"]
     leader = np.select([lead > 0, lead < 0], [pairs["a"], pairs["b"]], known.get_loc(""))
     left = beyond[pairs["a"], pairs["b"]].astype(np.float64).round(4)
     return pd.DataFrame(
@@ -142,9 +156,11 @@ def _table(pairs: np.ndarray, stocks: list[str], stride: int, beyond: np.ndarray
 
 
 def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarray, each: Mapper = map) -> np.ndarray:
-    """For each pair: the association at no lag; the strongest at any lag; that lag, positive if the first stock is
-    earlier; and the t score, over blocks of days, of its excess over the opposite lag, in the half of the history where
-    that is weaker.
+    """Four numbers for each pair of a tile.
+
+    They are the association at no lag; the strongest at any lag; that lag, positive if the first stock is earlier; and
+    the t score, over blocks of days, of its excess over the opposite lag, in the half of the history where that is
+    weaker.
     """
     first, second = flat[tile[0]], flat[tile[1]]
 
@@ -155,20 +171,21 @@ def _strongest_lag(flat: np.ndarray, tile: Tile, lags: list[int], cuts: np.ndarr
         early, late = (_t_score(half) for half in np.array_split(forward - backward, 2))
         return forward.sum(axis=0), backward.sum(axis=0), np.minimum(np.abs(early), np.abs(late)) * (early * late > 0)
 
-    found = np.zeros((4, len(first), len(second)), np.float32)
-    unshifted, best, best_lag, skew_score = found
+    strongest = np.zeros((4, len(first), len(second)), np.float32)
+    unshifted, best, best_lag, skew_score = strongest
     for lag, (forward, backward, score) in zip(lags, each(at_lag, lags), strict=True):
         if not lag:
             unshifted[:] = forward
         for total, signed_lag in ((forward, lag), (backward, -lag)):
             better = np.abs(total) > np.abs(best) * (1 + 1e-6)
             best[better], best_lag[better], skew_score[better] = total[better], signed_lag, score[better]
-    return found
+    return strongest
 
 
 def _by_block(earlier: np.ndarray, later: np.ndarray, lag: int, cuts: np.ndarray) -> np.ndarray:
     """(blocks, stocks, stocks): one stock now times another ``lag`` later."""
-    blocks, ends = np.empty((len(cuts) - 1, len(earlier), len(later)), np.float32), np.minimum(cuts, cuts[-1] - lag)
+    blocks = np.empty((len(cuts) - 1, len(earlier), len(later)), np.float32)
+    ends = np.minimum(cuts, cuts[-1] - lag)
     # Blocks of one size go in one call, so that a thread seldom has to wait for the interpreter.
     for first, last in pairwise(np.flatnonzero(np.diff(np.diff(ends), prepend=-1, append=-1))):
         start, stop = ends[first], ends[last]
@@ -179,7 +196,8 @@ def _by_block(earlier: np.ndarray, later: np.ndarray, lag: int, cuts: np.ndarray
 
 
 def _t_score(blocks: np.ndarray) -> np.ndarray:
-    total, count = blocks.sum(axis=0), len(blocks)
+    total = blocks.sum(axis=0)
+    count = len(blocks)
     variance = count / (count - 1) * (np.einsum("kab,kab->ab", blocks, blocks) - total**2 / count)
     return total / np.sqrt(np.maximum(variance, 1e-14))
 

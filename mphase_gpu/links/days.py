@@ -27,7 +27,7 @@ _FREQUENCIES_AT_ONCE = 16
 
 
 def tiles(n_stocks: int) -> list[Tile]:
-    """They cover each pair once. Those on the diagonal take half as long, so they come last."""
+    """Tiles that cover each pair once. Those on the diagonal take half as long, so they come last."""
     cuts = [*range(0, n_stocks, _TILE_STOCKS), n_stocks]
     spans = [slice(start, stop) for start, stop in pairwise(cuts)]
     return sorted(combinations_with_replacement(spans, 2), key=lambda tile: tile[0] == tile[1])
@@ -41,7 +41,8 @@ class Days(NamedTuple):
 
 def by_day(panel: Aligned, line: Callable[[int], tuple[np.ndarray, np.ndarray]], each: Mapper = map) -> Days:
     """``line`` gives a stock's values, and when it has any."""
-    day, slot = np.arange(len(panel.times)), np.zeros(len(panel.times), np.int64)
+    day = np.arange(len(panel.times))
+    slot = np.zeros(len(panel.times), np.int64)
     if is_intraday(panel.times):
         days, minutes = wall_clock(panel.times)
         width = bar_length(panel.times) / pd.Timedelta(minutes=1)
@@ -51,13 +52,15 @@ def by_day(panel: Aligned, line: Callable[[int], tuple[np.ndarray, np.ndarray]],
     grid = np.empty((len(panel.names), day[-1] + 1, slot.max() // stride + 1), np.float32)
     rows = np.full(grid.shape[1:], -1)
     rows[day[kept], slot[kept] // stride] = kept
-    filled, any_row = rows >= 0, np.empty(grid.shape[:2], bool)
+    filled = rows >= 0
+    any_row = np.empty(grid.shape[:2], bool)
     is_in_order = np.array_equal(rows.ravel(), np.arange(len(panel.times)))
 
     def fill(stock: int) -> None:
         values, present = (part.reshape(rows.shape) if is_in_order else part.take(rows) for part in line(stock))
         present = present & filled
-        days, any_row[stock] = grid[stock], present.any(axis=1)
+        days = grid[stock]
+        any_row[stock] = present.any(axis=1)
         days[:] = values * present
         days -= days.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)
         days *= present
@@ -68,7 +71,8 @@ def by_day(panel: Aligned, line: Callable[[int], tuple[np.ndarray, np.ndarray]],
 
 
 def correlations(grid: np.ndarray, each: Mapper = map) -> np.ndarray:
-    flat, matrix = grid.reshape(len(grid), -1), np.empty((len(grid), len(grid)), np.float32)
+    flat = grid.reshape(len(grid), -1)
+    matrix = np.empty((len(grid), len(grid)), np.float32)
 
     def fill(tile: Tile) -> None:
         a, b = tile
@@ -99,7 +103,8 @@ def filter_and_shift(grid: np.ndarray, gain: np.ndarray, each: Mapper = map) -> 
     """Filter ``grid`` in place. Then, for each tile: the mean square of a pair's correlation over all shifts, and
     how many shifts are in effect independent.
     """
-    (n_stocks, n_days, n_slots), parts = grid.shape, _parts(grid)
+    n_stocks, n_days, n_slots = grid.shape
+    parts = _parts(grid)
 
     def to_spectrum(stock: int) -> None:
         spectrum = (gain[:, None] * fft.rfft(grid[stock], axis=0, norm="ortho"))[1:]
@@ -117,7 +122,7 @@ def filter_and_shift(grid: np.ndarray, gain: np.ndarray, each: Mapper = map) -> 
 
 
 def _cross_spectra(first: np.ndarray, second: np.ndarray, copies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair, over the frequencies: the summed size of its cross spectrum, and the summed square."""
+    """The size of each pair's cross spectrum and its square, both summed over the frequencies."""
     if first.shape[3] == 1:  # with one row a day, a product's size is the product of the sizes
         a, b = ((parts * parts).sum(axis=(2, 3)) for parts in (first, second))
         return (np.sqrt(a) * copies) @ np.sqrt(b).T, (a * copies) @ b.T

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
+from ..decoding.state import Digest
 from .comparison import Links
 
 _SHOWN = 25
 
 
-def digest(links: Links, until: str) -> dict[str, Any]:
+def digest(links: Links, until: str, n_in_market: int) -> Digest:
     edges = links.edges if len(links.edges) or links.n_linked else links.closest
     strongest = edges.nlargest(_SHOWN, "beyond_market") if edges["beyond_market"].notna().any() else edges[:_SHOWN]
-    members, leading = defaultdict[int, list[str]](list), links.edges["leader"].value_counts()
+    members = defaultdict[int, list[str]](list)
+    leading = links.edges["leader"].value_counts()
     for name, group in zip(links.names, links.groups, strict=True):
         if group:
             members[group].append(name)
@@ -27,4 +28,5 @@ def digest(links: Links, until: str) -> dict[str, Any]:
         "groups": [members[group] for group in sorted(members)],
         "leaders": {name: int(count) for name, count in leading.items() if name and count},
         "shown": shown.to_dict("records"),
+        "all": n_in_market,
     }

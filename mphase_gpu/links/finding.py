@@ -24,7 +24,8 @@ def _clock_of(index: pd.Index) -> tuple[np.ndarray, str | None]:
 
 
 def _line(name: Any, model: PhaseDecoder) -> Line:
-    fit, index = record_of(model).fit, record_of(model).container.host_index
+    fit = record_of(model).fit
+    index = record_of(model).container.host_index
     if index is None:
         index = pd.RangeIndex(len(fit.labels))
     elif isinstance(index, pd.PeriodIndex):
@@ -69,7 +70,9 @@ def find_links(models: Mapping[Any, PhaseDecoder]) -> pd.DataFrame:
     with tempfile.TemporaryFile() as scratch:
         panel, concerns = align(list(models), lambda name: _line(name, models[name]), scratch)
         links = compare(panel)
-    for concern in concerns + [f"Links need at least {FEWEST_DAYS} days of rows."] * (links.days < FEWEST_DAYS):
+    if links.days < FEWEST_DAYS:
+        concerns.append(f"Links need at least {FEWEST_DAYS} days of rows.")
+    for concern in concerns:
         warnings.warn(concern, stacklevel=2)
     links.edges.attrs["groups"] = dict(zip(links.names, links.groups, strict=True))
     return links.edges

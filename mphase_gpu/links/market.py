@@ -36,8 +36,10 @@ def _trend(values: np.ndarray) -> np.ndarray:
 
 def beyond_market(days: Days, each: Mapper = map) -> Associations:
     """Uses up ``days``. Among too few stocks, the market is left in."""
-    grid, present = days.grid, days.present.astype(np.float32)[:, :, None]
-    shares, left = present.mean(axis=(1, 2)), np.ones(len(grid), np.float32)
+    grid = days.grid
+    present = days.present.astype(np.float32)[:, :, None]
+    shares = present.mean(axis=(1, 2))
+    left = np.ones(len(grid), np.float32)
 
     def without_era(stock: int) -> None:
         # Most stocks were wilder when young, so two of one age would look alike.
@@ -50,7 +52,8 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
         market = grid.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
 
         def without_market(stock: int) -> None:
-            line, seen = grid[stock], market * present[stock]
+            line = grid[stock]
+            seen = market * present[stock]
             line -= seen * (np.vdot(line, seen) / max(np.vdot(seen, seen), 1e-12))
             left[stock] = np.vdot(line, line) / max(shares[stock], 1e-12)
             # A short history counts for its share of the whole, since it resembles others by luck more easily.
@@ -65,16 +68,17 @@ def beyond_market(days: Days, each: Mapper = map) -> Associations:
 
 
 def _standard_error(grid: np.ndarray) -> float:
-    """Of the correlation of two unrelated stocks with this market's persistence, by Bartlett's formula."""
+    """Bartlett's standard error for the correlation of two unrelated stocks with this market's persistence."""
     sample = grid[:: -(-len(grid) // _SAMPLED_STOCKS)]
     power = np.abs(fft.rfft(sample.reshape(len(sample), -1))) ** 2
-    total, n_pairs = power.sum(axis=1, keepdims=True), len(sample) * (len(sample) - 1)
+    total = power.sum(axis=1, keepdims=True)
+    n_pairs = len(sample) * (len(sample) - 1)
     power /= np.maximum(total, 1e-12)
     return float(np.sqrt(max((power.sum(axis=0) ** 2).sum() - (power**2).sum(), 0) / max(2 * n_pairs, 1)))
 
 
 def phase_clusters(associations: Associations, linked: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """Only a ``linked`` pair can count in favour."""
+    """Cluster the stocks by their phases. Only a ``linked`` pair can count in favour."""
     matrix, least, *_ = associations
     if len(matrix) < 2:
         return np.zeros(1, int)
@@ -86,5 +90,6 @@ def phase_clusters(associations: Associations, linked: tuple[np.ndarray, np.ndar
 
 def numbered(clusters: np.ndarray) -> list[int | None]:
     """Groups from 1, by their first stock; None for a stock that is alone."""
-    sizes, numbers = np.bincount(clusters), dict[int, int]()
-    return [numbers.setdefault(own, len(numbers) + 1) if sizes[own] > 1 else None for own in clusters]
+    sizes = np.bincount(clusters)
+    numbers = dict[int, int]()
+    return [numbers.setdefault(cluster, len(numbers) + 1) if sizes[cluster] > 1 else None for cluster in clusters]

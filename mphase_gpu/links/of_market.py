@@ -30,7 +30,8 @@ class MarketLines:
 
     def __init__(self, state: State, each: Mapper = map) -> None:
         self._places = {str(state.names[folder]): place for folder, place in state.places.items()}
-        self._clock, self._each = MarketClock(state.shards), each
+        self._clock = MarketClock(state.shards)
+        self._each = each
 
     def _rows(self, place: Place, names: list[str]) -> tuple[Panel, np.ndarray, str | None]:
         rows = place.shard.rows.read(np.array([place.at]), names=names).on_host()
@@ -58,7 +59,8 @@ class MarketLines:
     def _returns(self, name: str) -> tuple[np.ndarray, np.ndarray] | None:
         if "return" not in (place := self._places[name]).stock.described:
             return None
-        (rows, times, _), recipe = self._rows(place, ["return", SPAN, PRICE]), place.shard.models.each[place.at].recipe
+        rows, times, _ = self._rows(place, ["return", SPAN, PRICE])
+        recipe = place.shard.models.each[place.at].recipe
         returns = without_daily_shape(rows, [recipe.profile], ["return"])["return"]
         if recipe.uses_spans:  # a return of several days is not of its row's alone
             returns = np.where(is_evidence(rows, [recipe]) & (rows[SPAN] == 1), returns, np.nan)
@@ -66,14 +68,16 @@ class MarketLines:
 
     @contextmanager
     def aligned(self, folder: Path | None, for_links: bool) -> Iterator[tuple[Aligned, list[str]]]:
-        """With a ``folder`` the phases wait in a scratch file there, so that memory does not grow with them."""
+        """The stocks' phases on one clock.
+
+        With a ``folder`` the phases wait in a scratch file there, so that memory does not grow with them.
+        """
         with tempfile.TemporaryFile(prefix=PARTIAL, dir=folder) if folder else io.BytesIO() as scratch:
             yield align(list(self._places), lambda name: self._line(name, for_links), scratch, self._each)
 
     def tested(self, aligned: Aligned) -> Tested:
-        links, last = compare(aligned, self._each, self._returns), aligned.times[-1:]
+        links = compare(aligned, self._each, self._returns)
+        last = aligned.times[-1:]
         is_intraday = any(place.shard.is_intraday for place in self._places.values())
         clock = Clock.of(last)
-        return Tested(
-            links.edges, digest(links, moment(clock.ticks[0], clock.zone, is_intraday)) | {"all": len(self._places)}
-        )
+        return Tested(links.edges, digest(links, moment(clock.ticks[0], clock.zone, is_intraday), len(self._places)))

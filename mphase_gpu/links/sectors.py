@@ -42,11 +42,13 @@ def _residuals(panel: Aligned, returns_of: ReturnsOf, each: Mapper) -> tuple[np.
     present = np.zeros(grid.shape, bool)
 
     def fill(stock: int) -> None:
-        if found := returns_of(panel.names[stock]):
-            times, returns = as_stamps(found[0]), found[1]
+        if stock_returns := returns_of(panel.names[stock]):
+            times = as_stamps(stock_returns[0])
+            returns = stock_returns[1]
             if (kept := (times >= stamps[0]) & ~np.isnan(returns)).any():
                 rows = stretch_of(stamps, times := times[kept]) or np.searchsorted(stamps, times)
-                grid[stock, rows], present[stock, rows] = _scaled(returns[kept]), True
+                grid[stock, rows] = _scaled(returns[kept])
+                present[stock, rows] = True
 
     list(each(fill, range(len(grid))))
     market = grid.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)
@@ -66,22 +68,25 @@ def _sums(grid: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _clusters(loadings: np.ndarray) -> np.ndarray:
-    """By average linkage of their directions; then each stock moves to the nearest cluster's mean direction."""
+    """Cluster by average linkage of their directions; then each stock moves to the nearest cluster's mean direction."""
     directions = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-12)
     tree = hierarchy.linkage(directions + 1e-9, "average", "cosine")
     clusters = hierarchy.fcluster(tree, 1 - _LEAST_COSINE, "distance")
     for _ in range(30):
         centers = (clusters == np.unique(clusters)[:, None]) @ directions
-        before, clusters = clusters, (directions @ centers.T / (np.linalg.norm(centers, axis=1) + 1e-12)).argmax(axis=1)
+        before = clusters
+        clusters = (directions @ centers.T / (np.linalg.norm(centers, axis=1) + 1e-12)).argmax(axis=1)
         if np.array_equal(before, clusters):
             break
     return clusters
 
 
 def find_sectors(panel: Aligned, returns_of: ReturnsOf, each: Mapper = map) -> Sectors | None:
-    """None where the returns share nothing beyond the market, by Marchenko and Pastur's bound on noise."""
+    """Find the sectors, or None where nothing beyond the market passes Marchenko and Pastur's bound on noise."""
     grid, present = _residuals(panel, returns_of, each)
-    n_stocks, n_rows, half = len(grid), float(np.median(present.sum(axis=1))), grid.shape[1] // 2
+    n_stocks = len(grid)
+    n_rows = float(np.median(present.sum(axis=1)))
+    half = grid.shape[1] // 2
     if n_rows < _PRIOR_ROWS:
         return None
     halves = list(each(lambda rows: _sums(grid[:, rows], present[:, rows]), (slice(half), slice(half, None))))

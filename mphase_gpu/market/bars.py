@@ -60,7 +60,7 @@ class Bars:
         return len(self.sources)
 
     def source_of(self, stock: int | np.integer) -> Provenance:
-        """Of one of the panel's stocks."""
+        """The source of one of the panel's stocks."""
         return self.sources[0 if self.series else stock]
 
     def for_series(self, by_source: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ class Bars:
         return Bars(self.panel.take(stocks), [self.sources[stock] for stock in stocks], self.is_table)
 
     def sound(self) -> Bars:
-        """Without the stocks that have failed."""
+        """The bars without the stocks that have failed."""
         return self.take([stock for stock, source in enumerate(self.sources) if not source.error])
 
     def with_panel(self, panel: Panel) -> Bars:
@@ -86,8 +86,9 @@ def piece_rows(panel: Panel | None = None) -> int:
 
 
 def by_kind(many: Iterable[Bars]) -> list[Bars]:
-    """Those that can share a panel, joined into pieces: they have the same zone and columns, in the same place."""
-    pieces, sizes = defaultdict[object, list[Bars]](list), Counter[object]()
+    """Join the bars that can share a panel: those with the same zone and columns, in the same place."""
+    pieces = defaultdict[object, list[Bars]](list)
+    sizes = Counter[object]()
     for bars in filter(len, many):
         panel = bars.panel
         kind = panel.clock.zone, tuple(panel.columns), bars.is_table, str(getattr(panel.like, "device", "cpu"))

@@ -19,7 +19,7 @@ from .recipe import Recipe
 
 
 def in_exchange_time(bars: Bars, recipe: Recipe) -> list[Bars]:
-    """Those that stay on their clock, and those that follow the US session once they are on New York's."""
+    """Part the bars that stay on their clock from those that follow the US session once they are on New York's."""
     if bars.is_table or recipe.reading.timezone:
         return [bars]
     moves, notes = belong_in_new_york(bars.panel)
@@ -48,5 +48,7 @@ def warn_of_prices(bars: Bars) -> None:
     if bars.is_table:
         return
     are_adjusted = [bars.source_of(stock).is_adjusted for stock in range(len(bars.panel))]
-    for stock, found in enumerate(price_warnings(bars.panel, are_adjusted)):
-        bars.source_of(stock).warnings += [f"{bars.series[stock]}: {text}" for text in found] if bars.series else found
+    for stock, sentences in enumerate(price_warnings(bars.panel, are_adjusted)):
+        bars.source_of(stock).warnings += (
+            [f"{bars.series[stock]}: {text}" for text in sentences] if bars.series else sentences
+        )

@@ -2,44 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
-from contextlib import suppress
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
-import pandas as pd
+
+from .calendars import exchanges, holidays
 
 _RECENT_DAYS = 500
 _THIN = 0.1  # of the weekdays; no exchange has more holidays
 _LARGEST = ("XNYS", "XLON", "XETR", "XTKS", "XHKG", "XSHG", "XTSE", "XPAR")
 
 
-@cache
-def _holidays(code: str, year: int) -> frozenset[int]:
-    """By their number from 1970. Only the rules are needed, and building a calendar takes over a second."""
-    from exchange_calendars.calendar_utils import _default_calendar_factories
-
-    days: list[pd.Timestamp] = []
-    with suppress(ValueError, LookupError, AttributeError), warnings.catch_warnings(action="ignore"):
-        calendar = object.__new__(_default_calendar_factories[code])
-        days += [day for day in map(pd.Timestamp, calendar.adhoc_holidays) if day.year == year]
-        days += list(rules.holidays(f"{year}-01-01", f"{year}-12-31")) if (rules := calendar.regular_holidays) else []
-    return frozenset(day.toordinal() - 719_163 for day in days)
-
-
 def _closed(code: str, days: np.ndarray) -> np.ndarray:
     years = days.astype("datetime64[D]").astype("datetime64[Y]").astype(int) + 1970
-    return np.array([day in _holidays(code, year) for day, year in zip(days.tolist(), years.tolist(), strict=True)])
+    return np.array([day in holidays(code, year) for day, year in zip(days.tolist(), years.tolist(), strict=True)])
 
 
 def _was_closed(missed: np.ndarray, traded: np.ndarray) -> bool:
     """Whether an exchange was closed on all those days, whose holidays the stock has kept or which is a large one."""
-    if any(_closed(code, missed).all() for code in _LARGEST[:1]) and _closed(_LARGEST[0], traded).sum() <= 1:
+    if _closed(_LARGEST[0], missed).all() and _closed(_LARGEST[0], traded).sum() <= 1:
         return True
-    from exchange_calendars.calendar_utils import _default_calendar_factories
-
     keeps_holidays = np.busday_count(*traded[[0, -1]].astype("datetime64[D]")) >= len(traded)
-    codes = dict.fromkeys([*_LARGEST, *_default_calendar_factories]) if keeps_holidays else _LARGEST
+    codes = dict.fromkeys([*_LARGEST, *exchanges()]) if keeps_holidays else _LARGEST
     return any(
         _closed(code, missed).all() and (not keeps_holidays or _closed(code, traded).sum() <= 1) for code in codes
     )

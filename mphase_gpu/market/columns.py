@@ -46,7 +46,7 @@ def _rows_of(bars: Bars, hours: str | None, wanted: list[str] | None = None) -> 
 def _as_frame(
     rows: Panel, names: list[str], recipe: Recipe, deseasonalize: bool, source: Provenance, like: pd.Index
 ) -> pd.DataFrame:
-    """On an index of the name, unit and zone that the caller's ``like`` has."""
+    """The rows as a frame, on an index of the name, unit and zone that the caller's ``like`` has."""
     profile = profile_of(rows, 0, names, recipe, source) if deseasonalize else None
     _raise_failure(source)
     columns = {name: to_host(values) for name, values in without_daily_shape(rows, [profile], names).items()}
@@ -79,7 +79,8 @@ def triplet(bars: pd.DataFrame, *, hours: str | None = "auto", deseasonalize: bo
     ['return', 'volume', 'trades']
     """
     stock, index = one_stock(bars)
-    (names,), (rows, recipe) = described_columns(stock, ()), _rows_of(stock, hours)
+    (names,) = described_columns(stock, ())
+    rows, recipe = _rows_of(stock, hours)
     return _as_frame(rows, names, recipe, deseasonalize, stock.sources[0], index)
 
 
@@ -116,7 +117,8 @@ def features(
     )
     stock, index = one_stock(bars)
     check_columns(stock, [wanted])
-    (rows, recipe), (source,) = _rows_of(stock, hours, wanted), stock.sources
+    rows, recipe = _rows_of(stock, hours, wanted)
+    (source,) = stock.sources
     if "range" in wanted:
         is_thin = thin_so_far(rows)
         rows = rows.with_columns(rows.columns | {"range": every_range(rows, is_thin, stock.sources)})

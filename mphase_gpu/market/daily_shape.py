@@ -24,19 +24,21 @@ _CLEAR_LEVELS, _CLEAR_STEPS = 6.0, 3.5  # mean squared t scores over the days; l
 def _squared_scores(values: np.ndarray) -> float:
     """The mean squared t score of the columns' means. NaN is no value."""
     counts = np.count_nonzero(~np.isnan(values), axis=0)
-    values, counts = values[:, counts > 1], counts[counts > 1]
+    values = values[:, counts > 1]
+    counts = counts[counts > 1]
     means = np.nansum(values, axis=0) / counts
     variances = np.nansum((values - means) ** 2, axis=0) / (counts - 1)
     return float((means**2 * counts / (variances + 1e-12)).sum() / max(len(counts), 1))
 
 
 def _follows_the_clock(day: np.ndarray, half_hour: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> bool:
-    """From one stock's cells: their rows, and the summed sizes of a column.
+    """Whether size follows the time of day, from one stock's cells: their rows, and the summed sizes of a column.
 
     Long phases blur the level of each half hour, and hardly the step from one to the next, so either will do.
     """
     day = np.cumsum(np.diff(day, prepend=day[0]) != 0)
-    n_days, mean_size = day[-1] + 1, sums.sum() / counts.sum()
+    n_days = day[-1] + 1
+    mean_size = sums.sum() / counts.sum()
     counts, sums = (
         np.bincount(day * HALF_HOURS + half_hour, each, n_days * HALF_HOURS).reshape(n_days, -1)
         for each in (counts, sums)
@@ -53,10 +55,10 @@ def _follows_the_clock(day: np.ndarray, half_hour: np.ndarray, counts: np.ndarra
 
 def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarray:
     """(S,): whether the size of one of a stock's ``decoded`` columns follows the time of day, day after day."""
-    found = np.zeros(len(rows), bool)
+    have_shape = np.zeros(len(rows), bool)
     for name in dict.fromkeys(name for names in decoded for name in names):
         undecided = [
-            stock for stock in np.flatnonzero(~found & rows.layout.has_rows).tolist() if name in decoded[stock]
+            stock for stock in np.flatnonzero(~have_shape & rows.layout.has_rows).tolist() if name in decoded[stock]
         ]
         if not undecided:
             continue
@@ -64,33 +66,39 @@ def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarra
         sums = cells.rows.sums(without_nan(namespace(rows[name]).abs(rows[name])))
         for stock in undecided:
             at = cells.stocks.rows(stock)
-            found[stock] = _follows_the_clock(cells.day[at], cells.half_hour[at], cells.rows.lengths[at], sums[at])
-    return found
+            have_shape[stock] = _follows_the_clock(cells.day[at], cells.half_hour[at], cells.rows.lengths[at], sums[at])
+    return have_shape
 
 
 def _capped(sizes: Array) -> Array:
     """A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out."""
-    xp, place = namespace(sizes), int(_UNCAPPED * (len(sizes) - 1) + 0.5)
+    xp = namespace(sizes)
+    place = int(_UNCAPPED * (len(sizes) - 1) + 0.5)
     return xp.minimum(sizes, xp.partition(sizes, place)[place], out=sizes) if len(sizes) else sizes
 
 
 def _smoothed(means: np.ndarray, window: int) -> np.ndarray:
     """A centred moving mean that passes over NaN."""
-    is_known, middle = ~np.isnan(means), slice(window // 2, window // 2 + len(means))
+    is_known = ~np.isnan(means)
+    middle = slice(window // 2, window // 2 + len(means))
     sums, counts = (np.convolve(each, np.ones(window))[middle] for each in (np.where(is_known, means, 0), is_known))
     return sums / np.where(counts, counts, np.nan)
 
 
 def daily_profile(rows: Panel, stock: int, names: Iterable[str], bar_ticks: int) -> Profile:
     """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
-    at, xp = rows.layout.rows(stock), namespace(rows.like)
+    at = rows.layout.rows(stock)
+    xp = namespace(rows.like)
     slots_of_clock, minutes = rows.clock.distinct_minutes
     slots = slots_of_clock.take(rows.places[at])
     all_counts = np.bincount(slots, minlength=len(minutes))
-    occurs, slots = all_counts > 0, beside(rows.like, slots)
+    occurs = all_counts > 0
+    slots = beside(rows.like, slots)
     profile = {"": minutes[occurs]}
     for name in names:
-        sizes, known_slots, counts = xp.abs(rows[name][at]), slots, all_counts
+        sizes = xp.abs(rows[name][at])
+        known_slots = slots
+        counts = all_counts
         if (is_blank := xp.isnan(sizes)).any():
             sizes, known_slots = sizes[~is_blank], slots[~is_blank]
             counts = to_host(xp.bincount(known_slots, minlength=len(minutes)))
@@ -107,7 +115,8 @@ def typical_sizes(rows: Panel, profiles: Sequence[Profile | None], names: Iterab
     cells = slots_of_clock.take(rows.places)
     if len(rows) > 1:
         cells += rows.layout.spread(len(minutes) * np.arange(len(rows)))
-    cells, sizes = beside(rows.like, cells), {}
+    cells = beside(rows.like, cells)
+    sizes = {}
     for name in names:
         table = np.ones((len(rows), len(minutes)))
         for line, profile in zip(table, profiles, strict=True):

@@ -38,7 +38,8 @@ def _drift(values: Array, stocks: Layout, months: Layout, months_of_stocks: Layo
     logs = beside(values, stocks.spread(0.01 * mean + 1e-300))
     logs += values
     levels = months.sums(without_nan(xp.log(logs, out=logs))) / np.where(n_known, n_known, np.nan)
-    drifts, firsts = np.ones(len(stocks)), months_of_stocks.first_rows
+    drifts = np.ones(len(stocks))
+    firsts = months_of_stocks.first_rows
     drifts[stocks.has_rows] = np.exp(np.fmax.reduceat(levels, firsts) - np.fmin.reduceat(levels, firsts))
     return drifts
 

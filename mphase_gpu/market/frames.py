@@ -89,8 +89,8 @@ class Frame:
             self.keys += [pd.Index(values) for _, values in others.items()]
         timed = [key if isinstance(key, pd.DatetimeIndex) else times_of(key) for key in self.keys]
         self.others = [key for key, times in zip(self.keys, timed, strict=True) if times is None]
-        found = [times for times in timed if times is not None]
-        self.times = found[0] if len(found) == 1 and not found[0].hasnans else None
+        with_times = [times for times in timed if times is not None]
+        self.times = with_times[0] if len(with_times) == 1 and not with_times[0].hasnans else None
 
     def numbers(self) -> Array:
         """(columns, rows) float64."""
@@ -101,7 +101,7 @@ class Frame:
 
     @property
     def symbols(self) -> pd.Index | None:
-        """Of a long frame: the key that is named as the symbol, or else the only one beside the times."""
+        """The symbols of a long frame: the key that is named so, or else the only one beside the times."""
         named = [key for key in self.others if role_of(str(key.name)) == "symbol"]
         is_indexed = host_index(self.frame).nlevels == 2 and len(self.others) == 1
         return named[0] if named else self.others[0] if is_indexed else None
@@ -120,7 +120,7 @@ class Frame:
         return is_a_name or all(name in known for name in self.names)
 
     def one_stock(self) -> Panel | None:
-        """None where the frame holds anything but times and numbers."""
+        """The frame as one stock, or None where it holds anything but times and numbers."""
         if self.times is None or self.others or self.names.nlevels > 1 or not len(self.names):
             return None
         if is_cudf(self.frame):
@@ -135,22 +135,27 @@ class Frame:
 
     @property
     def level_of_fields(self) -> int:
-        """Of two levels of columns."""
+        """Which of two levels of columns names the fields."""
         return int(any(map(_is_close, self.names.unique(1))))
 
     def wide(self, field: str) -> Stocks | None:
-        """With one level of columns, each holds the ``field``. A row in which a stock has no number is not its own."""
+        """The stocks of a wide frame.
+
+        With one level of columns, each holds the ``field``. A row in which a stock has no number is not its own.
+        """
         if self.times is None or self.others or not len(self.names):
             return None
         numbers, xp = (numbers := self.numbers()), namespace(numbers)
         if self.names.nlevels == 1:
-            keys, columns = self.names, {field: numbers.ravel()}
+            keys = self.names
+            columns = {field: numbers.ravel()}
         else:
-            keys, fields = self.names.unique(1 - self.level_of_fields), self.names.unique(self.level_of_fields)
+            keys = self.names.unique(1 - self.level_of_fields)
+            fields = self.names.unique(self.level_of_fields)
             if len(keys) * len(fields) != len(self.names):
                 return None
-            own = self.names if self.level_of_fields == 0 else self.names.swaplevel()
-            at = own.get_indexer(pd.MultiIndex.from_product([fields, keys])).reshape(len(fields), -1)
+            field_first = self.names if self.level_of_fields == 0 else self.names.swaplevel()
+            at = field_first.get_indexer(pd.MultiIndex.from_product([fields, keys])).reshape(len(fields), -1)
             columns = {
                 str(name): numbers[beside(numbers, lines)].ravel() for name, lines in zip(fields, at, strict=True)
             }

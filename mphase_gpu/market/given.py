@@ -66,7 +66,10 @@ class Given:
         return Provenance(str(key), key=key if isinstance(key, int) else None, symbol=str(key))
 
     def _note_digest(self, who: Provenance, rows: pd.DataFrame) -> None:
-        """Of rows that are not yet tidied. A folder knows a frame again by this, so it is part of the format."""
+        """Note the digest of rows that are not yet tidied.
+
+        A folder knows a frame again by this, so it is part of the format.
+        """
         cells = pd.util.hash_pandas_object(rows.drop(columns=PRICE, errors="ignore")).to_numpy().tobytes()
         who.input = _digest(cells, who.symbol)
         if self.recipe.joint:
@@ -209,16 +212,17 @@ def several_stocks(prices: Any) -> dict[Any, tuple[Bars, pd.DatetimeIndex]]:
         return {name: one_stock(bars) for name, bars in prices.items()}
     frame = Frame(as_frame(prices))
     if frame.names.nlevels > 1:
-        table, level = on_host(frame.frame), 1 - frame.level_of_fields
+        table = on_host(frame.frame)
+        level = 1 - frame.level_of_fields
         return {name: one_stock(table.xs(name, axis=1, level=level)) for name in table.columns.unique(level)}
     given = read_given(prices, Recipe(), wants_digests=False)
     if len(given.names) < 2:
         return {None: one_stock(prices)}
     for source in given.failed:
         raise ValueError(in_python(str(source.error)))
-    found = {source.name: bars.take([at]) for bars in given.bars for at, source in enumerate(bars.sources)}
+    by_name = {source.name: bars.take([at]) for bars in given.bars for at, source in enumerate(bars.sources)}
     return {
-        name if (key := found[name].sources[0].key) is None else key: (found[name], _times_of(frame, found[name]))
+        name if (key := by_name[name].sources[0].key) is None else key: (by_name[name], _times_of(frame, by_name[name]))
         for name in given.names
     }
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 
@@ -14,6 +12,7 @@ from ..panel.sessions import follow_us_session, within_hours, without_nan
 from ..panel.times import NEW_YORK
 from ..support.words import listed
 from .bars import Bars, Provenance
+from .calendars import early_closes
 
 _AFTERNOON, _CLOSE = 840, 960  # minutes of the day: by which an early close has nearly always come, and the usual one
 _EARLIEST_CLOSE = 660
@@ -22,7 +21,7 @@ NOT_INTRADAY = "Hours can only be chosen from rows that have times of day. Leave
 
 
 def choose_hours(bars: Bars, asked: str) -> list[str]:
-    """For each source, with ``"auto"`` as ``"us"`` or ``"all"``. A joint decode goes by its first series."""
+    """The hours of each source, with ``"auto"`` as ``"us"`` or ``"all"``. A joint decode goes by its first series."""
     if asked != "auto" or bars.is_table:
         return ["all" if asked == "auto" else asked] * len(bars)
     return np.where(follow_us_session(bars.panel)[: len(bars)], "us", "all").tolist()
@@ -38,27 +37,12 @@ def in_hours(rows: Panel, hours: list[str]) -> np.ndarray:
     return is_kept
 
 
-@cache
-def _early_closes(year: int) -> dict[int, int]:
-    """The closing minute of each such day, by its number from 1970."""
-    from exchange_calendars.exchange_calendar_xnys import XNYSExchangeCalendar
-
-    # Only its rules are needed, and building a calendar takes over a second.
-    calendar = object.__new__(XNYSExchangeCalendar)
-    listed = [
-        (time, rule.holidays(f"{year}-01-01", f"{year}-12-31"))
-        for time, rule in calendar.special_closes
-        if not isinstance(rule, int)
-    ]
-    days = ((time, pd.Timestamp(day)) for time, each in listed + calendar.special_closes_adhoc for day in each)
-    return {day.toordinal() - 719_163: 60 * time.hour + time.minute for time, day in days if day.year == year}
-
-
 def _thin_afternoons(rows: Panel, bar_ticks: np.ndarray) -> tuple[Layout, np.ndarray]:
     """The rows of each day of each stock; and whether its afternoon has few rows, or little volume."""
     cells = rows.cells
     days = cells.stocks.runs(firsts := cells.stocks.changes(cells.day))
-    owners, is_afternoon = cells.stocks.owners(firsts), 30 * cells.half_hour >= _AFTERNOON
+    owners = cells.stocks.owners(firsts)
+    is_afternoon = 30 * cells.half_hour >= _AFTERNOON
     late_rows, early_rows = (days.sums(cells.rows.lengths * part) for part in (is_afternoon, ~is_afternoon))
     is_thin = late_rows < 0.98 * (_CLOSE - _AFTERNOON) // (bar_ticks[owners] / TICKS_A_MINUTE)
     volume = cells.rows.sums(without_nan(rows["volume"])) if "volume" in rows else np.zeros(len(cells.day))
@@ -68,7 +52,10 @@ def _thin_afternoons(rows: Panel, bar_ticks: np.ndarray) -> tuple[Layout, np.nda
 
 
 def without_early_closes(rows: Panel, is_us: np.ndarray, bar_ticks: np.ndarray, sources: list[Provenance]) -> Panel:
-    """Of rows within the usual hours. A day that trades on as ever is left alone, whatever its date."""
+    """Drop what follows an early close from rows within the usual hours.
+
+    A day that trades on as ever is left alone, whatever its date.
+    """
     clock = rows.clock
     # Toronto has New York's hours, and holidays of its own.
     if not is_us.any() or not rows.layout.n_rows or ("/" in clock.zone and clock.zone not in (NEW_YORK, "US/Eastern")):
@@ -77,7 +64,7 @@ def without_early_closes(rows: Panel, is_us: np.ndarray, bar_ticks: np.ndarray, 
     last_places = rows.places[days.stops - 1]
     is_thin &= is_us[rows.layout.owners(days.starts)] & (clock.minutes[last_places] >= _EARLIEST_CLOSE)
     which, dates = pd.factorize(clock.days[last_places[is_thin]])
-    closes = [_early_closes(np.datetime64(day, "D").item().year).get(day, 1440) for day in dates.tolist()]
+    closes = [early_closes(np.datetime64(day, "D").item().year).get(day, 1440) for day in dates.tolist()]
     closes_of_days = np.array(closes, np.int64)[which]
     short = np.flatnonzero(is_thin)[closes_of_days < 1440]
     candidates = rows_of_spans(days.starts[short], days.stops[short])

@@ -20,8 +20,9 @@ def on_dates(panel: Panel, zone: str) -> Panel:
 
 
 def as_one(stocks: Mapping[str, Panel], source: Provenance) -> Bars:
-    """On the first stock's clock. Daily bars of other zones keep their dates."""
-    panels, zones = list(stocks.values()), [panel.clock.zone for panel in stocks.values()]
+    """Join the stocks into one series, on the first stock's clock. Daily bars of other zones keep their dates."""
+    panels = list(stocks.values())
+    zones = [panel.clock.zone for panel in stocks.values()]
     are_intraday = {bool(panel.is_intraday[0]) for panel in panels if panel.layout.n_rows > 1}
     if len(set(map(has_zone, zones))) > 1:
         raise ValueError(
@@ -53,7 +54,8 @@ def joint_returns(bars: Bars, bar_ticks: int) -> Panel:
     The first stock's volume comes along, to tell an early close by.
     """
     assert bars.series
-    panel, n_series = bars.panel.with_own_clock(), len(bars.series)
+    panel = bars.panel.with_own_clock()
+    n_series = len(bars.series)
     shared = panel.select((np.bincount(panel.places) == n_series)[panel.places])
     returns = log_returns(shared, np.full(n_series, bar_ticks)).reshape(n_series, shared.layout.n_rows // n_series)
     first = shared.take([0])
@@ -61,7 +63,7 @@ def joint_returns(bars: Bars, bar_ticks: int) -> Panel:
 
 
 def as_fitted(bars: Bars, names: list[str]) -> Bars:
-    """With the series that a model was fitted on, in their order."""
+    """The bars with the series that a model was fitted on, in their order."""
     assert bars.series
     if absent := [name for name in names if name not in bars.series]:
         raise ValueError(f"The model was fitted on {', '.join(names)}; no file or symbol is named {absent[0]!r}.")

@@ -58,7 +58,8 @@ def _stale_rows(rows: Panel, returns: Array, is_intraday: np.ndarray) -> tuple[n
     if RANGE in rows and is_intraday.any():  # a liquid stock's minute often ends where the last one did
         is_unchanged &= ~((rows[RANGE] > 0) & beside(returns, layout.spread(is_intraday)))
     unchanged = np.flatnonzero(by_runs(is_unchanged))
-    owners, count = layout.owners(unchanged), np.arange(len(unchanged))
+    owners = layout.owners(unchanged)
+    count = np.arange(len(unchanged))
     begins_run = (np.diff(unchanged, prepend=-2) > 1) | (unchanged == layout.starts[owners])
     in_a_row = count - np.maximum.accumulate(np.where(begins_run, count, 0)) + 1
     lately = count + 1 - np.searchsorted(unchanged, np.maximum(unchanged - LOOK_BACK + 1, layout.starts[owners]))
@@ -75,17 +76,18 @@ def spans(rows: Panel, returns: Array, bar_ticks: np.ndarray) -> Array:
     It is 0 for an unchanged close in a halt, or among many others. A daily return that follows such rows, or a long
     gap, is of several days, and has that many times the variance.
     """
-    layout, is_intraday = rows.layout, bar_ticks < NEARLY_A_DAY.value
-    found = np.ones(layout.n_rows, np.int8)
+    layout = rows.layout
+    is_intraday = bar_ticks < NEARLY_A_DAY.value
+    n_days = np.ones(layout.n_rows, np.int8)
     stale, in_a_row = _stale_rows(rows, returns, is_intraday)
     if not is_intraday.all() and rows.clock.zone != NUMBERED:
         steps = np.diff(rows.ticks, prepend=rows.ticks[:1]) / layout.spread(bar_ticks)
         steps[layout.first_rows] = 1
         gaps = np.flatnonzero((steps > _LONG_GAP) & ~layout.spread(is_intraday))
         open_share = np.where(bar_ticks[layout.owners(gaps)] < 2 * TICKS_A_DAY, 5 / 7, 1)
-        found[gaps] = np.minimum(np.rint(steps[gaps] * open_share), LOOK_BACK)
+        n_days[gaps] = np.minimum(np.rint(steps[gaps] * open_share), LOOK_BACK)
         owners = layout.owners(stale)
         is_followed = (stale + 1 < layout.stops[owners]) & ~is_intraday[owners]
-        found[stale[is_followed] + 1] = np.minimum(in_a_row[is_followed] + 1, LOOK_BACK)
-    found[stale] = 0
-    return beside(returns, found)
+        n_days[stale[is_followed] + 1] = np.minimum(in_a_row[is_followed] + 1, LOOK_BACK)
+    n_days[stale] = 0
+    return beside(returns, n_days)

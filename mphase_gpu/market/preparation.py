@@ -94,7 +94,9 @@ def longer_bars(bars: Bars, recipes: Sequence[Recipe]) -> tuple[Bars, Panel]:
 
 def _moves(bars: Bars, recipes: Sequence[Recipe]) -> tuple[Panel, np.ndarray]:
     """A row for each bar, and (N,) whether it has all that it needs."""
-    panel, bar_ticks, xp = bars.panel, bar_ticks_of(recipes), namespace(bars.panel.like)
+    panel = bars.panel
+    bar_ticks = bar_ticks_of(recipes)
+    xp = namespace(bars.panel.like)
     if bars.series:
         rows = joint_returns(bars, int(bar_ticks[0]))
         return rows, by_runs(~xp.isnan(sum(rows[name] for name in bars.series)))
@@ -102,15 +104,15 @@ def _moves(bars: Bars, recipes: Sequence[Recipe]) -> tuple[Panel, np.ndarray]:
         prices = panel.with_columns({"close": panel[PRICE]}) if PRICE in panel else None
         returns = {} if prices is None else {TABLE_RETURN: log_returns(prices, bar_ticks)}
         return panel.with_columns(panel.columns | returns), np.ones(panel.layout.n_rows, bool)
-    own = panel.only([*ACTIVITY, *(recipes[0].columns or ())]).columns
-    columns = own | {"return": log_returns(panel, bar_ticks), PRICE: panel["close"]}
+    other_columns = panel.only([*ACTIVITY, *(recipes[0].columns or ())]).columns
+    columns = other_columns | {"return": log_returns(panel, bar_ticks), PRICE: panel["close"]}
     if (ranges := log_ranges(panel)) is not None:
         columns[RANGE] = ranges
     return panel.with_columns(columns), by_runs(~xp.isnan(columns["return"]))
 
 
 def plain_returns(rows: Panel) -> Array | None:
-    """Of the close, where there is one."""
+    """The returns of the close, where there is one."""
     return rows.columns.get(TABLE_RETURN, rows.columns.get("return")) if PRICE in rows else None
 
 
@@ -118,7 +120,8 @@ def rows_in_hours(bars: Bars, recipes: Sequence[Recipe]) -> Panel:
     """The returns and the other columns of the bars within each stock's hours."""
     rows, is_whole = _moves(bars, recipes)
     hours = ["all"] * len(recipes) if recipes[0].makes_daily_bars else [recipe.hours for recipe in recipes]
-    is_us, bar_ticks = np.array(hours) == "us", bar_ticks_of(recipes)
+    is_us = np.array(hours) == "us"
+    bar_ticks = bar_ticks_of(recipes)
     for stock in np.flatnonzero(is_us):
         bars.sources[stock].notes.append(
             f"These look like US stock bars, so {PAPER_HOURS} was kept; --hours all keeps every row."
@@ -130,7 +133,7 @@ def rows_in_hours(bars: Bars, recipes: Sequence[Recipe]) -> Panel:
 
 
 def with_ranges(rows: Panel, recipes: Sequence[Recipe], sources: list[Provenance]) -> Panel:
-    """With the column ``range``, where it is decoded."""
+    """The rows with the column ``range``, where it is decoded."""
     if RANGE not in rows or "range" not in (recipes[0].features or ()):
         return rows
     is_thin = rows.layout.spread(np.array([bool(recipe.thin) for recipe in recipes]))
@@ -159,7 +162,7 @@ def _says_something(bars: Panel, name: str) -> np.ndarray:
 
 
 def described_columns(bars: Bars, wanted: Sequence[str]) -> list[list[str]]:
-    """For each stock: the return, all that is ``wanted``, and whichever of volume and trades say something."""
+    """Each stock's columns: the return, all that is ``wanted``, and whichever of volume and trades say something."""
     if bars.is_table or bars.series:
         return [list(bars.series or wanted)] * len(bars)
     is_useful = {name: _says_something(bars.panel, name) for name in ACTIVITY if name in bars.panel}
@@ -187,13 +190,17 @@ def with_choices(
     rows: Panel, recipes: list[Recipe], described: list[list[str]], sources: list[Provenance], is_table: bool
 ) -> tuple[Panel, list[Recipe]]:
     """Learns from these rows which columns are decoded, whether the ranges are thin, and the daily shape."""
-    asked, is_intraday = recipes[0], bar_ticks_of(recipes) < NEARLY_A_DAY.value
+    asked = recipes[0]
+    is_intraday = bar_ticks_of(recipes) < NEARLY_A_DAY.value
     if asked.joint or asked.columns:
         decoded = [asked.columns or names for names in described]
     else:
         decoded = default_columns(rows, described, is_intraday, sources)
     thin = are_thin(rows).tolist() if RANGE in rows and "range" in decoded[0] else [None] * len(rows)
-    recipes = [replace(each, features=names, thin=own) for each, names, own in zip(recipes, decoded, thin, strict=True)]
+    recipes = [
+        replace(each, features=names, thin=thin_columns)
+        for each, names, thin_columns in zip(recipes, decoded, thin, strict=True)
+    ]
     rows = with_ranges(rows, recipes, sources)
 
     has_shape = np.full(len(rows), bool(asked.deseasonalize))
@@ -210,7 +217,8 @@ def with_choices(
 
 def tail_of(bars: Bars, parts: Panel, rows: Panel) -> Tail:
     """A stock with no row keeps all of its bars."""
-    panel, stocks = bars.panel, np.arange(len(rows))
+    panel = bars.panel
+    stocks = np.arange(len(rows))
     last_rows = rows.cut(stocks, rows.layout.lengths - _KEPT_ROWS, rows.layout.lengths)
     since = bars.for_series(last_rows.layout.firsts(last_rows.ticks, NEVER))
     first_bars = [
@@ -270,7 +278,8 @@ def prepare(bars: Bars, recipe: Recipe) -> Prepared | None:
             f"Returns of {len(bars.series)} stocks were taken at the times that all of them share."
         )
         bars.sources[0].warnings += lost_in_joining(bars)
-    rows, described = rows_in_hours(bars, recipes), described_columns(bars, recipe.columns or ())
+    rows = rows_in_hours(bars, recipes)
+    described = described_columns(bars, recipe.columns or ())
     check_rows_are_left(rows, recipes, bars.sources)
     rows, recipes = with_choices(rows, recipes, described, bars.sources, bars.is_table)
     prepared = Prepared(rows, recipes, bars.sources, described, tail_of(bars, parts, rows))
@@ -280,15 +289,17 @@ def prepare(bars: Bars, recipe: Recipe) -> Prepared | None:
 
 def check_bar_length(bars: Bars, recipes: Sequence[Recipe]) -> None:
     """Fails each stock whose bars are not of the fitted length. A quiet night's are far apart too, but not evenly."""
-    panel, fitted = bars.panel, bars.for_series(bar_ticks_of(recipes))
+    panel = bars.panel
+    fitted = bars.for_series(bar_ticks_of(recipes))
     is_off = (panel.layout.lengths > 1) & ((panel.bar_ticks < fitted * 2 / 3) | (panel.bar_ticks > fitted * 3 / 2))
     for stock in np.flatnonzero(is_off) if panel.clock.zone != NUMBERED else ():
-        rows, found = panel.layout.rows(stock), panel.bar_ticks[stock]
+        rows = panel.layout.rows(stock)
+        ticks = panel.bar_ticks[stock]
         steps = np.diff(panel.ticks[rows])
-        is_even = len(steps) > 4 and np.mean(np.abs(steps - found) < found / 5) > 0.6
+        is_even = len(steps) > 4 and np.mean(np.abs(steps - ticks) < ticks / 5) > 0.6
         are_dates = fitted[stock] < TICKS_A_DAY / 4 and not panel.clock.minutes[panel.places[rows]].any()
-        if found < fitted[stock] or is_even or are_dates:
-            apart = pd.Timedelta(found), pd.Timedelta(fitted[stock])
+        if ticks < fitted[stock] or is_even or are_dates:
+            apart = pd.Timedelta(ticks), pd.Timedelta(fitted[stock])
             bars.source_of(stock).fail(
                 f"These bars are {apart[0]} apart, but the model was fitted on bars {apart[1]} apart."
             )
@@ -312,7 +323,8 @@ def is_evidence(rows: Panel, recipes: Sequence[Recipe]) -> np.ndarray:
 
 def decoder_input(rows: Panel, recipes: Sequence[Recipe]) -> Array:
     """(N, columns) of stocks that decode the same columns, from rows that are all evidence."""
-    xp, names = namespace(rows.like), recipes[0].features or []
+    xp = namespace(rows.like)
+    names = recipes[0].features or []
     columns = without_daily_shape(rows, [recipe.profile for recipe in recipes], names)
     matrix = xp.stack([columns[name] for name in names], axis=1)
     if SPAN in rows and "return" in names and len(long := true_rows(rows[SPAN] > 1)):

@@ -24,7 +24,8 @@ def are_thin(rows: Panel) -> np.ndarray:
 
 def thin_so_far(rows: Panel) -> np.ndarray:
     """(N,): whether its stock's rows up to each are thin. No later row changes that."""
-    layout, totals = rows.layout, np.append(0, np.cumsum(by_runs(rows[RANGE] == 0)))
+    layout = rows.layout
+    totals = np.append(0, np.cumsum(by_runs(rows[RANGE] == 0)))
     counts = totals[1:] - layout.spread(totals[layout.starts])
     return counts > np.maximum(_THIN_SHARE * (layout.ages + 1), _FEW)
 
@@ -38,8 +39,12 @@ def _with_recent_medians(ranges: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 def every_range(rows: Panel, is_thin: np.ndarray, sources: list[Provenance]) -> Array:
     """(N,). Where ``is_thin`` (N,), the size of the return stands in for the range, or thin bars would stand out."""
-    xp, layout, raw = namespace(rows[RANGE]), rows.layout, rows[RANGE]
-    ranges, moves, thin = raw.copy(), xp.abs(rows["return"]), beside(raw, is_thin)
+    xp = namespace(rows[RANGE])
+    layout = rows.layout
+    raw = rows[RANGE]
+    ranges = raw.copy()
+    moves = xp.abs(rows["return"])
+    thin = beside(raw, is_thin)
     n_without, n_filled, n_thin = (layout.sums(each) for each in (raw == 0, (raw == 0) & ~thin, is_thin))
     for stock in np.flatnonzero(n_filled).tolist():
         at = layout.rows(stock)

@@ -58,7 +58,7 @@ class Recipe:
         return self.resample_ticks >= TICKS_A_DAY
 
     def to_dict(self) -> dict[str, Any]:
-        """In the terms of JSON."""
+        """The recipe in the terms of JSON."""
         profile = self.profile and {name: sizes.tolist() for name, sizes in self.profile.items()}
         return json.loads(json.dumps(asdict(replace(self, profile=None)))) | {"profile": profile}
 

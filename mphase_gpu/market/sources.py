@@ -46,7 +46,7 @@ class Source:
         return self
 
     def bars(self, symbol: str, who: Provenance) -> Bars:
-        """Of one of its symbols, once it is tidied."""
+        """The bars of one of its symbols, once it is tidied."""
         reading, rows = self.reading, self.frames[symbol]
         traded = reading.traded.get(symbol)
         source = replace(
@@ -75,7 +75,8 @@ def of_table(table: Path | Grid, recipe: Recipe, options: ReadOptions) -> Source
 def read_source(paths: Sequence[Path], recipe: Recipe) -> Source:
     if not recipe.concat:
         return of_table(paths[0], recipe, recipe.reading).tidied(recipe, may_rename=True)
-    options, kinds = with_name_order(paths, recipe.reading), [False]
+    options = with_name_order(paths, recipe.reading)
+    kinds = [False]
 
     def read(path: Path) -> Reading:
         kinds.append((source := of_table(path, recipe, options)).is_table)
@@ -86,11 +87,12 @@ def read_source(paths: Sequence[Path], recipe: Recipe) -> Source:
 
 def _tables(sheet: Sheet, columns: list[str]) -> dict[str, pd.DataFrame]:
     if sheet.grid.names is None:  # its fields have the names that their values gave them
-        found = price_rows(sheet)
-        if absent := [name for name in columns for rows in found.values() if name.lower() not in rows]:
+        tables = price_rows(sheet)
+        if absent := [name for name in columns for rows in tables.values() if name.lower() not in rows]:
             raise ValueError(f"{sheet.grid.path} has no header, and no {absent[0]!r} among its bars. Use --names.")
         return {
-            symbol: rows[[name.lower() for name in columns]].set_axis(columns, axis=1) for symbol, rows in found.items()
+            symbol: rows[[name.lower() for name in columns]].set_axis(columns, axis=1)
+            for symbol, rows in tables.items()
         }
     positions = []
     for name in columns:

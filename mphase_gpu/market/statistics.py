@@ -19,7 +19,8 @@ TAILS = (1, 2, 3)
 
 
 def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    table, phases = read_table(X), np.asarray(to_host(labels))
+    table = read_table(X)
+    phases = np.asarray(to_host(labels))
     if phases.shape != (len(table.rows),) or phases.dtype.kind not in "biu":
         raise ValueError(f"labels must be {len(table.rows)} whole numbers, one for each row of X.")
     if isinstance(labels, pd.Series) and table.container.index is not None and not labels.index.equals(X.index):
@@ -32,7 +33,7 @@ def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 class Moments(NamedTuple):
-    """As pandas gives them: blanks are passed over."""
+    """Moments as pandas gives them: blanks are passed over."""
 
     mean: np.ndarray  # (columns,), as are the next two
     std: np.ndarray
@@ -42,13 +43,15 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, columns: np.ndarray) -> Moments:
         """``columns`` is (columns, rows). The sums are not BLAS's, which depend on the number of threads."""
-        n_rows, few = columns.shape[1], slice(MOST_CORRELATED)
+        n_rows = columns.shape[1]
+        few = slice(MOST_CORRELATED)
         if n_rows < 2 or np.isnan(mean := columns.mean(axis=1)).any():
             frame = pd.DataFrame(columns.T)
             return cls(
                 *(each.to_numpy() for each in (frame.mean(), frame.std(), frame.min(), frame.iloc[:, few].corr()))
             )
-        centred, lowest = columns - mean[:, None], columns.min(axis=1)
+        centred = columns - mean[:, None]
+        lowest = columns.min(axis=1)
         squares = np.einsum("an,an->a", centred, centred) * (columns.max(axis=1) > lowest)
         sizes = np.sqrt(np.outer(squares[few], squares[few]))
         correlation = np.einsum("an,bn->ab", centred[few], centred[few]) / np.where(sizes > 0, sizes, np.nan)
@@ -59,9 +62,11 @@ class ByPhase:
     """Columns parted by the phase of each row. A row with no phase is left out."""
 
     def __init__(self, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> None:
-        self.names, self._runs = list(names), runs(phases, np.array([0, len(phases)]))
+        self.names = list(names)
+        self._runs = runs(phases, np.array([0, len(phases)]))
         self._sizes = np.bincount(self._runs.phase, self._runs.rows).astype(np.int64)
-        self._phases, columns = np.flatnonzero(self._sizes).tolist(), list(columns)
+        self._phases = np.flatnonzero(self._sizes).tolist()
+        columns = list(columns)
         self._parts: dict[int, np.ndarray] = {}  # each (columns, rows)
         for phase in self._phases:
             is_own = self._runs.phase == phase
@@ -76,7 +81,9 @@ class ByPhase:
     def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each column's count of values, mean, and sum of squares about that mean."""
         counts = np.array([[np.count_nonzero(line == line) for line in part] for part in self._parts.values()])
-        means, spreads = np.nan_to_num([[own.mean, own.std] for own in self._moments.values()]).transpose(1, 0, 2)
+        means, spreads = np.nan_to_num([[moments.mean, moments.std] for moments in self._moments.values()]).transpose(
+            1, 0, 2
+        )
         mean = (counts * means).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         squares = (counts - 1) * spreads**2 + counts * (means - mean) ** 2
         return counts.sum(axis=0), mean, squares.sum(axis=0)
@@ -94,21 +101,25 @@ class ByPhase:
         return share_beyond(self._phases[-1]) - share_beyond(self._phases[0])
 
     def summary(self) -> dict[int, dict[str, Any]]:
-        names, size, turns = self.names, len(self._sizes), self._runs.phase
+        names = self.names
+        size = len(self._sizes)
+        turns = self._runs.phase
         turns = turns[np.diff(turns, prepend=-1) != 0]
         switches = np.bincount(turns[:-1] * size + turns[1:], minlength=size * size).reshape(size, size)
         correlated = list(combinations(range(len(names)), 2)) if len(names) <= MOST_CORRELATED else []
         rows = {}
         for phase in self._phases:
             mean, std, _, correlation = self.moments(phase)
-            count, segments, moves = int(self._sizes[phase]), np.count_nonzero(turns == phase), switches[phase]
+            count = int(self._sizes[phase])
+            segments = np.count_nonzero(turns == phase)
+            moves = switches[phase]
             moves[phase] = count - segments
             row = {"share": count / self._sizes.sum(), "segments": segments, "mean_duration": count / segments}
             row |= {f"to_{other}": moves[other] / max(moves.sum(), 1) for other in self._phases}
             for prefix, statistic in (("mean", mean), ("std", std)):
                 # A column named "duration" must not take the place of the phase's own.
                 keys = (f"{prefix}_{name}" for name in names)
-                row |= {key + "_" * (key in row): value for key, value in zip(keys, statistic, strict=True)}
+                row |= {f"{key}_" if key in row else key: value for key, value in zip(keys, statistic, strict=True)}
             rows[phase] = row | {f"corr_{names[a]}_{names[b]}": correlation[a, b] for a, b in correlated}
         return rows
 

@@ -31,9 +31,9 @@ class Understood(NamedTuple):
     doubted: Bars  # as they were given
 
 
-def _roles(names: Sequence[str], own: Sequence[str]) -> dict[str, str] | None:
+def _roles(names: Sequence[str], user_columns: Sequence[str]) -> dict[str, str] | None:
     """The name of each role's column; None unless the names settle all that the values could."""
-    others = [name for name in names if name not in own]
+    others = [name for name in names if name not in user_columns]
     if len(others) == 1 and role_of(others[0]) is None and len(others[0]) == 1:
         return {"close": others[0]}  # the y of unique_id, ds and y
     roles = {role: name for name in others if (role := role_of(name)) in (*FIELDS, *PRICES) and len(name) > 2}
@@ -45,7 +45,9 @@ def _roles(names: Sequence[str], own: Sequence[str]) -> dict[str, str] | None:
 
 def _doubts(given: Panel, roles: dict[str, str], bars: Panel, recipe: Recipe) -> np.ndarray:
     """(S,): the stocks with a value or a time that needs a rule of the reader's."""
-    xp, layout, close = namespace(given.like), bars.layout, bars["close"]
+    xp = namespace(given.like)
+    layout = bars.layout
+    close = bars["close"]
     is_doubted = ~layout.has_rows
     is_doubted[layout.flagged(bars.ticks <= layout.previous(bars.ticks, NEVER))] = True
     is_doubted[layout.flagged(close <= 0)] = True
@@ -98,7 +100,7 @@ def _as_table(given: Bars, names: list[str]) -> Understood:
 
 
 def as_price(close: Array) -> Array:
-    """Of a table, whose rows all stay: NaN where the close is none."""
+    """A table's closes, with NaN where one is no price. A table's rows all stay."""
     return namespace(close).where((close > 0) & (close < np.inf), close, np.nan)
 
 
@@ -117,26 +119,27 @@ def without_factor(bars: Bars) -> Bars:
 
 
 def understood(given: Bars, recipe: Recipe) -> Understood:
-    """From columns under the caller's own names."""
+    """Find the fields from columns under the caller's own names."""
     try:
         given = _in_given_zone(given, recipe.reading.timezone)
     except ValueError:
         return Understood(given.take([]), given)
-    panel, wanted = given.panel, recipe.columns or []
+    panel = given.panel
+    wanted = recipe.columns or []
     if panel.clock.zone == NUMBERED or recipe.reading.names or (recipe.learned and recipe.learned.names):
         return Understood(given.take([]), given)
     if wanted and all(name in panel for name in wanted):
         return _as_table(given, wanted)
-    own = [name for name in wanted if name not in (*FIELDS, *DERIVED)]
-    roles = _roles(list(panel.columns), own)
+    user_columns = [name for name in wanted if name not in (*FIELDS, *DERIVED)]
+    roles = _roles(list(panel.columns), user_columns)
     is_bars = not wanted or any(name in wanted and name not in panel for name in DERIVED)
-    if not roles or not is_bars or any(name not in panel or role_of(name) for name in own):
+    if not roles or not is_bars or any(name not in panel or role_of(name) for name in user_columns):
         return Understood(given.take([]), given)
 
-    bars = panel.with_columns(_prices(panel, roles) | {name: panel[name] for name in own})
+    bars = panel.with_columns(_prices(panel, roles) | {name: panel[name] for name in user_columns})
     bars = bars.select(~namespace(bars.like).isnan(bars["close"]))
     is_doubted = _doubts(panel, roles, bars, recipe)
-    left_out = [name for name in panel.columns if name not in (*roles.values(), *own)]
+    left_out = [name for name in panel.columns if name not in (*roles.values(), *user_columns)]
     for stock in np.flatnonzero(~is_doubted).tolist():
         source = given.sources[stock]
         source.is_adjusted = "adjusted" in roles

@@ -27,7 +27,8 @@ _REVERTING = 14  # rows times (1 - autocorrelation): Dickey and Fuller's 5% boun
 
 def _is_periodic(lines: np.ndarray) -> bool:
     """Whether most of ``lines`` (columns, rows) are near their own negative, at a lag of up to an eighth of them."""
-    n_rows, centered = lines.shape[1], lines - lines.mean(axis=1, keepdims=True)
+    n_rows = lines.shape[1]
+    centered = lines - lines.mean(axis=1, keepdims=True)
     sums = np.fft.irfft(np.abs(np.fft.rfft(centered, 2 * n_rows)) ** 2)[:, : n_rows // 8]
     return bool(np.mean(sums.min(axis=1) < _INVERTED * sums[:, 0]) > 0.5)
 
@@ -40,7 +41,7 @@ def _reversion(windows: np.ndarray, largest: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Autocorrelation:
-    """Only the windows of series whose rows repeat come to the host."""
+    """The autocorrelation of a group's rows. Only the windows of series whose rows repeat come to the host."""
 
     request: Autocorrelate
     largest: np.ndarray  # (columns,)
@@ -86,7 +87,8 @@ class Autocorrelation:
         is_strong = self.least > _STRONGLY_REPEATING
         if not (is_suspect := is_strong | (self.largest > _WANDERING).any(axis=1)).any():
             return is_suspect
-        suspects, labels = take(self, is_suspect), labels[is_suspect]
+        suspects = take(self, is_suspect)
+        labels = labels[is_suspect]
         windows = windows_of(backend, suspects.request)
         is_held = is_anchored[is_suspect] & (_reversion(windows, suspects.largest) * labels.widths > _REVERTING)
 

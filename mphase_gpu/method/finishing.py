@@ -17,15 +17,19 @@ from .numbering import by_clear_spread, calm_first
 from .refinement import guided, selection
 from .refinement.evidence import Described
 from .refinement.run import Problem, Runs, model_of, single_phase
-from .search import Found, Order
+from .search import Order, Searched
 
 
 def _labelled(group: Group, problem: Problem, phases: Phases) -> tuple[Phases, np.ndarray]:
-    """By the very path that ``predict`` takes. Also the (members, k) rows of each phase."""
-    backend, own, model, known = group.backend, phases.members, phases.model, group.guidance.known
+    """Label the rows by the very path that ``predict`` takes. Also the (members, k) rows of each phase."""
+    backend = group.backend
+    members = phases.members
+    model = phases.model
+    known = group.guidance.known
     assert model
-    series, k = take(group.series, own), model.n_phases
-    rows = take(Described(problem.design.all_points, problem.design.features, problem.bits), own)
+    series = take(group.series, members)
+    k = model.n_phases
+    rows = take(Described(problem.design.all_points, problem.design.features, problem.bits), members)
     weighed = model.weigh(backend, series, rows)
     if known is not None:
         ruled_out = backend.place([(known >= 0) & (known != np.arange(k)[:, None])], np.float32)[0]
@@ -35,7 +39,7 @@ def _labelled(group: Group, problem: Problem, phases: Phases) -> tuple[Phases, n
         kept = (probabilities[0] + 1e-20) * (1 - ruled_out)
         probabilities = Ragged.of([kept / kept.sum(axis=0)])
     labels = smoothed_labels(backend, probabilities, series, group.settings.min_duration)
-    levels, sizes = group.levels(own, series.of_points(backend, labels), k)
+    levels, sizes = group.levels(members, series.of_points(backend, labels), k)
     return replace(phases, labels=labels, probabilities=probabilities, levels=levels), sizes
 
 
@@ -56,7 +60,8 @@ def _numbered(group: Group, problem: Problem, phases: Phases, sizes: np.ndarray,
         phases, sizes, tries_left = unsettled.pop()
         numbers, counts = _numbering(phases, sizes, order)
         for same in alike(counts):
-            part, k = take(phases, same), counts[same][0]
+            part = take(phases, same)
+            k = counts[same][0]
             assert part.model
             part, new_sizes = _labelled(group, problem, replace(part, model=part.model.reordered(numbers[same, :k])))
             new_numbers, new_counts = _numbering(part, new_sizes, order)
@@ -74,27 +79,33 @@ def _shortest_stays(runs: Runs) -> np.ndarray:
     return (rows / exits + 1e9 * (rows < 1)).min(axis=1)
 
 
-def finished(group: Group, problem: Problem, found: Found) -> Iterator[Phases]:
-    """It empties ``found.runs`` as it goes, since their rows are large."""
-    scores, asked = found.scores, group.settings.n_phases
+def finished(group: Group, problem: Problem, outcome: Searched) -> Iterator[Phases]:
+    """The final phases of each set of runs. It empties ``outcome.runs`` as it goes, since their rows are large."""
+    scores, asked = outcome.scores, group.settings.n_phases
     if scores is None:
         n_counts = max(tuning.MOST_PHASES, 0 if isinstance(asked, str) else asked) + 1
         scores = np.full((len(group.everyone), n_counts), -np.inf)
         scores[:, 1] = 0
     has_one_phase = np.ones(len(group.everyone), bool)
-    while found.runs:
-        if not (runs := found.runs.pop()):
+    while outcome.runs:
+        if not (runs := outcome.runs.pop()):
             continue
-        own = runs.series
-        has_one_phase[own] = False
-        if found.scores is None:
-            scores[own, runs.n_phases] = selection.score(runs)
-        if runs.n_phases > 2 and found.order is Order.BY_LEVEL:
+        series = runs.series
+        has_one_phase[series] = False
+        if outcome.scores is None:
+            scores[series, runs.n_phases] = selection.score(runs)
+        if runs.n_phases > 2 and outcome.order is Order.BY_LEVEL:
             runs = selection.discount_drift(problem, runs)
-        levels, sizes = group.levels(own, group.backend.run(ArgMax(runs.probabilities)), runs.n_phases)
-        phases = Phases(own, runs.converged, scores[own], _shortest_stays(runs), model_of(problem, runs), levels)
+        levels, sizes = group.levels(series, group.backend.run(ArgMax(runs.probabilities)), runs.n_phases)
+        phases = Phases(series, runs.converged, scores[series], _shortest_stays(runs), model_of(problem, runs), levels)
         del runs
-        yield from _numbered(group, problem, phases, sizes, found.order)
-    if len(own := np.flatnonzero(has_one_phase)):
-        alone = Phases(own, np.ones(len(own), bool), scores[own], np.full(len(own), np.inf), single_phase(problem, own))
+        yield from _numbered(group, problem, phases, sizes, outcome.order)
+    if len(series := np.flatnonzero(has_one_phase)):
+        alone = Phases(
+            series,
+            np.ones(len(series), bool),
+            scores[series],
+            np.full(len(series), np.inf),
+            single_phase(problem, series),
+        )
         yield _labelled(group, problem, alone)[0]

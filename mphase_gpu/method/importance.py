@@ -16,19 +16,24 @@ def column_importances(backend: Backend, fit: Fit) -> np.ndarray:
     move when a column, with its lags, is taken from another row. ``backend`` is on the host.
     """
     assert fit.model
-    n_columns, evidence = len(fit.scaler.mean), stacked([fit.model.evidence])
+    n_columns = len(fit.scaler.mean)
+    evidence = stacked([fit.model.evidence])
     points = np.asarray(fit.balls.centers.T if fit.sample is None else fit.sample, np.float32)
 
     def roots(given: np.ndarray) -> np.ndarray:
         assert fit.model
-        own = Ragged.of([np.ascontiguousarray(given)])
-        logits = evidence.with_past(backend, own, evidence.plain_logits(backend, evidence.describe(backend, own)))[0]
+        one_series = Ragged.of([np.ascontiguousarray(given)])
+        logits = evidence.with_past(
+            backend, one_series, evidence.plain_logits(backend, evidence.describe(backend, one_series))
+        )[0]
         joint = np.exp(logits - logits.max(axis=0), dtype=np.float64) * fit.model.chain.initial[:, None]
         return np.sqrt(joint / joint.sum(axis=0))
 
-    moved, points = np.zeros(n_columns), np.tile(points, _SHUFFLES)
+    moved = np.zeros(n_columns)
+    points = np.tile(points, _SHUFFLES)
     if n_columns > 1 and fit.n_phases > 1:
-        before, others = roots(points), np.random.default_rng(0).permutation(points, axis=1)
+        before = roots(points)
+        others = np.random.default_rng(0).permutation(points, axis=1)
         for column in range(n_columns):
             is_swapped = np.arange(len(points))[:, None] % n_columns == column
             moved[column] = ((roots(np.where(is_swapped, others, points)) - before) ** 2).sum()

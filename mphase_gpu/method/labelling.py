@@ -34,28 +34,31 @@ def smoothed_labels(backend: Backend, probabilities: Ragged, series: Series, min
 
 
 def held(probabilities: np.ndarray, bounds: np.ndarray, least: int, odds: float) -> np.ndarray:
-    """With no look-ahead: a label stays until it has had ``least`` rows, and another is ``odds`` times as likely.
+    """Online labels, each of which stays until it has had ``least`` rows and another is ``odds`` times as likely.
 
     ``probabilities`` is (N, k). A sequence's first label may be left at once.
     """
     likeliest, highest = probabilities.argmax(axis=1), probabilities.max(axis=1)
     exits = [
-        np.append(np.flatnonzero((likeliest != phase) & (highest >= odds * own)), len(own))
-        for phase, own in enumerate(probabilities.T)
+        np.append(np.flatnonzero((likeliest != phase) & (highest >= odds * chances)), len(chances))
+        for phase, chances in enumerate(probabilities.T)
     ]
     labels = np.empty(len(probabilities), np.int16)
     for start, stop in pairwise(bounds.tolist()):
-        row, free_from = start, start + int((highest[start:stop] > 0).argmax())
+        row = start
+        free_from = start + int((highest[start:stop] > 0).argmax())
         phase = likeliest[free_from]
         while (switch := int(exits[phase][np.searchsorted(exits[phase], min(free_from, stop))])) < stop:
             labels[row:switch] = phase
-            row, phase, free_from = switch, likeliest[switch], switch + least
+            row = switch
+            phase = likeliest[switch]
+            free_from = switch + least
         labels[row:stop] = phase
     return labels
 
 
 def online_labels(backend: Backend, probabilities: Array, bounds: np.ndarray, hold: Hold) -> Array:
-    """Of one series. ``probabilities`` is (N, k), and NaN for a row with a hole."""
+    """The online labels of one series. ``probabilities`` is (N, k), and NaN for a row with a hole."""
     xp = backend.xp
     if hold.is_loose:
         labels = xp.argmax(probabilities, axis=1).astype(np.int16)

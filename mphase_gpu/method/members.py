@@ -64,18 +64,21 @@ class Phases:
 
 
 def with_seeds(backend: Backend, members: Members, settings: Settings, draws: Draws) -> Members:
-    series, given = members.series, settings.given_centers(members.series.points.height)
-    shared, seen = find_innovations(backend, series.points, series.n_columns) if series.lags else None, series.points
+    series = members.series
+    given = settings.given_centers(members.series.points.height)
+    shared = find_innovations(backend, series.points, series.n_columns) if series.lags else None
+    seen = series.points
     if shared and not settings.refine:
-        xp, window, own = backend.xp, settings.shuffle_window, []
+        xp, window, seeded = backend.xp, settings.shuffle_window, []
         for member, bounds in enumerate(series.bounds):
             points = shuffle_windows(xp, series.points[member], bounds, window, draws.generator("shuffle"))
-            own.append(
+            seeded.append(
                 points
                 if given is not None or shifts_in_mean(backend, shared.innovations[member])
                 else folded(xp, points)
             )
-        seen, shared = Ragged.of(own), None
+        seen = Ragged.of(seeded)
+        shared = None
     if given is None:
         seeds = draw_seeds(backend, seen, settings.n_balls, draws)
     else:
@@ -105,7 +108,10 @@ class Group:
         draws: Draws,
         guidance: Guidance | None,
     ) -> None:
-        self.backend, self.members, self.settings, self.draws = backend, members, settings, draws
+        self.backend = backend
+        self.members = members
+        self.settings = settings
+        self.draws = draws
         self.rows = [rows[place] for place in members.place.tolist()]
         self.series = members.series
         self.everyone = np.arange(len(members.place))
@@ -140,14 +146,15 @@ class Group:
         floor = min(2 * int(settings.shuffle_window) // 3, 20) if settings.lags and not settings.refine else 1
         return np.maximum(automatic_min_run(self.backend, bits, self.series.n_points), floor)
 
-    def cluster(self, own: np.ndarray, n_phases: int, effort: clustering.Effort) -> Reclustered:
+    def cluster(self, series: np.ndarray, n_phases: int, effort: clustering.Effort) -> Reclustered:
         rule, rate = self.settings.weighting, self.settings.learning_rate
-        return clustering.cluster(self.backend, take(self.emissions, own), n_phases, rule, rate, effort, self.draws)
+        return clustering.cluster(self.backend, take(self.emissions, series), n_phases, rule, rate, effort, self.draws)
 
-    def levels(self, own: np.ndarray, labels: Ragged, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
-        series, scaler = take(self.series, own), take(self.members.scaler, own)
+    def levels(self, places: np.ndarray, labels: Ragged, n_phases: int) -> tuple[np.ndarray, np.ndarray]:
+        series = take(self.series, places)
+        scaler = take(self.members.scaler, places)
         if self.settings.order_by is None:
             return levels_of(self.backend, series, scaler, labels, n_phases)
-        names = (self.rows[member].names for member in own.tolist())
+        names = (self.rows[member].names for member in places.tolist())
         columns = np.array([self.settings.ordering_column(each, series.n_columns) for each in names])
         return means_of(self.backend, series, scaler, labels, n_phases, columns)

@@ -26,19 +26,21 @@ def levels_of(
     those alone count, and levels such as volume do not.
     """
     now = series.points.lines(series.points.height - series.n_columns, series.n_columns)
-    found, varies = backend.run(Moments(now, labels, n_phases)), scaler.weight > 0
+    moments = backend.run(Moments(now, labels, n_phases))
+    varies = scaler.weight > 0
     swinging = varies & (np.abs(scaler.mean * scaler.weight) < _AROUND_ZERO)
     counted = np.where(swinging.any(axis=1, keepdims=True), swinging, varies)
     unit = np.log(np.where(counted, scaler.weight, 1)).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
-    variances = (found.variances * counted[:, :, None]).sum(axis=1)
-    return np.log(np.maximum(variances, 1e-30)) - 2 * unit[:, None], found.sizes
+    variances = (moments.variances * counted[:, :, None]).sum(axis=1)
+    return np.log(np.maximum(variances, 1e-30)) - 2 * unit[:, None], moments.sizes
 
 
 def means_of(
     backend: Backend, series: Series, scaler: Scaler, labels: Ragged, n_phases: int, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As ``levels_of``, where a level is the mean of one of ``columns`` (members,), in the units of the rows."""
-    xp, first = backend.xp, series.points.height - series.n_columns
+    """The levels and sizes of ``levels_of``, where a level is the mean of one of ``columns``, in the rows' units."""
+    xp = backend.xp
+    first = series.points.height - series.n_columns
     means, sizes = np.zeros((2, len(columns), n_phases))
     for member, column in enumerate(columns.tolist()):
         is_own = labels[member] == xp.arange(n_phases)[:, None]

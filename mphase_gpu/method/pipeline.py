@@ -40,7 +40,8 @@ def fit_group(
     backend: Backend, rows: Sequence[Rows], settings: Settings, guidance: Guidance | None = None
 ) -> list[Fit]:
     """A fit for each series, all of which have the same number of columns. One with ``guidance`` is a single fit."""
-    draws, fits = Draws(make_generator(settings.random_state)), dict[int, Fit]()
+    draws = Draws(make_generator(settings.random_state))
+    fits = dict[int, Fit]()
     everyone = Members(np.arange(len(rows)), *prepare(backend, rows, int(settings.lags), settings.standardize))
     # Members are stacked only with those whose samples and balls are as many, so that nothing is padded.
     most_sampled = max(SAMPLED_ROWS, wanted_rows(rows[0].values.shape[1]), tuning.ROWS_A_CENTER * settings.n_balls)
@@ -61,10 +62,13 @@ def _refined(group: Group) -> Iterator[Phases]:
 
 def _clustered(group: Group) -> Iterator[Phases]:
     """The paper's method."""
-    backend, series, asked = group.backend, group.series, int(group.settings.n_phases)
+    backend = group.backend
+    series = group.series
+    asked = int(group.settings.n_phases)
     clusters = group.cluster(group.everyone, asked, clustering.THOROUGH)
     levels, sizes = group.levels(group.everyone, clusters.labels, asked)
-    order, counts = calm_first(levels, sizes), np.count_nonzero(sizes, axis=1)
+    order = calm_first(levels, sizes)
+    counts = np.count_nonzero(sizes, axis=1)
     labels = backend.run(Relabel(clusters.labels, order.argsort(axis=1)))
     if series.usable is not None:
         nearest = [
@@ -74,12 +78,13 @@ def _clustered(group: Group) -> Iterator[Phases]:
     if series.missing is not None or group.settings.min_duration > 1:
         certain = backend.run(Start(labels, asked, 1)).probabilities
         labels = smoothed_labels(backend, certain, series, group.settings.min_duration)
-    is_settled, none = clusters.unrest < 10 * clustering.THOROUGH.tolerance, np.full(len(counts), np.inf)
+    is_settled = clusters.unrest < 10 * clustering.THOROUGH.tolerance
+    none = np.full(len(counts), np.inf)
     levels = np.take_along_axis(levels, order, 1)
     weights = backend.stack(clusters.centroids.weights)
-    found = Phases(group.everyone, is_settled, -none[:, None], none, labels=labels, ball_weights=weights)
+    clustered = Phases(group.everyone, is_settled, -none[:, None], none, labels=labels, ball_weights=weights)
     for same in alike(counts):
-        yield replace(take(found, same), levels=levels[same, : counts[same][0]])
+        yield replace(take(clustered, same), levels=levels[same, : counts[same][0]])
 
 
 def _fits(group: Group, phases: Phases) -> Iterator[tuple[int, Fit]]:
@@ -87,19 +92,20 @@ def _fits(group: Group, phases: Phases) -> Iterator[tuple[int, Fit]]:
     assert phases.levels is not None
     backend, settings = group.backend, group.settings
     is_held = settings.refine and settings.n_phases != "auto" and settings.transition is None
-    own, k = phases.members, phases.levels.shape[1]
-    series, emissions = take(group.series, own), take(group.emissions, own)
-    labels, weights = series.of_points(backend, phases.labels), phases.ball_weights
+    members, k = phases.members, phases.levels.shape[1]
+    series, emissions = take(group.series, members), take(group.emissions, members)
+    labels = series.of_points(backend, phases.labels)
+    weights = phases.ball_weights
     if weights is None:
         weights = clustering.weights_for(backend, emissions, labels, k, settings.weighting)
     sampled = spread_rows(series.n_points, sample_size(series.n_points, _KEPT_SAMPLE))
     fits = Fit(
-        scaler=take(group.members.scaler, own),
+        scaler=take(group.members.scaler, members),
         lags=series.lags,
-        balls=take(group.balls, own),
+        balls=take(group.balls, members),
         ball_weights=weights,
-        min_run=group.min_run[own],
-        stretches=emissions.found,
+        min_run=group.min_run[members],
+        stretches=emissions.segmentation,
         usable=series.usable,
         bounds=series.input_bounds,
         labels=phases.labels,
@@ -108,22 +114,22 @@ def _fits(group: Group, phases: Phases) -> Iterator[tuple[int, Fit]]:
         n_phases=k,
         converged=phases.converged,
         scores=[{count: score for count, score in enumerate(row) if score > -np.inf} for row in phases.scores.tolist()],
-        recent=_recent(group, own),
+        recent=_recent(group, members),
         sample=backend.run(Gather(series.points, sampled)) if series.n_columns > 1 else None,
         repeats=not series.lags
-        and take(group.autocorrelation, own).is_within(backend, labels, k, group.are_levels[own] & is_held),
+        and take(group.autocorrelation, members).is_within(backend, labels, k, group.are_levels[members] & is_held),
         shortest_stay=phases.shortest_stay,
         levels=phases.levels,
     )
-    for place, fit in zip(group.members.place[own].tolist(), apart(fits, len(own)), strict=True):
+    for place, fit in zip(group.members.place[members].tolist(), apart(fits, len(members)), strict=True):
         is_whole = fit.usable is not None and len(fit.usable) == len(fit.labels)
         yield place, replace(fit, usable=None) if is_whole else fit
 
 
-def _recent(group: Group, own: np.ndarray) -> Any:
+def _recent(group: Group, series: np.ndarray) -> Any:
     """The last rows as they were given, which are the lags of the next."""
     if not (lags := group.series.lags):
-        return np.empty((len(own), 0, group.series.n_columns))
-    given = (group.rows[member] for member in own.tolist())
+        return np.empty((len(series), 0, group.series.n_columns))
+    given = (group.rows[member] for member in series.tolist())
     last = (values[max(len(values) - lags, int(bounds[-2])) :] for values, bounds, _ in given)
     return [np.array(rows if isinstance(rows, np.ndarray) else rows.get(), np.float64) for rows in last]

@@ -25,11 +25,15 @@ def permutation_test(
     backend: Backend, series: Series, permutations: int, block: int, rng: np.random.Generator
 ) -> tuple[float, float]:
     """The largest z-score among the HFS savings and the features' drift at each scale, and its p-value."""
-    xp, lags, n_rows = backend.xp, series.lags, int(series.n_points[0])
+    xp = backend.xp
+    lags = series.lags
+    n_rows = int(series.n_points[0])
     # Under the null a linear prediction leaves exchangeable errors, however strong the dependence is.
     rows = find_innovations(backend, series.points, series.n_columns).innovations if lags else series.points
     usable = backend.run(FindUsable(Ragged.of([xp.zeros(n_rows, bool)]), series.bounds, lags))
-    bounds, n_points, table = np.unique(usable.before[0]), int(usable.rows.widths[0]), xlogx_table(n_rows)
+    bounds = np.unique(usable.before[0])
+    n_points = int(usable.rows.widths[0])
+    table = xlogx_table(n_rows)
     if n_points < 2:
         raise ValueError(f"The sequences are too short to test with lags={lags}.")
 
@@ -52,8 +56,8 @@ def permutation_test(
     def measure(points: Ragged) -> np.ndarray:
         same = np.zeros(len(points), np.int64)
         bits = backend.run(Membership(points, balls.centers[same], balls.radii[same]))
-        found = backend.run(Segment(bits, np.tile(bounds, (len(same), 1)), same + 2.0, same + _MIN_RUN))
-        savings = (hfs_loss(table, 0, 0, n_points, found.events, len(bounds) - 1, 2.0) - found.loss).mean(
+        segmentation = backend.run(Segment(bits, np.tile(bounds, (len(same), 1)), same + 2.0, same + _MIN_RUN))
+        savings = (hfs_loss(table, 0, 0, n_points, segmentation.events, len(bounds) - 1, 2.0) - segmentation.loss).mean(
             axis=1, keepdims=True
         )
         if n_points < FEWEST_ROWS:
@@ -63,10 +67,8 @@ def permutation_test(
         )
         return np.hstack([savings, slow.strengths()[:, slow.counts[0, 1:] > 0, 0]])
 
-    measures, size = (
-        [measure(points_in([xp.arange(n_rows)]))],
-        max(1, _GROUP_BYTES // (n_rows * (24 + 8 * neutral.height))),
-    )
+    measures = [measure(points_in([xp.arange(n_rows)]))]
+    size = max(1, _GROUP_BYTES // (n_rows * (24 + 8 * neutral.height)))
     for done in range(0, permutations, size):
         measures.append(measure(points_in([shuffled() for _ in range(min(size, permutations - done))])))
     # The observed order is scored as one of the copies, which keeps the test exact.

@@ -39,7 +39,9 @@ class Clock:
         """Stock after stock has the same times, and gets the same clock."""
         if not isinstance(index, pd.DatetimeIndex):
             return cls(index.to_numpy(np.int64), NUMBERED)
-        ticks, zone, last = _nanoseconds(index), zone_text(index.tz) if index.tz else NAIVE, _last_clock[0]()
+        ticks = _nanoseconds(index)
+        zone = zone_text(index.tz) if index.tz else NAIVE
+        last = _last_clock[0]()
         if last is not None and last.zone == zone and np.array_equal(last.ticks, ticks):
             return last
         clock = cls(ticks.copy() if np.shares_memory(ticks[:1], index.asi8[:1]) else ticks, zone)
@@ -48,7 +50,10 @@ class Clock:
 
     @classmethod
     def of_wall(cls, wall: np.ndarray, zone: str) -> Clock:
-        """From what the local clock shows. A time that it shows twice is the first, and one that it skips the next."""
+        """Make a clock from what the local clock shows.
+
+        A time that it shows twice is the first, and one that it skips the next.
+        """
         if not has_zone(zone):
             return cls(wall, zone)
         return cls(cls(wall, NAIVE).index.tz_localize(zone_of(zone), True, "shift_forward").asi8, zone)
@@ -102,14 +107,15 @@ _last_clock: list[Callable[[], Clock | None]] = [lambda: None]
 
 def _nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:
     """``as_unit`` checks each time for overflow, which takes ten times as long as checking the ends."""
-    ticks, factor = index.asi8, pd.Timedelta(1, index.unit).value
+    ticks = index.asi8
+    factor = pd.Timedelta(1, index.unit).value
     if factor > 1 and len(ticks) and max(-int(ticks.min()), int(ticks.max())) * factor >= 2**63:
         return index.as_unit("ns").asi8  # raises, or keeps NaT
     return ticks * factor if factor > 1 else ticks
 
 
 def moment(tick: int, zone: str, is_intraday: bool) -> str:
-    """As a message names a time."""
+    """A tick as a message names it."""
     if zone == NUMBERED:
         return f"row {tick}"
     return Clock(np.array([tick]), zone).index[0].strftime("%Y-%m-%d %H:%M" if is_intraday else "%Y-%m-%d")

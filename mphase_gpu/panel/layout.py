@@ -22,12 +22,12 @@ def beside(like: Array, values: Array) -> Array:
 
 
 def true_rows(mask: Array) -> np.ndarray:
-    """On the host."""
+    """The rows at which ``mask`` is true, on the host."""
     return to_host(namespace(mask).flatnonzero(mask))
 
 
 def values_at(values: Array, rows: np.ndarray) -> np.ndarray:
-    """On the host."""
+    """The values at ``rows``, on the host."""
     return to_host(values[beside(values, rows)])
 
 
@@ -88,7 +88,7 @@ class Layout:
 
     @cached_property
     def first_rows(self) -> np.ndarray:
-        """Of the stocks that have any."""
+        """The first row of each stock that has any."""
         return self.starts[self.has_rows]
 
     @property
@@ -108,7 +108,8 @@ class Layout:
 
     def sums(self, values: Array) -> np.ndarray:
         """(S,) on the host, of values with no NaN. Of a mask, they are counts."""
-        xp, kind = namespace(values), np.float64 if values.dtype.kind == "f" else np.int64
+        xp = namespace(values)
+        kind = np.float64 if values.dtype.kind == "f" else np.int64
         totals = np.zeros(len(self), kind)
         if self.n_rows:
             totals[self.has_rows] = to_host(xp.add.reduceat(values, beside(values, self.first_rows), dtype=kind))
@@ -126,10 +127,10 @@ class Layout:
         return self._at(values, self.stops - 1, default)
 
     def _at(self, values: Array, rows: np.ndarray, default: Any) -> np.ndarray:
-        found = np.empty(len(self), values.dtype)
-        found[:] = default
-        found[self.has_rows] = values_at(values, rows[self.has_rows])
-        return found
+        picked = np.empty(len(self), values.dtype)
+        picked[:] = default
+        picked[self.has_rows] = values_at(values, rows[self.has_rows])
+        return picked
 
     def previous(self, values: Array, first: Any) -> Array:
         """Each row's predecessor in its stock. A first row gets ``first``, a number or (S,)."""
@@ -139,7 +140,7 @@ class Layout:
         return before
 
     def changes(self, values: Array) -> np.ndarray:
-        """On the host: the rows at which a stock begins, or takes on another value."""
+        """The rows at which a stock begins or takes on another value, on the host."""
         is_new = namespace(values).concatenate([values[:1] == values[:1], values[1:] != values[:-1]])
         is_new[beside(values, self.first_rows)] = True
         return true_rows(is_new)

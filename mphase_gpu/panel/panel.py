@@ -96,11 +96,11 @@ class Panel:
         return panel
 
     def only(self, names: Iterable[str]) -> Panel:
-        """With those of the named columns that it has."""
+        """The panel with those of the named columns that it has."""
         return self.with_columns({name: self.columns[name] for name in names if name in self.columns})
 
     def beside(self, like: Array) -> Panel:
-        """On the host or the device, wherever ``like`` is."""
+        """The panel on the host or the device, wherever ``like`` is."""
         if on_device(like) == on_device(self.like):
             return self
         return self.with_columns({name: beside(like, values[:]) for name, values in self.columns.items()})
@@ -110,13 +110,15 @@ class Panel:
 
     def _of_spans(self, layout: Layout, starts: np.ndarray, stops: np.ndarray) -> Panel:
         spans = Spans(starts, stops)
-        clock, places = self.clock, spans.of(self.places)
+        clock = self.clock
+        places = spans.of(self.places)
         if 2 * spans.n_rows < len(clock):  # a few rows must not carry a long clock about
-            clock, places = Clock(clock.ticks[places], clock.zone), np.arange(spans.n_rows)
+            clock = Clock(clock.ticks[places], clock.zone)
+            places = np.arange(spans.n_rows)
         return Panel(layout, clock, places, {name: spans.of(values) for name, values in self.columns.items()})
 
     def cut(self, stocks: np.ndarray, starts: np.ndarray | int, stops: np.ndarray) -> Panel:
-        """Of each of ``stocks``, the rows that it has from its start to its stop, counted from its own first."""
+        """The rows of each of ``stocks`` from its start to its stop, counted from its own first."""
         lengths, offsets = self.layout.lengths[stocks], self.layout.starts[stocks]
         starts = np.clip(starts, 0, lengths)
         stops = np.clip(stops, starts, lengths)
@@ -137,7 +139,7 @@ class Panel:
         return self._of_spans(Layout(self.layout.sums(mask)), edges[::2], edges[1::2])
 
     def among(self, stocks: np.ndarray, n_stocks: int) -> Panel:
-        """As the rising ``stocks`` of a panel of ``n_stocks``, whose others have no row."""
+        """The panel as the rising ``stocks`` of a panel of ``n_stocks``, whose others have no row."""
         lengths = np.zeros(n_stocks, np.int64)
         lengths[stocks] = self.layout.lengths
         return replace(self, layout=Layout(lengths))
@@ -147,13 +149,13 @@ class Panel:
         return self.layout.sums(self.ticks < self.layout.spread(ticks))
 
     def replacing(self, stocks: np.ndarray, others: Panel) -> Panel:
-        """With the stocks of ``others`` in place of ``stocks``."""
+        """The panel with the stocks of ``others`` in place of ``stocks``."""
         order = np.arange(len(self))
         order[stocks] = len(self) + np.arange(len(stocks))
         return side_by_side([self, others]).take(order).with_own_clock()
 
     def with_own_clock(self) -> Panel:
-        """With a clock that holds each of its times once, in order, and no other."""
+        """The panel with a clock that holds each of its times once, in order, and no other."""
         places, ticks = pd.factorize(self.ticks, sort=True)
         return replace(self, clock=Clock(ticks, self.clock.zone), places=places)
 
@@ -188,7 +190,9 @@ def side_by_side(panels: Sequence[Panel]) -> Panel:
     if len(panels) == 1:
         return panels[0]
     like = panels[0].like
-    panels, xp, columns = [panel.beside(like) for panel in panels], namespace(like), {}
+    panels = [panel.beside(like) for panel in panels]
+    xp = namespace(like)
+    columns = {}
     for name in dict.fromkeys(name for panel in panels for name in panel.columns):
         kind = next(panel[name].dtype for panel in panels if name in panel)
         parts = [

@@ -23,7 +23,8 @@ def _combined(values: np.ndarray, bars: Layout, rule: str) -> np.ndarray:
     if rule in ("max", "min"):
         return (np.fmax if rule == "max" else np.fmin).reduceat(values, bars.starts)
     known = np.flatnonzero(~np.isnan(values))
-    of_known, values = bars.of_rows(known), values[known]
+    of_known = bars.of_rows(known)
+    values = values[known]
     if rule in ("first", "last"):
         return (of_known.firsts if rule == "first" else of_known.lasts)(values, np.nan)
     return of_known.sums(values) / np.where(of_known.has_rows, of_known.lengths if rule == "mean" else 1, np.nan)
@@ -35,7 +36,8 @@ def resampled(rows: Panel, length: str | pd.Timedelta, averaged: tuple[str, ...]
         return rows
     ticks = bar_starts(rows, length)
     starts = rows.layout.changes(ticks)
-    bars, rules = rows.layout.runs(starts), _RULES | dict.fromkeys(averaged, "mean")
+    bars = rows.layout.runs(starts)
+    rules = _RULES | dict.fromkeys(averaged, "mean")
     columns = {
         name: _combined(values, bars, rules.get(name, "last")) for name, values in rows.on_host().columns.items()
     }

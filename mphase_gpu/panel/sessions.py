@@ -38,11 +38,12 @@ def session_openings(bars: Panel, bar_ticks: np.ndarray) -> np.ndarray:
 
 
 def within_hours(clock: Clock, hours: str) -> np.ndarray:
-    """For each time of the clock. The start counts and the end does not. ``"us"`` is the paper's hours."""
+    """Whether each time is within the hours. The start counts and the end does not. ``"us"`` is the paper's hours."""
     if hours == "all":
         return np.ones(len(clock), bool)
     start, stop = parse_hours(PAPER_HOURS if hours == "us" else hours)
-    after_start, before_stop = start <= clock.minutes, clock.minutes < stop
+    after_start = start <= clock.minutes
+    before_stop = clock.minutes < stop
     return after_start & before_stop if start < stop else after_start | before_stop
 
 
@@ -71,9 +72,11 @@ def _keep_us_hours(bars: Panel, firmly: np.ndarray | bool) -> np.ndarray:
         return np.zeros(len(bars), bool)
     rows, activity = _by_minute(bars)
     first_place, last_place = bars.layout.firsts(bars.places), bars.layout.lasts(bars.places)
-    first_minute, total = bars.clock.minutes[first_place].astype(int), activity.sum(axis=1)
+    first_minute = bars.clock.minutes[first_place].astype(int)
+    total = activity.sum(axis=1)
     # A bar counts for the span that it starts in, so a longer bar needs wider spans.
-    span, opens = np.maximum(length, 30).astype(int), 571 - np.maximum(length.astype(int), 1)
+    span = np.maximum(length, 30).astype(int)
+    opens = 571 - np.maximum(length.astype(int), 1)
     is_one_day = bars.clock.days[first_place] == bars.clock.days[last_place]
     starts_late = is_one_day & (first_minute > 600) & (_between(rows, 961) > 0)
     has_opening = _between(activity, opens, 601) > 3 * _between(activity, opens - span, opens)
@@ -104,7 +107,8 @@ def in_zone(bars: Panel, zone: str) -> Panel:
 
 def belong_in_new_york(bars: Panel) -> tuple[np.ndarray, list[str]]:
     """(S,): whether the bars follow the US session only when they are read as instants. And a note for each, or ""."""
-    zone, moves = bars.clock.zone, np.zeros(len(bars), bool)
+    zone = bars.clock.zone
+    moves = np.zeros(len(bars), bool)
     if zone in (NEW_YORK, NUMBERED) or not bars.is_intraday.any():
         return moves, [""] * len(bars)
     is_unexplained = bars.is_intraday & ~_keep_us_hours(bars, False)

@@ -41,7 +41,8 @@ def wall_ticks(times: pd.DatetimeIndex) -> np.ndarray:
     """``times.tz_localize(None).asi8``. In a long series, only rows near a change of offset are looked up."""
     if times.tz is None or len(times) < 16 * _STRIDE or not times.is_monotonic_increasing:
         return times.tz_localize(None).asi8
-    ticks, marks = times.asi8, np.append(np.arange(0, len(times), _STRIDE), len(times) - 1)
+    ticks = times.asi8
+    marks = np.append(np.arange(0, len(times), _STRIDE), len(times) - 1)
     offsets = times[marks].tz_localize(None).asi8 - ticks[marks]
     wall = ticks + np.repeat(offsets[:-1], _STRIDE)[: len(ticks)]
     unsure = (np.diff(offsets) != 0) | (np.diff(ticks[marks]) > 20 * (DAY // pd.Timedelta(1, times.unit)))
@@ -60,7 +61,8 @@ def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """
     asked, days, minutes = _last_clock[0]
     if asked() is not times.array:
-        ticks, per_day = wall_ticks(times), DAY // pd.Timedelta(1, times.unit)
+        ticks = wall_ticks(times)
+        per_day = DAY // pd.Timedelta(1, times.unit)
         days = ticks // per_day
         minutes = (ticks - days * per_day) / (per_day / 1440)
         days.flags.writeable = minutes.flags.writeable = False
@@ -71,8 +73,8 @@ def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
 
 def parse_hours(hours: str) -> tuple[int, int]:
     """Minutes of the day."""
-    found = re.fullmatch(r"(\d\d?):?([0-5]\d)?\s*[-–]\s*(\d\d?):?([0-5]\d)?", str(hours).strip())
-    start, stop = (60 * int(found[at]) + int(found[at + 1] or 0) for at in (1, 3)) if found else (0, 0)
+    match = re.fullmatch(r"(\d\d?):?([0-5]\d)?\s*[-–]\s*(\d\d?):?([0-5]\d)?", str(hours).strip())
+    start, stop = (60 * int(match[at]) + int(match[at + 1] or 0) for at in (1, 3)) if match else (0, 0)
     require(
         start != stop and max(start, stop) <= 1440,
         "hours",

@@ -12,8 +12,8 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
-from .. import __version__
 from ..support.startup import MALLOC_SETTINGS, children_deaf_to_ctrl_c
+from ..support.version import __version__
 from .runner import DIED, Runner, WorkerDiedError, WorkersLostError, import_ahead, on_one_thread
 from .watch import watching
 
@@ -98,7 +98,8 @@ class Cluster(Runner):
     """The workers of a Dask client. While it has none the work waits, since the cluster may be about to grow."""
 
     def __init__(self, client: Any) -> None:
-        self.client, self._running = client, dict[Future[Any], Any]()
+        self.client = client
+        self._running = dict[Future[Any], Any]()
 
     @property
     def n_workers(self) -> int:  # type: ignore[override]
@@ -128,7 +129,8 @@ class Cluster(Runner):
                 outcome = error
             self._settle(future, outcome)
 
-        data, future = self._as_data(cloudpickle.dumps(group)), Future[Any]()
+        data = self._as_data(cloudpickle.dumps(group))
+        future = Future[Any]()
         call = partial(_run_with, partial(on_one_thread, __version__, _unpack_and_run, task), shared)
         self._running[future] = sent = self.client.submit(call, data, key=f"mphase-{uuid4().hex}")
         sent.add_done_callback(pass_on)
@@ -151,8 +153,10 @@ class OwnCluster(Cluster):
     """One that we start. Dask may never restart a dead worker, so a cluster that is left with none is replaced."""
 
     def __init__(self, stack: ExitStack, start: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._start, self._stack = start, stack.enter_context(ExitStack())
-        self._last_seen, self._n_restarts = time.monotonic(), 0
+        self._start = start
+        self._stack = stack.enter_context(ExitStack())
+        self._last_seen = time.monotonic()
+        self._n_restarts = 0
         super().__init__(self._stack.enter_context(start()))
 
     def look_after(self) -> None:
@@ -171,4 +175,5 @@ class OwnCluster(Cluster):
             self._settle(future, WorkerDiedError(DIED))
         self._stack.close()
         self.client = self._stack.enter_context(self._start())
-        self._last_seen, self._n_restarts = time.monotonic(), self._n_restarts + 1
+        self._last_seen = time.monotonic()
+        self._n_restarts = self._n_restarts + 1

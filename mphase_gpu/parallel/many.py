@@ -42,7 +42,8 @@ def _n_rows(values: Any) -> int:
 
 
 def _outcomes(series: Mapping[Any, Any], model: PhaseDecoder, client: Any) -> Iterator[_Outcome]:
-    sizes, asked = list(map(_n_rows, series.values())), model.backend
+    sizes = list(map(_n_rows, series.values()))
+    asked = model.backend
     with ExitStack() as stack:
         workers = Workers(stack, asked, None, client)
         workers.check()
@@ -84,13 +85,15 @@ def decode_many(
     >>> list(decoded), list(decoded.errors)
     (['long'], ['short'])
     """
-    model, series = PhaseDecoder() if model is None else model, by_name(series)
+    model = PhaseDecoder() if model is None else model
+    series = by_name(series)
     if not isinstance(series, Mapping) or not isinstance(model, PhaseDecoder):
         raise TypeError(
             "decode_many takes a mapping of names to series, such as {'IBM': X}, or a wide frame, and a PhaseDecoder."
         )
     settings_of(model)
-    template, decoded = clone(model), Decoded()
+    template = clone(model)
+    decoded = Decoded()
     outcomes = dict(counted(_outcomes(series, template, client), len(series), progress, "Decoding")) if series else {}
     decoded.errors = {}
     for name in series:

@@ -16,8 +16,8 @@ import psutil
 # The separate loky package would take over the start method of joblib's copy, and so break a user's own workers.
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from .. import __version__
 from ..support.startup import WORKER_ENVIRONMENT, children_deaf_to_ctrl_c, process
+from ..support.version import __version__
 from .runner import Runner, import_ahead, on_one_thread
 
 
@@ -27,10 +27,8 @@ class Processes(Runner):
     deaths = (BrokenProcessPool,)
 
     def __init__(self, n_workers: int, **options: Any) -> None:
-        self.n_workers, self._make = (
-            n_workers,
-            partial(ProcessPoolExecutor, n_workers, env=WORKER_ENVIRONMENT, **options),
-        )
+        self.n_workers = n_workers
+        self._make = partial(ProcessPoolExecutor, n_workers, env=WORKER_ENVIRONMENT, **options)
         self.executor = self._make()
 
     def submit(self, task: Callable[..., Any], group: list[Any], *shared: Any) -> Future[Any]:
@@ -44,7 +42,7 @@ class Processes(Runner):
 
 @lru_cache(maxsize=1)
 def warm_processes(n_workers: int, _owner: int) -> Processes:
-    """They stay for a while, so that another call finds them warm. A forked owner gets others.
+    """Worker processes that stay for a while, so that another call finds them warm. A forked owner gets others.
 
     They are not loky's reusable executor, which joblib counts as its own.
     """
@@ -53,7 +51,7 @@ def warm_processes(n_workers: int, _owner: int) -> Processes:
 
 @contextmanager
 def own_processes(n_workers: int, module: str) -> Iterator[Processes]:
-    """For tasks that write files: the processes end with the block, and with this process. Each imports ``module``."""
+    """Processes for tasks that write files. They end with the block and with this process, and import ``module``."""
     runner = Processes(n_workers, context=process.fork_server, initializer=_begin, initargs=(os.getpid(), module))
     try:
         yield runner

@@ -9,9 +9,9 @@ from importlib import import_module
 from itertools import islice
 from typing import Any, TypeVar
 
-from .. import __version__
 from ..support.host import limit_threads, serial_blas, thread_limit
 from ..support.startup import lasting_imports
+from ..support.version import __version__
 
 Item = TypeVar("Item")
 DIED = "The worker died each time that it took this on, perhaps for lack of memory."
@@ -96,7 +96,7 @@ class Runner:
 
 
 class Here(Runner):
-    """In this thread, whose kernels may use ``n_threads`` more."""
+    """Runs tasks in this thread, whose kernels may use ``n_threads`` more."""
 
     shares_memory = True
 
@@ -121,7 +121,9 @@ class Threads(Runner):
     shares_memory = True
 
     def __init__(self, pool: ThreadPoolExecutor, n_workers: int, n_cores: int) -> None:
-        self._pool, self.n_workers, self._each = pool, n_workers, Here(max(n_cores // n_workers, 1))
+        self._pool = pool
+        self.n_workers = n_workers
+        self._each = Here(max(n_cores // n_workers, 1))
 
     def submit(self, task: Callable[..., Any], group: list[Any], *shared: Any) -> Future[Any]:
         return self._pool.submit(lambda: self._each.submit(task, group, *shared).result())

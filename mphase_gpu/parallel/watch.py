@@ -14,8 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
 from ..support.files import partial_path
+from ..support.version import __version__
 from ..support.words import listed
 
 _LOOK_EVERY = 2.0  # seconds, as are the next three
@@ -28,8 +28,10 @@ def check_cluster(client: Any, inputs: Sequence[Path] = (), out: Path | None = N
     """Waits for a first worker. Each must have this version of the package, and see the same files."""
     from distributed.comm import CommClosedError
 
-    sizes, token = {str(path): path.stat().st_size for path in inputs}, out and partial_path(out)
-    version, token_name = __version__, token and str(token)
+    sizes = {str(path): path.stat().st_size for path in inputs}
+    token = out and partial_path(out)
+    version = __version__
+    token_name = token and str(token)
 
     def fault(sees_files: bool) -> str:
         import os
@@ -59,18 +61,19 @@ def check_cluster(client: Any, inputs: Sequence[Path] = (), out: Path | None = N
         while True:
             answers = client.run(fault, True, on_error="return")
             # A worker that left while it was asked is no fault of the cluster's.
-            found = {at: own for at, own in answers.items() if not isinstance(own, CommClosedError)}
-            if any(isinstance(own, str) for own in found.values()):
-                found = {at: own for at, own in found.items() if isinstance(own, str)}
-            if found := {
-                at: own if isinstance(own, str) else f"could not be checked: {own!r}" for at, own in found.items()
+            troubles = {at: answer for at, answer in answers.items() if not isinstance(answer, CommClosedError)}
+            if any(isinstance(trouble, str) for trouble in troubles.values()):
+                troubles = {at: cause for at, cause in troubles.items() if isinstance(cause, str)}
+            if troubles := {
+                at: reason if isinstance(reason, str) else f"could not be checked: {reason!r}"
+                for at, reason in troubles.items()
             }:
                 break
             time.sleep(0.2)
     finally:
         if token:
             token.unlink(missing_ok=True)
-    if problems := {worker: problem for worker, problem in found.items() if problem}:
+    if problems := {worker: problem for worker, problem in troubles.items() if problem}:
         problem = next(iter(problems.values()))
         raise RuntimeError(
             f"The Dask worker at {listed([at for at in problems if problems[at] == problem], 3)} {problem}."
@@ -102,10 +105,12 @@ def watching(client: Any) -> Iterator[None]:
     ended = threading.Event()
 
     def watch() -> None:
-        since, due = time.monotonic(), _PATIENCE
+        since = time.monotonic()
+        due = _PATIENCE
         while not ended.wait(_LOOK_EVERY):
             if not (cause := _hold_up(client)):
-                since, due = time.monotonic(), _PATIENCE
+                since = time.monotonic()
+                due = _PATIENCE
             elif (waited := time.monotonic() - since) > due and not ended.is_set():
                 warnings.warn(f"Waiting for {cause} ({waited:.0f} s so far).", RuntimeWarning, stacklevel=1)
                 due = waited + _REPEAT_EVERY

@@ -33,12 +33,12 @@ def _may_start_processes() -> bool:
 
 
 def in_groups(items: Sequence[Item], sizes: Sequence[float], n_parts: int, most: float) -> Iterator[list[Item]]:
-    """In order, in a multiple of ``n_parts`` groups of about one size, and none much over ``most``."""
+    """Cut the items, in order, in a multiple of ``n_parts`` groups of about one size, and none much over ``most``."""
     ends = np.cumsum(sizes, dtype=float)
     n_groups = n_parts * max(int(np.ceil(ends[-1] / (most * n_parts))), 1) if len(items) else 0
     numbers = ((ends - np.asarray(sizes) / 2) * n_groups / max(ends[-1:].sum(), 1e-9)).astype(int)
-    for own in np.split(np.arange(len(items)), np.flatnonzero(np.diff(numbers)) + 1) if len(items) else ():
-        yield [items[at] for at in own]
+    for places in np.split(np.arange(len(items)), np.flatnonzero(np.diff(numbers)) + 1) if len(items) else ():
+        yield [items[at] for at in places]
 
 
 class Workers:
@@ -47,7 +47,10 @@ class Workers:
     def __init__(
         self, stack: ExitStack, backend: str, count: int | None, cluster: Any, preload: str = __name__
     ) -> None:
-        self._stack, self.backend, self._asked, self._preload = stack, backend, count, preload
+        self._stack = stack
+        self.backend = backend
+        self._asked = count
+        self._preload = preload
         self._cores: Runner | None = None
         self._gpus: Runner | None = None
         self._n_gpus, self._client = 0, cluster
@@ -70,7 +73,7 @@ class Workers:
 
     @property
     def n_cores(self) -> int:
-        """That this process may use."""
+        """The cores that this process may use."""
         return min(self._asked or thread_limit() or core_count(), core_count())
 
     def check(self, inputs: Sequence[Path] = (), out: Path | None = None) -> None:
@@ -90,7 +93,10 @@ class Workers:
         return backend.name
 
     def gpus(self) -> Runner | None:
-        """None unless the backend has been settled on CUDA. This process drives a single GPU itself."""
+        """The runner for several GPUs: None unless the backend has been settled on CUDA.
+
+        This process drives a single GPU itself.
+        """
         if self._n_gpus > 1 and not self._gpus:
             from .cluster import OwnCluster, local_client
 
@@ -103,7 +109,7 @@ class Workers:
             PhaseDecoder(backend="numba").fit(datasets.make("case2")[0])
 
     def for_arrays(self, n_rows: int, n_items: int) -> Runner:
-        """For work on rows that are in memory, and whose results stay there."""
+        """The runner for work on rows that are in memory, and whose results stay there."""
         count = min(self.n_cores, n_items)
         if self._cores or count < 2:
             return self._cores or Here(self._asked)
@@ -115,7 +121,7 @@ class Workers:
         return self._stack.enter_context(threads(min(count, _MOST_THREADS), self.n_cores))
 
     def for_files(self, seconds: float, n_items: int) -> Runner:
-        """For work that reads or writes files, and is estimated to take one core that long."""
+        """The runner for work that reads or writes files, and is estimated to take one core that long."""
         worth = _WORTH_A_FORK if process.fork_server else _WORTH_A_PROCESS
         count = min(self._asked or min(core_count(), int(seconds / worth)), n_items)
         if not self._cores and count > 1:

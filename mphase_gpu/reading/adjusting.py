@@ -16,7 +16,8 @@ def adjusts(values: np.ndarray, close: np.ndarray, is_sample: bool = False) -> b
     """Whether a column is the close times a factor that changes on a few days, and is 1 for a while."""
     with np.errstate(all="ignore"):
         factor = np.log(values / close)
-        factor, moves = factor[np.isfinite(factor)], np.abs(np.diff(np.log(close)))
+        factor = factor[np.isfinite(factor)]
+        moves = np.abs(np.diff(np.log(close)))
     if len(factor) < _AROUND or np.quantile(np.abs(np.diff(factor)), 0.9) > 0.1 * np.nanmean(moves):
         return False
     return is_sample or bool((np.abs(factor) < 1e-4).any() and np.abs(factor).max() > 0.005)
@@ -24,11 +25,14 @@ def adjusts(values: np.ndarray, close: np.ndarray, is_sample: bool = False) -> b
 
 def with_adjusted_volume(bars: pd.DataFrame, remarks: Remarks, symbol: str) -> pd.DataFrame:
     """Drops the column FACTOR. A vendor may have adjusted the volume already, so it must show the split's step."""
-    factor, bars = bars[FACTOR].to_numpy(), bars.drop(columns=FACTOR)
+    factor = bars[FACTOR].to_numpy()
+    bars = bars.drop(columns=FACTOR)
     with np.errstate(all="ignore"):
         jumps = np.log(factor[1:] / factor[:-1])
     for row in np.flatnonzero(np.abs(jumps) > np.log(LEAST_SPLIT)) + 1 if "volume" in bars else ():
-        volume, jump, day = bars["volume"].to_numpy(float), jumps[row - 1], bars.index[row].date()
+        volume = bars["volume"].to_numpy(float)
+        jump = jumps[row - 1]
+        day = bars.index[row].date()
         sides = volume[max(row - _AROUND, 0) : row], volume[row : row + _AROUND]
         before, after = (np.median(np.log(side[side > 0])) if (side > 0).any() else np.nan for side in sides)
         if not abs(after - before - jump) < abs(after - before):

@@ -55,17 +55,17 @@ class Reading(Remarks):
 
 def _with_checked_advice(error: ValueError, sheet: Sheet, rows_of: RowsOf) -> None:
     """Names that an error suggests are tried first. What else they need, or why they fail, is added."""
-    if not (found := _ADVICE.search(str(error))) or "..." in found[1]:
+    if not (advice := _ADVICE.search(str(error))) or "..." in advice[1]:
         return
     try:
-        rows_of(Sheet(sheet.grid.path, replace(sheet.options, names=found[1]), sheet.wanted, sheet.is_part))
+        rows_of(Sheet(sheet.grid.path, replace(sheet.options, names=advice[1]), sheet.wanted, sheet.is_part))
     except ValueError as further:
         said = (
             str(error)
             if "(in Python" in str(further) and "--names" not in str(further)
             else _ADVICE.sub("", str(error))
         )
-        error.args = (f"{said} Read as {found[1]}: {_ADVICE.sub('', str(further))}",)
+        error.args = (f"{said} Read as {advice[1]}: {_ADVICE.sub('', str(further))}",)
 
 
 def of_sheet(sheet: Sheet, rows_of: RowsOf) -> Reading:
@@ -84,36 +84,37 @@ def _by_series(parts: dict[tuple[str, ...], list[pd.DataFrame]]) -> dict[str, li
     """``parts`` are by symbol and other keys. Keys under which a symbol has the same times are series of their own."""
     series = defaultdict[str, list[pd.DataFrame]](list)
     for symbol, same in groupby(sorted(parts), key=lambda keys: keys[0]):
-        own = list(same)
+        its_paths = list(same)
         spans = sorted(
             (min(rows.index.asi8[0] for rows in parts[keys]), max(rows.index.asi8[-1] for rows in parts[keys]))
-            for keys in own
+            for keys in its_paths
         )
         overlap = any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
-        for keys in own:
-            differing = [key for key in keys[1:] if overlap and any(key not in other for other in own)]
+        for keys in its_paths:
+            differing = [key for key in keys[1:] if overlap and any(key not in other for other in its_paths)]
             series["+".join([symbol, *differing])] += parts[keys]
     return series
 
 
 def joined(paths: Sequence[Path], read: Callable[[Path], Reading]) -> Reading:
     """The rows of many files, by symbol."""
-    parts, whole = defaultdict[tuple[str, ...], list[pd.DataFrame]](list), Reading({}, 0)
+    parts = defaultdict[tuple[str, ...], list[pd.DataFrame]](list)
+    whole = Reading({}, 0)
     for path in paths:
         try:
-            own = read(path)
+            of_file = read(path)
         except NoRowsError:
             whole.note("Files with no rows were left out.")
             continue
-        whole.n_rows += own.n_rows
-        whole.learned = replace(own.learned, date_order=own.learned.date_order or whole.learned.date_order)
+        whole.n_rows += of_file.n_rows
+        whole.learned = replace(of_file.learned, date_order=of_file.learned.date_order or whole.learned.date_order)
         whole.notes += [
             (symbol, f"{path.name}: {text}" if "Dropped" in text else text)
-            for symbol, text in own.notes
+            for symbol, text in of_file.notes
             if "file's name" not in text
         ]
-        whole.warnings += [(symbol, f"{path.name}: {text}") for symbol, text in own.warnings]
-        for symbol, rows in own.frames.items():
+        whole.warnings += [(symbol, f"{path.name}: {text}") for symbol, text in of_file.warnings]
+        for symbol, rows in of_file.frames.items():
             if not isinstance(rows.index, pd.DatetimeIndex):
                 raise ValueError(f"{path} has no dates, so it cannot be joined with other files.")
             parts[symbol or symbol_of(path, rows.index[0]), *other_keys(path)].append(oldest_first(rows))
@@ -138,7 +139,8 @@ def as_bars(reading: Reading, origin: object, may_rename: bool = False, known: L
             reading.adjusted.add(symbol)
         rows = oldest_first(rows)
         if is_traded := are_trades(rows) or bool(known and known.are_trades and "open" not in rows):
-            reading.learned, reading.traded[symbol] = replace(reading.learned, are_trades=True), rows.index[[0, -1]]
+            reading.learned = replace(reading.learned, are_trades=True)
+            reading.traded[symbol] = rows.index[[0, -1]]
         bars = tidy(rows, str(origin), reading, named, is_traded)
         reading.frames[symbol] = with_adjusted_volume(bars, reading, named) if FACTOR in bars else bars
     reading.renamed = renames(reading.frames) if may_rename else {}
@@ -151,7 +153,8 @@ def as_bars(reading: Reading, origin: object, may_rename: bool = False, known: L
 
 def _checked(reading: Reading, symbol: str, options: ReadOptions) -> pd.DataFrame:
     """One symbol's bars, through the checks that a market's go through."""
-    bars, named = reading.frames[symbol], symbol * (len(reading.frames) > 1)
+    bars = reading.frames[symbol]
+    named = symbol * (len(reading.frames) > 1)
     panel = Panel.of_frame(bars)
     if not options.timezone:
         (moves,), (note,) = belong_in_new_york(panel)
@@ -202,7 +205,8 @@ def read_bars(
     >>> mp.market.read_bars("bars.csv").shape
     (780, 2)
     """
-    path, options = Path(path), ReadOptions(names, date, date_order, decimal, encoding, timezone)
+    path = Path(path)
+    options = ReadOptions(names, date, date_order, decimal, encoding, timezone)
     if not path.is_dir():
         reading = of_sheet(Sheet(path, options), price_rows)
     elif files := files_below(path):
@@ -213,11 +217,12 @@ def read_bars(
         raise ValueError(f"{path} holds no table.")
     if symbol is not None:
         # Another symbol's blemishes are no matter, unless its rows may be of the same stock.
-        own = reading.frames[reading.pick(symbol, path)].index
+        its_times = reading.frames[reading.pick(symbol, path)].index
         reading.frames = {
             name: rows
             for name, rows in reading.frames.items()
-            if name == symbol or (not path.is_dir() and (rows.index.max() < own.min() or own.max() < rows.index.min()))
+            if name == symbol
+            or (not path.is_dir() and (rows.index.max() < its_times.min() or its_times.max() < rows.index.min()))
         }
     reading = as_bars(reading, path, may_rename=not path.is_dir())
     by_symbol = {name: _checked(reading, name, options) for name in reading.frames}

@@ -44,13 +44,13 @@ class Remarks:
 
 
 def texts(remarks: list[tuple[str, str]], symbol: str | None) -> list[str]:
-    """Those on the whole file and on ``symbol``; for None, on every symbol."""
-    own = (
+    """The remarks on the whole file and on ``symbol``, or for None on every symbol."""
+    as_read = (
         f"{of}: {text}" if of and symbol is None else text
         for of, text in remarks
         if symbol is None or of in ("", symbol)
     )
-    return list(dict.fromkeys(own))
+    return list(dict.fromkeys(as_read))
 
 
 @dataclass

@@ -21,10 +21,10 @@ _NO_NAME = re.compile(r"(?i)\d\d?|0+\d?|q[1-4]|data(_\d+)?|part[-_.\w]*|[-\da-f]
 
 
 def files_below(folder: Path) -> list[Path]:
-    """In nested folders too, but not in hidden ones or in mphase's own output."""
+    """The tables in a folder and its nested ones, but not in hidden ones or in mphase's own output."""
     if (folder / "_delta_log").is_dir():
         raise ValueError(f"{folder} is a Delta table, whose files hold deleted rows too. Export it as Parquet first.")
-    found = []
+    files = []
     for path in sorted(folder.iterdir()):
         if (
             path.is_dir()
@@ -32,14 +32,14 @@ def files_below(folder: Path) -> list[Path]:
             and not path.name.startswith((".", "_temporary"))
             and not (path / "run.json").exists()
         ):
-            found += files_below(path)
+            files += files_below(path)
         elif is_table_file(path):
-            found.append(path)
-    return found
+            files.append(path)
+    return files
 
 
 def symbol_of(path: Path, day: pd.Timestamp | None = None) -> str:
-    """For a file that names none: a key of its folders; its own name less any date; or the nearest folder's.
+    """The symbol of a file that names none: a key of its folders, its name less any date, or the nearest folder's.
 
     Six digits may be a ticker, so they count as a date only where they spell the ``day`` of the file's rows.
     """
@@ -47,7 +47,7 @@ def symbol_of(path: Path, day: pd.Timestamp | None = None) -> str:
         return keys[-1]
     spellings = [day.strftime(form) for form in ("%y%m%d", "%d%m%y", "%m%d%y")] if day else []
     for name in (stem(path), *reversed(path.absolute().parent.parts[1:])):
-        rest = SHORT_DATE.sub(lambda found: "" if found[0] in spellings else found[0], DATE_IN_NAME.sub("", name))
+        rest = SHORT_DATE.sub(lambda match: "" if match[0] in spellings else match[0], DATE_IN_NAME.sub("", name))
         rest = re.sub(r"[-_. ]{2,}", "_", _PERIOD.sub("", rest)).strip("-_. ")
         if rest and not _NO_NAME.fullmatch(rest) and not _NO_NAME.fullmatch(name):
             return rest.removesuffix(".parquet")
@@ -56,10 +56,11 @@ def symbol_of(path: Path, day: pd.Timestamp | None = None) -> str:
 
 def with_name_order(paths: Sequence[Path], options: ReadOptions) -> ReadOptions:
     """Where six digits in each name are dates in one order only, as a month of files shows."""
-    found = [SHORT_DATE.findall(path.name) for path in paths]
-    if options.date_order or not all(len(each) == 1 for each in found):
+    dates = [SHORT_DATE.findall(path.name) for path in paths]
+    if options.date_order or not all(len(each) == 1 for each in dates):
         return options
-    (days, *others), order = readings(texts := [each[0] for each in found], None), None
+    days, *others = readings(texts := [each[0] for each in dates], None)
+    order = None
     if not others and not np.isnat(days).any():
         order = next((each for each in ("ymd", "dmy", "mdy") if np.array_equal(readings(texts, each)[0], days)), None)
     return replace(options, date_order=order)

@@ -40,7 +40,7 @@ class ReadOptions:
                 require(False, name, wanted, getattr(self, name))
 
     def overridden_by(self, later: ReadOptions) -> ReadOptions:
-        """For a later file. The first file's day is the one thing that it cannot share."""
+        """The options for a later file. The first file's day is the one thing that it cannot share."""
         given = {name: value for name, value in asdict(later).items() if value is not None or name == "date"}
         return replace(self, **given)
 

@@ -22,7 +22,8 @@ def is_store(path: Path) -> bool:
 def _keys(folder: Path) -> dict[str, str]:
     named: list[str] = []
     while _KEY.fullmatch(folder.name):
-        named, folder = [folder.name, *named], folder.parent
+        named = [folder.name, *named]
+        folder = folder.parent
     if not named:
         return {}
     import pyarrow as pa
@@ -30,8 +31,8 @@ def _keys(folder: Path) -> dict[str, str]:
 
     # As text, or the ticker 000001 would become 1.
     schema = pa.schema((key, pa.string()) for key in dict.fromkeys(name.partition("=")[0] for name in named))
-    found = dataset.get_partition_keys(dataset.HivePartitioning(schema).parse("/".join(["", *named, ""])))
-    return {key: found[key] for key in schema.names if found.get(key) is not None}
+    keys = dataset.get_partition_keys(dataset.HivePartitioning(schema).parse("/".join(["", *named, ""])))
+    return {key: keys[key] for key in schema.names if keys.get(key) is not None}
 
 
 def _is_of_time(key: str, value: str) -> bool:
@@ -54,14 +55,14 @@ def day_key(path: Path) -> str | None:
     if {"year", "month", "day"} <= set(keys):
         return "-".join(keys[part] for part in ("year", "month", "day"))
     whole = (re.fullmatch(r"(\d{4}-?\d\d-?\d\d)(?:[ T]00:00:00[.0]*Z?)?", value) for value in keys.values())
-    return next((found[1] for found in whole if found), None)
+    return next((match[1] for match in whole if match), None)
 
 
 def by_symbol_key(files: Sequence[Path]) -> dict[str, list[Path]]:
     """Each symbol's own files; empty unless the folders name a symbol for every one."""
-    found = defaultdict[str, list[Path]](list)
+    by_symbol = defaultdict[str, list[Path]](list)
     for path in files:
         if (symbol := symbol_key(path)) is None:
             return {}
-        found[symbol].append(path)
-    return dict(sorted(found.items()))
+        by_symbol[symbol].append(path)
+    return dict(sorted(by_symbol.items()))

@@ -18,15 +18,16 @@ _OFTEN = 0.02  # of the rows; oil was below zero on one day
 
 
 def price_rows(sheet: Sheet) -> dict[str, pd.DataFrame]:
-    """By symbol, which is empty where the file names none. Rows are in the file's order."""
+    """The prices by symbol, which is empty where the file names none. Rows are in the file's order."""
     grid, times = sheet.grid, sheet.times
     if times is None:
         raise sheet.no_times()
-    sample, symbol_at = sheet.sample(), sheet.symbol_position
-    own = sheet.own_columns()
-    sample = {at: values for at, values in sample.items() if at not in own.values()}
+    sample = sheet.sample()
+    symbol_at = sheet.symbol_position
+    user_columns = sheet.own_columns()
+    sample = {at: values for at, values in sample.items() if at not in user_columns.values()}
     fixed = sheet.time_names | ({} if symbol_at is None else {symbol_at: "symbol"})
-    names = {at: name for at, name in sheet.names.items() if at not in (symbol_at, *own.values())}
+    names = {at: name for at, name in sheet.names.items() if at not in (symbol_at, *user_columns.values())}
     instruments = Instruments(grid, names, sample, fixed)
     for at in sheet.misnamed:
         advice = "".join(
@@ -34,30 +35,30 @@ def price_rows(sheet: Sheet) -> dict[str, pd.DataFrame]:
             for bar in find_bars(sample)[:1]
         )
         raise ValueError(f"{grid.path}: the column named {grid.name_of(at)!r} holds dates or times of day.{advice}")
-    found = instruments.find()
-    if len(found) == 1:
-        (roles,) = found.values()
+    by_symbol = instruments.find()
+    if len(by_symbol) == 1:
+        (roles,) = by_symbol.values()
         if sheet.options.names:
             instruments.check(roles)
         roles |= _unnamed_adjusted(sheet, sample, roles)
-        if "" in found and not grid.symbols and any(sheet.roles.get(role) != at for role, at in roles.items()):
+        if "" in by_symbol and not grid.symbols and any(sheet.roles.get(role) != at for role, at in roles.items()):
             told = dict(enumerate(instruments.names_for(roles).split(",")))
             given = {at: name for at, name in enumerate(grid.names or []) if at not in roles.values()}
             grid.names_found = [given.get(at, told.get(at, "")) for at in range(len(grid.columns))]
-    used = sorted({at for roles in found.values() for at in roles.values()} | set(own.values()))
+    used = sorted({at for roles in by_symbol.values() for at in roles.values()} | set(user_columns.values()))
     values, variant_at = sheet.numbers(used), sheet.variant_position(used)
     if unused := [grid.name_of(at) for at in sample if at not in used and at != variant_at]:
         grid.note(f"Left out the numeric columns {listed(unused, 12)}.")
     frames: dict[str, pd.DataFrame] = {}
-    for name, roles in found.items():
-        columns = _columns(sheet, roles, values, name) | {column: values[at] for column, at in own.items()}
+    for name, roles in by_symbol.items():
+        columns = _columns(sheet, roles, values, name) | {column: values[at] for column, at in user_columns.items()}
         if variant_at is not None:
             columns[VARIANT] = (
                 f"{grid.name_of(variant_at)}=" + grid.columns[variant_at].astype(str).str.removesuffix(".0")
             ).array
         rows = pd.DataFrame(columns, index=times, copy=False)
-        for symbol, part in sheet.split(rows, _usable(sheet, rows, name, len(found) == 1)).items():
-            frames[f"{symbol}+{name}" if symbol and name and len(found) > 1 else symbol or name] = part
+        for symbol, part in sheet.split(rows, _usable(sheet, rows, name, len(by_symbol) == 1)).items():
+            frames[f"{symbol}+{name}" if symbol and name and len(by_symbol) > 1 else symbol or name] = part
     if empty := [symbol for symbol, rows in frames.items() if symbol and not len(rows)]:
         grid.note(f"Left out {listed(empty, 12)}, with no price.")
     return {symbol: rows for symbol, rows in frames.items() if len(rows)}
@@ -79,28 +80,30 @@ def _unnamed_adjusted(sheet: Sheet, sample: Sample, roles: Roles) -> Roles:
 
 
 def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: str) -> dict[str, np.ndarray]:
-    grid, own = sheet.grid, {role: values[at] for role, at in roles.items()}
-    own |= {role[4:]: (own[role[4:]] + ask) / 2 for role, ask in own.items() if role.startswith("ask ")}
-    prices = [role for role in PRICES if role in own and not np.isnan(own[role]).all()]
+    grid = sheet.grid
+    by_role = {role: values[at] for role, at in roles.items()}
+    by_role |= {role[4:]: (by_role[role[4:]] + ask) / 2 for role, ask in by_role.items() if role.startswith("ask ")}
+    prices = [role for role in PRICES if role in by_role and not np.isnan(by_role[role]).all()]
     if not prices:
         return {"close": np.full(len(grid.lines), np.nan)}
     cause = "has no values, as with formulas that were never computed"
     if (
         prices[0] == "adjusted"
         and len(prices) > 1
-        and (wrong := (own["adjusted"] < 0) & (own[prices[1]] > 0)).sum() > 3
+        and (wrong := (by_role["adjusted"] < 0) & (by_role[prices[1]] > 0)).sum() > 3
     ):
-        cause, prices = f"is below zero in {wrong.sum():,} rows", prices[1:]
-    if "adjusted" in own and prices[0] != "adjusted":
+        cause = f"is below zero in {wrong.sum():,} rows"
+        prices = prices[1:]
+    if "adjusted" in by_role and prices[0] != "adjusted":
         grid.warn(f"The column {grid.name_of(roles['adjusted'])!r} {cause}, so the plain close was used.", symbol)
-    if plain(name := grid.name_of(roles[prices[0]])) in _CRSP_PRICES and (own[prices[0]] < 0).any():
+    if plain(name := grid.name_of(roles[prices[0]])) in _CRSP_PRICES and (by_role[prices[0]] < 0).any():
         grid.note(f"A negative {name} is CRSP's mark for the middle of bid and ask, so its size was used.")
-        own |= {role: np.abs(own[role]) for role in (*BAR, *prices) if role in own}
-    if (negative := own[prices[0]] < 0).any() and is_change(own[prices[0]]):
+        by_role |= {role: np.abs(by_role[role]) for role in (*BAR, *prices) if role in by_role}
+    if (negative := by_role[prices[0]] < 0).any() and is_change(by_role[prices[0]]):
         refuse_returns(grid, [name])
     if negative.sum() > max(3, _OFTEN * len(negative)):
         refuse_returns(grid, [name], f"are below zero in {negative.sum():,} rows, so they are no prices")
-    columns = {role: own[role] for role in FIELDS if role in own} | {"close": own[prices[0]]}
+    columns = {role: by_role[role] for role in FIELDS if role in by_role} | {"close": by_role[prices[0]]}
     for role in {"volume", "trades"} & set(columns):
         if (wrong := columns[role] < 0).any():
             # CRSP has several marks for a missing value.
@@ -112,21 +115,21 @@ def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: 
     with np.errstate(all="ignore"):
         if prices[0] == "adjusted":
             grid.note("Adjusted closes were used.")
-            factor = own["adjusted"] / own[prices[min(1, len(prices) - 1)]]
+            factor = by_role["adjusted"] / by_role[prices[min(1, len(prices) - 1)]]
             columns |= {role: columns[role] * factor for role in BAR[:3] if role in columns}
-        elif "factor" in own and (own["factor"] != 1).any():
+        elif "factor" in by_role and (by_role["factor"] != 1).any():
             grid.note(f"Prices were divided by {grid.name_of(roles['factor'])}, which adjusts them for splits.")
-            factor = 1 / np.where(own["factor"] > 0, own["factor"], np.nan)
+            factor = 1 / np.where(by_role["factor"] > 0, by_role["factor"], np.nan)
             columns |= {
-                role: columns[role] / np.where(own["factor"] > 0, own["factor"], np.nan)
+                role: columns[role] / np.where(by_role["factor"] > 0, by_role["factor"], np.nan)
                 for role in BAR
                 if role in columns
             }
         else:
             return {role: columns[role] for role in FIELDS if role in columns}
-    if "adjusted volume" in own or ("share factor" in own and "volume" in columns):
+    if "adjusted volume" in by_role or ("share factor" in by_role and "volume" in columns):
         columns["volume"] = (
-            own["adjusted volume"] if "adjusted volume" in own else columns["volume"] * own["share factor"]
+            by_role["adjusted volume"] if "adjusted volume" in by_role else columns["volume"] * by_role["share factor"]
         )
         grid.note("The volume was adjusted too.")
         factor = np.ones(len(factor))
@@ -134,8 +137,9 @@ def _columns(sheet: Sheet, roles: Roles, values: dict[int, np.ndarray], symbol: 
 
 
 def _usable(sheet: Sheet, rows: pd.DataFrame, symbol: str, is_alone: bool) -> np.ndarray | None:
-    """None for every row."""
-    grid, close = sheet.grid, rows["close"].to_numpy()
+    """Which rows are usable, or None if all are."""
+    grid = sheet.grid
+    close = rows["close"].to_numpy()
     kept = close > 0
     if grid.short_lines and {"low", "high"} <= set(rows):
         # The missing cell may not have been the last, and the others are then out of place.

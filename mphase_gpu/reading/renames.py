@@ -30,7 +30,8 @@ def renames(frames: dict[str, pd.DataFrame]) -> dict[str, str]:
         bars.index[0] for bars in frames.values()
     ):
         return {}
-    times, beginning = np.unique(np.concatenate([bars.index.asi8 for bars in frames.values()])), defaultdict(list)
+    times = np.unique(np.concatenate([bars.index.asi8 for bars in frames.values()]))
+    beginning = defaultdict(list)
     longest = max(np.diff(bars.index.asi8[-250:]).max() for bars in frames.values())
     for symbol, bars in frames.items():
         beginning[bars.index.asi8[0]].append(symbol)

@@ -40,11 +40,15 @@ class Sheet:
     ) -> None:
         options = learned.under(options) if learned else options
         self.grid = read_grid(table, options) if isinstance(table, Path) else table
-        self.options, self.wanted, self.is_part, self.header = options, wanted, is_part, self.grid.names or []
+        self.options = options
+        self.wanted = wanted
+        self.is_part = is_part
+        self.header = self.grid.names or []
         if learned and learned.names and learned.header == self.header and len(learned.names) == len(self.grid.columns):
             self.grid.names = learned.names
         names = dict(enumerate(self.grid.names or []))
-        roles, is_field = assign_roles(names), {at for at, name in names.items() if role_of(name) in (*FIELDS, *PRICES)}
+        roles = assign_roles(names)
+        is_field = {at for at, name in names.items() if role_of(name) in (*FIELDS, *PRICES)}
         self._time_positions = time_columns(self.grid, roles, is_field | {at for at in names if names[at] in wanted})
         if not self._time_positions and not names and not wanted and holds_times_of_day(self.grid.columns[0]):
             self._time_positions = [0]
@@ -81,7 +85,7 @@ class Sheet:
 
     @cached_property
     def times(self) -> pd.DatetimeIndex | None:
-        """As the file has them. ``split`` puts them into their zone."""
+        """The times as the file has them. ``split`` puts them into their zone."""
         if not self._time_positions:
             is_told = (self.options.date or self.options.date_order) and not self.wanted
             day = named_day(self.grid, self.options) if self.is_part or is_told else None
@@ -104,7 +108,7 @@ class Sheet:
     def find(self, name: str) -> int | None:
         """A column by its own name, or else by its role."""
         for same in (str.__eq__, lambda a, b: plain(a) == plain(b)):
-            matches = [at for at, own in self.names.items() if same(own, name)]
+            matches = [at for at, its_name in self.names.items() if same(its_name, name)]
             if len(matches) > 1:
                 raise ValueError(f"{self.grid.path} has {len(matches)} columns named {name!r}. Rename all but one.")
             if matches:
@@ -112,9 +116,9 @@ class Sheet:
         return self.roles.get(plain(name))
 
     def own_columns(self) -> dict[str, int]:
-        """Those of the wanted columns that are no field of a bar, and are not made from one."""
-        found = {name: self.find(name) for name in self.wanted if name not in (*FIELDS, *DERIVED)}
-        return {name: at for name, at in found.items() if at is not None and at not in self.roles.values()}
+        """The places of the wanted columns that are no field of a bar, and are not made from one."""
+        places = {name: self.find(name) for name in self.wanted if name not in (*FIELDS, *DERIVED)}
+        return {name: at for name, at in places.items() if at is not None and at not in self.roles.values()}
 
     def _tells_apart(self, at: int, keys: list[np.ndarray]) -> bool:
         rows = pd.DataFrame(dict(enumerate([*keys, self.grid.columns[at].to_numpy()])))
@@ -170,8 +174,9 @@ class Sheet:
         )
 
     def sample(self) -> Sample:
-        """Of every numeric column: some rows of one symbol, oldest first."""
-        grid, rows = self.grid, np.arange(len(self.grid.lines))
+        """Some rows of one symbol, oldest first, in every numeric column."""
+        grid = self.grid
+        rows = np.arange(len(self.grid.lines))
         if self.symbol_position is not None:
             codes = pd.factorize(grid.columns[self.symbol_position], use_na_sentinel=False)[0]
             rows = np.flatnonzero(codes == np.bincount(codes).argmax())
@@ -200,7 +205,8 @@ class Sheet:
         self, rows: pd.DataFrame, kept: np.ndarray | None = None, by_symbol: bool = True
     ) -> dict[str, pd.DataFrame]:
         """The ``kept`` rows of each symbol, in their zone and still in the file's order."""
-        grid, at = self.grid, self.symbol_position if by_symbol else None
+        grid = self.grid
+        at = self.symbol_position if by_symbol else None
         parts = {"": rows if kept is None else rows[kept]}
         if at is not None:
             symbols = grid.columns[at].astype(str).str.lstrip("'")

@@ -56,7 +56,9 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
     changes = close[1:] / close[:-1]
     if len(changes) < 5 or (changes.max() < LEAST_SPLIT and changes.min() > 1 / LEAST_SPLIT):
         return {}
-    moves, opening, found = np.log(changes), bars.get("open", bars["close"]).to_numpy(), {}
+    moves = np.log(changes)
+    opening = bars.get("open", bars["close"]).to_numpy()
+    jumps = {}
     for row in np.flatnonzero(np.abs(moves) > np.log(LEAST_SPLIT)).tolist():
         typical = np.median(np.abs(moves[max(row - _AROUND, 0) : row + _AROUND]))
         # A split comes between two bars, and a crash mostly within one.
@@ -66,7 +68,8 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
             4
         )
         comes_back = np.abs(moves[row] + moves[max(row - 1, 0) : row + 2]).min() < 0.1
-        is_adjusted, is_other_unit = adjusted_from is not None and row >= adjusted_from, ratio == _RATIOS[-1]
+        is_adjusted = adjusted_from is not None and row >= adjusted_from
+        is_other_unit = ratio == _RATIOS[-1]
         if not near or abs(jump) <= _TYPICAL_MOVES * typical:
             continue
         is_good_day = 0 < jump < np.log(_LEAST_REVERSE)  # which a rise by a half far more often is
@@ -75,12 +78,12 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
             continue
         when = bars.index[row + 1].strftime("%Y-%m-%d %H:%M" if is_intraday(bars.index) else "%Y-%m-%d")
         split = f"an unadjusted {ratio:g}-for-1 split" if jump < 0 else f"an unadjusted 1-for-{ratio:g} reverse split"
-        unit = "a change of unit, as between pence and pounds" + f", or {split}" * (not is_adjusted)
+        unit = "a change of unit, as between pence and pounds" + ("" if is_adjusted else f", or {split}")
         cause = "a wrong price" if comes_back else unit if is_other_unit else split
-        found[row + 1] = (
+        jumps[row + 1] = (
             f"The price goes from {close[row]:g} to {close[row + 1]:g} on {when}, which looks like {cause}."
         )
-    return found
+    return jumps
 
 
 def have_large_moves(bars: Panel) -> np.ndarray:
@@ -90,7 +93,7 @@ def have_large_moves(bars: Panel) -> np.ndarray:
 
 
 def wrong_extremes(bars: Panel, rows: np.ndarray) -> np.ndarray:
-    """Those of ``rows`` whose high or low is so far from the rest of the bar that it must be a wrong one."""
+    """The ``rows`` whose high or low is so far from the rest of the bar that it must be a wrong one."""
     high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
     opens = values_at(bars["open"], rows) if "open" in bars else close
     opens = np.where(opens > 0, opens, close)
@@ -103,8 +106,8 @@ def _at_most_a_few(texts: list[str]) -> list[str]:
 
 
 def extreme_warnings(bars: Panel) -> list[list[str]]:
-    """For each stock, the bars with a wrong high or low."""
-    found: list[list[str]] = [[] for _ in range(len(bars))]
+    """Sentences on each stock's bars with a wrong high or low."""
+    sentences: list[list[str]] = [[] for _ in range(len(bars))]
     if "high" in bars and "low" in bars:
         rows = wrong_extremes(bars, true_rows((bars["high"] > WRONG_EXTREME * bars["low"]) & (bars["low"] > 0)))
         high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
@@ -112,20 +115,20 @@ def extreme_warnings(bars: Panel) -> list[list[str]]:
         for at, stock in enumerate(bars.layout.owners(rows).tolist()):
             name, value = ("high", high[at]) if high[at] * low[at] > close[at] ** 2 else ("low", low[at])
             when = times[at].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
-            found[stock].append(
+            sentences[stock].append(
                 f"The {name} on {when} is {value:g} beside a close of {close[at]:g}, which looks like a wrong price. "
                 "That bar's range is not used."
             )
-    return list(map(_at_most_a_few, found))
+    return list(map(_at_most_a_few, sentences))
 
 
 def price_warnings(bars: Panel, are_adjusted: Sequence[bool]) -> list[list[str]]:
-    """For each stock of a whole history."""
-    found = extreme_warnings(bars)
+    """Sentences on the suspect prices in each stock's whole history."""
+    sentences = extreme_warnings(bars)
     for stock in have_large_moves(bars).tolist():
         jumps = suspect_jumps(bars.frame(stock), 0 if are_adjusted[stock] else None).values()
         advice = "; use adjusted prices and volume" if "volume" in bars else "; use adjusted prices"
-        found[stock] += _at_most_a_few(
+        sentences[stock] += _at_most_a_few(
             [f"{text} Its return will mislead{'' if are_adjusted[stock] else advice}." for text in jumps]
         )
-    return found
+    return sentences

@@ -49,7 +49,8 @@ def _one_stamp_a_day(rows: pd.DataFrame) -> pd.DataFrame:
 
 def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_traded: bool) -> pd.DataFrame:
     """``rows`` are oldest first, and may have a column VARIANT of "name=value", which tells rows of one time apart."""
-    variants, rows = rows.get(VARIANT), rows.drop(columns=VARIANT) if VARIANT in rows else rows
+    variants = rows.get(VARIANT)
+    rows = rows.drop(columns=VARIANT) if VARIANT in rows else rows
     if is_traded:
         remarks.note(MADE_BARS)
         price = rows["close"]
@@ -61,8 +62,8 @@ def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_trad
         return rows
     if variants is not None and variants.nunique() > 1:
         weights = (rows["volume"] if "volume" in rows else rows["close"] * 0 + 1).groupby(variants.to_numpy()).sum()
-        own = pd.Series(weights.rank(method="first").reindex(variants).fillna(0).to_numpy())
-        rows = rows[(own == own.groupby(ticks).transform("max")).to_numpy()]
+        ranks = pd.Series(weights.rank(method="first").reindex(variants).fillna(0).to_numpy())
+        rows = rows[(ranks == ranks.groupby(ticks).transform("max")).to_numpy()]
         if len(rows) < len(ticks):
             remarks.note(
                 f"Where several rows share a time, that of {weights.idxmax()} or the next most traded was "
@@ -74,22 +75,24 @@ def tidy(rows: pd.DataFrame, origin: str, remarks: Remarks, symbol: str, is_trad
 
 def _without_repeats(bars: pd.DataFrame, origin: str, remarks: Remarks, symbol: str) -> pd.DataFrame:
     distinct = bars[~bars.reset_index().duplicated().to_numpy()]
-    clashes, winner = distinct.index.duplicated(keep="last"), "the last of each"
+    clashes = distinct.index.duplicated(keep="last")
+    winner = "the last of each"
     if clashes.any() and "volume" in distinct:
         is_odd_lot = (distinct["volume"] < _ODD_LOT * distinct["volume"].groupby(level=0).transform("max")).to_numpy()
-        clashes[:], winner = is_odd_lot, "the last that is no odd lot" if is_odd_lot.any() else winner
+        clashes[:] = is_odd_lot
+        winner = "the last that is no odd lot" if is_odd_lot.any() else winner
         clashes[~is_odd_lot] = distinct.index[~is_odd_lot].duplicated(keep="last")
     if clashes.any():
         first = distinct.index[clashes][0]
-        found = f"{clashes.sum():,} rows share their time with a different row, the first at {first}"
+        clash = f"{clashes.sum():,} rows share their time with a different row, the first at {first}"
         advice = f"If a column holds symbols or times of day, name it with {option('names', 'date,symbol,...')}."
         if first.tz is None and first.month in (3, 4, 10, 11) and first.hour < 4 and first.weekday() == 6:
             advice = "If the clocks went back then, --timezone keeps both passes through that hour."
         elif clashes.mean() <= 0.1:
             advice = ""
         if clashes.mean() > 0.1:
-            raise ValueError(f"{origin}: {found}. {advice}")
-        remarks.warn(f"{found}; {winner} was kept. {advice}".strip(), symbol)
+            raise ValueError(f"{origin}: {clash}. {advice}")
+        remarks.warn(f"{clash}; {winner} was kept. {advice}".strip(), symbol)
     if len(distinct) < len(bars):
         remarks.note(f"Dropped {len(bars) - len(distinct):,} repeated rows.", symbol)
     return distinct[~clashes]

@@ -84,7 +84,8 @@ def stock_chart(history: History) -> Markup:
         "logarithmic": history.prices is not None
         and bool(np.nanmax(history.prices) > _WIDE_PRICES * np.nanmin(history.prices)),
     }
-    some = f" The first {_MOST_LANES} columns are shown." * (features is not None and features.shape[1] > _MOST_LANES)
+    has_more = features is not None and features.shape[1] > _MOST_LANES
+    some = f" The first {_MOST_LANES} columns are shown." if has_more else ""
     return _chart("stock.js", data, f"Drag to zoom, or click a segment. Times with no rows take no space.{some}")
 
 

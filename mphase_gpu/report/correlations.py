@@ -29,7 +29,8 @@ def _heat_map(correlations: pd.DataFrame, title: str) -> Markup:
 
 def correlations_by_phase(history: History) -> list[Markup]:
     """A section of the page; none unless several stocks were decoded jointly into several phases."""
-    phases, returns = np.unique(history.runs.phase).tolist(), history.features
+    phases = np.unique(history.runs.phase).tolist()
+    returns = history.features
     if not history.recipe.joint or returns is None or returns.shape[1] < 2 or len(phases) < 2:
         return []
     shown = returns.iloc[:, :_MOST_SHOWN]
@@ -37,7 +38,8 @@ def correlations_by_phase(history: History) -> list[Markup]:
         phase_name(phase, history.n_phases, history.template.order_by): shown[history.phases == phase].corr()
         for phase in phases
     }
-    pairs, rows = np.triu_indices(shown.shape[1], 1), []
+    pairs = np.triu_indices(shown.shape[1], 1)
+    rows = []
     for title, correlations in by_title.items():
         of_pairs = pd.Series(correlations.to_numpy()[pairs])
         rows.append([title, *of_pairs.agg(["mean", "min", "max"]).round(2)])

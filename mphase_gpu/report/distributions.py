@@ -63,7 +63,8 @@ def scatter(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
     pairs = list(combinations(range(min(frame.shape[1], MOST_PAIRED)), 2))
     if not pairs:
         raise ValueError("A scatter plot needs two columns. For one, use densities().")
-    axes, (values, sampled) = many_axes(axes, len(pairs)), _sample(frame, phases)
+    axes = many_axes(axes, len(pairs))
+    values, sampled = _sample(frame, phases)
     for ax, pair in zip(axes, pairs, strict=True):
         _scatter(ax, frame.columns, values, pair, colors(phases.max() + 1)[sampled], 0.45)
     phase_legend(axes[min(len(axes), 3) - 1], np.unique(sampled))
@@ -103,9 +104,11 @@ def balls(
     if lagged.shape[1] < 2:
         raise ValueError("Balls are drawn on two columns, and this model has one.")
     pair = [lagged.shape[1] - max(frame.shape[1], 2) + column for column in columns]
-    ax, (values, sampled) = one_axes(ax, (4.5, 4)), _sample(lagged, phases)
+    ax = one_axes(ax, (4.5, 4))
+    values, sampled = _sample(lagged, phases)
     _scatter(ax, lagged.columns, values, pair, "#777777", 0.3)
-    scaled, sizes = fit.scaler.scale(values), np.maximum(np.bincount(sampled), 1)
+    scaled = fit.scaler.scale(values)
+    sizes = np.maximum(np.bincount(sampled), 1)
     for ball in np.argsort(-model.ball_weights_, kind="stable")[:top]:
         center, squared = fit.balls.centers[ball], fit.balls.radii[ball]
         held = ((scaled - center) ** 2).sum(axis=1) <= squared
@@ -136,7 +139,8 @@ def densities(X: Any, labels: Any, *, axes: Any = None) -> np.ndarray:
     >>> axes = mp.plot.densities(X, labels)
     """
     frame, phases = labelled_frame(X, labels)
-    frame, present = frame.iloc[:, :MOST_DENSITIES], np.unique(phases[phases >= 0])
+    frame = frame.iloc[:, :MOST_DENSITIES]
+    present = np.unique(phases[phases >= 0])
     axes = many_axes(axes, frame.shape[1])
     for ax, name, values in zip(axes, frame.columns, frame.to_numpy().T, strict=True):
         grid, lines = kernel_densities(values, phases)
@@ -169,7 +173,8 @@ def tail_delta(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax = mp.plot.tail_delta(X, labels)
     """
     deltas = statistics.tail_delta(X, labels)
-    ax, places = one_axes(ax, (max(4.5, 0.7 * min(len(deltas), 16)), 3.2)), np.arange(len(deltas))
+    ax = one_axes(ax, (max(4.5, 0.7 * min(len(deltas), 16)), 3.2))
+    places = np.arange(len(deltas))
     for offset, level, shade in zip((-0.27, 0, 0.27), deltas, ("#333333", "#888888", "#c4c4c4"), strict=True):
         ax.bar(places + offset, deltas[level], 0.27, color=shade, label=f"beyond {level}σ")
     ax.axhline(0, color=INK, linewidth=0.6)
@@ -206,7 +211,8 @@ def waiting_times(events: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     frame, phases = labelled_frame(events, labels)
     if frame.shape[1] != 1 or not frame.isin([0, 1]).all(axis=None):
         raise ValueError("events must be one series of 0 and 1, as excursions(x) gives.")
-    ax, rows = one_axes(ax, (4, 4)), np.flatnonzero(frame.to_numpy())
+    ax = one_axes(ax, (4, 4))
+    rows = np.flatnonzero(frame.to_numpy())
     segment = np.cumsum(np.diff(phases, prepend=phases[0]) != 0)[rows]
     ax.plot([0, 1], [0, 1], color=INK, linewidth=0.6)
     present = np.unique(phases[phases >= 0])

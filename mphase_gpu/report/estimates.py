@@ -11,7 +11,7 @@ from ..estimator.results import emission_matrix
 
 
 def sample_rows(phases: np.ndarray, most: int) -> np.ndarray:
-    """In random order, so that no phase is painted over the others."""
+    """Some rows in random order, so that no phase is painted over the others."""
     labelled = np.flatnonzero(phases >= 0)
     return np.random.default_rng(0).choice(labelled, min(len(labelled), most), replace=False)
 
@@ -24,18 +24,22 @@ def limits(values: np.ndarray, tail: float = 0.002) -> tuple[float, float]:
 
 def kernel_densities(values: np.ndarray, phases: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """A grid, and each phase's density on it."""
-    edges, lines = np.linspace(*limits(values), 401), {}
+    edges = np.linspace(*limits(values), 401)
+    lines = {}
     step = edges[1] - edges[0]
     for phase in np.unique(phases[phases >= 0]).tolist():
-        own = values[phases == phase]
-        spread = np.ptp(np.nanquantile(own, [0.16, 0.84])) / 2
-        density = np.histogram(own, len(edges) - 1, (edges[0], edges[-1]))[0] / (len(own) * step)
-        lines[phase] = gaussian_filter1d(density, np.clip(spread * len(own) ** -0.2 / step, 2, 50), mode="constant")
+        in_phase = values[phases == phase]
+        spread = np.ptp(np.nanquantile(in_phase, [0.16, 0.84])) / 2
+        density = np.histogram(in_phase, len(edges) - 1, (edges[0], edges[-1]))[0] / (len(in_phase) * step)
+        lines[phase] = gaussian_filter1d(
+            density, np.clip(spread * len(in_phase) ** -0.2 / step, 2, 50), mode="constant"
+        )
     return edges[1:] - step / 2, lines
 
 
 def emission_rates(model: PhaseDecoder, rows: np.ndarray) -> np.ndarray:
     """(balls, rows) of the emission matrix, with the balls ordered by the phase in which they are dense."""
     fit = record_of(model).fit
-    rates, phases = to_host(emission_matrix(fit, rows)), to_host(fit.labels)[rows]
+    rates = to_host(emission_matrix(fit, rows))
+    phases = to_host(fit.labels)[rows]
     return rates.T[np.argsort((phases - phases.mean()) @ np.nan_to_num(rates - np.nanmean(rates, axis=0)))]

@@ -42,9 +42,12 @@ def risk_figure(history: History) -> Markup | None:
     """Each return beside the value at risk that was forecast a row before."""
     if history.returns is None or not len(known := np.flatnonzero(~np.isnan((bounds := history.past_bounds())[:-1]))):
         return None
-    returns, bound = history.returns[known + 1], bounds[known]
-    is_hit, last = returns <= bound, slice(-_RISK_ROWS, None)
-    x, shown = _labels(history.times[known + 1][last]), _short(returns[last])
+    returns = history.returns[known + 1]
+    bound = bounds[known]
+    is_hit = returns <= bound
+    last = slice(-_RISK_ROWS, None)
+    x = _labels(history.times[known + 1][last])
+    shown = _short(returns[last])
     hits = np.flatnonzero(is_hit[last]).tolist()
     traces: list[dict[str, Any]] = [
         {"x": x, "y": shown, "name": "return", "mode": "markers", "marker": {"color": "#999", "size": 3}},

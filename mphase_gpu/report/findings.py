@@ -17,7 +17,7 @@ from ..support.words import phase_word
 
 def phase_name(phase: int, n_phases: int, order_by: object) -> str:
     is_an_end = n_phases > 1 and phase in (0, n_phases - 1)
-    return f"phase {phase}" + f" ({phase_word(phase, n_phases, order_by)})" * is_an_end
+    return f"phase {phase} ({phase_word(phase, n_phases, order_by)})" if is_an_end else f"phase {phase}"
 
 
 def moment(time: object, index: pd.Index) -> str:
@@ -37,32 +37,38 @@ def duration(rows: float, index: pd.Index) -> str:
 
 def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
-    calm, volatile, (count, _, squares) = by_phase.moments(0), by_phase.moments(top), by_phase.overall
+    calm = by_phase.moments(0)
+    volatile = by_phase.moments(top)
+    count, _, squares = by_phase.overall
     places = {name: at for at, name in enumerate(by_phase.names)}
-    found: list[tuple[float, str]] = []
+    differences: list[tuple[float, str]] = []
     for name in names:
         at = places[name]
-        low, high, low_spread, high_spread = calm.mean[at], volatile.mean[at], 1e-12, 1e-12
+        low = calm.mean[at]
+        high = volatile.mean[at]
+        low_spread = 1e-12
+        high_spread = 1e-12
         if calm.std[at] > 0 or volatile.std[at] > 0:
             spreads = np.nan_to_num([calm.std[at], volatile.std[at]])
             low_spread, high_spread = np.maximum(spreads, 1e-3 * np.sqrt(squares[at] / (count[at] - 1)))
         shift = (high - low) ** 2 / (low_spread**2 + high_spread**2)
-        ratio, stretch = high_spread / low_spread, 2 * np.log(high_spread / low_spread) ** 2
+        ratio = high_spread / low_spread
+        stretch = 2 * np.log(high_spread / low_spread) ** 2
         if low > 0 and high > 1.2 * low and min(calm.lowest[at], volatile.lowest[at]) >= 0:
-            found.append((shift + stretch, f"{name} averages {high / low:.2f} times as much"))
+            differences.append((shift + stretch, f"{name} averages {high / low:.2f} times as much"))
         elif shift > stretch:
-            found.append((shift + stretch, f"{name} averages {high:.3g} against {low:.3g}"))
+            differences.append((shift + stretch, f"{name} averages {high:.3g} against {low:.3g}"))
         else:
-            found.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
+            differences.append((shift + stretch, f"{name} has {ratio:.2f} times the standard deviation"))
     first, second = calm.correlation.clip(-0.99, 0.99), volatile.correlation.clip(-0.99, 0.99)
     scores = np.nan_to_num(np.arctanh(second) - np.arctanh(first)) ** 2
     correlated = [places[name] for name in names if places[name] < len(first)]
     if pairs := [(scores[a, b], a, b) for a, b in combinations(correlated, 2)]:
         score, a, b = max(pairs)
         both = f"{by_phase.names[a]} and {by_phase.names[b]}"
-        found.append((score, f"the correlation of {both} is {second[a, b]:.2f} against {first[a, b]:.2f}"))
-    found.sort(reverse=True)
-    clauses = [clause for score, clause in found[:4] if score > min(0.03, found[0][0] / 2)]
+        differences.append((score, f"the correlation of {both} is {second[a, b]:.2f} against {first[a, b]:.2f}"))
+    differences.sort(reverse=True)
+    clauses = [clause for score, clause in differences[:4] if score > min(0.03, differences[0][0] / 2)]
     return f"Compared with phase 0, in phase {top}: {'; '.join(clauses)}." if clauses else ""
 
 
@@ -75,7 +81,10 @@ def headline(count: int, asked: int | str, switches: int) -> str:
 
 def findings(history: History, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
-    model, index, runs, count = history.template, history.times, history.runs, history.n_phases
+    model = history.template
+    index = history.times
+    runs = history.runs
+    count = history.n_phases
     test = ""
     if pvalue is not None:
         beaten = round((1 - pvalue) * (permutations + 1))
@@ -96,8 +105,9 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
     now += phase_name(last_run.phase[0], count, model.order_by)
     now += f", which began at {moment(index[last_run.start[0]], index)}"
     if model.refine:
-        last, sure = history.last_probabilities.max(), history.n_sure / runs.rows.sum()
-        now += f", with probability {min(last, 0.99):.2f}" + " or more" * bool(last > 0.995)
+        last = history.last_probabilities.max()
+        sure = history.n_sure / runs.rows.sum()
+        now += f", with probability {min(last, 0.99):.2f}" + (" or more" if last > 0.995 else "")
         test += f" {sure:.0%} of the rows get their phase with a probability of {SURE} or more."
     sentences = [
         headline(count, model.n_phases, history.n_switches),

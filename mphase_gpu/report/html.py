@@ -8,7 +8,7 @@ from importlib.resources import files
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from .. import __version__
+from ..support.version import __version__
 
 _LONG_CELL = 40  # characters, beyond which a cell wraps
 _POLICY = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
 
+from ..decoding.state import Digest
 from ..links.aligned import Aligned
 from ..links.comparison import FEWEST_DAYS
 from ..support.words import end_words, listed, phase_word
 from .charts import market_chart
 from .findings import percent
 from .html import Markup, Shown, as_percent, folded, page, table, tag
+from .told import RegimeSummary, SummaryRow
 
 _MOST_TROUBLES = 3
 _MOST_CHANGES = 10
 _MOST_MEMBERS = 40
-Row = dict[str, Any]
 
 
-def _name(row: Row) -> object:
+def _name(row: SummaryRow) -> object:
     return tag("a", row["name"], href=f"{quote(row['folder'])}/report.html") if row.get("page") else row["name"]
 
 
 def _when(text: object) -> str:
-    """To the minute, on the stock's own clock."""
+    """A time to the minute, on the stock's own clock."""
     return text[:16] if isinstance(text, str) else f"row {text}"
 
 
@@ -36,19 +36,20 @@ def _date(text: object) -> Markup:
     return tag("span", tag("span", day, class_="day"), *(f" {each}" for each in clock))
 
 
-def _is_highest(row: Row) -> bool:
+def _is_highest(row: SummaryRow) -> bool:
     return bool(0 < row["last_phase"] == row["phases"] - 1)
 
 
-def _phase(row: Row) -> Markup:
+def _phase(row: SummaryRow) -> Markup:
     word = phase_word(row["last_phase"], row["phases"], row["order_by"])
-    return tag("span", word, class_="volatile" * _is_highest(row))
+    return tag("span", word, class_="volatile" if _is_highest(row) else "")
 
 
-def _today(decoded: list[Row], date: str) -> Iterator[Markup]:
-    def cells(row: Row) -> list[object]:
-        marks = [" ⚠"] * bool(row["concerns"] or row["error"])
-        marks += [tag("small", f" to {_when(row['last_time'])}")] * (_when(row["last_time"])[:10] != date[:10])
+def _today(decoded: list[SummaryRow], date: str) -> Iterator[Markup]:
+    def cells(row: SummaryRow) -> list[object]:
+        marks: list[object] = [" ⚠"] if row["concerns"] or row["error"] else []
+        if _when(row["last_time"])[:10] != date[:10]:
+            marks.append(tag("small", f" to {_when(row['last_time'])}"))
         chance = Shown(percent(row["probability"]).replace("over ", ">"), row["probability"])
         return [
             tag("span", _name(row), *marks),
@@ -68,11 +69,12 @@ def _today(decoded: list[Row], date: str) -> Iterator[Markup]:
     yield tag("p", words, class_="quiet")
 
 
-def _warnings(summary: list[Row]) -> Iterator[Markup]:
+def _warnings(summary: list[SummaryRow]) -> Iterator[Markup]:
     whose = defaultdict[str, list[str]](list)
     for row in summary:
-        trouble = [row["error"] if row["status"] == "waiting" else f"Failed: {row['error']}"] * bool(row["error"])
-        for text in trouble + row.get("concerns", []):
+        if error := row["error"]:
+            whose[error if row["status"] == "waiting" else f"Failed: {error}"].append(row["name"])
+        for text in row.get("concerns", []):
             whose[text].append(row["name"])
     ordered = sorted(whose.items(), key=lambda item: (not item[0].startswith("Failed"), -len(item[1])))
     lines = [tag("p", tag("b", listed(names, _MOST_MEMBERS)), f": {text}", class_="warning") for text, names in ordered]
@@ -81,8 +83,8 @@ def _warnings(summary: list[Row]) -> Iterator[Markup]:
         yield folded(f"{len(rest):,} more warnings", *rest)
 
 
-def _changes(decoded: list[Row]) -> Iterator[Markup]:
-    """All those of the day of the last change, and earlier ones up to a few in all."""
+def _changes(decoded: list[SummaryRow]) -> Iterator[Markup]:
+    """The changes to list: all those of the day of the last change, and earlier ones up to a few in all."""
     turned = [row for row in decoded if row["switches"]]
     if not (latest := sorted(turned, key=lambda row: _when(row["since"]).rjust(16), reverse=True)):
         return
@@ -97,33 +99,34 @@ def _changes(decoded: list[Row]) -> Iterator[Markup]:
         )
 
 
-def _verdict(links: dict[str, Any], word: str) -> str:
+def _verdict(links: Digest, word: str) -> str:
     if links["days"] < FEWEST_DAYS:
         return f"Links need at least {FEWEST_DAYS} days of rows."
-    pairs, led = links["stocks"] * (links["stocks"] - 1) // 2, sum(links["leaders"].values())
+    pairs = links["stocks"] * (links["stocks"] - 1) // 2
+    led = sum(links["leaders"].values())
     text = f"On the rows up to {links['until']}, {links['linked']:,} of {pairs:,} pairs turn {word} together"
-    text += f"; {links['beyond']:,} of them do more than follow the market" * (links["beyond"] < links["linked"])
-    return text + (
-        f". In {led:,}, one stock leads in both halves of the history."
-        if led
-        else ". No stock leads another in both halves of the history." * bool(links["linked"]) or "."
-    )
+    if links["beyond"] < links["linked"]:
+        text += f"; {links['beyond']:,} of them do more than follow the market"
+    if led:
+        return f"{text}. In {led:,}, one stock leads in both halves of the history."
+    return f"{text}. No stock leads another in both halves of the history." if links["linked"] else f"{text}."
 
 
-def _links(links: dict[str, Any], word: str) -> Iterator[Markup]:
+def _links(links: Digest, word: str) -> Iterator[Markup]:
     if links["groups"]:
         yield from (tag("h2", "Groups"), tag("p", "Stocks that move together beyond the market."))
         rows = []
         for number, names in enumerate(links["groups"], start=1):
             first = max(names, key=lambda name: links["leaders"].get(name, 0))
             leads = f"{first}, ahead of {links['leaders'][first]:,}" if first in links["leaders"] else None
-            rows.append([number, *[leads] * bool(links["leaders"]), listed(names, _MOST_MEMBERS)])
-        yield table(["group", *["leader"] * bool(links["leaders"]), "members"], rows)
+            members = listed(names, _MOST_MEMBERS)
+            rows.append([number, leads, members] if links["leaders"] else [number, members])
+        yield table(["group", "leader", "members"] if links["leaders"] else ["group", "members"], rows)
     yield from (tag("h2", "Links" if links["linked"] else "Closest pairs"), tag("p", _verdict(links, word)))
     if not links["linked"] and links["shown"]:
         yield tag("p", "None of these passes the test, so they may be chance. More days of data would settle it.")
     if links["shown"]:
-        header = ["pair", "beyond the market", "of the phases", "leader"][: 3 + bool(links["leaders"])]
+        header = ["pair", "beyond the market", "of the phases", "leader"][: 4 if links["leaders"] else 3]
         rows = [
             [
                 f"{link['stock_a']} and {link['stock_b']}",
@@ -139,14 +142,14 @@ def _links(links: dict[str, Any], word: str) -> Iterator[Markup]:
 
 
 def index_page(
-    summary: list[Row],
-    decoded: dict[str, Row],
-    market: tuple[Aligned, pd.Series, dict[str, Any]] | None,
+    summary: list[SummaryRow],
+    decoded: dict[str, SummaryRow],
+    market: tuple[Aligned, pd.Series, Digest] | None,
     warnings: list[str],
     order_by: object,
-    regime: Row | None,
+    regime: RegimeSummary | None,
 ) -> str:
-    rows: list[Row] = [row | {"order_by": order_by} for row in decoded.values()]
+    rows: list[SummaryRow] = [row | {"order_by": order_by} for row in decoded.values()]
     word = end_words(order_by)[1]
     date = max((_when(row["last_time"]) for row in rows), key=lambda text: text.rjust(16), default="")
     current = [row for row in rows if row["is_current"]]
@@ -156,7 +159,8 @@ def index_page(
         sentences.insert(0, f"{now} since {_when(regime['since'])}, with a chance of {percent(regime['probability'])}.")
     if len(current) < len(rows):
         sentences.append(f"That leaves out {len(rows) - len(current):,} that were last seen long ago.")
-    sentences += [f"{len(rows):,} of {len(summary):,} stocks were decoded."] * (len(rows) < len(summary))
+    if len(rows) < len(summary):
+        sentences.append(f"{len(rows):,} of {len(summary):,} stocks were decoded.")
     parts = [tag("div", *(tag("p", sentence) for sentence in sentences), class_="finding")]
     parts += [*_today(rows, date), *(tag("p", warning, class_="warning") for warning in warnings), *_warnings(summary)]
     parts += _changes(rows)

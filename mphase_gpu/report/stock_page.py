@@ -56,21 +56,25 @@ def _phases(history: History) -> Markup:
 
 def _tables(history: History) -> Iterator[Markup]:
     assert history.by_phase
-    by_phase, phases = history.by_phase, np.unique(history.runs.phase).tolist()
-    names, titles = (
-        by_phase.names[:_MOST_TABULATED],
-        [phase_name(phase, history.n_phases, history.template.order_by) for phase in phases],
-    )
-    moments, chances = [by_phase.moments(phase) for phase in phases], history.model.transition_matrix_
+    by_phase = history.by_phase
+    phases = np.unique(history.runs.phase).tolist()
+    names = by_phase.names[:_MOST_TABULATED]
+    titles = [phase_name(phase, history.n_phases, history.template.order_by) for phase in phases]
+    moments = [by_phase.moments(phase) for phase in phases]
+    chances = history.model.transition_matrix_
     rows = [[f"chance that the next row is in phase {to}", *chances[phases, to]] for to in phases]
     for title, part in (("mean", "mean"), ("standard deviation", "std")):
-        rows += [[f"{title} of {name}", *(getattr(own, part)[at] for own in moments)] for at, name in enumerate(names)]
+        rows += [
+            [f"{title} of {name}", *(getattr(of_phase, part)[at] for of_phase in moments)]
+            for at, name in enumerate(names)
+        ]
     yield from (tag("h3", "The columns by phase"), table(["", *titles], rows))
     if 1 < len(names) <= _MOST_CORRELATED:
         yield tag("h3", "Correlations")
-        for title, own in zip(titles, moments, strict=True):
+        for title, phase_moments in zip(titles, moments, strict=True):
             yield table(
-                [title, *names], ([name, *line] for name, line in zip(names, own.correlation.round(2), strict=True))
+                [title, *names],
+                ([name, *line] for name, line in zip(names, phase_moments.correlation.round(2), strict=True)),
             )
     yield tag("h3", "Tail deltas")
     yield tag("p", "The share of rows beyond z standard deviations in the last phase, less that in phase 0.")
@@ -101,19 +105,22 @@ def _hindsight(history: History) -> str:
 
 def stock_page(name: str, history: History, notes: list[str], warnings: list[str], pvalue: float | None) -> str:
     model, index = history.model, history.times
-    span, zone = " to ".join(moment(time, index) for time in index[[0, -1]]), getattr(index, "tz", None)
+    span = " to ".join(moment(time, index) for time in index[[0, -1]])
+    zone = getattr(index, "tz", None)
     method = [
         f"Phases are numbered from {' to '.join(end_words(model.order_by))}.",
         f"Decoded on the {model.backend_} backend with {len(model.ball_radii_)} balls and min_run {model.min_run_}.",
     ]
-    method += [f"The shuffling test used the last {_TESTED_ROWS:,} fitted rows."] * (history.n_fitted > _TESTED_ROWS)
+    if history.n_fitted > _TESTED_ROWS:
+        method.append(f"The shuffling test used the last {_TESTED_ROWS:,} fitted rows.")
     if not history.shown:
         warnings = [
             *warnings,
             "An earlier release stored this stock without its prices. Give mphase update its whole history once.",
         ]
     with np.errstate(all="ignore"):
-        risk, sentences = risk_figure(history), findings(history, pvalue, _PERMUTATIONS)
+        risk = risk_figure(history)
+        sentences = findings(history, pvalue, _PERMUTATIONS)
         return page(
             f"Phases of {name}",
             tag("p", f"{len(index):,} rows, {span}" + (f" ({zone})" if zone else ""), class_="quiet"),

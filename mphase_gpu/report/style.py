@@ -68,7 +68,8 @@ def time_axis(ax: Axes, index: pd.Index, day_marks: bool = False) -> None:
         ax.vlines(days[1:], 0, 1, transform=ax.get_xaxis_transform(), color=INK, linewidth=0.4, alpha=0.4)
     ticks, form = days, "%Y-%m-%d"
     if len(days) < 3:
-        ticks, form = bin_starts(len(index), 6), "%b %d %H:%M"
+        ticks = bin_starts(len(index), 6)
+        form = "%b %d %H:%M"
     for period, shorter in ((index[days].month, "%Y-%m"), (index[days].year, "%Y")):
         if len(changes := np.flatnonzero(np.diff(period)) + 1) >= 5:
             ticks, form = days[changes], shorter

@@ -42,7 +42,9 @@ def series(X: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     frame, phases = labelled_frame(X, labels)
     frame = frame.iloc[:, :MOST_LANES]
     n_rows, n_lanes = frame.shape
-    ax, starts, n_phases = one_axes(ax, (11, 1.4 + 0.8 * n_lanes)), bin_starts(n_rows), phases.max() + 1
+    ax = one_axes(ax, (11, 1.4 + 0.8 * n_lanes))
+    starts = bin_starts(n_rows)
+    n_phases = phases.max() + 1
     shares = bin_means(phases[:, None] == np.arange(n_phases), starts)
     shading = 1 - _SHADE * shares @ (1 - colors(n_phases))
     ax.imshow(shading[None], aspect="auto", extent=(0, n_rows, -n_lanes, 0), interpolation="antialiased")
@@ -88,7 +90,8 @@ def probabilities(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
     >>> ax = mp.plot.probabilities(model)
     """
     frame = pd.DataFrame(to_host(model.probabilities_))
-    ax, starts = one_axes(ax, (11, 2)), bin_starts(len(frame))
+    ax = one_axes(ax, (11, 2))
+    starts = bin_starts(len(frame))
     means = bin_means(np.nan_to_num(frame.to_numpy()), starts)
     heights = np.vstack([means, means[-1:]]).T[::-1]
     ax.stackplot(np.append(starts, len(frame)), heights, colors=colors(len(heights))[::-1], step="post", linewidth=0)
@@ -119,7 +122,8 @@ def emission(model: PhaseDecoder, *, ax: Axes | None = None) -> Axes:
     labels = pd.Series(to_host(model.labels_))
     rates = emission_rates(model, bin_starts(len(labels), 1500))
     ax = one_axes(ax, (11, 3.2))
-    extent, top = (0, len(labels), 0, len(rates)), np.nanquantile(rates, 0.99)
+    extent = (0, len(labels), 0, len(rates))
+    top = np.nanquantile(rates, 0.99)
     image = ax.imshow(rates, aspect="auto", origin="lower", extent=extent, cmap="cividis", vmax=top)
     ax.figure.colorbar(image, ax=ax, label="event rate", pad=0.01)
     ax.set_ylabel("ball")

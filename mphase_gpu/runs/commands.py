@@ -13,8 +13,9 @@ from ..decoding.state import State
 from ..estimator.decoder import PhaseDecoder, load
 from ..export.folder import PAGE
 from ..export.stock_files import MODEL
-from ..export.summary import Row, changes_as_told, regime_summary, summaries
+from ..export.summary import changes_as_told, regime_summary, summaries
 from ..report.findings import headline
+from ..report.told import RegimeSummary, StockReport
 from ..store.shelves import MANIFEST, FolderShelf
 from ..store.store import Store
 from .decoding import decode_into
@@ -23,30 +24,28 @@ from .options import decode_options, update_options
 from .session import Plan, Progress, Session, session
 from .updating import mark_told, update_in
 
-Report = tuple[list[Row], list[str]]  # on each stock of a run, and warnings on the whole
+Report = tuple[list[StockReport], list[str]]  # on each stock of a run, and warnings on the whole
 
 
-def _described(held: Session, outcomes: list[Outcome]) -> list[Row]:
-    state, found = held.state, []
+def _described(held: Session, outcomes: list[Outcome]) -> list[StockReport]:
+    state, described = held.state, []
     told = {
         stock.folder: row for shard in state.shards for stock, row in zip(shard.stocks, summaries(shard), strict=True)
     }
     for outcome in outcomes:
-        row: Row = {"name": outcome.name, "status": outcome.status, "error": outcome.error}
+        row: StockReport = {"name": outcome.name, "status": outcome.status, "error": outcome.error}
         if outcome.error or outcome.folder not in told:
-            found.append(row | {"notes": outcome.remarks, "warnings": []})
+            described.append(row | {"notes": outcome.remarks, "warnings": []})
             continue
-        stock, summary, files = (
-            state.places[outcome.folder].stock,
-            told[outcome.folder],
-            held.exported.get(outcome.folder),
-        )
+        stock = state.places[outcome.folder].stock
+        summary = told[outcome.folder]
+        files = held.exported.get(outcome.folder)
         findings = (
             files.findings if files else [headline(stock.n_phases, state.settings["n_phases"], summary["switches"])]
         )
         row |= {"folder": stock.folder, **summary, "files": files.files if files else []}
-        found.append(row | {"findings": findings, "notes": stock.notes, "warnings": stock.warnings})
-    return found
+        described.append(row | {"findings": findings, "notes": stock.notes, "warnings": stock.warnings})
+    return described
 
 
 def decode(inputs: Sequence[Path], out: Path, progress: Progress, **options: Any) -> Report:
@@ -54,7 +53,7 @@ def decode(inputs: Sequence[Path], out: Path, progress: Progress, **options: Any
         return _described(held, decode_into(held, inputs, progress)), held.warnings
 
 
-def _with_news(row: Row, outcome: Outcome, state: State) -> Row:
+def _with_news(row: StockReport, outcome: Outcome, state: State) -> StockReport:
     row |= {"new_rows": 0, "changes": [], "news": []}
     if outcome.status not in ("decoded", "refitted"):
         row["warnings"] = [] if outcome.status == "waiting" else outcome.remarks
@@ -74,7 +73,7 @@ def update(
     inputs: Sequence[Path],
     out: Path,
     progress: Progress,
-    announce: Callable[[Report, Row | None], object],
+    announce: Callable[[Report, RegimeSummary | None], object],
     **options: Any,
 ) -> None:
     """Changes of phase count as told once ``announce`` has returned."""
@@ -88,7 +87,7 @@ def update(
 
 
 def folders_named(state: State, names: Sequence[str], where: Path) -> list[str]:
-    """Of all the stocks, if none is named."""
+    """The folders of the named stocks, or of all if none is named."""
     known = {folder: folder for folder in state.places} | {
         place.stock.name: folder for folder, place in state.places.items()
     }
@@ -112,11 +111,13 @@ def export(names: Sequence[str], plan: Plan, progress: Progress, with_pages: boo
         if with_pages and not names:
             held.commit(replace(held.state, links=None))
         held.write_overview(is_asked=not names)
-        rows = []
+        rows: list[StockReport] = []
         for folder in chosen:
-            error, written = held.exported[folder].error, plan.out / folder / (PAGE if with_pages else "")
-            where = {"page" if with_pages else "folder": None if error else str(written)}
-            rows.append({"name": held.state.places[folder].stock.name, "error": error} | where)
+            error = held.exported[folder].error
+            written = plan.out / folder / (PAGE if with_pages else "")
+            row = StockReport(name=held.state.places[folder].stock.name, error=error)
+            row["page" if with_pages else "folder"] = None if error else str(written)
+            rows.append(row)
         return rows, held.warnings
 
 

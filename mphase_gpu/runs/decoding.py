@@ -34,7 +34,7 @@ from ..support.host import available_memory
 from .inputs import Input, Outcome, detached, inputs_in_memory, inputs_of, list_files, paths_among, placed
 from .reading import Reader, Symbols
 from .session import Progress, Session
-from .waiting import Enough
+from .waiting import LeastHistory
 
 _Result = TypeVar("_Result")
 _BYTES_A_ROW = 120  # that a market in memory takes at its peak, the bars that it was read from included
@@ -50,7 +50,7 @@ class Job:
     is_only_file: bool
     # Of an update, in which a new stock may have to wait:
     symbols: Symbols | None = None
-    enough: Enough | None = None
+    least_history: LeastHistory | None = None
 
     def parcel(self, shard: Shard) -> Parcel:
         """A store has all of a shard's standing, so that opening it needs no rows."""
@@ -90,36 +90,37 @@ def isolating(work: Callable[[Bars], _Result], bars: Bars) -> Iterator[_Result]:
 
 
 def _after_waiting(bars: Bars, waiting: dict[str, Panel]) -> list[Bars]:
-    """With the bars that earlier nights gave, joined by the rule that stored stocks go by."""
-    found = [bars.take([at for at, source in enumerate(bars.sources) if source.folder not in waiting])]
+    """The bars with the bars that earlier nights gave, joined by the rule that stored stocks go by."""
+    batches = [bars.take([at for at, source in enumerate(bars.sources) if source.folder not in waiting])]
     for at in [at for at, source in enumerate(bars.sources) if source.folder in waiting and not bars.series]:
         earlier = waiting[bars.sources[at].folder]
-        own = on_fitted_clock(bars.take([at]), earlier.clock.zone if has_zone(earlier.clock.zone) else None, None)
-        if own.panel.clock.zone != earlier.clock.zone:
-            kinds = kind_of_times(own.panel.clock.zone), kind_of_times(earlier.clock.zone)
-            own.sources[0].fail(f"The new rows have {kinds[0]}, and those that wait {kinds[1]}.")
+        alone = on_fitted_clock(bars.take([at]), earlier.clock.zone if has_zone(earlier.clock.zone) else None, None)
+        if alone.panel.clock.zone != earlier.clock.zone:
+            kinds = kind_of_times(alone.panel.clock.zone), kind_of_times(earlier.clock.zone)
+            alone.sources[0].fail(f"The new rows have {kinds[0]}, and those that wait {kinds[1]}.")
             continue
-        found.append(own := continued(earlier.beside(own.panel.like), own, bool(earlier.is_intraday[0])).bars)
-        own.sources[0].n_rows = own.panel.layout.n_rows
-    return found
+        batches.append(alone := continued(earlier.beside(alone.panel.like), alone, bool(earlier.is_intraday[0])).bars)
+        alone.sources[0].n_rows = alone.panel.layout.n_rows
+    return batches
 
 
 def _prepare_piece(inputs: Sequence[Input], job: Job) -> Ready:
     def prepared_of(bars: Bars) -> list[Prepared]:
-        found = []
+        batches = []
         for on_clock in in_exchange_time(bars, job.recipe) if not bars.series else [bars]:
             warn_of_prices(on_clock)
-            found.append(prepare(on_clock, replace(job.recipe, learned=None)))
-        return list(filter(None, found))
+            batches.append(prepare(on_clock, replace(job.recipe, learned=None)))
+        return list(filter(None, batches))
 
-    reader, waiting = job.reader(), {each.folder: each.waiting for each in inputs if each.waiting}
+    reader = job.reader()
+    waiting = {each.folder: each.waiting for each in inputs if each.waiting}
     given = reader.read(inputs)
     sources = [source for bars in given for source in bars.sources]
     given = by_kind(some for bars in given for some in _after_waiting(bars, waiting)) if waiting else given
-    prepared = [each for bars in given for found in isolating(prepared_of, bars) for each in found]
+    prepared = [each for bars in given for batch in isolating(prepared_of, bars) for each in batch]
     outcomes = list[Outcome]()
-    if job.enough and not job.recipe.joint:
-        prepared, outcomes = job.enough.sorted_out(given, prepared, job.recipe)
+    if job.least_history and not job.recipe.joint:
+        prepared, outcomes = job.least_history.sorted_out(given, prepared, job.recipe)
     waits = {outcome.folder for outcome in outcomes}
     outcomes += [
         Outcome.of_error(source, source.error) for source in sources if source.error and source.folder not in waits
@@ -191,12 +192,13 @@ def _check_memory(n_rows: int) -> None:
 
 
 def decode_all(held: Session, inputs: list[Input], job: Job) -> Iterator[Done]:
-    """On the runners that suit so much work."""
+    """Decode the inputs on the runners that suit so much work."""
     if blocked := {each.folder: each for each in inputs if held.obstacle_to(each.folder)}:
         yield Done([], [Outcome.of(each, "failed", error=held.obstacle_to(each.folder)) for each in blocked.values()])
     if not (inputs := [each for each in inputs if each.folder not in blocked]):
         return
-    sizes, workers = [each.n_rows for each in inputs], held.workers
+    sizes = [each.n_rows for each in inputs]
+    workers = held.workers
     device = first_device(each.held.bars.panel.like for each in inputs if each.held)
     is_on_device = device is not None
     if not (held.store or is_on_device):
@@ -236,7 +238,8 @@ def in_rounds(
             for done in results:
                 split = [outcome for outcome in done.outcomes if outcome.status == "split"]
                 inputs += [part for outcome in split for part in place(outcome)]
-                n_done, total = n_done + len(done.outcomes) - len(split), total - len(split)
+                n_done = n_done + len(done.outcomes) - len(split)
+                total = total - len(split)
                 progress(n_done, total + len(inputs))
                 yield done
 

@@ -96,15 +96,15 @@ def list_files(inputs: Sequence[Path], out: Path | None = None, nested: bool = F
         path = Path(os.path.abspath(given))
         if not path.exists():
             raise FileNotFoundError(errno.ENOENT, "No such file or folder", str(given))
-        found = [path]
+        listed = [path]
         if path.is_dir():
-            found = files_below(path) if nested else list(filter(is_table_file, sorted(path.iterdir())))
+            listed = files_below(path) if nested else list(filter(is_table_file, sorted(path.iterdir())))
             if out and path.resolve() == out.resolve():
-                found = [each for each in found if each.name not in RUN_FILES and not (each.parent / RECORD).exists()]
-            if not found:
+                listed = [each for each in listed if each.name not in RUN_FILES and not (each.parent / RECORD).exists()]
+            if not listed:
                 advice = "" if nested else " --concat searches subfolders too, and joins their files by symbol."
                 raise ValueError(f"{given} holds no file ending in {', '.join(SUFFIXES)}.{advice}")
-        files += found
+        files += listed
     return list(dict.fromkeys(files))
 
 
@@ -116,11 +116,12 @@ def with_partitions(recipe: Recipe, paths: Sequence[Path]) -> Recipe:
 def inputs_of(files: list[Path], recipe: Recipe, symbol: str | None) -> list[Input]:
     if recipe.joint:
         return [Input(f"{len(files)} files jointly" if len(files) > 1 else stem(files[0]), "joint", tuple(files))]
-    if recipe.concat and symbol in (own := by_symbol_key(files)):
-        return [Input(symbol, folder_names([symbol], [symbol])[0], tuple(own[symbol]), symbol)]
-    if recipe.concat and own and not symbol:  # each worker reads only its own stocks
+    if recipe.concat and symbol in (by_symbol := by_symbol_key(files)):
+        return [Input(symbol, folder_names([symbol], [symbol])[0], tuple(by_symbol[symbol]), symbol)]
+    if recipe.concat and by_symbol and not symbol:  # each worker reads only its own stocks
         return [
-            Input(name, safe, tuple(own[name])) for name, safe in zip(own, folder_names([*own], [*own]), strict=True)
+            Input(name, safe, tuple(by_symbol[name]))
+            for name, safe in zip(by_symbol, folder_names([*by_symbol], [*by_symbol]), strict=True)
         ]
     if recipe.concat:
         name = symbol or f"{len(files):,} joined files"
@@ -143,7 +144,7 @@ def held_inputs(many: Sequence[Bars], paths: tuple[Path, ...] = ()) -> list[Inpu
 def inputs_in_memory(
     prices: Any, recipe: Recipe, symbol: str | None, wants_digests: bool, known: Collection[Any] = ()
 ) -> tuple[list[Input], list[Provenance]]:
-    """And the stocks that could not be read. None has a folder yet."""
+    """The stocks in memory as inputs, and those that could not be read. None has a folder yet."""
     given = read_given(prices, recipe, wants_digests, known)
     inputs = [each for each in held_inputs(given.bars) if symbol in (None, each.name)]
     failed = [source for source in given.failed if symbol in (None, source.name)]
@@ -166,7 +167,7 @@ def inputs_in_memory(
 
 
 def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> list[Input]:
-    """With the folder of the stock that each is of: the one of its name, or ``by_symbol`` of its symbol.
+    """Give each input the folder of its stock: the one of its name, or ``by_symbol`` of its symbol.
 
     A new stock gets a folder that no other has, on any file system.
     """
@@ -190,7 +191,7 @@ def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> li
         if not folder and (not each.folder or each.folder.casefold() in taken)
     ]
     free = dict(zip(unplaced, folder_names(unplaced, unplaced, taken), strict=True)) if unplaced else {}
-    found = []
+    places = []
     for each, folder in zip(inputs, folders, strict=True):
         if stock := stocks.get(folder or ""):
             each = altered(
@@ -205,29 +206,29 @@ def placed(inputs: Sequence[Input], state: State, by_symbol: bool = False) -> li
             each = altered(
                 each, folder=folder or free.get(each.name, each.folder), waiting=state.waiting.get(folder or "")
             )
-        found.append(each)
-    return found
+        places.append(each)
+    return places
 
 
 def held_bars(inputs: Sequence[Input]) -> list[Bars]:
-    """Of those inputs whose bars are in memory, with sources of their own to write in."""
+    """The bars of the inputs that hold theirs in memory, with sources of their own to write in."""
     groups = defaultdict[int, list[tuple[Input, Held]]](list)
     for each in inputs:
         if each.held:
             groups[id(each.held.bars)].append((each, each.held))
-    found = []
+    held_stocks = []
     for same in groups.values():
         bars = same[0][1].bars.take([held.at for _, held in same])
         sources = [
             altered(source, name=each.name, folder=each.folder, notes=[*source.notes], warnings=[*source.warnings])
             for source, (each, _) in zip(bars.sources, same, strict=True)
         ]
-        found.append(replace(bars, sources=sources))
-    return found
+        held_stocks.append(replace(bars, sources=sources))
+    return held_stocks
 
 
 def detached(inputs: list[Input]) -> list[Input]:
-    """For another process: with their own bars, and not those of all the stocks that they were read with."""
+    """The inputs for another process: with their own bars, not those of all the stocks that they were read with."""
     helds = {
         source.folder: Held(bars, at) for bars in by_kind(held_bars(inputs)) for at, source in enumerate(bars.sources)
     }

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -17,14 +15,11 @@ import numpy as np
 import pandas as pd
 
 from ..decoding.alignment import are_current
-from ..decoding.history import History, decoder_of
+from ..decoding.history import History
 from ..decoding.regime import with_regime
 from ..decoding.standing import with_phases, with_today
 from ..decoding.state import Regime, State, Tested
-from ..decoding.walking import Walk
 from ..estimator.decoder import PhaseDecoder
-from ..estimator.frames import to_host
-from ..estimator.walking import walk_forward
 from ..export.folder import PAGE
 from ..export.overview import market_page
 from ..export.stocks import page_of, pvalue_of
@@ -36,70 +31,17 @@ from ..store.store import Store
 from ..support.checks import require_count
 from ..support.files import atomic_write
 from ..support.progress import Progress, reporting
-from ..support.words import end_words, in_python, listed
+from ..support.words import end_words, in_python
 from . import portfolio, views
 from .decoding import decode_into
-from .inputs import Outcome
+from .models import FittedModels, walked
 from .options import decode_options, update_options
 from .session import Plan, read_state, session
+from .telling import naming_arguments, warn_of
 from .updating import mark_told, update_in
 
 PathLike = str | os.PathLike[str]
 _VIEWS = ("today", "phases", "volatile", "groups", "links", "regime", "models", "_tested")
-
-
-@contextmanager
-def _naming_arguments() -> Iterator[None]:
-    """The runs are the command's too, and their errors name its flags."""
-    try:
-        yield
-    except (ValueError, OSError, MemoryError) as error:
-        if len(error.args) == 1 and isinstance(error.args[0], str):
-            error.args = (in_python(error.args[0]),)
-        raise
-
-
-def _concerns(outcome: Outcome, state: State) -> list[str]:
-    """What this run has to say of a stock."""
-    news = state.untold[outcome.folder].warnings if outcome.folder in state.untold else []
-    if outcome.status in ("decoded", "replaced", "refitted"):
-        return state.places[outcome.folder].stock.warnings + news
-    return news if outcome.status == "waiting" else outcome.remarks + news
-
-
-def _warn_of(outcomes: list[Outcome], state: State, on_the_whole: list[str]) -> None:
-    for concern in on_the_whole:
-        warnings.warn(in_python(concern), stacklevel=3)
-    errors = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
-    concerns = {outcome.name: found[0] for outcome in outcomes if (found := _concerns(outcome, state))}
-    for told, where in ((errors, "failed; market.errors says why"), (concerns, "see market.warnings")):
-        if told:
-            warnings.warn(
-                f"{listed(list(told), 5)}: {where}. The first: {in_python(next(iter(told.values())))}", stacklevel=3
-            )
-
-
-class _Models(Mapping[Any, PhaseDecoder]):
-    """Each is made when it is asked for."""
-
-    def __init__(self, state: State, backend: str) -> None:
-        self._template = state.decoder(portable(backend))
-        self._places = {name: state.places[folder] for folder, name in state.names.items()}
-
-    def __getitem__(self, name: Any) -> PhaseDecoder:
-        return decoder_of(*self._places[name], self._template)
-
-    def __contains__(self, name: Any) -> bool:
-        return name in self._places
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._places)
-
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def __repr__(self) -> str:
-        return f"<fitted models of {listed(list(map(str, self)), 8)}>"
 
 
 class Market:
@@ -227,7 +169,7 @@ class Market:
 
     @cached_property
     def models(self) -> Mapping[Any, PhaseDecoder]:
-        return _Models(self._state, self._plan.backend)
+        return FittedModels(self._state, self._plan.backend)
 
     @property
     def errors(self) -> dict[Any, str]:
@@ -238,11 +180,11 @@ class Market:
     @property
     def warnings(self) -> dict[Any, list[str]]:
         state = self._state
-        found = {
+        by_name = {
             name: concerns for folder, name in state.names.items() if (concerns := state.places[folder].stock.concerns)
         }
-        found |= {each.own_name: [each.error] for each in state.troubles.values() if each.status == "waiting"}
-        return {name: list(map(in_python, concerns)) for name, concerns in found.items()}
+        by_name |= {each.own_name: [each.error] for each in state.troubles.values() if each.status == "waiting"}
+        return {name: list(map(in_python, concerns)) for name, concerns in by_name.items()}
 
     @cached_property
     def _tested(self) -> Tested | None:
@@ -301,12 +243,12 @@ class Market:
             self._plan, options | {"refit": refit, "accept_jumps": accept_jumps, "client": client}
         )
         state = None if self.path else self._state
-        with _naming_arguments(), session(plan, state, self._store) as held:
+        with naming_arguments(), session(plan, state, self._store) as held:
             try:
                 with reporting(progress, "Updating") as report:
                     outcomes = update_in(held, prices, night, report)
                 changes = views.changes(held.state)
-                _warn_of(outcomes, held.state, held.warnings)
+                warn_of(outcomes, held.state, held.warnings)
                 mark_told(held)
             finally:
                 self._state = held.state
@@ -346,19 +288,9 @@ class Market:
         >>> bool(online.loc["2008-10-10", "S&P"] > 0.9)
         True
         """
-        state, model = self._state, self._state.decoder(self._plan.backend) if model is None else model
+        model = self._state.decoder(self._plan.backend) if model is None else model
         require_count("window", window, 1)
-        walks = [Walk(shard, state.recipe, window) for shard in state.shards]
-        names = [[state.names[stock.folder] for stock in shard.stocks] for shard in state.shards]
-        series = {
-            name: rows
-            for walk, own in zip(walks, names, strict=True)
-            for name, rows in zip(own, walk.series, strict=True)
-        }
-        found = walk_forward(series, model, window=window, step=step, labels=labels, progress=progress)
-        walked = {name: to_host(own if labels else own[:, -1] * (own.shape[1] > 1)) for name, own in found.items()}
-        panels = [walk.of_rows([walked[name] for name in own]) for walk, own in zip(walks, names, strict=True)]
-        return (views.wide_labels if labels else views.wide)(state, panels, "walked")
+        return walked(self._state, model, window, step, labels, progress)
 
     def report(self, path: PathLike, stock: Any = None) -> None:
         """Write the market's page, or one stock's, as a single HTML file.
@@ -378,7 +310,8 @@ class Market:
         from ..links.of_market import MarketLines
 
         state = replace(self._with_today(), links=None if stock is not None else self._tested)
-        folders, rows = {name: folder for folder, name in state.names.items()}, summary_rows(state)
+        folders = {name: folder for folder, name in state.names.items()}
+        rows = summary_rows(state)
         if stock is not None and stock not in folders:
             raise ValueError(f"The market has no stock named {stock!r}.")
         if stock is not None or len(rows) == len(folders) == 1:
@@ -431,7 +364,8 @@ class Market:
     def _headline(self) -> str:
         state = self._with_phases()
         highest = np.array([place.stock.n_phases - 1 for place in state.places.values()])
-        is_current, ticks = are_current(state), state.of_all("last_tick")
+        is_current = are_current(state)
+        ticks = state.of_all("last_tick")
         n_volatile = np.count_nonzero(is_current & (highest > 0) & (state.of_all("phase") == highest))
         until = texts_of([ticks.max()], list(state.places.values())[ticks.argmax()].shard)[0] if len(ticks) else ""
         word = end_words(state.settings["order_by"])[1]
@@ -447,7 +381,7 @@ class Market:
         return f"<p>A market of {escape(self._headline())}.</p>{table}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """One with a folder is its path. One in memory is a store's files, so that its pickle names no inner class."""
+        """Pickle a market with a folder as its path, and one in memory as a store's files, to name no inner class."""
         if self.path:
             return open_market, (self.path,)
         Store(shelf := MemoryShelf({})).commit(self._with_today())
@@ -497,11 +431,11 @@ def decode_market(
     >>> mp.decode_market(prices[:"2008-10"]).today["phase"].to_dict()
     {'Nasdaq': 1, 'S&P': 1}
     """
-    with _naming_arguments():
+    with naming_arguments():
         plan, state = decode_options(prices, model, out, options | {"client": client})
         with session(plan, state) as held, reporting(progress, "Decoding") as report:
             outcomes = decode_into(held, prices, report)
-    _warn_of(outcomes, held.state, held.warnings)
+    warn_of(outcomes, held.state, held.warnings)
     return Market(held.state, plan, held.store)
 
 
@@ -525,7 +459,7 @@ def open_market(path: PathLike) -> Market:
     ['S&P']
     """
     store = Store(FolderShelf(folder := Path(os.path.abspath(path))))
-    with _naming_arguments():
+    with naming_arguments():
         return Market(read_state(store, folder), Plan(folder), store)
 
 

@@ -72,38 +72,42 @@ def by_regime(state: State, regime: Regime, weights: Any) -> pd.DataFrame:
     a_year = rows_a_year(whole := _panel(market), int(whole.bar_ticks[0]))
     is_far = ((returns - returns.mean()).abs() > _TAIL * returns.std()).astype(float).where(returns.notna())
     phases = pd.Series(regime.phases, Clock(regime.ticks, regime.zone).index).reindex(returns.index, method="ffill")
-    found = {}
+    tables = {}
     for phase in np.unique(regime.phases).tolist():
-        own = returns[is_own := phases == phase]
-        beside = own.notna().mul(market[is_own], axis=0).where(own.notna())  # the market, where each stock traded
-        beta = ((own - own.mean()) * (beside - beside.mean())).sum() / (beside - beside.mean()).pow(2).sum()
-        columns = {"volatility": own.std() * a_year**0.5, "beta": beta, "tail": is_far[is_own].mean()}
+        in_phase = returns[is_own := phases == phase]
+        beside = (
+            in_phase.notna().mul(market[is_own], axis=0).where(in_phase.notna())
+        )  # the market, where each stock traded
+        beta = ((in_phase - in_phase.mean()) * (beside - beside.mean())).sum() / (beside - beside.mean()).pow(2).sum()
+        columns = {"volatility": in_phase.std() * a_year**0.5, "beta": beta, "tail": is_far[is_own].mean()}
         if held is not None:
-            parts = own.fillna(0) * held
+            parts = in_phase.fillna(0) * held
             parts -= parts.mean()
             covariances = parts.mul(parts.sum(axis=1), axis=0).sum()
             columns["contribution"] = covariances / covariances.sum()
-        found[phase] = pd.DataFrame(columns)
-    return pd.concat(found, names=["phase", "stock"])
+        tables[phase] = pd.DataFrame(columns)
+    return pd.concat(tables, names=["phase", "stock"])
 
 
 def portfolio_risk(state: State, weights: Any, horizon: int, level: float) -> pd.DataFrame:
     """What is not in a stock, as before its listing or on its holiday, is cash."""
     returns = _log_returns(state)
     held = _checked(weights, returns.columns)
-    own = returns.loc[:, held != 0].dropna(how="all")
-    gains = np.expm1(own).fillna(0) @ held[held != 0]
+    held_returns = returns.loc[:, held != 0].dropna(how="all")
+    gains = np.expm1(held_returns).fillna(0) @ held[held != 0]
     if (gains <= -1).any():
         raise ValueError(
             f"These weights lose all of the portfolio's value at {gains.idxmin()}. Give shares, not percent."
         )
-    rows, plan = _panel(np.log1p(gains)), PLANS[shards_with_returns(state)[0].is_intraday]
-    found = pd.DataFrame(every_forecast(rows, rows.bar_ticks, plan, horizon, level), own.index)
-    return found.reindex(returns.index, method="ffill")
+    rows = _panel(np.log1p(gains))
+    plan = PLANS[shards_with_returns(state)[0].is_intraday]
+    forecasts = pd.DataFrame(every_forecast(rows, rows.bar_ticks, plan, horizon, level), held_returns.index)
+    return forecasts.reindex(returns.index, method="ffill")
 
 
 def risk_of_each(state: State, horizon: int, level: float) -> pd.DataFrame:
-    priced, panels = _with_prices(state), []
+    priced = _with_prices(state)
+    panels = []
     for shard in priced.shards:
         rows = shard.rows.read(shard.everyone, names=RISK_COLUMNS).on_host()
         bar_ticks = bar_ticks_of(shard.models.recipes(shard.everyone))

@@ -42,13 +42,13 @@ def _prepared(bars: Bars, recipe: Recipe) -> tuple[Panel, Recipe]:
     if recipe.features:
         bars = on_fitted_clock(as_fitted(bars, recipe.features) if bars.series else bars, recipe.zone, recipe.learned)
         check_columns(bars, [recipe.features])
-        found = None if bars.sources[0].error else (prepared_as_before(bars, [recipe])[0], recipe)
+        ready = None if bars.sources[0].error else (prepared_as_before(bars, [recipe])[0], recipe)
     else:
         prepared = prepare(in_exchange_time(bars, recipe)[0], recipe)
-        found = (prepared.rows, replace(prepared.recipes[0], uses_spans=False)) if prepared else None
-    if bars.sources[0].error or not found:
+        ready = (prepared.rows, replace(prepared.recipes[0], uses_spans=False)) if prepared else None
+    if bars.sources[0].error or not ready:
         raise bars.sources[0].error or ValueError
-    return found
+    return ready
 
 
 def label_files(
@@ -68,7 +68,9 @@ def label_files(
     recipe = replace(recipe, reading=recipe.reading.overridden_by(reading))
     bars = one_stock_of(sources_of(files, recipe), Provenance("", symbol=symbol), recipe)
     every_row, recipe = _prepared(bars, recipe)
-    is_live, names, source = is_evidence(every_row, [recipe]), recipe.features or [], bars.sources[0]
+    is_live = is_evidence(every_row, [recipe])
+    names = recipe.features or []
+    source = bars.sources[0]
     if not is_live.any():
         raise ValueError("No row is left to label. A daily file needs the day before its first return.")
     live = every_row.select(is_live)
@@ -79,7 +81,8 @@ def label_files(
         labels = (model.predict_online if online else model.predict)(rows, resume=resume)
     counted = row_count(source, len(is_live), int((labels < 0).sum()), names, bool(recipe.resample or source.traded))
     notes = [*source.notes, *source.warnings, counted]
-    notes += ["These rows go on from the last fitted one; --no-resume starts afresh."] * resume
+    if resume:
+        notes.append("These rows go on from the last fitted one; --no-resume starts afresh.")
     if not record_of(model).preparation:
         notes.append("The model was fitted in Python, so any preparation of its columns is not known here.")
     sources = for_every_row(every_row, is_live, {"row": np.arange(len(rows))})["row"]

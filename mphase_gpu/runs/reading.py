@@ -27,7 +27,7 @@ from .inputs import Input, Outcome, held_bars, held_inputs
 
 @dataclass(frozen=True)
 class Symbols:
-    """In an update: how the market's stocks have come so far."""
+    """How the market's stocks have come so far, which guides an update."""
 
     known: frozenset[str]  # their names and symbols
     are_in_shared_files: bool
@@ -125,18 +125,20 @@ class Reader:
         )
         if not is_plain or each.paths[0].suffix.lower() not in (".parquet", ".pq"):
             return None
-        found = typed_columns(each.paths[0].read_bytes(), each.paths[0])
-        if not found or zone_in_name(found[0]):
+        table = typed_columns(each.paths[0].read_bytes(), each.paths[0])
+        if not table or zone_in_name(table[0]):
             return None
-        source = replace(each.provenance(digest), n_rows=len(found[1]))
-        return Bars(Panel.of_one(Clock.of(found[1]), found[2]), [source])
+        source = replace(each.provenance(digest), n_rows=len(table[1]))
+        return Bars(Panel.of_one(Clock.of(table[1]), table[2]), [source])
 
     def _fail(self, each: Input, error: Exception) -> None:
         self.outcomes.append(Outcome.of_error(each, error, is_night=self.symbols is not None))
 
     def read(self, inputs: Sequence[Input]) -> list[Bars]:
-        """By kind. An input that is the one that the market knows is skipped."""
-        typed, by_folder, held = [], {each.folder: each for each in inputs}, []
+        """The inputs' bars, by kind. An input that is the one that the market knows is skipped."""
+        typed = []
+        by_folder = {each.folder: each for each in inputs}
+        held = []
         for each in inputs:
             try:
                 digest = each.held.bars.sources[each.held.at].input if each.held else digest_of(each, self.recipe)

@@ -51,7 +51,7 @@ class Plan:
 
 
 def settings_in(path: Path) -> dict[str, Any] | None:
-    """Those that a folder was made with."""
+    """The settings that a folder was made with."""
     if run := read_record(path / RUN):
         return run["settings"]
     with suppress(FileNotFoundError, NotADirectoryError):
@@ -60,7 +60,10 @@ def settings_in(path: Path) -> dict[str, Any] | None:
 
 
 def read_state(store: Store, path: Path, keeps: bool = False) -> State:
-    """Of a folder of any release. With ``keeps``, an earlier one's stocks go into the store as they are read."""
+    """The state of a folder of any release.
+
+    With ``keeps``, an earlier one's stocks go into the store as they are read.
+    """
     run = read_record(path / RUN)
     if store.shelf.has(MANIFEST):
         return store.read()
@@ -82,7 +85,7 @@ class Session:
     exported: dict[str, Exported] = field(default_factory=dict)  # by folder
 
     def commit(self, state: State) -> State:
-        """From here on, every reader sees that state."""
+        """Store the state. From here on, every reader sees that state."""
         if self.store and self.folder:
             shards = [with_today(shard, self.plan.backend) for shard in state.shards]
             state = self.store.commit(replace(state, shards=shards))
@@ -106,7 +109,8 @@ class Session:
 
     def troubles_after(self, outcomes: Iterable[Outcome], inputs: dict[str, Input], afresh: bool) -> dict[str, Trouble]:
         """Why each stock failed or waits is kept until a run gets through with it."""
-        state, outcomes = self.state, list(outcomes)
+        state = self.state
+        outcomes = list(outcomes)
         done = {outcome.folder for outcome in outcomes}
         # A failed file that is no stock is forgotten: tomorrow's has another name.
         troubles = {
@@ -133,9 +137,13 @@ class Session:
     def export_tasks(
         self, shard: Shard, asked: Collection[str] = (), pages: Collection[str] = ()
     ) -> list[list[Wanted]]:
-        """With the store alone, only the stocks that are ``asked`` for have files, and those that were before."""
+        """The files to export, in tasks.
+
+        With the store alone, only the stocks that are ``asked`` for have files, and those that were before.
+        """
         assert self.folder
-        parcel, has_all = Parcel(shard, self.store), self.folder.format != "store"
+        parcel = Parcel(shard, self.store)
+        has_all = self.folder.format != "store"
         wanted = [
             Wanted(parcel, at, stock.folder in pages)
             for at, stock in enumerate(shard.stocks)
@@ -200,8 +208,9 @@ class Session:
 
 
 def _state_to_go_on_from(store: Store, path: Path, settings: dict[str, Any], overwrite: bool, told: list[str]) -> State:
-    """For a decode, which must replace nothing unasked."""
-    run, taken = read_record(path / RUN), [path / name for name in RUN_FILES if os.path.lexists(path / name)]
+    """The stored state for a decode, which must replace nothing unasked."""
+    run = read_record(path / RUN)
+    taken = [path / name for name in RUN_FILES if os.path.lexists(path / name)]
     if run is None and not store.shelf.has(MANIFEST):
         if taken and not overwrite:
             raise FileExistsError(f"{taken[0]} exists and is not from mphase. {_ADVICE}")
@@ -231,7 +240,8 @@ def session(plan: Plan, state: State | None = None, store: Store | None = None) 
                 state, plan, Workers(stack, plan.backend, plan.workers, plan.cluster, __package__ + ".updating")
             )
             return
-        path, told = Path(os.path.abspath(plan.out)), list[str]()
+        path = Path(os.path.abspath(plan.out))
+        told = list[str]()
         if path.exists() and not path.is_dir():
             raise NotADirectoryError(f"{path} is a file. Give --out a folder.")
         if state:

@@ -37,7 +37,7 @@ from .inputs import (
 )
 from .reading import Symbols
 from .session import Progress, Session
-from .waiting import Enough
+from .waiting import LeastHistory
 
 _SECONDS_A_ROW, _SECONDS_A_STOCK = 1e-6, 0.002  # of reading and labelling, on one core
 _SECONDS_A_REFIT = 0.05
@@ -64,7 +64,7 @@ class Advanced(Done):
 
 
 def _in_order(shard: Shard, bars: Bars) -> Iterator[Bars]:
-    """In the order of the shard's stocks, and apart where the same times with no zone mean other instants."""
+    """The bars in the order of the shard's stocks, and apart where the same times with no zone mean other instants."""
     places = {stock.folder: at for at, stock in enumerate(shard.stocks)}
     by_zone = defaultdict[str | None, list[int]](list)
     for at in sorted(range(len(bars)), key=lambda at: places[bars.sources[at].folder]):
@@ -73,9 +73,13 @@ def _in_order(shard: Shard, bars: Bars) -> Iterator[Bars]:
 
 
 def update_shard(visits: Sequence[Visit], job: Job, night: Night, template: PhaseDecoder) -> Advanced:
-    ((parcel, inputs),), reader = visits, job.reader()
-    shard, rules, refitted = parcel.shard, Rules(job.settings, job.backend, night.accept_jumps), list[Shard]()
-    places, updates = {stock.folder: at for at, stock in enumerate(shard.stocks)}, dict[str, Update]()
+    ((parcel, inputs),) = visits
+    reader = job.reader()
+    shard = parcel.shard
+    rules = Rules(job.settings, job.backend, night.accept_jumps)
+    refitted = list[Shard]()
+    places = {stock.folder: at for at, stock in enumerate(shard.stocks)}
+    updates = dict[str, Update]()
 
     def go_on(bars: Bars) -> None:
         nonlocal shard
@@ -83,8 +87,8 @@ def update_shard(visits: Sequence[Visit], job: Job, night: Night, template: Phas
         if night.refit:
             refitted.extend(refit(shard, stocks, bars, rules, template))
         else:
-            shard, found = advance(shard, stocks, bars, rules)
-            updates.update({shard.stocks[stock].folder: update for stock, update in found.items()})
+            shard, advanced = advance(shard, stocks, bars, rules)
+            updates.update({shard.stocks[stock].folder: update for stock, update in advanced.items()})
 
     given = reader.read(inputs)
     for some in (some for bars in given for some in _in_order(shard, bars)):
@@ -112,7 +116,7 @@ def _nothing_to_do_with(stock: Stock, is_refit: bool) -> Digest | None:
 
 
 def _usually_learned(stocks: list[Stock]) -> Learned | None:
-    """For a file that is no stored stock's own, as that of a whole market is."""
+    """What was learned of most files. It guides a file that is no stored stock's own, as that of a whole market is."""
     if all(stock.learned == stocks[0].learned for stock in stocks):
         return stocks[0].learned if stocks else None
     return Learned(**json.loads(Counter(json.dumps(vars(stock.learned)) for stock in stocks).most_common(1)[0][0]))
@@ -123,10 +127,12 @@ class _Run:
 
     def __init__(self, held: Session, job: Job, night: Night) -> None:
         self._held, self._job, self._night = held, job, night
-        self.state, self.inputs, self.updates = held.state, dict[str, Input](), dict[str, Update]()
+        self.state = held.state
+        self.inputs = dict[str, Input]()
+        self.updates = dict[str, Update]()
 
     def claimed(self, inputs: list[Input]) -> list[Input]:
-        places, found = self._held.state.places, []
+        places, claims = self._held.state.places, []
         for each in placed(inputs, self._held.state, by_symbol=True):
             if each.folder in self.inputs:
                 raise ValueError(f"Two of the files have rows of {each.name}. Give one at a time, oldest first.")
@@ -136,39 +142,40 @@ class _Run:
             ):
                 each = altered(each, known=known)
             self.inputs[each.folder] = each
-            found.append(each)
-        return found
+            claims.append(each)
+        return claims
 
     def parts_of(self, split: Outcome) -> list[Input]:
         del self.inputs[split.folder]
         return self.claimed(split.parts)
 
     def _runner(self, visits: list[Visit]) -> Runner:
-        held, inputs = self._held, [each for visit in visits for each in visit.inputs]
+        held = self._held
+        inputs = [each for visit in visits for each in visit.inputs]
         if not held.store:  # sending a shard to a worker and back costs more than a night does
             return Here(held.plan.workers)
         seconds = _SECONDS_A_ROW * sum(each.n_rows for each in inputs) + _SECONDS_A_STOCK * len(inputs)
         return held.workers.for_files(seconds + _SECONDS_A_REFIT * len(inputs) * self._night.refit, len(visits))
 
     def _visit(self, inputs: list[Input]) -> Iterator[Done]:
-        held, by_shard = self._held, defaultdict[Shard, list[Input]](list)
+        held = self._held
+        by_shard = defaultdict[Shard, list[Input]](list)
         for each in inputs:
             by_shard[self.state.places[each.folder].shard].append(each)
-        visits = [Visit(Parcel(shard, held.store), own) for shard, own in by_shard.items()]
-        runner, template = self._runner(visits), self.state.decoder(held.plan.backend)
+        visits = [Visit(Parcel(shard, held.store), its_items) for shard, its_items in by_shard.items()]
+        runner = self._runner(visits)
+        template = self.state.decoder(held.plan.backend)
         tasks = ([visit if runner.shares_memory else Visit(visit.parcel, detached(visit.inputs))] for visit in visits)
         with closing(runner.map(update_shard, tasks, self._job, self._night, template)) as results:
-            for ((parcel, own),), done in results:
+            for ((parcel, visited),), done in results:
                 if isinstance(done, DamagedStoreError):
                     raise done
                 if isinstance(done, Exception):
-                    yield Done([], [Outcome.of_error(each, done) for each in own])
+                    yield Done([], [Outcome.of_error(each, done) for each in visited])
                     continue
                 if done.updates:
-                    new, at = (
-                        [each.unpacked(held.store) for each in done.parcels],
-                        self.state.shards.index(parcel.shard),
-                    )
+                    new = [each.unpacked(held.store) for each in done.parcels]
+                    at = self.state.shards.index(parcel.shard)
                     shards = [*self.state.shards[:at], *new, *self.state.shards[at + 1 :]]
                     self.state = replace(
                         self.state, shards=shards, links=None if self._night.refit else self.state.links
@@ -181,8 +188,10 @@ class _Run:
         if known := [each for each in inputs if each.folder in stored]:
             yield from self._visit(known)
         if new := [each for each in inputs if each.folder not in stored]:
-            enough = Enough.beside(replace(self._held.state, shards=list(map(with_phases, self._held.state.shards))))
-            for done in decode_all(self._held, new, replace(self._job, enough=enough)):
+            least = LeastHistory.beside(
+                replace(self._held.state, shards=list(map(with_phases, self._held.state.shards)))
+            )
+            for done in decode_all(self._held, new, replace(self._job, least_history=least)):
                 if done.parcels:
                     self.state = self.state.with_shards([parcel.unpacked(self._held.store) for parcel in done.parcels])
                 if waiting := {each.folder: each.waiting for each in done.outcomes if each.waiting}:
@@ -192,8 +201,11 @@ class _Run:
 
 def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> list[Outcome]:
     """The news is in the state's ``untold`` until ``mark_told``, so that each change of phase is announced once."""
-    plan, earlier, paths = held.plan, held.state, paths_among(prices)
-    stocks, recipe = [place.stock for place in earlier.places.values()], with_partitions(earlier.recipe, paths)
+    plan = held.plan
+    earlier = held.state
+    paths = paths_among(prices)
+    stocks = [place.stock for place in earlier.places.values()]
+    recipe = with_partitions(earlier.recipe, paths)
     recipe = replace(recipe, reading=recipe.reading.overridden_by(night.reading), learned=_usually_learned(stocks))
     files = list_files(paths, plan.out, recipe.concat)
     known = frozenset(name for stock in stocks for name in (stock.name, stock.input["symbol"], stock.symbol) if name)
@@ -214,10 +226,8 @@ def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> l
     )
 
     run = _Run(held, job, night)
-    inputs, failed = (
-        run.claimed(inputs),
-        run.claimed([Input(each.name, "", (), each.symbol, key=each.key) for each in unread]),
-    )
+    inputs = run.claimed(inputs)
+    failed = run.claimed([Input(each.name, "", (), each.symbol, key=each.key) for each in unread])
     outcomes = [
         Outcome.of_error(each, source.error or ValueError(), True) for each, source in zip(failed, unread, strict=True)
     ]

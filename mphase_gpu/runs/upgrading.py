@@ -57,7 +57,7 @@ def _ticks(times: np.ndarray) -> np.ndarray:
 
 
 def _tick(text: str | int, zone: str) -> int:
-    """Of a time as labels.csv has it."""
+    """The tick of a time as labels.csv has it."""
     if zone == NUMBERED:
         return int(text)
     time = pd.Timestamp(text).as_unit("ns")
@@ -70,7 +70,8 @@ def _starting(prefix: str, columns: Columns) -> Columns:
 
 def _with_plain_columns(rows: Panel, stored: Columns, recipe: Recipe) -> Panel:
     """The files have the columns without their daily shape. A folder of the first release has none."""
-    n_rows, is_of_prices = rows.layout.n_rows, PRICE in stored
+    n_rows = rows.layout.n_rows
+    is_of_prices = PRICE in stored
     if not stored:
         is_of_prices = not recipe.joint and not (recipe.columns and "return" not in recipe.columns)
         names = [*(recipe.features or ()), *(("return", PRICE, RANGE) if is_of_prices else ())]
@@ -98,14 +99,15 @@ def _online_rows(path: Path, fitted: Panel, stored: Columns, recipe: Recipe) -> 
 
 
 def _tail(path: Path, record: Record, fitted: Panel, recipe: Recipe) -> tuple[Tail, int | None]:
-    """And the tick of the last trade."""
+    """A stock's last bars, and the tick of its last trade."""
     series = recipe.features or [] if recipe.joint else [""]
     if LAST_BARS not in record["files"]:
         names = ["close"] if recipe.joint or PRICE in fitted else recipe.features or []
         none = no_rows(fitted.take(np.zeros(len(series), int))).with_columns({name: np.empty(0) for name in names})
         return Tail(none, none), None
     columns = _read_parquet(path / LAST_BARS)
-    owners, ticks = columns.pop("series"), _ticks(columns.pop("time"))
+    owners = columns.pop("series")
+    ticks = _ticks(columns.pop("time"))
     whole = Panel.of_one(
         Clock(ticks, fitted.clock.zone), {name: values.astype(float) for name, values in columns.items()}
     )
@@ -133,9 +135,10 @@ def _update(record: Record, zone: str) -> Update | None:
 
 
 def _shard(path: Path, record: Record) -> Shard:
-    """Of one stock."""
+    """A shard of one stock."""
     model = record_of(load(path / MODEL))
-    recipe, fit = Recipe.from_dict(model.preparation or {}), model.fit
+    recipe = Recipe.from_dict(model.preparation or {})
+    fit = model.fit
     chances = np.nan_to_num(fitted_shares(fit, model.container)) if fit.probabilities is None else fit.probabilities
     labels = label_columns(fit.labels.astype(np.int16), list(chances.astype(np.float32)))
     stored = _read_parquet(path / ROWS) if ROWS in record["files"] else {}
@@ -174,14 +177,15 @@ def _shard(path: Path, record: Record) -> Shard:
         .to_numpy()[:, : len(recipe.features or ())]
         .tolist(),
     )
-    is_intraday, series = recipe.bar_ticks < NEARLY_A_DAY.value, recipe.features if recipe.joint else None
+    is_intraday = recipe.bar_ticks < NEARLY_A_DAY.value
+    series = recipe.features if recipe.joint else None
     return Shard(
         [stock], Models.of([StockModel.of(model, recipe)]), rows, tail, Standing.unseen(1), {}, is_intraday, series
     )
 
 
 def _as_it_was_told(shard: Shard, records: dict[str, Record]) -> Shard:
-    """With the forecasts that the folder has, until the next night."""
+    """The shard with the forecasts that the folder has, until the next night."""
     shard = with_today(shard, "numpy")
     for at, stock in enumerate(shard.stocks):
         for name in {"volatility", "value_at_risk"} & (summary := records[stock.folder]["summary"]).keys():
@@ -190,15 +194,15 @@ def _as_it_was_told(shard: Shard, records: dict[str, Record]) -> Shard:
 
 
 def _records(path: Path, settings: dict[str, Any]) -> dict[str, tuple[Path, Record]]:
-    """By folder. A killed run may have left a stock under the name that it had on its way out."""
-    found = {}
+    """The stocks' records by folder. A killed run may have left a stock under the name that it had on its way out."""
+    by_name = {}
     for file in sorted(path.glob(f"*/{RECORD}")):
         name = file.parent.name
         name = name.partition("+")[2] if name.startswith(".outgoing") else name
         record = read_record(file)
         if record and record["settings"] == settings and "files" in record and not name.startswith("."):
-            found[name] = file.parent, record
-    return dict(sorted(found.items()))
+            by_name[name] = file.parent, record
+    return dict(sorted(by_name.items()))
 
 
 def _links(path: Path, run: Record, names: list[str]) -> Tested | None:
@@ -231,8 +235,10 @@ def _untold(path: Path, records: dict[str, Record], state: State) -> dict[str, U
 
 def earlier_state(path: Path, run: Record, keep: Callable[[Shard], Shard]) -> State:
     """Each shard goes through ``keep`` once it is full, so that a folder need not fit in memory."""
-    found, shards, filling = _records(path, run["settings"]), list[Shard](), defaultdict[object, list[Shard]](list)
-    records = {name: record for name, (_, record) in found.items()}
+    by_folder = _records(path, run["settings"])
+    shards = list[Shard]()
+    filling = defaultdict[object, list[Shard]](list)
+    records = {name: record for name, (_, record) in by_folder.items()}
     troubles = {
         name: Trouble(each["name"], each.get("key"), each["status"], each["error"], each["input"])
         for name, each in run.get("troubles", {}).items()
@@ -241,7 +247,7 @@ def earlier_state(path: Path, run: Record, keep: Callable[[Shard], Shard]) -> St
     def finish(kind: object) -> None:
         shards.append(keep(_as_it_was_told(joined_shards(filling.pop(kind)), records)))
 
-    for name, (folder, record) in found.items():
+    for name, (folder, record) in by_folder.items():
         try:
             shard = _shard(folder, record)
         except NewerFormatError:

@@ -51,7 +51,7 @@ def phases(state: State) -> pd.DataFrame:
 
 
 def _chance_of_the_highest(shard: Shard) -> Panel:
-    """That of a stock with one phase is its stand-in."""
+    """Each row's chance of the highest phase. That of a stock with one phase is its stand-in."""
     rows = shard.rows.read(shard.everyone, names=[PHASE, *map(chance_name, range(shard.n_chances))]).on_host()
     highest = rows.layout.spread(np.maximum(shard.n_phases - 1, 1))
     chances = np.take_along_axis(chances_of(rows, shard.n_chances), highest[None], 0)[0]
@@ -68,10 +68,10 @@ def volatile(state: State) -> pd.DataFrame:
     return wide(state, list(map(_chance_of_the_highest, state.shards)), "volatile")
 
 
-def regime(found: Regime) -> pd.DataFrame:
-    chances = found.chances / found.chances.sum(axis=0, dtype=float)
-    columns = {"phase": found.phases.astype(np.int64)} | {f"{PROBABILITY}{at}": line for at, line in enumerate(chances)}
-    return pd.DataFrame(columns, Clock(found.ticks, found.zone).index)
+def regime(state: Regime) -> pd.DataFrame:
+    chances = state.chances / state.chances.sum(axis=0, dtype=float)
+    columns = {"phase": state.phases.astype(np.int64)} | {f"{PROBABILITY}{at}": line for at, line in enumerate(chances)}
+    return pd.DataFrame(columns, Clock(state.ticks, state.zone).index)
 
 
 def groups(state: State, tested: Tested | None) -> pd.Series:
@@ -93,14 +93,14 @@ def links(state: State, tested: Tested | None) -> pd.DataFrame:
 
 
 def changes(state: State) -> pd.DataFrame:
-    """Those that have not been told."""
-    found = [(folder, change) for folder in sorted(state.untold) for change in state.untold[folder].changes]
-    zones = [state.places[folder].shard.zone for folder, _ in found] or [shard.zone for shard in state.shards[:1]]
+    """The changes of phase that have not been announced."""
+    pending = [(folder, change) for folder in sorted(state.untold) for change in state.untold[folder].changes]
+    zones = [state.places[folder].shard.zone for folder, _ in pending] or [shard.zone for shard in state.shards[:1]]
     columns = {
-        "stock": [state.names[folder] for folder, _ in found],
-        "time": as_times(np.array([change["tick"] for _, change in found], np.int64), zones),
-        "from_phase": np.array([change["from_phase"] for _, change in found], np.int64),
-        "to_phase": np.array([change["to_phase"] for _, change in found], np.int64),
-        "probability": np.array([change["probability"] for _, change in found], float),
+        "stock": [state.names[folder] for folder, _ in pending],
+        "time": as_times(np.array([change["tick"] for _, change in pending], np.int64), zones),
+        "from_phase": np.array([change["from_phase"] for _, change in pending], np.int64),
+        "to_phase": np.array([change["to_phase"] for _, change in pending], np.int64),
+        "probability": np.array([change["probability"] for _, change in pending], float),
     }
     return pd.DataFrame(columns)

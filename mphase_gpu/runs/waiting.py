@@ -21,13 +21,15 @@ from .inputs import Outcome
 _ROWS, _DAYS = 120, 5  # half a year of days, or a week of intraday bars
 
 
-class Enough(NamedTuple):
+class LeastHistory(NamedTuple):
+    """What a new symbol needs before its first fit."""
+
     rows: int
     days: int
 
     @classmethod
-    def beside(cls, state: State) -> Enough:
-        """Never more than half of what the market's stocks usually have. Their phases have been caught up."""
+    def beside(cls, state: State) -> LeastHistory:
+        """The need in this market: at most half of what its stocks usually have. Their phases must be caught up."""
         if not state.shards:
             return cls(_ROWS, _DAYS)
         ends = [(state.of_all(end) // TICKS_A_DAY).astype("datetime64[D]") for end in ("first_tick", "last_tick")]
@@ -36,7 +38,8 @@ class Enough(NamedTuple):
         return cls(max(min(_ROWS, usual_rows // 2), FEWEST_ROWS), min(_DAYS, int(days + 1) // 2))
 
     def _lacking(self, prepared: Prepared, stock: int) -> str:
-        rows, recipe = prepared.rows.take([stock]), prepared.recipes[stock]
+        rows = prepared.rows.take([stock])
+        recipe = prepared.recipes[stock]
         is_whole = by_runs(~namespace(rows.like).isnan(sum(rows[name] for name in recipe.features or ())))
         places = rows.places[is_whole & is_evidence(rows, [recipe])]
         if len(places) < self.rows:

@@ -35,7 +35,7 @@ def _checksums(flat: np.ndarray) -> list[int]:
 
 
 def _narrowed(flat: np.ndarray) -> np.ndarray:
-    """In half the bytes where that loses nothing, as with volume and row numbers."""
+    """The numbers in half the bytes where that loses nothing, as with volume and row numbers."""
     if flat.dtype == bool:
         return flat.view(np.uint8)
     if flat.dtype not in (np.float64, np.int64) or len(flat) < _BLOCK:
@@ -43,14 +43,14 @@ def _narrowed(flat: np.ndarray) -> np.ndarray:
     narrow = np.float32 if flat.dtype == np.float64 else np.int32
     for part in (flat[:100], flat):
         with np.errstate(over="ignore"):
-            found = part.astype(narrow)
-        if not ((found == part).all() or np.array_equal(found, part, equal_nan=True)):
+            narrowed = part.astype(narrow)
+        if not ((narrowed == part).all() or np.array_equal(narrowed, part, equal_nan=True)):
             return flat
-    return found
+    return narrowed
 
 
 def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBatch, int]:
-    """And the checksum of its head. ``facts`` are anything that JSON holds."""
+    """The arrays as a record batch, and the checksum of its head. ``facts`` are anything that JSON holds."""
     flats = {name: _narrowed(np.ascontiguousarray(array).reshape(-1)) for name, array in arrays.items()}
     described = {name: [array.dtype.str, array.shape, _checksums(flats[name])] for name, array in arrays.items()}
     head = json.dumps({"facts": facts, "arrays": described}, default=vars).encode()
@@ -64,7 +64,8 @@ class StoredArray:
 
     def __init__(self, flat: np.ndarray, dtype: str, checksums: list[int], damaged: Callable[[], Exception]) -> None:
         self._flat, self._checksums, self._damaged = flat, checksums, damaged
-        self.dtype, self._is_unchecked = np.dtype(dtype), np.ones(len(checksums), bool)
+        self.dtype = np.dtype(dtype)
+        self._is_unchecked = np.ones(len(checksums), bool)
 
     def __len__(self) -> int:
         return len(self._flat)
@@ -117,7 +118,7 @@ class ArrayFile:
         return self._described["facts"]
 
     def names(self, prefix: str) -> list[str]:
-        """Of the arrays that begin so, without that beginning."""
+        """The names of the arrays that begin so, without that beginning."""
         return [name.removeprefix(prefix) for name in self._described["arrays"] if name.startswith(prefix)]
 
     def flat(self, name: str) -> StoredArray:

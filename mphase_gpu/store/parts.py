@@ -49,7 +49,8 @@ def read_segment(file: ArrayFile) -> Segment:
 
 def write_models(shelf: Shelf, models: Sequence[StockModel]) -> ArrayFile:
     """The arrays of one name and type are joined, flat, and each stock's facts say how large its own are."""
-    joined, facts = defaultdict[str, list[np.ndarray]](list), []
+    joined = defaultdict[str, list[np.ndarray]](list)
+    facts = []
     for entries in (model.entries() for model in models):
         shapes = {}
         for name in [name for name, value in entries.items() if isinstance(value, np.ndarray)]:
@@ -62,11 +63,14 @@ def write_models(shelf: Shelf, models: Sequence[StockModel]) -> ArrayFile:
 
 def read_models(file: ArrayFile) -> Models:
     def load() -> list[StockModel]:
-        joined, used, models = {key: file[key] for key in file.names("")}, Counter[str](), []
+        joined = {key: file[key] for key in file.names("")}
+        used = Counter[str]()
+        models = []
         for facts in file.facts:
             entries: Entries = dict(facts["values"])
             for key, shape in facts["shapes"].items():
-                start, used[key] = used[key], used[key] + math.prod(shape)
+                start = used[key]
+                used[key] = used[key] + math.prod(shape)
                 entries[key.rpartition(":")[0]] = joined[key][start : used[key]].reshape(shape).copy()
             models.append(StockModel.from_entries(entries))
         return models
@@ -78,7 +82,7 @@ _REGIME_ARRAYS = ("ticks", "moves", "phases", "chances")
 
 
 def write_regime(shelf: Shelf, regime: Regime) -> ArrayFile:
-    """Its model is a file of its own, which a night leaves as it is."""
+    """Write the market's regime. Its model is a file of its own, which a night leaves as it is."""
     facts = {name: value for name, value in vars(regime).items() if name not in ("models", *_REGIME_ARRAYS)}
     return put_arrays(shelf, "regime", {name: getattr(regime, name) for name in _REGIME_ARRAYS}, facts)
 
@@ -88,7 +92,7 @@ def read_regime(file: ArrayFile, models: Models) -> Regime:
 
 
 def write_present(shelf: Shelf, shard: Shard) -> ArrayFile:
-    """All that each night replaces. Its size does not grow with the history."""
+    """Write all that each night replaces. Its size does not grow with the history."""
     arrays = panel_arrays(shard.tail.bars.with_own_clock(), "bars.") | panel_arrays(
         shard.tail.parts.with_own_clock(), "parts."
     )

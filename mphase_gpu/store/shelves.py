@@ -39,7 +39,8 @@ def _write_table(sink: pa.NativeFile, table: pa.RecordBatch) -> None:
 
 def put_arrays(shelf: Shelf, kind: str, arrays: Mapping[str, np.ndarray], facts: Any = None) -> ArrayFile:
     """Under a name that no file has had, since none is ever changed."""
-    name, (table, checksum) = f"{kind}-{secrets.token_hex(8)}.arrow", as_table(arrays, facts)
+    name = f"{kind}-{secrets.token_hex(8)}.arrow"
+    table, checksum = as_table(arrays, facts)
     shelf.put(name, table)
     content = shelf.get(name)
     return ArrayFile(Label(name, content.size, checksum), content, shelf)
@@ -47,7 +48,8 @@ def put_arrays(shelf: Shelf, kind: str, arrays: Mapping[str, np.ndarray], facts:
 
 class FolderShelf:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.path = folder, folder / STORE
+        self.folder = folder
+        self.path = folder / STORE
 
     def __str__(self) -> str:
         return str(self.path)
@@ -75,7 +77,10 @@ class FolderShelf:
         self._sync_names()
 
     def _sync_names(self) -> None:
-        """After a power cut, the manifest must not name a file that the folder has lost."""
+        """Flush the folder's names to disk.
+
+        After a power cut, the manifest must not name a file that the folder has lost.
+        """
         with suppress(OSError):  # Windows opens no folder
             handle = os.open(self.path, os.O_RDONLY)
             try:
@@ -84,7 +89,7 @@ class FolderShelf:
                 os.close(handle)
 
     def keep_only(self, names: Collection[str]) -> None:
-        """Of the files that a store writes."""
+        """Delete all but ``names`` among the files that a store writes."""
         for path in self.path.glob("*"):
             if _OURS.fullmatch(path.name) and path.name not in names:
                 with suppress(OSError):  # Windows keeps a file that a reader has mapped, until a later run

@@ -45,7 +45,10 @@ class ShardFiles(NamedTuple):
 
 
 class Store:
-    """It remembers which files hold what it has read or written, so that only what is new is written."""
+    """Reads and commits states.
+
+    It remembers which files hold what it has read or written, so that only what is new is written.
+    """
 
     def __init__(self, shelf: Shelf) -> None:
         self.shelf = shelf
@@ -72,7 +75,7 @@ class Store:
         return shard
 
     def adopt(self, shard: Shard, files: ShardFiles) -> None:
-        """Of a shard that a worker has written."""
+        """Remember the files of a shard that a worker has written."""
         self._files[shard] = files
 
     def kept(self, shard: Shard) -> Shard:
@@ -102,7 +105,8 @@ class Store:
         ).label
 
     def _write_links(self, links: Tested) -> Label:
-        table, sink = pa.Table.from_pandas(links.edges, preserve_index=False), pa.BufferOutputStream()
+        table = pa.Table.from_pandas(links.edges, preserve_index=False)
+        sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return put_arrays(self.shelf, "links", {"edges": np.frombuffer(sink.getvalue(), np.uint8)}, links.digest).label
@@ -115,7 +119,7 @@ class Store:
         return self._others[name][1]
 
     def commit(self, state: State) -> State:
-        """All or nothing."""
+        """Write the state, all or nothing."""
         state = replace(state, shards=list(map(self.kept, state.shards)))
         content = {
             "settings": state.settings,
@@ -142,10 +146,8 @@ class Store:
     def _content(self, manifest: bytes) -> dict[str, Any]:
         try:
             whole = json.loads(manifest)
-            version, is_whole = (
-                int(whole["version"]),
-                zlib.crc32(json.dumps(whole["content"]).encode()) == whole["checksum"],
-            )
+            version = int(whole["version"])
+            is_whole = zlib.crc32(json.dumps(whole["content"]).encode()) == whole["checksum"]
         except (ValueError, LookupError, TypeError):
             version, is_whole = VERSION, False
         if version > VERSION:
@@ -159,7 +161,8 @@ class Store:
     def _state(self, content: dict[str, Any]) -> State:
         known = {files: shard for shard, files in self._files.items()}
         shards = [known.get(files) or self.shard(files) for files in map(ShardFiles.from_json, content["shards"])]
-        waiting, links = dict[str, Panel](), None
+        waiting = dict[str, Panel]()
+        links = None
         if content["waiting"]:
             file = self._file(Label(*content["waiting"]))
             waiting = {folder: read_panel(file, zone, f"{at}.") for at, (folder, zone) in enumerate(file.facts.items())}
@@ -187,7 +190,7 @@ class Store:
         )
 
     def read(self) -> State:
-        """All its files are mapped at once, so the state stays whole when another run goes on."""
+        """Read the state. All its files are mapped at once, so the state stays whole when another run goes on."""
         manifest = self.shelf.get(MANIFEST).to_pybytes()
         while not self._last or manifest != self._last[0]:
             try:
@@ -199,7 +202,7 @@ class Store:
         return self._last[1]
 
     def names_in_use(self) -> Iterator[str]:
-        """Of the files of the state that was last read or committed."""
+        """The names of the files of the state that was last read or committed."""
         content = self._content(self._last[0]) if self._last else {"shards": []}
         for files in map(ShardFiles.from_json, content["shards"]):
             yield from (label.name for label in (files.present, files.models, *files.segments))
@@ -210,7 +213,8 @@ class Parcel:
     """A shard on its way to or from a worker. One that is in a store travels as the names of its files."""
 
     def __init__(self, shard: Shard, store: Store | None) -> None:
-        self.shard, self._store = store.kept(shard) if store else shard, store
+        self.shard = store.kept(shard) if store else shard
+        self._store = store
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._store is None:

@@ -11,10 +11,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import import_module
 from multiprocessing import resource_tracker
 from multiprocessing.context import BaseContext
-from types import ModuleType
 
 # By default glibc hands freed arrays back, and the next fit has to fault them in again.
 MALLOC_SETTINGS = {
@@ -38,43 +36,18 @@ process = _Process()
 
 
 def keep_freed_memory() -> None:
-    """MALLOC_SETTINGS, for a process that has started without them."""
+    """Apply MALLOC_SETTINGS in a process that has started without them."""
     with suppress(OSError):  # no glibc
         for name, value in MALLOC_SETTINGS.items():
             ctypes.CDLL("libc.so.6").mallopt(_MALLOPT[name], int(value))
 
 
 @contextmanager
-def _put_off(name: str) -> Iterator[None]:
-    """Within the block, importing this module gives a stand-in, which imports it once something is taken from it."""
-
-    def withdraw() -> None:
-        if sys.modules.get(name) is stand_in:
-            del sys.modules[name]
-
-    def take(attribute: str) -> object:
-        withdraw()
-        return getattr(import_module(name), attribute)
-
-    stand_in = ModuleType(name)
-    vars(stand_in).update(__getattr__=take, __file__=None)  # ``inspect`` asks every module for its file
-    sys.modules.setdefault(name, stand_in)
-    try:
-        yield
-    finally:
-        withdraw()
-
-
-@contextmanager
 def lasting_imports() -> Iterator[None]:
-    """Modules never become garbage, yet the collector would walk them over and over, and once more at exit.
-
-    scikit-learn imports ``scipy.stats``, which nothing here uses and which takes a quarter of the start.
-    """
+    """Import without the garbage collector, which would walk the modules over and over, and once more at exit."""
     gc.disable()
     try:
-        with _put_off("scipy.stats"):
-            yield
+        yield
     finally:
         gc.freeze()
         gc.enable()
@@ -95,7 +68,7 @@ def children_deaf_to_ctrl_c() -> Iterator[None]:
 
 
 def start_fork_server(module: str) -> None:
-    """It imports ``module`` while the command does its own imports. Workers are forked from it, ready to work."""
+    """Start a server that imports ``module`` while the command does its own imports. Workers fork from it, ready."""
     if not process.is_the_command or sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
         return
     from multiprocessing import forkserver

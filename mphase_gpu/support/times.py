@@ -13,7 +13,7 @@ RECENT_ROWS = 2000
 
 
 def times_of(index: Any) -> pd.DatetimeIndex | None:
-    """None for no index, and for one that holds no times."""
+    """An index's times, or None for no index and for one that holds no times."""
     if index is None or not len(index):
         return None
     import pandas as pd
@@ -36,11 +36,14 @@ def follows(earlier: Any, later: Any) -> bool:
     if before is None or after is None or len(before) < 2 or (before.tz is None) != (after.tz is None):
         return False
     both = before.append(after.tz_convert(before.tz) if before.tz else after)
-    steps, wall = np.diff(both.values), both.tz_localize(None).values
+    steps = np.diff(both.values)
+    wall = both.tz_localize(None).values
     if not (steps > np.timedelta64(0)).all():
         return False
     days = wall.astype("datetime64[D]")
-    clock, same_day, usual = wall - days, days[1:] == days[:-1], np.sort(steps[:-1])[len(steps) // 2 - 1]
+    clock = wall - days
+    same_day = days[1:] == days[:-1]
+    usual = np.sort(steps[:-1])[len(steps) // 2 - 1]
     if steps[-1] <= 1.5 * usual:
         return True
     if same_day[-1]:

@@ -43,11 +43,11 @@ _VALUE = r"\w*[,/\d][\w,:/-]*\w|all|dmy|mdy|ymd|return|(?<=columns )\w+(?=\.)"
 def in_python(text: str) -> str:
     """A message that names the command's flags, with the arguments of the same meaning in their place."""
 
-    def switch(found: re.Match[str]) -> str:
-        return f"{found[2].replace('-', '_')}={not found[1]}"
+    def switch(match: re.Match[str]) -> str:
+        return f"{match[2].replace('-', '_')}={not match[1]}"
 
-    def with_value(found: re.Match[str]) -> str:
-        return f"{found[1].replace('-', '_')}=" + (repr(found[2]) if found[2] else "")
+    def with_value(option: re.Match[str]) -> str:
+        return f"{option[1].replace('-', '_')}=" + (repr(option[2]) if option[2] else "")
 
     text = re.sub(r"--[\w-]+(?: \S+)? \(in Python, (\w+=(?:'[^']*'|\w+))\)", r"\1", text)
     text = re.sub(r"--([\w-]+) \(\w+=\)", r"--\1", text)

@@ -22,9 +22,9 @@ def zone_text(zone: Any) -> str:
 
 def zone_of(text: str) -> datetime.tzinfo:
     """UTC for a text that names no zone known here, which keeps the instants."""
-    if found := _OFFSET.fullmatch(text):
-        size = datetime.timedelta(hours=int(found[2]), minutes=int(found[3]), seconds=int(found[4] or 0))
-        return datetime.timezone(size if found[1] == "+" else -size)
+    if match := _OFFSET.fullmatch(text):
+        size = datetime.timedelta(hours=int(match[2]), minutes=int(match[3]), seconds=int(match[4] or 0))
+        return datetime.timezone(size if match[1] == "+" else -size)
     if text != "UTC":
         with suppress(LookupError, ValueError, OSError):
             return zoneinfo.ZoneInfo(text)

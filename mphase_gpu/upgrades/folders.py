@@ -10,7 +10,7 @@ from .models import ADDED_PARAMETERS
 
 
 def upgraded_settings(settings: dict[str, Any]) -> dict[str, Any]:
-    """With the settings that did not exist yet at the values that they then amounted to."""
+    """The settings, with those that did not exist yet at the values that they then amounted to."""
     added = (
         ADDED_PARAMETERS | {"thin": None, "learned": None, "format": "csv", "concat": False}
         if "n_phases" in settings

@@ -66,10 +66,10 @@ def _decode(value: Any, array: _ReadArray) -> Any:
 
 def _zone_text(text: str) -> str:
     """Version 1 wrote a zone's ``str``, which for some fixed offsets is a call that gives seconds or minutes."""
-    found = re.fullmatch(r"(tzoffset\(.*, |pytz\.FixedOffset\()(-?\d+)\)", text)
-    if not found:
+    match = re.fullmatch(r"(tzoffset\(.*, |pytz\.FixedOffset\()(-?\d+)\)", text)
+    if not match:
         return text
-    return str(datetime.timezone(datetime.timedelta(seconds=int(found[2]) * (60 if "pytz" in found[1] else 1))))
+    return str(datetime.timezone(datetime.timedelta(seconds=int(match[2]) * (60 if "pytz" in match[1] else 1))))
 
 
 def _under(prefix: str, record: Any) -> Entries:

@@ -14,16 +14,19 @@ def upgraded_stream_state(state: dict[str, Any]) -> dict[str, Any]:
         return state
     old, names = state["_filter"], state["_names"]
     if hasattr(old, "_recent"):
-        entries, backend = model_entries(old._scaler, old._model) | {"lags": old._lags, "recent": old._recent}, "numpy"
+        entries = model_entries(old._scaler, old._model) | {"lags": old._lags, "recent": old._recent}
+        backend = "numpy"
     else:
-        entries, backend = _fused_entries(old), "numba"
+        entries = _fused_entries(old)
+        backend = "numba"
     entries |= {"ahead": old._ahead, "columns": None if names is None else list(names), "backend": backend}
     return {"version": 2, "entries": entries}
 
 
 def _fused_entries(old: Any) -> Entries:
     lags, (mean, weight, center), axes, products, balls, ratios, weights, maps, log_volume, *rest = old._model
-    (transition, (*_, temper, freedom)), n_phases = rest, len(weights)
+    transition, (*_, temper, freedom) = rest
+    n_phases = len(weights)
     scaled = old._state[0].reshape(lags + 1, -1)[lags + 1 - min(lags, old._complete[0]) :]
     entries = {
         "lags": lags,

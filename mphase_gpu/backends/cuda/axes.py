@@ -15,7 +15,9 @@ MOST_LINES = 64  # for Jacobi's method, which takes about 40 barriers a line
 
 @up_to(MOST_LINES, lambda request: request.sample.height)
 def robust_axes(device: Device, request: RobustAxes) -> Axes:
-    batch, n_dims, size = Batch(device, len(request.sample)), request.sample.height, request.sample.widths
+    batch = Batch(device, len(request.sample))
+    n_dims = request.sample.height
+    size = request.sample.widths
     center = batch.result(n_dims, dtype=np.float32)
     axes = batch.result(n_dims + request.n_leading, n_dims, dtype=np.float32)
     scratch = batch.empty(size + 3 * (n_dims + 1) ** 2, 0, np.float64)
@@ -27,9 +29,12 @@ def robust_axes(device: Device, request: RobustAxes) -> Axes:
 
 @up_to(MOST_LINES, lambda request: len(request.lines.values))
 def orthogonalize(device: Device, request: Orthogonalize) -> Orthogonal:
-    batch, n_effects, size = Batch(device, len(request.sample)), len(request.lines.values), request.sample.widths
+    batch = Batch(device, len(request.sample))
+    n_effects = len(request.lines.values)
+    size = request.sample.widths
     features = launch_features(device, batch, Features(request.sample, request.center, request.axes, request.products))
-    to_effects, effects = batch.result(n_effects, features.height), batch.empty(size, n_effects)
+    to_effects = batch.result(n_effects, features.height)
+    effects = batch.empty(size, n_effects)
     batch.launch(
         device.axes,
         "orthogonalize",
@@ -50,18 +55,24 @@ def orthogonalize(device: Device, request: Orthogonalize) -> Orthogonal:
 
 @up_to(MOST_LINES, lambda request: request.lines.height)
 def decorrelate(device: Device, request: Decorrelate) -> np.ndarray:
-    batch, n_lines = Batch(device, len(request.lines)), request.lines.height
-    found, scratch = batch.result(n_lines, n_lines), batch.empty(2 * (n_lines + 1) ** 2, 0, np.float64)
+    batch = Batch(device, len(request.lines))
+    n_lines = request.lines.height
+    whitening = batch.result(n_lines, n_lines)
+    scratch = batch.empty(2 * (n_lines + 1) ** 2, 0, np.float64)
     job = request._asdict() | {"n_lines": n_lines, "size": request.lines.widths, "scratch": scratch}
-    batch.launch(device.axes, "decorrelate", blocks=1, **job, found=found)
+    batch.launch(device.axes, "decorrelate", blocks=1, **job, found=whitening)
     batch.run()
-    return found.value
+    return whitening.value
 
 
 @up_to(MOST_LINES, lambda request: request.sample.height)
 def find_bulk(device: Device, request: FindBulk) -> Bulk:
-    batch, n_dims, size = Batch(device, len(request.sample)), request.sample.height, request.sample.widths.item(0)
-    n_phases, edge, tail_index = request.probabilities.height, batch.result(), batch.result()
+    batch = Batch(device, len(request.sample))
+    n_dims = request.sample.height
+    size = request.sample.widths.item(0)
+    n_phases = request.probabilities.height
+    edge = batch.result()
+    tail_index = batch.result()
     whitenings = batch.result(n_phases, n_dims, n_dims, dtype=np.float32)
     batch.launch(
         device.axes,

@@ -25,7 +25,10 @@ class Result:
     """A small (members, ...) array that kernels fill, and that is on the host once its batch has run."""
 
     def __init__(self, batch: Batch, first_word: int, shape: tuple[int, ...], dtype: Any) -> None:
-        self._words, self.first_word, self.shape, self.dtype = batch.downloaded, first_word, shape, np.dtype(dtype)
+        self._words = batch.downloaded
+        self.first_word = first_word
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
 
     @property
     def value(self) -> np.ndarray:
@@ -60,7 +63,8 @@ class Batch:
     def __init__(self, device: Device, n_members: int) -> None:
         self._device, self._n_members, self._n_words = device, n_members, 0
         self._launches: list[_Launch] = []
-        self._uploads, self.downloaded = bytearray(), list[np.ndarray]()
+        self._uploads = bytearray()
+        self.downloaded = list[np.ndarray]()
         self._held: list[Any] = []  # a job has only their addresses
 
     def launch(self, module: Module, name: str, *, blocks: Any = 0, threads: Any = 0, **given: Any) -> None:
@@ -71,7 +75,11 @@ class Batch:
         """
         if len(given) != len(fields := module.job_fields[name]):
             raise TypeError(f"Kernel {name} takes {[field.name for field in fields]}, and got {list(given)}.")
-        firsts, steps, uploaded, downloaded, columns = [0] * len(fields), [0] * len(fields), [], [], []
+        firsts = [0] * len(fields)
+        steps = [0] * len(fields)
+        uploaded = []
+        downloaded = []
+        columns = []
         for at, field in enumerate(fields):
             kind = type(value := given[field.name])
             if not field.is_pointer:
@@ -86,11 +94,13 @@ class Batch:
                 if kind is Ragged:
                     columns.append((at, value.addresses))
                 else:
-                    firsts[at], steps[at] = 8 * value.first_word, math.prod(value.shape[1:]) * value.dtype.itemsize
+                    firsts[at] = 8 * value.first_word
+                    steps[at] = math.prod(value.shape[1:]) * value.dtype.itemsize
                     downloaded.append(at)
             elif kind is ForAll or isinstance(value, np.ndarray):
                 cells = np.ascontiguousarray(value.values if kind is ForAll else value, field.dtype)
-                firsts[at], steps[at] = len(self._uploads), 0 if kind is ForAll else cells.nbytes // len(cells)
+                firsts[at] = len(self._uploads)
+                steps[at] = 0 if kind is ForAll else cells.nbytes // len(cells)
                 self._uploads += cells.data
                 self._uploads += bytes(-cells.nbytes % 8)
                 uploaded.append(at)
@@ -114,9 +124,11 @@ class Batch:
         """Each launch's first blocks and jobs, one after another; and where each launch's part begins."""
         count = self._n_members
         cuts = [0, *accumulate(count + 1 + count * len(launch.firsts) for launch in self._launches)]
-        tables, members = np.zeros(cuts[-1], np.int64), np.arange(count)[:, None]
+        tables = np.zeros(cuts[-1], np.int64)
+        members = np.arange(count)[:, None]
         for launch, (start, stop) in zip(self._launches, pairwise(cuts), strict=True):
-            ends, jobs = tables[start + 1 : start + count + 1], tables[start + count + 1 : stop].reshape(count, -1)
+            ends = tables[start + 1 : start + count + 1]
+            jobs = tables[start + count + 1 : stop].reshape(count, -1)
             ends[:] = launch.blocks
             np.add.accumulate(ends, out=ends)
             for places, base in ((launch.uploaded, upload), (launch.downloaded, download)):
@@ -142,7 +154,7 @@ class Batch:
         self._held.clear()
 
     def products(self, a: Ragged, b: Ragged | None = None, *, same_line: bool = False, **span: Any) -> Result:
-        """Of the kernel ``products``. Its ``total`` is (members, lines of a, lines of b or 1)."""
+        """Queue the kernel ``products``, whose ``total`` is (members, lines of a, lines of b or 1)."""
         n_b = 0 if b is None or same_line else b.height
         span = {"a_first": 0, "b_first": 0, "count": a.widths, "step": 1} | span
         tiles = tiles_for(np.asarray(span["count"]))

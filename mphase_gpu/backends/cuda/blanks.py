@@ -14,17 +14,19 @@ _SCRATCH_CELLS = 1 << 24  # of a group; a row's Cholesky factor takes the square
 
 
 def correlate(device: Device, request: Correlate) -> Correlated:
-    batch, job = Batch(device, len(request.rows)), cells_of(request.rows)
+    batch = Batch(device, len(request.rows))
+    job = cells_of(request.rows)
     n = job["n_columns"]
-    found = {"mean": batch.result(n), "spread": batch.result(n), "correlation": batch.result(n, n)}
-    batch.launch(device.blanks, "describe_columns", blocks=n, **job, **found)
-    batch.launch(device.blanks, "correlate", blocks=n * n, **job, **found)
+    moments = {"mean": batch.result(n), "spread": batch.result(n), "correlation": batch.result(n, n)}
+    batch.launch(device.blanks, "describe_columns", blocks=n, **job, **moments)
+    batch.launch(device.blanks, "correlate", blocks=n * n, **job, **moments)
     batch.run()
-    return Correlated(*(result.value for result in found.values()))
+    return Correlated(*(result.value for result in moments.values()))
 
 
 def fill(device: Device, request: Fill) -> Ragged:
-    batch, job = Batch(device, len(request.rows)), request._asdict() | cells_of(request.rows)
+    batch = Batch(device, len(request.rows))
+    job = request._asdict() | cells_of(request.rows)
     n = job["n_columns"]
     n_threads = np.minimum(job["n_rows"], _SCRATCH_CELLS // (len(request.rows) * (n + 2) * n) + 1)
     job |= {

@@ -15,12 +15,10 @@ _SCANS = "multiply_rows", "multiply_chunks", "enter_groups", "enter_chunks", "fi
 class _Passes:
     def __init__(self, device: Device, request: Smooth) -> None:
         logits, offsets, temper, bounds, _, _ = request
-        self.batch, self.kernels, self._n_phases, n_rows = (
-            Batch(device, len(logits)),
-            device.scan(logits.height),
-            logits.height,
-            logits.widths,
-        )
+        self.batch = Batch(device, len(logits))
+        self.kernels = device.scan(logits.height)
+        self._n_phases = logits.height
+        n_rows = logits.widths
         self.rows = {
             "evidence": self.batch.empty(n_rows, logits.height + 1),
             "restart": self.batch.empty(n_rows, dtype=bool),
@@ -33,7 +31,8 @@ class _Passes:
         """(k, N) float64 messages that sum to one, each with its own row's evidence included."""
         empty, k, n_rows = self.batch.empty, self._n_phases, self.rows["n_rows"]
         n_chunks = -(-n_rows // (width := np.maximum(np.ceil(np.cbrt(n_rows) - 1e-9).astype(np.int64), 1)))
-        n_groups, messages = -(-n_chunks // width), empty(n_rows, k, np.float64)
+        n_groups = -(-n_chunks // width)
+        messages = empty(n_rows, k, np.float64)
         job = self.rows | {"step": step, "fresh": fresh, "backward": backward, "width": width, "messages": messages}
         for name, count in (("chunks", n_chunks), ("groups", n_groups)):
             job |= {
@@ -47,19 +46,18 @@ class _Passes:
 
 
 def forward(device: Device, request: Filter) -> Ragged:
-    passes, chain = _Passes(device, request.smooth), request.smooth.chain
+    passes = _Passes(device, request.smooth)
+    chain = request.smooth.chain
     messages = passes.scan(chain.transition, chain.initial, False)
     passes.batch.run()
     return messages
 
 
 def smooth(device: Device, request: Smooth) -> Smoothed:
-    passes, chain, n_phases, n_rows = (
-        _Passes(device, request),
-        request.chain,
-        request.logits.height,
-        request.logits.widths,
-    )
+    passes = _Passes(device, request)
+    chain = request.chain
+    n_phases = request.logits.height
+    n_rows = request.logits.widths
     batch = passes.batch
     probabilities, before, after, terms = (batch.empty(n_rows, count) for count in (*[n_phases] * 3, 2))
     batch.launch(
@@ -77,7 +75,9 @@ def smooth(device: Device, request: Smooth) -> Smoothed:
         after=after,
         terms=terms,
     )
-    pairs, sizes, sums = batch.products(before, after), batch.products(probabilities), batch.products(terms)
+    pairs = batch.products(before, after)
+    sizes = batch.products(probabilities)
+    sums = batch.products(terms)
     batch.run()
     log_likelihood, change = sums.total[..., 0].T.copy()
     return Smoothed(probabilities, pairs.total * chain.transition, log_likelihood, sizes.total[..., 0], change)

@@ -13,19 +13,20 @@ from ..requests import Assign, Contingency, DenseAt, Recluster, WeighBalls
 from .batch import Batch, Device, Result
 
 
-def _stretches(found: Segmentation | None) -> dict[str, Any]:
-    arrays = {name: getattr(found, name, None) for name in ("ball", "start", "stop")}
-    return arrays | {"n_stretches": found.ball.widths if found else 0}
+def _stretches(segmentation: Segmentation | None) -> dict[str, Any]:
+    arrays = {name: getattr(segmentation, name, None) for name in ("ball", "start", "stop")}
+    return arrays | {"n_stretches": segmentation.ball.widths if segmentation else 0}
 
 
 def dense_at(device: Device, request: DenseAt) -> np.ndarray:
-    (found, rows), batch = request, Batch(device, len(request.rows))
-    dense = batch.result(n_rows := rows.shape[1], n_balls := found.loss.shape[1], dtype=bool)
+    segmentation, rows = request
+    batch = Batch(device, len(request.rows))
+    dense = batch.result(n_rows := rows.shape[1], n_balls := segmentation.loss.shape[1], dtype=bool)
     batch.launch(
         device.clustering,
         "dense_at",
         threads=n_rows * n_balls,
-        **_stretches(found),
+        **_stretches(segmentation),
         n_balls=n_balls,
         rows=rows,
         n_rows=n_rows,
@@ -37,9 +38,15 @@ def dense_at(device: Device, request: DenseAt) -> np.ndarray:
 
 def launch_counts(device: Device, batch: Batch, request: Contingency, counts: Ragged | Result | None = None) -> Any:
     """(k, V, 3): a phase's rows, those in the ball's dense stretches, and those in the ball."""
-    bits, labels, n_phases, found = request
+    bits, labels, n_phases, segmentation = request
     counts = counts or batch.empty(3 * bits.height, n_phases, np.int64)
-    job = {"labels": labels, "n_phases": n_phases, "n_rows": labels.widths, **_stretches(found), "counts": counts}
+    job = {
+        "labels": labels,
+        "n_phases": n_phases,
+        "n_rows": labels.widths,
+        **_stretches(segmentation),
+        "counts": counts,
+    }
     job |= {"bits": bits, "n_balls": bits.height, "n_words": bits.widths}
     job |= {"masks": batch.empty(bits.widths, n_phases, np.uint64)}
     batch.launch(device.clustering, "pack_labels", threads=WORD * bits.widths, **job)
@@ -58,19 +65,23 @@ def _counted(device: Device, batch: Batch, request: Contingency) -> Assignment:
 
 def _labelled(device: Device, batch: Batch, emissions: Emissions, n_phases: int, base: Any, jump: Any) -> Contingency:
     """Launches the labelling of ``Assign``, and gives the request that counts it."""
-    kernels, n_rows, n_spans = device.clustering, emissions.n_rows, -(-emissions.n_rows // 32)
-    labels, changes = batch.empty(n_rows, dtype=np.int16), batch.empty(33 * n_spans, n_phases, np.uint64)
-    job = _stretches(emissions.found) | {"n_balls": emissions.bits.height, "n_phases": n_phases}
+    kernels = device.clustering
+    n_rows = emissions.n_rows
+    n_spans = -(-emissions.n_rows // 32)
+    labels = batch.empty(n_rows, dtype=np.int16)
+    changes = batch.empty(33 * n_spans, n_phases, np.uint64)
+    job = _stretches(emissions.segmentation) | {"n_balls": emissions.bits.height, "n_phases": n_phases}
     job |= {"base": None, "jump": None, "n_rows": n_rows, "n_spans": n_spans, "changes": changes, "labels": labels}
     batch.launch(kernels, "clear_changes", threads=n_phases * changes.widths, **job)
     batch.launch(kernels, "mark_changes", threads=n_phases * job["n_stretches"], **job | {"jump": jump})
     batch.launch(kernels, "scan_spans", blocks=n_phases, **job | {"base": base})
     batch.launch(kernels, "label_spans", threads=n_spans, **job)
-    return Contingency(emissions.bits, labels, n_phases, emissions.found)
+    return Contingency(emissions.bits, labels, n_phases, emissions.segmentation)
 
 
 def assign(device: Device, request: Assign) -> Assignment:
-    batch, n_phases = Batch(device, len(request.base)), request.base.shape[1]
+    batch = Batch(device, len(request.base))
+    n_phases = request.base.shape[1]
     return _counted(device, batch, _labelled(device, batch, request.emissions, n_phases, request.base, request.jump))
 
 
@@ -79,10 +90,12 @@ def contingency(device: Device, request: Contingency) -> Assignment:
 
 
 def recluster(device: Device, request: Recluster) -> Reclustered:
-    batch, now = Batch(device, len(request.contrast)), request.now
+    batch = Batch(device, len(request.contrast))
+    now = request.now
     n_phases, n_balls = now.shares.height, request.emissions.bits.height
     job = {"shares": now.shares, "weights": now.weights, "contrast": request.contrast, "n_balls": n_balls}
-    base, jump = batch.empty(n_phases, 0, np.int64), batch.empty(n_balls, n_phases, np.int64)
+    base = batch.empty(n_phases, 0, np.int64)
+    jump = batch.empty(n_balls, n_phases, np.int64)
     batch.launch(device.counting, "price_balls", blocks=n_phases, **job, one=FIXED_POINT, base=base, jump=jump)
     labelled = _labelled(device, batch, request.emissions, n_phases, base, jump)
     moved = Centroids(batch.empty(n_balls, n_phases, np.float64), batch.empty(n_balls, 0, np.float64))
@@ -106,8 +119,10 @@ def recluster(device: Device, request: Recluster) -> Reclustered:
 
 
 def weigh_balls(device: Device, request: WeighBalls) -> np.ndarray:
-    batch, counted = Batch(device, len(request.counted.bits)), request.counted
-    weights, counts = batch.result(counted.bits.height), launch_counts(device, batch, counted)
+    batch = Batch(device, len(request.counted.bits))
+    counted = request.counted
+    weights = batch.result(counted.bits.height)
+    counts = launch_counts(device, batch, counted)
     job = {"n_phases": counted.n_phases, "n_balls": counted.bits.height, "rule": list(RULES).index(request.rule)}
     batch.launch(device.counting, "weigh_balls", blocks=1, counts=counts, **job, weights=weights)
     batch.run()

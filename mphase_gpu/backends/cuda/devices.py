@@ -16,7 +16,7 @@ _Result = TypeVar("_Result")
 
 @contextmanager
 def on_device(cupy: Any, device: int | None) -> Iterator[None]:
-    """None is the current one.
+    """Make ``device`` the current one within the block. None keeps the current one.
 
     Selecting a device makes a context on it, of hundreds of megabytes. So a thread that had used none stays on this
     one afterwards, where CuPy's own ``with`` would go back to device 0.
@@ -36,7 +36,7 @@ def on_device(cupy: Any, device: int | None) -> Iterator[None]:
 
 @contextmanager
 def session(cupy: Any, rows: Any = None) -> Iterator[None]:
-    """On the device that holds ``rows``, with a pool. Both hold for this thread only."""
+    """Work on the device that holds ``rows``, with a pool. Both hold for this thread only."""
     device = rows.device.id if isinstance(rows, cupy.ndarray) else None
     with on_device(cupy, device), cupy.cuda.using_allocator(allocator_for(cupy)):
         yield
@@ -49,7 +49,8 @@ def _cuml_thread(_process: int, _device: int) -> ThreadPoolExecutor:
 
 def on_cuml_thread(cupy: Any, call: Callable[[], _Result]) -> Future[_Result]:
     """cuML keeps a handle for each thread, bound to the device of its first call. So each device has its own thread."""
-    device, allocator = cupy.cuda.runtime.getDevice(), cupy.cuda.get_allocator()
+    device = cupy.cuda.runtime.getDevice()
+    allocator = cupy.cuda.get_allocator()
     cupy.cuda.get_current_stream().synchronize()  # cuML works on a stream of its own
 
     def there() -> _Result:

@@ -24,9 +24,13 @@ def segment(device: Device, request: Segment) -> Segmentation:
     table = xp.empty(int(n_rows.max()) + 1)
     device.hfs.over_threads("tabulate", len(table), len(table), table)
     costs = np.repeat(_BYTES_PER_ROW * n_rows + 20_000, n_balls)
-    found = in_groups(xp, "HFS", costs, lambda first, last: _search(device, request, np.arange(first, last), table))
-    optima = np.concatenate([own for own, _ in found], axis=1).reshape(-1, len(n_rows), n_balls)
-    stretches = xp.concatenate([own for _, own in found], axis=1) if len(found) > 1 else found[0][1]
+    searches = in_groups(xp, "HFS", costs, lambda first, last: _search(device, request, np.arange(first, last), table))
+    optima = np.concatenate([group_optima for group_optima, _ in searches], axis=1).reshape(-1, len(n_rows), n_balls)
+    stretches = (
+        xp.concatenate([group_stretches for _, group_stretches in searches], axis=1)
+        if len(searches) > 1
+        else searches[0][1]
+    )
     counts = optima[-1].sum(axis=1)
     lines = (Ragged.within(stretches[line], _starts(counts)[:-1], counts) for line in range(3))
     return Segmentation(optima[0].view(np.float64), *optima[1:-1], *lines)
@@ -34,8 +38,10 @@ def segment(device: Device, request: Segment) -> Segmentation:
 
 def _flatten(device: Device, lines: Ragged) -> tuple[Array, Array, np.ndarray]:
     """Each ball's line of bits in one array, the events before each of its words, and each ball's events."""
-    xp, first_words = device.xp, _starts(lines.widths)
-    bits, events_before = xp.empty(int(first_words[-1]), np.uint64), xp.empty(int(first_words[-1]) + 1, np.int64)
+    xp = device.xp
+    first_words = _starts(lines.widths)
+    bits = xp.empty(int(first_words[-1]), np.uint64)
+    events_before = xp.empty(int(first_words[-1]) + 1, np.int64)
     job = {
         "bits": lines,
         "n_words": lines.widths,
@@ -53,7 +59,8 @@ def _flatten(device: Device, lines: Ragged) -> tuple[Array, Array, np.ndarray]:
         events=(counted := batch.result(dtype=np.int64)),
     )
     batch.run()
-    batch, events = Batch(device, len(lines)), counted.value
+    batch = Batch(device, len(lines))
+    events = counted.value
     batch.launch(device.gaps, "rank_events", blocks=1, **job, earlier_events=_starts(events)[:-1], events=None)
     batch.run()
     return bits, events_before, events
@@ -75,11 +82,14 @@ def _room_for_levels(n_gaps: np.ndarray, n_rows: np.ndarray, n_walls: int, n_lev
 
 
 def _search(device: Device, request: Segment, chosen: np.ndarray, table: Array) -> tuple[np.ndarray, Array]:
-    """For the ``chosen`` among the balls of all members: (7, balls) optima on the host, and (3, stretches)."""
+    """Search the ``chosen`` among the balls of all members: (7, balls) optima on the host, and (3, stretches)."""
     xp, gap_kernels, kernels = device.xp, device.gaps, device.hfs
     members, balls = np.divmod(chosen, request.bits.height)
-    lines, n_rows = request.bits[members].lines(balls, 0), request.bounds[members, -1]
-    n_jobs, n_bounds, most_rows = len(chosen), request.bounds.shape[1], int(n_rows.max())
+    lines = request.bits[members].lines(balls, 0)
+    n_rows = request.bounds[members, -1]
+    n_jobs = len(chosen)
+    n_bounds = request.bounds.shape[1]
+    most_rows = int(n_rows.max())
     n_levels = (most_rows + 1).bit_length()
     n_unclosed = 2 * n_bounds - 1  # gaps that no event closes
     bits, events_before, events = _flatten(device, lines)
@@ -100,7 +110,8 @@ def _search(device: Device, request: Segment, chosen: np.ndarray, table: Array) 
     gaps = xp.empty((int(events.sum()) + n_jobs * n_unclosed, 2), np.int32)
     tiles = -(-most_rows // (64 * kernels.threads))
     gap_kernels.over_blocks("write_gaps", n_jobs * tiles, *jobs, bits, tiles, gaps)
-    marks, level_sizes = xp.zeros(2 * len(bits) + n_jobs, np.uint32), xp.zeros(n_jobs * n_levels, np.int32)
+    marks = xp.zeros(2 * len(bits) + n_jobs, np.uint32)
+    level_sizes = xp.zeros(n_jobs * n_levels, np.int32)
     gap_kernels.over_blocks("count_gaps", n_jobs * tiles, *jobs, gaps, tiles, n_levels, marks, level_sizes)
     capacity = math.isqrt(2 * most_rows) + 2  # distinct lengths add up to at most N
     thresholds = capacity, xp.empty((n_jobs, capacity), np.int32), xp.empty(n_jobs, np.int32)

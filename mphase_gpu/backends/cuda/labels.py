@@ -29,8 +29,11 @@ arg_max = alone_in_a_batch(launch_arg_max)
 
 
 def lasting(device: Device, request: Lasting) -> Ragged:
-    batch, n_rows, k = Batch(device, len(request.bounds)), request.probabilities.widths, request.probabilities.height
-    n_bounds, labels = request.bounds.shape[1], batch.empty(n_rows, dtype=np.int16)
+    batch = Batch(device, len(request.bounds))
+    n_rows = request.probabilities.widths
+    k = request.probabilities.height
+    n_bounds = request.bounds.shape[1]
+    labels = batch.empty(n_rows, dtype=np.int16)
     batch.launch(
         device.lasting,
         "lasting",
@@ -55,7 +58,8 @@ def lasting(device: Device, request: Lasting) -> Ragged:
 
 
 def relabel(device: Device, request: Relabel) -> Ragged:
-    batch, n_rows = Batch(device, len(request.labels)), request.labels.widths
+    batch = Batch(device, len(request.labels))
+    n_rows = request.labels.widths
     renumbered = batch.empty(n_rows, dtype=np.int16)
     batch.launch(device.labels, "relabel", threads=n_rows, **request._asdict(), n_rows=n_rows, renumbered=renumbered)
     batch.run()
@@ -63,7 +67,8 @@ def relabel(device: Device, request: Relabel) -> Ragged:
 
 
 def label_blocks(device: Device, request: LabelBlocks) -> Ragged:
-    batch, pyramid = Batch(device, len(request.pyramid)), request.pyramid
+    batch = Batch(device, len(request.pyramid))
+    pyramid = request.pyramid
     labels = batch.empty(request.n_rows, dtype=np.int16)
     sizes = {"n_lines": pyramid.height, "stride": pyramid.widths, "n_phases": request.bias.shape[1]}
     batch.launch(device.labels, "label_blocks", threads=request.n_blocks, **request._asdict(), **sizes, labels=labels)
@@ -72,7 +77,8 @@ def label_blocks(device: Device, request: LabelBlocks) -> Ragged:
 
 
 def start(device: Device, request: Start) -> Started:
-    (labels, n_phases, stride), batch = request, Batch(device, len(request.labels))
+    labels, n_phases, stride = request
+    batch = Batch(device, len(request.labels))
     lines = batch.empty(n_rows := labels.widths, n_phases)
     batch.launch(
         device.labels,
@@ -83,17 +89,16 @@ def start(device: Device, request: Start) -> Started:
         n_rows=n_rows,
         lines=lines,
     )
-    sizes, pairs = (
-        batch.products(lines),
-        batch.products(lines, lines, b_first=stride, count=(n_rows - 1) // stride, step=stride),
-    )
+    sizes = batch.products(lines)
+    pairs = batch.products(lines, lines, b_first=stride, count=(n_rows - 1) // stride, step=stride)
     batch.run()
     return Started(lines, sizes.total[..., 0], pairs.total)
 
 
 def moments(device: Device, request: Moments) -> Spreads:
-    (values, labels, n_phases), batch = request, Batch(device, len(request.labels))
-    found = batch.result(values.height, n_phases, 2)
+    values, labels, n_phases = request
+    batch = Batch(device, len(request.labels))
+    by_phase = batch.result(values.height, n_phases, 2)
     batch.launch(
         device.labels,
         "moments",
@@ -104,7 +109,7 @@ def moments(device: Device, request: Moments) -> Spreads:
         n_rows=labels.widths,
         n_rounds=TRIM_ROUNDS,
         spreads=TRIM_SPREADS,
-        found=found,
+        found=by_phase,
     )
     batch.run()
-    return Spreads(found.value[:, 0, :, 0].astype(np.int64), found.value[..., 1])
+    return Spreads(by_phase.value[:, 0, :, 0].astype(np.int64), by_phase.value[..., 1])

@@ -10,8 +10,11 @@ from .batch import Batch, Device, tiles_for
 
 
 def scatter(device: Device, request: Scatter) -> np.ndarray:
-    batch, points, n_phases = Batch(device, len(request.points)), request.points, request.row_weights.height
-    tiles, (i, j) = tiles_for(points.widths), np.tril_indices(points.height + 1)
+    batch = Batch(device, len(request.points))
+    points = request.points
+    n_phases = request.row_weights.height
+    tiles = tiles_for(points.widths)
+    i, j = np.tril_indices(points.height + 1)
     sums = batch.result(n_phases, len(i), tiles["most_tiles"])
     sizes = {"n_dims": points.height, "n_rows": points.widths}
     batch.launch(
@@ -30,8 +33,11 @@ def scatter(device: Device, request: Scatter) -> np.ndarray:
 
 
 def depend(device: Device, request: Depend) -> Depended:
-    batch, points, job = Batch(device, len(request.points)), request.points, request._asdict()
-    (_, n_phases, n_columns, _), probabilities = request.given_past.shape, job.pop("probabilities")
+    batch = Batch(device, len(request.points))
+    points = request.points
+    job = request._asdict()
+    _, n_phases, n_columns, _ = request.given_past.shape
+    probabilities = job.pop("probabilities")
     made = {name: batch.empty(points.widths, n_phases) for name in ("factors", "out", "row_weights")}
     sizes = {"n_dims": points.height, "n_rows": points.widths, "n_columns": n_columns, "n_phases": n_phases}
     batch.launch(device.lags, "depend", threads=n_phases * points.widths, **job, **sizes, **made)

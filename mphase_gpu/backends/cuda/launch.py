@@ -35,16 +35,16 @@ _TYPES = {
 
 
 def source(file: str) -> str:
-    """With its headers pasted in, since CuPy's disk cache would not notice a change to an included file."""
+    """A kernel file with its headers pasted in. CuPy's disk cache would not notice a change to an included file."""
     package = Path(__file__).resolve().parents[2]
     folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
     text = (folder / file).read_text(encoding="utf-8")
-    return re.sub(r'^#include "(.+)"$', lambda found: source(found[1]), text, flags=re.MULTILINE)
+    return re.sub(r'^#include "(.+)"$', lambda include: source(include[1]), text, flags=re.MULTILINE)
 
 
 @cache
 def _signatures(file: str) -> dict[str, list[tuple[Any, bool, str]]]:
-    """For each kernel, each parameter's type, whether it is a pointer, and its name."""
+    """The parameters of each kernel: the type of each, whether it is a pointer, and its name."""
     return {
         name: [
             (_TYPES[kind], bool(star), label) for kind, star, label in re.findall(r"(\w+)(\*?) (\w+)(?:,|$)", listed)
@@ -55,7 +55,7 @@ def _signatures(file: str) -> dict[str, list[tuple[Any, bool, str]]]:
 
 @cache
 def _job_fields(file: str) -> dict[str, list[Field]]:
-    """For each kernel that takes a table of jobs, the fields of a job."""
+    """The fields of a job, for each kernel that takes a table of jobs."""
     text = re.sub(r"//.*", "", source(file))
     structs = {
         name: [Field(label, kind, bool(star)) for kind, star, label in re.findall(r"(\w+)(\*?) (\w+);", body)]
@@ -68,7 +68,9 @@ class Field:
     def __init__(self, name: str, kind: str, is_pointer: bool) -> None:
         if not is_pointer and kind not in ("i64", "double"):
             raise TypeError(f"A job's fields take 8 bytes each, and {name} is {kind}.")
-        self.name, self.dtype, self.is_pointer = name, None if kind == "void" else np.dtype(_TYPES[kind]), is_pointer
+        self.name = name
+        self.dtype = None if kind == "void" else np.dtype(_TYPES[kind])
+        self.is_pointer = is_pointer
         self.is_double = kind == "double"
 
 
@@ -81,7 +83,8 @@ def _announced_if_slow() -> Iterator[None]:
             _has_announced.set()
             print(COMPILING, file=sys.stderr)
 
-    timer, began = threading.Timer(_SLOW, once), time.perf_counter()
+    timer = threading.Timer(_SLOW, once)
+    began = time.perf_counter()
     timer.start()
     try:
         yield
@@ -91,7 +94,7 @@ def _announced_if_slow() -> Iterator[None]:
 
 
 def compiling_seconds() -> float:
-    """Of this process so far."""
+    """The seconds that this process has spent on compiling kernels."""
     return sum(seconds for seconds in _loading_seconds if seconds > _SLOW)
 
 

@@ -62,7 +62,8 @@ affine = alone_in_a_batch(_affine)
 
 
 def tails(device: Device, request: Tails) -> Ragged:
-    (given, points, built, evidence), batch = request, Batch(device, len(request.logits))
+    given, points, built, evidence = request
+    batch = Batch(device, len(request.logits))
     out = batch.empty(n_rows := given.widths, given.height)
     batch.launch(
         device.tails,
@@ -90,12 +91,17 @@ def tails(device: Device, request: Tails) -> Ragged:
 
 
 def regress(device: Device, request: Regress) -> Regressed:
-    (model, targets, wants_gradient), batch = request, Batch(device, len(request.targets))
-    log_fitted, n_phases, n_rows = _logits(device, batch, model), targets.height, targets.widths
-    fitted, errors = batch.empty(n_rows, n_phases + 1), batch.empty(n_rows, n_phases)
+    model, targets, wants_gradient = request
+    batch = Batch(device, len(request.targets))
+    log_fitted = _logits(device, batch, model)
+    n_phases = targets.height
+    n_rows = targets.widths
+    fitted = batch.empty(n_rows, n_phases + 1)
+    errors = batch.empty(n_rows, n_phases)
     job = {"logits": log_fitted, "n_phases": n_phases, "n_rows": n_rows, "targets": targets, "balls": model.balls}
     batch.launch(device.lines, "softmax", threads=n_rows, **job, fitted=fitted, errors=errors)
-    sizes, cross = batch.products(fitted), batch.products(log_fitted, targets)
+    sizes = batch.products(fitted)
+    cross = batch.products(log_fitted, targets)
     gradient = batch.products(errors.lines(1, n_phases - 1), model.features) if wants_gradient else None
     batch.run()
     return Regressed(
@@ -104,7 +110,8 @@ def regress(device: Device, request: Regress) -> Regressed:
 
 
 def block_squares(device: Device, request: BlockSquares) -> np.ndarray:
-    (log_fitted, probabilities, mix, width), batch = request, Batch(device, len(request.mix))
+    log_fitted, probabilities, mix, width = request
+    batch = Batch(device, len(request.mix))
     k = log_fitted.height
     lines = _mixed(device, batch, log_fitted, mix[..., :k], others=probabilities, other_weights=mix[..., k:])
     sums = _block_sums(device, batch, lines, width, 1.0)
@@ -125,8 +132,10 @@ def _centred_scales(device: Device, batch: Batch, means: Ragged, widths: np.ndar
 
 
 def pyramid(device: Device, request: Pyramid) -> Scales:
-    (lines, whitening, width, counts), batch = request, Batch(device, len(request.counts))
-    means, ends = _block_sums(device, batch, lines, width, 1 / width), counts.cumsum(axis=1)
+    lines, whitening, width, counts = request
+    batch = Batch(device, len(request.counts))
+    means = _block_sums(device, batch, lines, width, 1 / width)
+    ends = counts.cumsum(axis=1)
     # Centred before the whitening too, whose large entries would magnify the rounding of an offset.
     means = _mixed(device, batch, _centred_scales(device, batch, means, means.widths), whitening)
     levels = _centred_scales(device, batch, means, ends[:, -1].copy())
@@ -137,6 +146,6 @@ def pyramid(device: Device, request: Pyramid) -> Scales:
     ]
     batch.run()
     products = np.zeros((len(counts), counts.shape[1] - 1, means.height, means.height))
-    for scale, own in enumerate(sums):
-        products[:, scale] = own.total
+    for scale, scale_sums in enumerate(sums):
+        products[:, scale] = scale_sums.total
     return Scales(levels, products)

@@ -45,7 +45,8 @@ def _rmm_resource() -> Any:
 
 def allocator_for(cupy: Any) -> Any:
     """The user's own if they set one up, in CuPy or in RMM, and else CuPy's pool."""
-    current, pooled = cupy.cuda.get_allocator(), cupy.get_default_memory_pool().malloc
+    current = cupy.cuda.get_allocator()
+    pooled = cupy.get_default_memory_pool().malloc
     of_rmm = import_module("rmm.allocators.cupy").rmm_cupy_allocator if "rmm" in sys.modules else None
     if current != pooled and current is not of_rmm:
         return current
@@ -67,7 +68,8 @@ def _idle_in_driver_pool(cupy: Any, resource: Any) -> int:
     """RMM does not say which of the driver's pools it draws on, but the driver knows that of any address."""
     from cuda.bindings import driver
 
-    address, runtime = resource.allocate(1), cupy.cuda.runtime
+    address = resource.allocate(1)
+    runtime = cupy.cuda.runtime
     try:
         failed, pool = driver.cuPointerGetAttribute(
             driver.CUpointer_attribute.CU_POINTER_ATTRIBUTE_MEMPOOL_HANDLE, address
@@ -115,7 +117,10 @@ def _cuml_pool(_process: int, _device: int) -> Any:
 
 @contextmanager
 def pool_for_cuml(device: int) -> Iterator[None]:
-    """By default each of cuML's allocations is a call to the driver, and each release waits for the whole device."""
+    """Give cuML a memory pool within the block.
+
+    By default each of cuML's allocations is a call to the driver, and each release waits for the whole device.
+    """
     if _rmm_resource() or not (pool := _cuml_pool(os.getpid(), device)):
         yield
         return
@@ -137,7 +142,11 @@ def ran_out(error: Exception) -> bool:
 
 def in_groups(cupy: Any, stage: str, costs: np.ndarray, work: Callable[[int, int], _Result]) -> list[_Result]:
     """``work(first, last)`` over balls that cost the given bytes. A group that does not fit is halved."""
-    budget, totals, first, results, released = _USABLE_SHARE * free_bytes(cupy), np.cumsum([0, *costs]), 0, [], False
+    budget = _USABLE_SHARE * free_bytes(cupy)
+    totals = np.cumsum([0, *costs])
+    first = 0
+    results = []
+    released = False
     while first < len(costs):
         last = max(int(np.searchsorted(totals, totals[first] + budget, "right")) - 1, first + 1)
         try:
@@ -150,7 +159,8 @@ def in_groups(cupy: Any, stage: str, costs: np.ndarray, work: Callable[[int, int
                     f"The GPU ran out of memory in {stage}, even for one ball (about {costs[first] / 1e6:,.0f} MB). "
                     "Free device memory, decode fewer rows at a time, or pass backend='numba'."
                 ) from error
-            budget, released = (totals[last] - totals[first]) / 2, True
+            budget = (totals[last] - totals[first]) / 2
+            released = True
         else:
             first = last
             continue

@@ -18,17 +18,18 @@ def select_radii(
     device: Device, batch: Batch, points: Ragged, centers: Ragged, size: np.ndarray, neighbours: Ragged | None
 ) -> np.ndarray:
     """(members, balls, D + 1): each centre, and then its squared radius. Runs the batch."""
-    found = batch.result(centers.height, points.height + 1, dtype=np.float32)
+    radii = batch.result(centers.height, points.height + 1, dtype=np.float32)
     job = {"points": points, "n_dims": points.height, "n_rows": points.widths, "centers": centers, "size": size}
     job |= {"neighbours": neighbours, "n_neighbours": (neighbours or points).widths}
-    batch.launch(device.balls, "select_radius", blocks=centers.height, **job, found=found)
+    batch.launch(device.balls, "select_radius", blocks=centers.height, **job, found=radii)
     batch.run()
-    return found.value
+    return radii.value
 
 
 def by_row(device: Device, points: Ragged) -> Array:
     """One member as (N, D), which cuML takes."""
-    rows, batch = device.xp.empty((int(points.widths[0]), points.height), np.float32), Batch(device, 1)
+    rows = device.xp.empty((int(points.widths[0]), points.height), np.float32)
+    batch = Batch(device, 1)
     batch.launch(
         device.rows, "transpose", threads=rows.size, lines=points, n_lines=points.height, n_rows=len(rows), rows=rows
     )
@@ -37,10 +38,11 @@ def by_row(device: Device, points: Ragged) -> Array:
 
 
 def move_centers(device: Device, request: GrowBalls) -> Future[Array]:
-    """Of a group of one. The caller goes on with other work meanwhile."""
+    """Start cuML's k-means on a group of one. The caller goes on with other work meanwhile."""
     from cuml.cluster import KMeans
 
-    seeds, sample = device.xp.asarray(np.array(request.seeds[0], np.float32)), by_row(device, request.sample)
+    seeds = device.xp.asarray(np.array(request.seeds[0], np.float32))
+    sample = by_row(device, request.sample)
     # tol is absolute, so it is set too low to end the steps early.
     options = {"n_init": 1, "max_iter": int(request.steps[0]), "tol": 1e-12, "random_state": 0, "output_type": "cupy"}
 
@@ -55,11 +57,15 @@ def move_centers(device: Device, request: GrowBalls) -> Future[Array]:
 
 
 def radii_by_cuml(device: Device, request: GrowBalls, moving: Future[Array]) -> np.ndarray:
-    """As ``select_radii``, for a group of one."""
+    """The centres and radii of a group of one, laid out as ``select_radii`` gives them."""
     from cuml.neighbors import NearestNeighbors
 
-    xp, points, size = device.xp, request.points, int(request.size[0])
-    n_rows, rows, centers = int(points.widths[0]), by_row(device, points), xp.ascontiguousarray(moving.result())
+    xp = device.xp
+    points = request.points
+    size = int(request.size[0])
+    n_rows = int(points.widths[0])
+    rows = by_row(device, points)
+    centers = xp.ascontiguousarray(moving.result())
     # cuML ranks by expanded distances, which may swap rows near the edge. So it is asked for a few
     # more, and the radius is chosen among them in the arithmetic that decides membership.
     asked = min(n_rows, size + 32 + size // 100)

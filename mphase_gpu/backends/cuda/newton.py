@@ -17,9 +17,10 @@ MOST_PARAMETERS = 256  # for Cholesky's method in one block
 
 
 def _curvature(device: Device, batch: Batch, request: Newton) -> Ragged:
-    """Only of the members that are stale."""
+    """The curvature of the members in which it is stale."""
     n_phases, n_parameters, is_stale = request.log_fitted.height, request.parameters.shape[1], request.is_stale
-    curvature, size = batch.empty(is_stale * n_parameters, n_parameters, np.float64), request.sample.size
+    curvature = batch.empty(is_stale * n_parameters, n_parameters, np.float64)
+    size = request.sample.size
     job = {
         "log_fitted": request.log_fitted,
         "balls": request.balls,
@@ -45,16 +46,23 @@ def _on_the_sample(device: Device, request: Newton) -> Newton:
 
 
 def newton(device: Device, request: Newton) -> Stepped:
-    (count, n_parameters), is_stale, before = request.parameters.shape, request.is_stale, request.posterior
+    count, n_parameters = request.parameters.shape
+    is_stale = request.is_stale
+    before = request.posterior
     if n_parameters > MOST_PARAMETERS:
         return by_the_host(device, _on_the_sample(device, request))
-    batch, covariance, curvature, scratch = Batch(device, count), before.covariance, None, None
+    batch = Batch(device, count)
+    covariance = before.covariance
+    curvature = None
+    scratch = None
     if is_stale.any():
         fresh = batch.empty(is_stale * n_parameters, n_parameters, np.float64)
         covariance = replaced(covariance, is_stale, fresh[is_stale])
         curvature = _curvature(device, batch, request)
         scratch = batch.empty(is_stale * 2 * (n_parameters + 2) ** 2, 0, np.float64)
-    prior, occam, move = batch.result(n_parameters), batch.result(), batch.result(n_parameters)
+    prior = batch.result(n_parameters)
+    occam = batch.result()
+    move = batch.result(n_parameters)
     batch.launch(
         device.newton,
         "newton",

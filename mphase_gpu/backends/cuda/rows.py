@@ -25,22 +25,26 @@ def place(device: Device, arrays: Sequence[Array], dtype: Any) -> list[Array]:
 
 
 def on_host(device: Device, values: Ragged) -> Ragged:
-    """In one transfer."""
+    """A copy of ``values`` on the host, made in one transfer."""
     if len(values) == 1:
         return Ragged.of([values[0].get()])
-    batch, sizes = Batch(device, len(values)), values.widths * (values.height or 1)
-    flat, starts = device.xp.empty(int(sizes.sum()) + 1, values.dtype), sizes.cumsum() - sizes
+    batch = Batch(device, len(values))
+    sizes = values.widths * (values.height or 1)
+    flat = device.xp.empty(int(sizes.sum()) + 1, values.dtype)
+    starts = sizes.cumsum() - sizes
     _take(device, batch, values, None, values.widths, Ragged.within(flat, starts, values.widths, values.height))
     return Ragged.within(flat.get(), starts, values.widths, values.height)
 
 
 def cells_of(rows: list[Array]) -> dict[str, Any]:
-    flat, n_columns = Ragged.of([own.reshape(-1) for own in rows]), rows[0].shape[1]
+    flat = Ragged.of([series_rows.reshape(-1) for series_rows in rows])
+    n_columns = rows[0].shape[1]
     return {"rows": flat, "n_rows": flat.widths // n_columns, "n_columns": n_columns}
 
 
 def survey(device: Device, request: Survey) -> Surveyed:
-    batch, job = Batch(device, len(request.rows)), cells_of(request.rows)
+    batch = Batch(device, len(request.rows))
+    job = cells_of(request.rows)
     n_rows, n_columns = job["n_rows"], job["n_columns"]
     job |= {"missing": batch.empty(n_rows, dtype=bool), "found": batch.result(n_columns, 4)}
     batch.launch(device.rows, "mark_missing", threads=n_rows, **job)
@@ -60,7 +64,8 @@ def survey(device: Device, request: Survey) -> Surveyed:
 
 
 def scale(device: Device, request: Scale) -> Ragged:
-    batch, job = Batch(device, len(request.rows)), cells_of(request.rows)
+    batch = Batch(device, len(request.rows))
+    job = cells_of(request.rows)
     lines = batch.empty(job["n_rows"], job["n_columns"])
     batch.launch(
         device.rows,
@@ -77,7 +82,9 @@ def scale(device: Device, request: Scale) -> Ragged:
 
 
 def find_usable(device: Device, request: FindUsable) -> Usable:
-    batch, n_rows, n_bounds = Batch(device, len(request.bounds)), request.missing.widths, request.bounds.shape[1]
+    batch = Batch(device, len(request.bounds))
+    n_rows = request.missing.widths
+    n_bounds = request.bounds.shape[1]
     rows, before = batch.empty(n_rows, dtype=np.int64), batch.result(n_bounds, dtype=np.int64)
     batch.launch(
         device.rows,
@@ -109,21 +116,25 @@ def _take(device: Device, batch: Batch, values: Ragged, rows: Any, n_taken: Any,
 
 
 def gather(device: Device, request: Gather) -> np.ndarray:
-    (values, rows), batch = request, Batch(device, len(request.rows))
-    taken = batch.result(*[values.height] * bool(values.height), rows.shape[1], dtype=values.dtype)
+    values, rows = request
+    batch = Batch(device, len(request.rows))
+    shape = (values.height, rows.shape[1]) if values.height else (rows.shape[1],)
+    taken = batch.result(*shape, dtype=values.dtype)
     _take(device, batch, values, rows, rows.shape[1], taken)
     return taken.value
 
 
 def take(device: Device, request: Take) -> Ragged:
-    (values, rows, lags), batch = request, Batch(device, len(request.rows))
+    values, rows, lags = request
+    batch = Batch(device, len(request.rows))
     taken = batch.empty(rows.widths, values.height * (lags + 1), values.dtype)
     _take(device, batch, values, rows, rows.widths, taken, lags)
     return taken
 
 
 def expand(device: Device, request: Expand) -> Ragged:
-    batch, n_lines = Batch(device, len(request.rows)), request.values.height
+    batch = Batch(device, len(request.rows))
+    n_lines = request.values.height
     out = batch.empty(request.n_rows, n_lines)
     batch.launch(
         device.rows,

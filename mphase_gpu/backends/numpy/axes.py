@@ -35,7 +35,8 @@ def robust_axes(request: RobustAxes) -> Axes:
 
 def features_of(points: np.ndarray, center: np.ndarray, axes: np.ndarray, products: np.ndarray) -> np.ndarray:
     """(members, F, M): ``Features`` of (members, D, M) points."""
-    n_axes, members = axes.shape[1], np.arange(len(points))
+    n_axes = axes.shape[1]
+    members = np.arange(len(points))
     features = np.ones((len(points), 2 + n_axes + products.shape[1], points.shape[2]), np.float32)
     coordinates = axes @ (points - center[:, :, None])
     features[:, 1] = 1 / np.sqrt(1 + np.square(coordinates[:, : points.shape[1]]).sum(axis=1))

@@ -44,14 +44,16 @@ def membership(request: Membership) -> np.ndarray:
 def count_blocks(request: CountBlocks) -> np.ndarray:
     bits, n_words, sampled, n_sampled, levels = request
     within = np.bitwise_count(bits.take(sampled[:n_sampled], axis=1).view(np.uint8)).reshape(len(bits), -1, 8)
-    found = []
+    by_member = []
     for counts, n_levels in ((within, 3), (np.bitwise_count(bits[:, None, :n_words]), levels)):
         counts = counts.astype(np.int64)
         for _ in range(n_levels):
             first, second = counts[..., :-1], counts[..., 1:]
-            found.append([each.sum(axis=(1, 2)) for each in (first * second, first + second, counts, counts * counts)])
+            by_member.append(
+                [each.sum(axis=(1, 2)) for each in (first * second, first + second, counts, counts * counts)]
+            )
             counts = counts[..., 1::2] + counts[..., :-1:2]
-    return np.pad(np.transpose(found, (2, 0, 1)), ((0, 0), (0, SCALES - len(found)), (0, 0)))
+    return np.pad(np.transpose(by_member, (2, 0, 1)), ((0, 0), (0, SCALES - len(by_member)), (0, 0)))
 
 
 def ball_evidence(request: BallEvidence) -> np.ndarray:

@@ -17,7 +17,8 @@ def correlate(request: Any) -> Correlated:
     mean = np.where(known, rows, 0).sum(axis=0) / counts
     centred = np.where(known, rows - mean, 0)
     spread = np.sqrt((centred**2).sum(axis=0) / counts)
-    scaled, pairs = centred / np.where(spread > 0, spread, np.inf), known.T @ known.astype(np.float64)
+    scaled = centred / np.where(spread > 0, spread, np.inf)
+    pairs = known.T @ known.astype(np.float64)
     return Correlated(mean, spread, scaled.T @ scaled / np.maximum(pairs, 1))
 
 

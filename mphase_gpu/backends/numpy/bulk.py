@@ -20,17 +20,19 @@ def whitened(points: np.ndarray, center: np.ndarray, whitening: np.ndarray) -> t
 def edge_of(distances: np.ndarray, scores: np.ndarray, least: np.ndarray | float) -> np.ndarray:
     """A rare phase may lie wholly outside the others, so the edge also reaches the nearest quarter of each phase."""
     is_home = scores == scores.max(axis=1, keepdims=True)
-    counts, ordered = is_home.sum(axis=2), np.sort(np.where(is_home, distances, np.inf))
+    counts = is_home.sum(axis=2)
+    ordered = np.sort(np.where(is_home, distances, np.inf))
     homes = np.where(counts > 1, np.take_along_axis(ordered, counts[:, :, None] // 4, 2)[..., 0], 0)
     return np.maximum(np.maximum(homes.max(axis=1), least), LEAST_EDGE).astype(np.float64)
 
 
 def whitenings(white: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of the covariances of ``white`` (members, D, M) under ``weights`` (members, k, M).
+    """The whitening matrices of the covariances of ``white`` (members, D, M) under ``weights`` (members, k, M).
 
     A phase of few points leans on the others.
     """
-    n_dims, weights = white.shape[1], (weights + 1e-9) / (weights + 1e-9).sum(axis=2, keepdims=True)
+    n_dims = white.shape[1]
+    weights = (weights + 1e-9) / (weights + 1e-9).sum(axis=2, keepdims=True)
     centered = white[:, None] - (weights @ turned(white))[..., None]
     covariances = ((centered * weights[:, :, None]) @ turned(centered)).astype(np.float64)
     leaning = (n_dims / (n_dims + 1 / (weights * weights).sum(axis=2)))[..., None, None]

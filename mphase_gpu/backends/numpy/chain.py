@@ -16,7 +16,7 @@ def first_rows(bounds: np.ndarray) -> np.ndarray:
 
 
 def _evidence(request: Smooth) -> tuple[np.ndarray, float]:
-    """And the log of the factors that were taken out of the rows."""
+    """Each row's evidence, and the log of the factors that were taken out of the rows."""
     logits = request.logits - request.offsets.astype(np.float32)[:, None]
     logits *= request.temper
     top = logits.max(axis=0)
@@ -26,7 +26,8 @@ def _evidence(request: Smooth) -> tuple[np.ndarray, float]:
 
 def forward(request: Filter) -> np.ndarray:
     # Row by row, so that a stream gives the same bits however it is cut.
-    chain, probabilities = request.smooth.chain, np.array(_evidence(request.smooth)[0].T, np.float64, order="C")
+    chain = request.smooth.chain
+    probabilities = np.array(_evidence(request.smooth)[0].T, np.float64, order="C")
     ahead = chain.initial
     for row, is_first in zip(probabilities, first_rows(request.smooth.bounds).tolist(), strict=True):
         row *= chain.initial if is_first else ahead
@@ -36,18 +37,22 @@ def forward(request: Filter) -> np.ndarray:
 
 
 def smooth(request: Smooth) -> Smoothed:
-    (evidence, taken_out), restart, chain = _evidence(request), first_rows(request.bounds), request.chain
+    evidence, taken_out = _evidence(request)
+    restart = first_rows(request.bounds)
+    chain = request.chain
     ahead = chunked_scan(evidence, restart, chain.transition, chain.initial)
     predicted = np.empty_like(ahead)
     predicted[:, 1:] = chain.transition.T @ ahead[:, :-1]
     predicted[:, restart] = chain.initial[:, None]
     log_likelihood = float(np.log((predicted * evidence).sum(axis=0)).sum()) + taken_out
-    is_last, flat = np.roll(restart, -1), np.ones_like(chain.initial)
+    is_last = np.roll(restart, -1)
+    flat = np.ones_like(chain.initial)
     behind = chunked_scan(evidence[:, ::-1], is_last[::-1], chain.transition.T, flat)[:, ::-1]
     behind /= (predicted * behind).sum(axis=0)
     predicted *= behind
     behind *= ~restart
-    pairs, probabilities = ahead[:, :-1] @ behind[:, 1:].T * chain.transition, predicted.astype(np.float32)
+    pairs = ahead[:, :-1] @ behind[:, 1:].T * chain.transition
+    probabilities = predicted.astype(np.float32)
     change = 0.0 if request.earlier is None else float(np.abs(probabilities - request.earlier).sum())
     return Smoothed(
         np.ascontiguousarray(probabilities), pairs, np.array(log_likelihood), predicted.sum(axis=1), np.array(change)

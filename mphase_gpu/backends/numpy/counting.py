@@ -30,7 +30,9 @@ def pool_blocks(backend: Backend, request: PoolBlocks) -> np.ndarray:
 
 
 def recluster(backend: Backend, request: Recluster) -> Reclustered:
-    shares, weights, contrast = request.now.shares.stack(), request.now.weights.stack(), request.contrast.stack()
+    shares = request.now.shares.stack()
+    weights = request.now.weights.stack()
+    contrast = request.contrast.stack()
     scale = (weights * contrast)[:, None] * FIXED_POINT
     base = (scale * shares * shares).astype(np.int64).sum(axis=2)
     jump = (scale * (1 - 2 * shares)).astype(np.int64)

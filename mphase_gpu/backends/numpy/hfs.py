@@ -30,11 +30,13 @@ class _Gaps:
 
 def _best_candidate(gaps: _Gaps, n_events: int, events: Segment, table: np.ndarray) -> tuple[float, list[int]]:
     """The least loss, and its T, T*, dense rows and dense events."""
-    n_rows, n_sequences = events.bounds[-1], len(events.bounds) - 1
+    n_rows = events.bounds[-1]
+    n_sequences = len(events.bounds) - 1
     single = hfs_loss(table, 0, 0, n_rows, n_events, n_sequences, events.penalty)
     thresholds = np.flatnonzero(np.bincount(np.append(gaps.length[gaps.length != _WALL], 0))) + 1
     lists = []
-    long, length = np.arange(len(gaps.length)), gaps.length
+    long = np.arange(len(gaps.length))
+    length = gaps.length
     for threshold in thresholds:
         stays = np.flatnonzero(length >= threshold)
         long, length = long[stays], length[stays]
@@ -46,7 +48,10 @@ def _best_candidate(gaps: _Gaps, n_events: int, events: Segment, table: np.ndarr
     level = np.searchsorted(np.cumsum([len(long) for long in lists]), opens, side="right")
     key = level * len(gaps.length) + (len(gaps.length) - (right - left))
     order = np.argsort(key)
-    key, level, left, right = key[order], level[order], left[order], right[order]
+    key = key[order]
+    level = level[order]
+    left = left[order]
+    right = right[order]
 
     run = right - left - 1
     switches = (gaps.length[left] != _WALL).astype(np.int64) + (gaps.length[right] != _WALL)
@@ -64,7 +69,9 @@ def _best_candidate(gaps: _Gaps, n_events: int, events: Segment, table: np.ndarr
 
 def segment(events: Segment) -> Segmentation:
     table = xlogx_table(int(events.bounds[-1]))
-    losses, counts, stretches = [], [], [np.empty((3, 0), np.int32)]
+    losses = []
+    counts = []
+    stretches = [np.empty((3, 0), np.int32)]
     for ball, event_rows in enumerate(map(set_rows, events.bits)):
         gaps = _Gaps(event_rows, events.bounds)
         loss, best = _best_candidate(gaps, len(event_rows), events, table)

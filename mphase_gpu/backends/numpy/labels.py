@@ -16,10 +16,12 @@ def _prefix_sums(values: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _over_stretches(before: np.ndarray, start: Array, stop: Array, found: Segmentation) -> np.ndarray:
+def _over_stretches(before: np.ndarray, start: Array, stop: Array, segmentation: Segmentation) -> np.ndarray:
     """(k, V): for each ball, ``before[:, stop] - before[:, start]`` summed over its stretches."""
     inside = before.take(stop, axis=1) - before.take(start, axis=1)
-    return np.diff(_prefix_sums(inside).take(np.searchsorted(found.ball, np.arange(len(found.loss) + 1)), axis=1))
+    return np.diff(
+        _prefix_sums(inside).take(np.searchsorted(segmentation.ball, np.arange(len(segmentation.loss) + 1)), axis=1)
+    )
 
 
 def is_phase(labels: np.ndarray, n_phases: int) -> np.ndarray:
@@ -34,37 +36,51 @@ def _in_balls(bits: np.ndarray, labels: np.ndarray, n_phases: int) -> np.ndarray
 
 
 def switches(request: Switches) -> np.ndarray:
-    found = request.found
-    order = np.argsort(rows := np.concatenate([found.start, found.stop]))
+    segmentation = request.segmentation
+    order = np.argsort(rows := np.concatenate([segmentation.start, segmentation.stop]))
     return np.array(
-        [rows[order], found.ball[order % max(len(found.ball), 1)], np.where(order < len(found.ball), 1, -1)], np.int32
+        [
+            rows[order],
+            segmentation.ball[order % max(len(segmentation.ball), 1)],
+            np.where(order < len(segmentation.ball), 1, -1),
+        ],
+        np.int32,
     )
 
 
 def dense_at(request: DenseAt) -> np.ndarray:
-    found, rows = request
-    dense = np.zeros((len(rows), len(found.loss)), bool)
+    segmentation, rows = request
+    dense = np.zeros((len(rows), len(segmentation.loss)), bool)
     for line, row in zip(dense, rows.tolist(), strict=True):
-        line[found.ball[(found.start <= row) & (row < found.stop)]] = True
+        line[segmentation.ball[(segmentation.start <= row) & (row < segmentation.stop)]] = True
     return dense
 
 
 def assign(request: Assign) -> Assignment:
     emissions, base, jump = request
-    (rows, balls, signs), found, n_phases = emissions.switches, emissions.found, len(base)
+    rows, balls, signs = emissions.switches
+    segmentation = emissions.segmentation
+    n_phases = len(base)
     # Piece p is the rows between switches p - 1 and p, all with the same row of the emission matrix.
     edges = np.concatenate([[0], rows, [emissions.n_rows]])
     pieces = (_prefix_sums(jump.take(balls, axis=1) * signs) + base[:, None]).argmin(axis=0).astype(np.int16)
     labels = pieces.repeat(np.diff(edges))
     before = _prefix_sums(is_phase(pieces, n_phases) * np.diff(edges))
-    in_dense = _over_stretches(before, np.searchsorted(edges, found.start), np.searchsorted(edges, found.stop), found)
+    in_dense = _over_stretches(
+        before, np.searchsorted(edges, segmentation.start), np.searchsorted(edges, segmentation.stop), segmentation
+    )
     return Assignment(labels, before[:, -1], in_dense, _in_balls(emissions.bits, labels, n_phases))
 
 
 def contingency(request: Contingency) -> Assignment:
-    bits, labels, n_phases, found = request
-    before, in_ball = _prefix_sums(is_phase(labels, n_phases)), _in_balls(bits, labels, n_phases)
-    in_dense = _over_stretches(before, found.start, found.stop, found) if found else np.zeros_like(in_ball)
+    bits, labels, n_phases, segmentation = request
+    before = _prefix_sums(is_phase(labels, n_phases))
+    in_ball = _in_balls(bits, labels, n_phases)
+    in_dense = (
+        _over_stretches(before, segmentation.start, segmentation.stop, segmentation)
+        if segmentation
+        else np.zeros_like(in_ball)
+    )
     return Assignment(labels, before[:, -1], in_dense, in_ball)
 
 
@@ -82,7 +98,8 @@ def relabel(request: Relabel) -> Array:
 
 def start(request: Start) -> Started:
     labels, n_phases, stride = request
-    member, coarse = is_phase(labels, n_phases), labels[::stride].astype(np.int64)
+    member = is_phase(labels, n_phases)
+    coarse = labels[::stride].astype(np.int64)
     pairs = np.bincount(coarse[:-1] * n_phases + coarse[1:], minlength=n_phases**2).reshape(n_phases, n_phases)
     sizes = np.array([np.count_nonzero(line) for line in member], np.float64)
     return Started(member.astype(np.float32), sizes, pairs.astype(np.float64))
@@ -91,7 +108,8 @@ def start(request: Start) -> Started:
 def arg_max(request: ArgMax) -> np.ndarray:
     """``argmax`` along axis 0, which NumPy is slow at for a few long lines."""
     probabilities, missing = request
-    labels, highest = np.zeros(probabilities.shape[1], np.int16), probabilities[0]
+    labels = np.zeros(probabilities.shape[1], np.int16)
+    highest = probabilities[0]
     for phase in range(1, len(probabilities)):
         labels = np.maximum(labels, (probabilities[phase] > highest) * np.int16(phase))
         highest = np.maximum(highest, probabilities[phase])
@@ -102,7 +120,8 @@ def moments(request: Moments) -> Spreads:
     members = is_phase(request.labels, request.n_phases)
     variances = np.zeros((len(request.values), request.n_phases))
     for phase, member in enumerate(members):
-        values, kept = request.values[:, member].astype(np.float64), np.ones((1, member.sum()), bool)
+        values = request.values[:, member].astype(np.float64)
+        kept = np.ones((1, member.sum()), bool)
         for _ in range(TRIM_ROUNDS + 1):
             count = np.maximum(kept.sum(axis=1, keepdims=True), 1)
             squares = (values - (values * kept).sum(axis=1, keepdims=True) / count) ** 2

@@ -24,7 +24,8 @@ def lasting(request: Lasting) -> np.ndarray:
 def _best_path(edges: np.ndarray, totals: np.ndarray, least: int) -> np.ndarray:
     """The phase of each piece between edges, from each phase's running total of probability at the edges."""
     # A segment of phase p from edge i to edge j is worth lead[p] + totals[j, p], if lead[p] was set at i.
-    lead, since = -totals[0], np.zeros(totals.shape[1], np.int64)
+    lead = -totals[0]
+    since = np.zeros(totals.shape[1], np.int64)
     best: list[tuple[int, int, int]] = []  # of a path that may switch at each edge: worth, last phase, its start
     entered = 1
     for at, edge in enumerate(edges):
@@ -35,7 +36,8 @@ def _best_path(edges: np.ndarray, totals: np.ndarray, least: int) -> np.ndarray:
             entered += 1
         phase = int((lead + totals[at]).argmax())
         best.append((lead[phase] + totals[at, phase], phase, since[phase]))
-    phases, at = np.empty(len(edges) - 1, np.int64), len(edges) - 1
+    phases = np.empty(len(edges) - 1, np.int64)
+    at = len(edges) - 1
     while at:
         _, phase, start = best[at]
         phases[start:at], at = phase, start

@@ -59,7 +59,8 @@ def logits(request: Logits) -> np.ndarray:
 
 
 def regress(request: Regress) -> Regressed:
-    (lines, weights, balls, ball_weight), targets = request.logits, request.targets
+    lines, weights, balls, ball_weight = request.logits
+    targets = request.targets
     log_fitted = weights.astype(np.float32) @ lines
     if balls is not None:
         log_fitted += ball_weight * balls
@@ -80,7 +81,8 @@ def regress(request: Regress) -> Regressed:
 
 def block_squares(request: Any) -> tuple[float, float]:
     log_fitted, probabilities, mix, width = request
-    mix, n_phases = mix.astype(np.float32), len(log_fitted)
+    mix = mix.astype(np.float32)
+    n_phases = len(log_fitted)
     lines = mix[:, :n_phases] @ log_fitted
     lines += mix[:, n_phases:] @ probabilities
     lines = lines[:, : lines.shape[1] // width * width].ravel()

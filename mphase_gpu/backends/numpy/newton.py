@@ -19,9 +19,11 @@ def _summed_curvature(effects: np.ndarray, log_fitted: np.ndarray, balls: np.nda
 
     Only the lower triangle is filled.
     """
-    fitted, across = np.exp(np.maximum(log_fitted, -20)), contrasts(log_fitted.shape[1]).T.astype(np.float32)
+    fitted = np.exp(np.maximum(log_fitted, -20))
+    across = contrasts(log_fitted.shape[1]).T.astype(np.float32)
     count, size, _ = effects.shape
-    mean, free = across @ fitted, len(across)
+    mean = across @ fitted
+    free = len(across)
     weights = ((across[:, None] * across).reshape(free * free, -1) @ fitted).reshape(count, free, free, -1)
     weights -= mean[:, :, None] * mean[:, None]
     curvature = np.zeros((count, free * size + 1, free * size + 1))
@@ -70,6 +72,7 @@ def newton(backend: Backend, request: Newton) -> Stepped:
         stale = take(request, request.is_stale)
         posterior = replaced(posterior, request.is_stale, _laplace(stale, _curvature(backend, stale)))
     covariance = posterior.covariance.stack()
-    move, along = times(covariance, request.gradient - parameters / posterior.prior), covariance[:, -1]
+    move = times(covariance, request.gradient - parameters / posterior.prior)
+    along = covariance[:, -1]
     move -= along * (np.minimum(parameters[:, -1] + move[:, -1], 0) / along[:, -1])[:, None]
     return Stepped(posterior, move)

@@ -39,7 +39,8 @@ def revised_prior(
     With its own prior taken out, the rows give a parameter the precision 1 / variance - 1 / prior, and the squared
     z-score (estimate / variance)² / precision. Its new prior variance is signal / precision.
     """
-    count, free = len(prior), prior.shape[1] // len(group)
+    count = len(prior)
+    free = prior.shape[1] // len(group)
     precision = np.maximum(1 / variance - 1 / prior, 1e-3)
     scores = (estimate / variance) ** 2 / precision
     mean_scores, mean_precision = (

@@ -11,7 +11,8 @@ from ..requests import Expand, FindUsable, Gather, Take
 
 
 def survey(request: Any) -> Surveyed:
-    rows, missing = request.rows, np.zeros(len(request.rows), bool)
+    rows = request.rows
+    missing = np.zeros(len(request.rows), bool)
     mean, spread = np.zeros((2, rows.shape[1]))
     if not np.isfinite(rows).all():
         if (infinite := np.isinf(rows)).any():
@@ -25,7 +26,8 @@ def survey(request: Any) -> Surveyed:
         values *= 1 / size
         middle = values.sum() / len(values)
         values -= middle
-        mean[index], spread[index] = middle * size, np.sqrt(values @ values / len(values)) * size * (low < high)
+        mean[index] = middle * size
+        spread[index] = np.sqrt(values @ values / len(values)) * size * (low < high)
     return Surveyed(np.array(-1), missing, np.array(n_missing), mean, spread)
 
 
@@ -57,9 +59,10 @@ def expand(request: Expand) -> np.ndarray:
 
 
 def gather(request: Gather) -> np.ndarray:
-    """Of a whole group, which knows the shape of a member that is absent."""
+    """Answer ``Gather`` for a whole group, since only the group knows the shape of a member that is absent."""
     values, rows = request
-    taken = np.zeros((len(rows), *[values.height] * bool(values.height), rows.shape[1]), values.dtype)
+    shape = (values.height, rows.shape[1]) if values.height else (rows.shape[1],)
+    taken = np.zeros((len(rows), *shape), values.dtype)
     for member in np.flatnonzero(values.addresses).tolist():
         taken[member] = values[member].take(rows[member], axis=-1)
     return taken

@@ -12,7 +12,7 @@ _TINY = 1e-300
 
 
 def _entropy(counts: np.ndarray) -> np.ndarray:
-    """Of the distributions along axis 1."""
+    """The entropy of the distributions along axis 1."""
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     return -(shares * np.log(shares + _TINY)).sum(axis=1)
 

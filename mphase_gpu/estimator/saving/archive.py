@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import __version__
 from ...support.files import atomic_write
+from ...support.version import __version__
 from ...upgrades.models import first_version_entries, with_added_entries
 from .beside import RowsMissingError, with_rows
 from .schema import VERSION, Entries
@@ -99,10 +99,10 @@ def read_archive(
                 raise NewerFormatError(path, header["version"])
 
             def array(name: str, dtype: str, shape: list[int]) -> np.ndarray:
-                found = _member(members, name)
-                if [found.dtype.str, list(found.shape)] != [dtype, shape]:
+                member = _member(members, name)
+                if [member.dtype.str, list(member.shape)] != [dtype, shape]:
                     raise ValueError(f"{name} has the wrong shape or type")
-                return found
+                return member
 
             if header["version"] == 1:
                 entries = first_version_entries(header, array)

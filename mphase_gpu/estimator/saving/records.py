@@ -15,7 +15,7 @@ _LEVEL_PARTS = ("values", "name", "zone", "period")
 
 
 def record_entries(record: Record) -> Entries:
-    """All but the index, which a pickle keeps as it is."""
+    """A record's entries, less the index, which a pickle keeps as it is."""
     entries = FIT.write(record.fit) | IMPUTER.write(record.imputer) | {"scores": list(record.fit.scores.items())}
     return entries | {"columns": record.names, "backend": record.backend, "preparation": record.preparation}
 

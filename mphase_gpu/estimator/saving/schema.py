@@ -39,7 +39,7 @@ class Section:
         return entries
 
     def read(self, entries: Entries) -> Any:
-        """None for a section that was not written; KeyError for one that is incomplete."""
+        """Read a section. One that was not written is None, and one that is incomplete raises KeyError."""
         if not self.is_in(entries):
             return None
         parts = self._parts.items()

@@ -15,7 +15,7 @@ Memory = dict[str, np.ndarray]  # each recursion's state, with a leading axis of
 
 @cache
 def _summed_weights(span: float) -> np.ndarray:
-    """Those of a moving mean after each row, up to where they round to one."""
+    """The summed weights of a moving mean after each row, up to where they round to one."""
     return -np.expm1(np.arange(1, 40 * span) * np.log1p(-1 / span))
 
 
@@ -26,7 +26,8 @@ class Carry:
     """
 
     def __init__(self, layout: Layout, before: Memory | None = None, n_settled: np.ndarray | None = None) -> None:
-        self.layout, self._before = layout, before or {}
+        self.layout = layout
+        self._before = before or {}
         self._n_settled = np.zeros(len(layout), np.int64) if n_settled is None else n_settled
         self._settling = np.flatnonzero(self._n_settled)
         self._last_settled = (layout.starts + self._n_settled - 1)[self._settling]
@@ -54,13 +55,14 @@ class Carry:
 
     def latest(self, name: str, values: np.ndarray, is_given: np.ndarray) -> np.ndarray:
         """The last value so far for which ``is_given`` holds."""
-        rows, earlier = self.layout.last_true(is_given), self.layout.spread(self._state(name, values.dtype))
-        found = np.where(rows >= self.layout.spread(self.layout.starts), values[rows], earlier)
-        self._keep(name, found)
-        return found
+        rows = self.layout.last_true(is_given)
+        earlier = self.layout.spread(self._state(name, values.dtype))
+        carried = np.where(rows >= self.layout.spread(self.layout.starts), values[rows], earlier)
+        self._keep(name, carried)
+        return carried
 
     def ewma(self, name: str, values: np.ndarray, span: float) -> np.ndarray:
-        """With the weight 1 / span on the last value. A stock's first rows are means of what there is.
+        """A moving mean with the weight 1 / span on the last value. A stock's first rows are means of what there is.
 
         mean[t] - (1 - 1 / span) mean[t - 1] = values[t] / span is a banded system; ``scipy.signal`` is slow to import.
         """
@@ -77,18 +79,21 @@ class Carry:
         return means
 
     def lagged(self, name: str, values: np.ndarray, groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
-        """For each group of lags, the mean of the values that many rows before."""
-        depth, stocks = max(map(max, groups)), np.arange(len(self.layout))
+        """The mean of the values that many rows before, for each group of lags."""
+        depth = max(map(max, groups))
+        stocks = np.arange(len(self.layout))
         starts = self.layout.starts + depth * stocks
         rows = np.arange(len(values)) + depth * self.layout.spread(stocks + 1)
         padded = np.empty(len(values) + depth * len(stocks))
-        padded[rows], padded[starts[:, None] + np.arange(depth)] = values, self._state(name, float, depth)
+        padded[rows] = values
+        padded[starts[:, None] + np.arange(depth)] = self._state(name, float, depth)
         self.after[name] = padded[(starts + self._n_settled)[:, None] + np.arange(depth)]
         return [reduce(np.add, (padded[rows - lag] for lag in lags)) / len(lags) for lags in groups]
 
     def by_slot(self, name: str, values: np.ndarray, slots: Slots) -> np.ndarray:
         """The sum of the values in each row's slot, of the rows that are known by then."""
-        totals, sums = np.append(0, np.cumsum(values[slots.order])), np.empty(len(values))
+        totals = np.append(0, np.cumsum(values[slots.order]))
+        sums = np.empty(len(values))
         sums[slots.order] = totals[slots.stop] - totals[slots.first]
         state = self._state(name, float, slots.count)
         settled = rows_of_spans(self.layout.starts, self.layout.starts + self._n_settled)
@@ -101,7 +106,8 @@ class Slots:
 
     def __init__(self, layout: Layout, slots: np.ndarray, count: int, delay: int) -> None:
         rows = np.arange(len(slots))
-        self.count, self.cells = count, layout.spread(count * np.arange(len(layout))) + slots
+        self.count = count
+        self.cells = layout.spread(count * np.arange(len(layout))) + slots
         self.order = np.argsort(slots.astype(np.int16), kind="stable")
         self.first = np.maximum.accumulate(np.where(np.diff(self.cells[self.order], prepend=-1) != 0, rows, 0))
         self.stop = rows
@@ -111,5 +117,5 @@ class Slots:
 
 
 def ewma(values: np.ndarray, span: float) -> np.ndarray:
-    """Of one whole series."""
+    """The moving mean of one whole series."""
     return Carry(Layout([len(values)])).ewma("mean", values, span)

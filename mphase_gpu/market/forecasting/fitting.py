@@ -44,7 +44,8 @@ def gamma_regression(
     """(W, P) by Fisher scoring, from x (W, P, rows), y and ``used`` (W, rows), and the ``weight`` of a row."""
     ridge = np.append(_CONSTANT_RIDGE, np.full(x.shape[1] - 1, _RIDGE)) / weight
     x = x if used.all() else x * used[:, None]
-    inverse, w = np.linalg.inv(x @ x.transpose(0, 2, 1) + np.diag(ridge)), usual.copy()
+    inverse = np.linalg.inv(x @ x.transpose(0, 2, 1) + np.diag(ridge))
+    w = usual.copy()
     for _ in range(steps):
         errors = np.minimum(y * np.exp(-(w[:, None] @ x)[:, 0]), 200) - 1
         gradient = (x @ errors[:, :, None])[..., 0] - ridge * (w - usual)
@@ -57,12 +58,14 @@ def lower_tail(scaled: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray
 
     Both lean on those of Student's t with unit variance, as a window has only some twenty rows in its tail.
     """
-    nu, counts = _TAIL_FREEDOM, np.count_nonzero(~np.isnan(scaled), axis=1)
+    nu = _TAIL_FREEDOM
+    counts = np.count_nonzero(~np.isnan(scaled), axis=1)
     point = special.stdtrit(nu, level)
     density = (1 + point**2 / nu) ** (-(nu + 1) / 2) / (np.sqrt(nu) * special.beta(0.5, nu / 2))
     usual = np.array([point, -density * (nu + point**2) / ((nu - 1) * level)]) * np.sqrt(1 - 2 / nu)
-    ordered, below = np.sort(scaled, axis=1), np.maximum(np.round(level * counts).astype(int), 1)[:, None]
-    own = (np.take_along_axis(each, below - 1, 1)[:, 0] for each in (ordered, np.cumsum(ordered, axis=1) / below))
+    ordered = np.sort(scaled, axis=1)
+    below = np.maximum(np.round(level * counts).astype(int), 1)[:, None]
+    observed = (np.take_along_axis(each, below - 1, 1)[:, 0] for each in (ordered, np.cumsum(ordered, axis=1) / below))
     trust = counts / (counts + _TAIL_ROWS) * np.minimum(level * counts, 1)
-    quantile, mean = (each + trust * (np.nan_to_num(found) - each) for each, found in zip(usual, own, strict=True))
+    quantile, mean = (each + trust * (np.nan_to_num(seen) - each) for each, seen in zip(usual, observed, strict=True))
     return quantile, mean

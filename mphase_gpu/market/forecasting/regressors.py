@@ -37,7 +37,7 @@ def _cleaned(carry: Carry, returns: np.ndarray, ranges: np.ndarray) -> tuple[np.
 
 
 def regressors(carry: Carry, returns: np.ndarray, ranges: np.ndarray, is_daily: bool) -> Regressors:
-    """From log returns and log(high / low), which is 0 where there is none."""
+    """The regressors, from log returns and log(high / low), which is 0 where there is none."""
     returns, most = _cleaned(carry, returns, ranges)
     squares = returns * returns
     swings = np.minimum(np.where(ranges > 0, ranges * ranges / _PARKINSON, squares), most * most)

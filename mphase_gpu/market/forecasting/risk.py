@@ -61,5 +61,5 @@ def risk(bars: pd.DataFrame, horizon: int = 1, level: float = 0.01) -> pd.DataFr
     check_risk_options(horizon, level)
     stock, index = one_stock(bars)
     rows, bar_ticks = moves_of(stock.panel)
-    found = every_forecast(rows, bar_ticks, PLANS[bool(bar_ticks[0] < NEARLY_A_DAY.value)], horizon, level)
-    return pd.DataFrame(found, rows.times(0)).reindex(index, method="ffill")
+    forecasts = every_forecast(rows, bar_ticks, PLANS[bool(bar_ticks[0] < NEARLY_A_DAY.value)], horizon, level)
+    return pd.DataFrame(forecasts, rows.times(0)).reindex(index, method="ffill")

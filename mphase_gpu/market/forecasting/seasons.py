@@ -30,7 +30,7 @@ def calendar_so_far(carry: Carry, days: np.ndarray, bar_ticks: np.ndarray) -> tu
 
 
 def rows_a_year(rows: Panel, bar_ticks: int) -> float:
-    """Of one whole series."""
+    """The rows that a year holds, in one whole series."""
     return float(calendar_so_far(Carry(rows.layout), rows.clock.days[rows.places], np.array([bar_ticks]))[0][-1])
 
 
@@ -44,8 +44,12 @@ class TimesOfDay:
             self._levels[name] = slots, carry.by_slot(f"rows by {name}", np.ones(len(minutes)), slots)
 
     def shape(self, name: str, squares: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """As a multiple of the slow ``level``. The mean of a row's half hour is refined by that of its own minute."""
-        sizes, shape = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50), np.ones(len(squares))
+        """The daily shape, as a multiple of the slow ``level``.
+
+        The mean of a row's half hour is refined by that of its own minute.
+        """
+        sizes = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50)
+        shape = np.ones(len(squares))
         for unit, (slots, counts) in self._levels.items():
             sums = self._carry.by_slot(f"{name} by {unit}", sizes / shape, slots)
             shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)

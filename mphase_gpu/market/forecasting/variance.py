@@ -43,7 +43,7 @@ PLANS = {False: Plan(False, 2000, 250, 1.0), True: Plan(True, 8000, 1000, 30.0)}
 
 
 class Problem(NamedTuple):
-    """For one horizon, over the rows in which the price traded."""
+    """The regression for one horizon, over the rows in which the price traded."""
 
     layout: Layout
     x: np.ndarray  # (P, N)
@@ -76,26 +76,31 @@ def problems(carry: Carry, live: Panel, plan: Plan, horizons: set[int]) -> dict[
     """``live`` has only rows for which ``is_live`` holds."""
     returns = plain_returns(live) / np.sqrt(live[SPAN], dtype=float)
     ranges = np.nan_to_num(live[RANGE]) if RANGE in live else np.zeros(len(returns))
-    times, own = dict[int, TimesOfDay](), np.ones(len(returns))
+    times = dict[int, TimesOfDay]()
+    daily_shape = np.ones(len(returns))
     if plan.is_intraday:
         times = {horizon: TimesOfDay(carry, live.clock.minutes[live.places], horizon) for horizon in horizons}
-        own = np.sqrt(times[1].shape("squares", returns**2, carry.ewma("level", returns**2, 1000)))
-    x, slow, cleaned = regressors(carry, returns / own, ranges / own, not plan.is_intraday)
-    cleaned, range_share, found = cleaned * own, carry.ewma("range share", (ranges > 0) * 1.0, 250), {}
+        daily_shape = np.sqrt(times[1].shape("squares", returns**2, carry.ewma("level", returns**2, 1000)))
+    x, slow, cleaned = regressors(carry, returns / daily_shape, ranges / daily_shape, not plan.is_intraday)
+    cleaned = cleaned * daily_shape
+    range_share = carry.ewma("range share", (ranges > 0) * 1.0, 250)
+    by_horizon = {}
     for horizon in horizons:
-        later, unit = _following(live.layout, cleaned**2, horizon), slow
+        later = _following(live.layout, cleaned**2, horizon)
+        unit = slow
         if plan.is_intraday:
             shape = times[horizon].shape("next squares", later, carry.ewma("cleaned level", cleaned**2, 1000))
             if horizon == 1:  # against the recent size, of which the forecast will be a multiple
                 sizes = later / slow / np.exp(_RECENT @ x[: len(_RECENT)])
                 shape = times[1].with_openings(shape, sizes, live.clock.days[live.places])
             unit = slow * shape
-        found[horizon] = Problem(live.layout, x, unit, later / unit, cleaned, range_share, horizon)
-    return found
+        by_horizon[horizon] = Problem(live.layout, x, unit, later / unit, cleaned, range_share, horizon)
+    return by_horizon
 
 
 def _fit_windows(problem: Problem, today: np.ndarray, plan: Plan, level: float) -> Fits:
-    layout, last = problem.layout, today - problem.horizon
+    layout = problem.layout
+    last = today - problem.horizon
     rows = last[:, None] + np.arange(1 - plan.window, 1)
     used = rows >= layout.starts[layout.owners(today)][:, None] + _WARM_UP
     rows = np.maximum(rows, 0)
@@ -113,10 +118,10 @@ def _fit_windows(problem: Problem, today: np.ndarray, plan: Plan, level: float) 
 
 
 def fits_at(problem: Problem, today: np.ndarray, plan: Plan, level: float) -> Fits:
-    """From what is known at each of the rows ``today``."""
+    """Fit from what is known at each of the rows ``today``."""
     parts = np.array_split(today, min(len(today) * plan.window // _CELLS_AT_ONCE + 1, len(today)))
-    found = [_fit_windows(problem, part, plan, level) for part in parts]
-    return Fits(*map(np.concatenate, zip(*found, strict=True)))
+    fits = [_fit_windows(problem, part, plan, level) for part in parts]
+    return Fits(*map(np.concatenate, zip(*fits, strict=True)))
 
 
 def _variance(problem: Problem, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -125,28 +130,31 @@ def _variance(problem: Problem, rows: np.ndarray, coefficients: np.ndarray) -> n
 
 def forecasts(problem: Problem, plan: Plan, level: float) -> np.ndarray:
     """(3, N): the variance; and at a horizon of one row, the next return's quantile and the mean beyond it."""
-    ages, result = problem.layout.ages, np.full((3, problem.layout.n_rows), np.nan)
+    ages = problem.layout.ages
+    result = np.full((3, problem.layout.n_rows), np.nan)
     is_fit = plan.last_fit(ages + 1) == ages
     if len(rows := np.flatnonzero(ages >= FEWEST_ROWS - 1)):
-        fits, own = fits_at(problem, np.flatnonzero(is_fit), plan, level), np.cumsum(is_fit)[rows] - 1
-        result[0, rows] = _variance(problem, rows, fits.coefficients[own])
-        result[1:, rows] = fits.tail[own].T * np.sqrt(result[0, rows])
+        fits = fits_at(problem, np.flatnonzero(is_fit), plan, level)
+        fit_of_row = np.cumsum(is_fit)[rows] - 1
+        result[0, rows] = _variance(problem, rows, fits.coefficients[fit_of_row])
+        result[1:, rows] = fits.tail[fit_of_row].T * np.sqrt(result[0, rows])
     return result
 
 
 def every_forecast(rows: Panel, bar_ticks: np.ndarray, plan: Plan, horizon: int, level: float) -> dict[str, np.ndarray]:
     """(N,) each. A row with no return, or whose price did not trade, keeps the forecast of the row before."""
-    layout, lives = rows.layout, is_live(rows)
+    layout = rows.layout
+    lives = is_live(rows)
     live = rows.select(lives)
-    found = {
-        own: forecasts(each, plan, level)
-        for own, each in problems(Carry(live.layout), live, plan, {1, horizon}).items()
+    by_horizon = {
+        steps: forecasts(each, plan, level)
+        for steps, each in problems(Carry(live.layout), live, plan, {1, horizon}).items()
     }
     rows_a_year, days_before = calendar_so_far(Carry(layout), rows.clock.days[rows.places], bar_ticks)
     latest = np.cumsum(lives) - 1
     latest[(latest < layout.spread(live.layout.starts)) | (days_before < _FEWEST_DAYS)] = -1
     variance, next_variance, quantile, shortfall = (
-        np.append(line, np.nan)[latest] for line in (found[horizon][0], *found[1])
+        np.append(line, np.nan)[latest] for line in (by_horizon[horizon][0], *by_horizon[1])
     )
     widening = np.sqrt(horizon * variance / next_variance)
     return {
@@ -174,8 +182,10 @@ _CALENDAR = "calendar: "
 
 
 def latest_forecast(rows: Panel, bar_ticks: np.ndarray, plan: Plan, level: float, memory: Memory | None) -> Latest:
-    """Of the rows that follow those of ``memory``; or with none, of rows from the first on."""
-    layout, lives, before = rows.layout, is_live(rows), memory or {}
+    """The last forecast of the rows that follow those of ``memory``; or with none, of rows from the first on."""
+    layout = rows.layout
+    lives = is_live(rows)
+    before = memory or {}
     live = rows.select(lives)
     carry = Carry(live.layout, before, n_live := np.maximum(live.layout.lengths - _UNSETTLED, 0))
     problem = problems(carry, live, plan, {1})[1]
@@ -196,7 +206,8 @@ def latest_forecast(rows: Panel, bar_ticks: np.ndarray, plan: Plan, level: float
             problem, (live.layout.starts + last_fit)[has_fit], plan, level
         )
 
-    variance, known = np.full(len(rows), np.nan), has_fit & (days_before >= _FEWEST_DAYS)
+    variance = np.full(len(rows), np.nan)
+    known = has_fit & (days_before >= _FEWEST_DAYS)
     variance[known] = _variance(problem, live.layout.stops[known] - 1, fits["coefficients"][known])
     after = carry.after | fits | {_CALENDAR + name: state for name, state in calendar.after.items()}
     return Latest(

@@ -30,7 +30,8 @@ def compare_stages(tested: Backend, trusted: Backend, n_rows: int = SMALLEST, n_
     with tested.session():
         fit_group(recording, [Rows(trial_rows(n_rows), np.array([0, n_rows]))], Settings(n_balls=n_balls), Guidance())
         points = [np.ascontiguousarray(trial_rows(count).T, np.float32) for count in (SMALLEST, _SEVERAL_TILES)]
-        sample, group = np.array([own[:, :200] for own in points]), Ragged.of(points)
+        sample = np.array([series_points[:, :200] for series_points in points])
+        group = Ragged.of(points)
         balls = GrowBalls(group, sample.mT[:, :2].copy(), group.widths // 10, Ragged.of_stack(sample), np.array([2, 2]))
         for is_single_fit in (False, True):
             recording.run(balls._replace(is_single_fit=is_single_fit))

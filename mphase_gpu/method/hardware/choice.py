@@ -46,7 +46,10 @@ def _gpu_repays(job: Workload, n_cores: int) -> bool:
 
 
 def backend_for(name: str, job: Workload, device: int | None = None, n_cores: int | None = None) -> Backend:
-    """For rows on that ``device``, or on the host. There "auto" takes the GPU only if it is clearly faster."""
+    """The backend for rows on that ``device``, or on the host.
+
+    There "auto" takes the GPU only if it is clearly faster.
+    """
     n_cores = n_cores or thread_limit() or core_count()
     if name == "auto" and device is None and not (_has_cupy() and _gpu_repays(job, n_cores)):
         return cpu_backend()
@@ -54,7 +57,7 @@ def backend_for(name: str, job: Workload, device: int | None = None, n_cores: in
 
 
 def portable(name: str) -> str:
-    """For a model that may be used where there is no GPU."""
+    """The backend's name for a model that may be used where there is no GPU."""
     return "auto" if name in GPU_NAMES else name
 
 
@@ -67,7 +70,7 @@ def cpu_backend() -> Backend:
 
 
 def host_backend(name: str) -> Backend:
-    """For work that stays on the CPU whatever was asked for. Only "numpy" is kept."""
+    """The backend for work that stays on the CPU whatever was asked for. Only "numpy" is kept."""
     return get_backend("numpy") if name == "numpy" else cpu_backend()
 
 

@@ -29,7 +29,8 @@ def estimate_bytes(backend_name: str, shape: tuple[int, int], settings: Settings
 
 
 def check_memory(backend: Backend, shape: tuple[int, int], settings: Settings) -> None:
-    (n_rows, n_columns), needed = shape, estimate_bytes(backend.name, shape, settings)
+    n_rows, n_columns = shape
+    needed = estimate_bytes(backend.name, shape, settings)
     if needed > _WORTH_CHECKING and needed > (free := backend.free_bytes()):
         raise MemoryError(
             f"Decoding {n_rows:,} rows of {n_columns} columns needs about {needed / 1e9:,.1f} GB of "

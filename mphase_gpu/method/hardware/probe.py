@@ -48,7 +48,7 @@ def is_started() -> bool:
 
 
 def checked_backend(device: int | None = None) -> CudaBackend:
-    found = _probe(device)
-    if isinstance(found, str):
-        raise RuntimeError(f"The CUDA backend is not usable: {found}")
-    return found
+    trial = _probe(device)
+    if isinstance(trial, str):
+        raise RuntimeError(f"The CUDA backend is not usable: {trial}")
+    return trial

@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ... import __version__
 from ...support.files import atomic_write
+from ...support.version import __version__
 
 GROUP_ROWS = 16_000_000  # that fill a GPU: 176 stock-years, or three thousand daily histories
 _CORES_IN_ONE_FIT = 4  # beyond which a fit gains nothing
@@ -49,7 +49,7 @@ class Speeds(NamedTuple):
         return self.margin * self.on_gpus(job, 1, is_started) < self.on_cores(job, n_cores)
 
     def gpus_that_repay(self, job: Workload, n_gpus: int) -> int:
-        """Of a process that has started one. Each gets a full group at least."""
+        """How many GPUs repay their start, in a process that has started one. Each gets a full group at least."""
         count = min(n_gpus, job.n_rows // GROUP_ROWS)
         return count if count > 1 and self.margin * self.on_gpus(job, count) < self.on_gpus(job, 1, True) else 1
 

@@ -39,7 +39,8 @@ class Seeds:
 
 def draw_seeds(backend: Backend, points: Ragged, n_balls: int, draws: Draws) -> Seeds:
     """Phases often differ in the tails, so far rows are likelier seeds."""
-    rng, size = draws.generator("centres"), sample_size(points.widths, tuning.ROWS_A_CENTER * n_balls)
+    rng = draws.generator("centres")
+    size = sample_size(points.widths, tuning.ROWS_A_CENTER * n_balls)
     sample = backend.run(Spread(points, Sample(points.widths, size, rng.random())))
     mixing = rng.uniform(1, 2, points.height).astype(np.float32)
     chances = rng.exponential(size=size).astype(np.float32) ** 2
@@ -52,9 +53,7 @@ def grow_balls(
     backend: Backend, points: Ragged, seeds: Seeds, fraction: float, is_single_fit: bool
 ) -> tuple[Balls, Ragged]:
     """The balls, and their membership bits. All members have the same number of seeds."""
-    centers, size = (
-        np.ascontiguousarray(seeds.centers[:, : seeds.n_balls[0]]),
-        np.maximum(np.rint(fraction * points.widths), 1),
-    )
+    centers = np.ascontiguousarray(seeds.centers[:, : seeds.n_balls[0]])
+    size = np.maximum(np.rint(fraction * points.widths), 1)
     grown = backend.run(GrowBalls(points, centers, size.astype(np.int64), seeds.sample, seeds.steps, is_single_fit))
     return Balls(grown.centers, grown.radii), grown.bits

@@ -32,36 +32,41 @@ ROUGH = Effort(starts=1, steps=4, tolerance=0.02)  # refinement will move the la
 
 class _Starts(NamedTuple):
     series: np.ndarray
-    found: Reclustered
+    latest: Reclustered
 
 
 def cluster(
     backend: Backend, emissions: Emissions, n_phases: int, rule: str, learning_rate: float, effort: Effort, draws: Draws
 ) -> Reclustered:
     """The best start of each series."""
-    found, n_rows, n_starts = emissions.found, emissions.n_rows[:, None], effort.starts * max(1, n_phases - 1)
-    sparse, dense = state_rates(found, n_rows)
-    contrast, series = (dense - sparse) ** 2, np.arange(len(n_rows)).repeat(n_starts)
+    segmentation = emissions.segmentation
+    n_rows = emissions.n_rows[:, None]
+    n_starts = effort.starts * max(1, n_phases - 1)
+    sparse, dense = state_rates(segmentation, n_rows)
+    contrast = (dense - sparse) ** 2
+    series = np.arange(len(n_rows)).repeat(n_starts)
     rows = (draws.generator("clusters", n_phases).random(n_starts * n_phases) * n_rows).astype(np.int64)
-    seeds = backend.run(DenseAt(found, rows)).reshape(len(series), n_phases, -1)
+    seeds = backend.run(DenseAt(segmentation, rows)).reshape(len(series), n_phases, -1)
     # Full-length seeds differ in norm by chance, and the shorter would take nearly every row.
-    shares = (found.dense_rows / n_rows)[series, None] + 0.1 * (seeds - seeds.mean(axis=1, keepdims=True))
+    shares = (segmentation.dense_rows / n_rows)[series, None] + 0.1 * (seeds - seeds.mean(axis=1, keepdims=True))
 
     weights = Ragged.repeated(backend.xp.asarray(np.full(contrast.shape[1], 1 / contrast.shape[1])), len(series))
     contrasts = Ragged.of_stack(backend.xp.asarray(contrast))
 
-    def step_from(own: np.ndarray, now: Centroids) -> _Starts:
-        return _Starts(own, backend.run(Recluster(take(emissions, own), contrasts[own], now, rule, learning_rate)))
+    def step_from(places: np.ndarray, now: Centroids) -> _Starts:
+        return _Starts(
+            places, backend.run(Recluster(take(emissions, places), contrasts[places], now, rule, learning_rate))
+        )
 
     starts = step_from(series, Centroids(Ragged.of_stack(backend.xp.asarray(shares)), weights))
     for _ in range(effort.steps - 1):
-        if not (moving := starts.found.unrest >= effort.tolerance).any():
+        if not (moving := starts.latest.unrest >= effort.tolerance).any():
             break
-        starts = where(moving, lambda some: step_from(some.series, some.found.centroids), starts)
-    best = starts.found.scatter.reshape(-1, n_starts).argmax(axis=1)
-    return take(starts.found, best + np.arange(0, len(series), n_starts))
+        starts = where(moving, lambda some: step_from(some.series, some.latest.centroids), starts)
+    best = starts.latest.scatter.reshape(-1, n_starts).argmax(axis=1)
+    return take(starts.latest, best + np.arange(0, len(series), n_starts))
 
 
 def weights_for(backend: Backend, emissions: Emissions, labels: Ragged, n_phases: int, rule: str) -> np.ndarray:
     """(members, V): the weights that the rule settles on if the labels stay as given."""
-    return backend.run(WeighBalls(Contingency(emissions.bits, labels, n_phases, emissions.found), rule))
+    return backend.run(WeighBalls(Contingency(emissions.bits, labels, n_phases, emissions.segmentation), rule))

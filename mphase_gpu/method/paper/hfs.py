@@ -29,8 +29,10 @@ def automatic_min_run(backend: Backend, bits: Ragged, n_rows: np.ndarray) -> np.
     if n_rows.max() < WORD:
         return np.full(len(n_rows), 3)
     # Blocks within a word are plentiful, so a few words stand in for all.
-    words, blocks = n_rows // WORD, 8 << np.arange(SCALES)
-    n_sampled, is_within = np.minimum(words, _SAMPLED_WORDS), blocks < WORD
+    words = n_rows // WORD
+    blocks = 8 << np.arange(SCALES)
+    n_sampled = np.minimum(words, _SAMPLED_WORDS)
+    is_within = blocks < WORD
     sampled = spread_rows(np.maximum(words, _SAMPLED_WORDS), _SAMPLED_WORDS)
     counts = np.where(is_within, n_sampled[:, None], words[:, None]) * WORD // blocks  # (members, scales)
     is_used = is_within | (counts >= FEWEST_BLOCKS)
@@ -52,17 +54,19 @@ def automatic_min_run(backend: Backend, bits: Ragged, n_rows: np.ndarray) -> np.
     return np.rint(14 * (best_block / 50) ** 0.7).astype(np.int64)
 
 
-def state_rates(found: Segmentation, n_rows: Any) -> tuple[np.ndarray, np.ndarray]:
+def state_rates(segmentation: Segmentation, n_rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each ball's event rate in its sparse and dense states; equal where it has one segment."""
-    sparse = (found.events - found.dense_events) / np.maximum(n_rows - found.dense_rows, 1)
-    return sparse, np.where(found.dense_rows > 0, found.dense_events / np.maximum(found.dense_rows, 1), sparse)
+    sparse = (segmentation.events - segmentation.dense_events) / np.maximum(n_rows - segmentation.dense_rows, 1)
+    return sparse, np.where(
+        segmentation.dense_rows > 0, segmentation.dense_events / np.maximum(segmentation.dense_rows, 1), sparse
+    )
 
 
-def dense_mask(xp: Any, found: Segmentation, rows: Array) -> Array:
+def dense_mask(xp: Any, segmentation: Segmentation, rows: Array) -> Array:
     """(rows, V) bool for rising ``rows``. Only a caller's request builds anything of this size."""
-    first, last = xp.searchsorted(rows, found.start), xp.searchsorted(rows, found.stop)
+    first, last = xp.searchsorted(rows, segmentation.start), xp.searchsorted(rows, segmentation.stop)
     seen = first < last
-    edges = xp.zeros((len(rows) + 1, len(found.loss)), xp.int8)
-    edges[first[seen], found.ball[seen]] = 1
-    edges[last[seen], found.ball[seen]] -= 1
+    edges = xp.zeros((len(rows) + 1, len(segmentation.loss)), xp.int8)
+    edges[first[seen], segmentation.ball[seen]] = 1
+    edges[last[seen], segmentation.ball[seen]] -= 1
     return xp.cumsum(edges[:-1], axis=0, dtype=xp.int8) > 0

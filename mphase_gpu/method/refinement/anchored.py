@@ -30,10 +30,12 @@ def level_labels(problem: Problem, series: int, n_phases: int, draws: Draws) -> 
     """(N,) by k-means on the clipped, standardised rows themselves."""
     xp = problem.backend.xp
     sample = problem.backend.to_host(problem.design.points[series]).astype(np.float64)
-    mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-12
+    mean = sample.mean(axis=1, keepdims=True)
+    spread = sample.std(axis=1, keepdims=True) + 1e-12
     low, high = mean - _CLIPPED * spread, mean + _CLIPPED * spread
     sample = sample.clip(low, high)[:, :: sample.shape[1] // _SAMPLE + 1]
-    mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True) + 1e-12
+    mean = sample.mean(axis=1, keepdims=True)
+    spread = sample.std(axis=1, keepdims=True) + 1e-12
     # The starts of several seeds, since one poor k-means would be held to.
     centers = kmeans(((sample - mean) / spread)[None], n_phases, draws, effort=6)[0]
     clipped = xp.minimum(xp.maximum(problem.design.all_points[series], xp.asarray(low)), xp.asarray(high))
@@ -53,8 +55,10 @@ def anchored(problem: Problem, series: int, labels: Array, n_phases: int) -> Run
 
 def common_factor(problem: Problem, points: Ragged, series: int) -> Array | None:
     """(N,): the rows along their first principal axis, if many columns share it and no other comes near."""
-    backend, xp, own = problem.backend, problem.backend.xp, np.array([series])
-    sample = backend.stack(problem.design.sampled(backend, own, points[own]))[0].astype(np.float64)
+    backend = problem.backend
+    xp = problem.backend.xp
+    alone = np.array([series])
+    sample = backend.stack(problem.design.sampled(backend, alone, points[alone]))[0].astype(np.float64)
     centered = sample - (mean := sample.mean(axis=1, keepdims=True))
     spread = centered.std(axis=1, keepdims=True) + 1e-12
     values, axes = svds((centered / spread).clip(-_CLIPPED, _CLIPPED), 2, v0=np.ones(min(sample.shape)))[1::-1]
@@ -68,14 +72,16 @@ def common_factor(problem: Problem, points: Ragged, series: int) -> Array | None
 
 def era_share(labels: np.ndarray) -> float:
     """The share of the labels' variation that a single date explains."""
-    centered, before = labels - labels.mean(), np.arange(1, len(labels))
+    centered = labels - labels.mean()
+    before = np.arange(1, len(labels))
     explained = np.cumsum(centered)[:-1] ** 2 * len(labels) / (before * (len(labels) - before))
     return float(explained.max() / max(centered @ centered, 1e-9))
 
 
 def recur_more(labels: np.ndarray, than: np.ndarray) -> bool:
-    """They switch far more often; or often enough, and are clearly less like two eras."""
-    own, other = (np.count_nonzero(np.diff(each)) for each in (labels, than))
+    """Whether ``labels`` switch far more often; or often enough, and are clearly less like two eras."""
+    switches, other = (np.count_nonzero(np.diff(each)) for each in (labels, than))
     return bool(
-        own > _FEW_SWITCHES and (own > _FEW_SWITCHES + 1.5 * other or era_share(than) > era_share(labels) + 0.1)
+        switches > _FEW_SWITCHES
+        and (switches > _FEW_SWITCHES + 1.5 * other or era_share(than) > era_share(labels) + 0.1)
     )

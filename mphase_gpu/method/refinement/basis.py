@@ -63,8 +63,9 @@ class Basis:
 def _drifting_pairs(
     backend: Backend, points: Ragged, center: np.ndarray, white: np.ndarray
 ) -> tuple[tuple[int, ...], ...]:
-    """Of one member's too many pairs, those whose product covaries most from one block of rows to the next."""
-    n_dims, n_rows = points.height, int(points.widths[0])
+    """The pairs, among one member's too many, whose product covaries most from one block of rows to the next."""
+    n_dims = points.height
+    n_rows = int(points.widths[0])
     span = min(2 * _PAIR_BLOCK, n_rows - n_rows % 2)
     n_spans = (n_rows - span) // (span // 2) + 1
     firsts = spread_rows(n_spans, min(n_spans, max(8, min(256, 4_000_000 // n_dims**2)))) * (span // 2)
@@ -82,7 +83,8 @@ def _drifting_pairs(
 
 def _terms(n_dims: int, n_axes: int, pairs: list[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
     """Groups of monomials in the first features, simplest first."""
-    columns, leading = range(2, 2 + n_dims), range(2 + n_dims, 2 + n_axes)
+    columns = range(2, 2 + n_dims)
+    leading = range(2 + n_dims, 2 + n_axes)
     paired = columns if n_dims <= _ALL_PAIRS_UP_TO else leading
     shaped = columns if n_dims <= _ALL_POWERS_UP_TO else leading
     cubics: list[tuple[int, ...]]
@@ -115,8 +117,8 @@ def fit_basis(backend: Backend, points: Ragged, sample: Ragged) -> tuple[Basis, 
         pairs = [
             _drifting_pairs(backend, points[at : at + 1], center[at], axes[at, :n_dims]) for at in range(len(points))
         ]
-    found = [_products(n_dims, axes.shape[1], own) for own in pairs]
-    return Basis(center, axes, np.array([products for products, _ in found])), found[0][1]
+    by_series = [_products(n_dims, axes.shape[1], series_pairs) for series_pairs in pairs]
+    return Basis(center, axes, np.array([products for products, _ in by_series])), by_series[0][1]
 
 
 @lru_cache(maxsize=32)

@@ -16,7 +16,7 @@ _USUAL_EDGE = 1.0  # 97% of daily returns lie within it, and 99% of Gaussian row
 
 
 def bulk_of_balls(basis: Basis, weights: np.ndarray, balls: Balls, ratios: np.ndarray, ball_weight: float) -> Bulk:
-    """For one model. Its balls' centres stand in for them, and its evidence for their phases."""
+    """The bulk of one model. Its balls' centres stand in for them, and its evidence for their phases."""
 
     def logits(points: np.ndarray) -> np.ndarray:
         points = np.ascontiguousarray(points, np.float32)
@@ -25,7 +25,8 @@ def bulk_of_balls(basis: Basis, weights: np.ndarray, balls: Balls, ratios: np.nd
             BallEvidence(bits, np.array(points.shape[2]), ratios[0])
         )
 
-    centers, center = turned(balls.centers), basis.center[:, :, None]
+    centers = turned(balls.centers)
+    center = basis.center[:, :, None]
     white, distances = whitened(centers, basis.center, basis.axes[:, : centers.shape[1]])
     edge = edge_of(distances, logits(centers), _USUAL_EDGE)
     share = np.minimum(edge / distances, 1)

@@ -46,7 +46,7 @@ def build_design(backend: Backend, points: Ragged) -> Design:
     basis, groups = fit_basis(backend, points, sampled)
     lines = np.concatenate([[0], *groups])
     group = ForAll(np.arange(len(groups) + 1).repeat([1, *map(len, groups)]))
-    found = backend.run(Orthogonalize(sampled, basis.center, basis.axes, basis.products, ForAll(lines), group))
+    orthogonal = backend.run(Orthogonalize(sampled, basis.center, basis.axes, basis.products, ForAll(lines), group))
     degrees = basis.degrees[lines]
     return Design(
         basis=basis,
@@ -54,9 +54,9 @@ def build_design(backend: Backend, points: Ragged) -> Design:
         features=backend.run(basis.features(points)),
         sample=sample,
         points=sampled,
-        effects=found.effects,
-        to_effects=found.to_effects,
-        is_kept=np.asarray(found.to_effects.any(axis=2)),
+        effects=orthogonal.effects,
+        to_effects=orthogonal.to_effects,
+        is_kept=np.asarray(orthogonal.to_effects.any(axis=2)),
         group=group,
         is_high_order=tuple(((np.abs(degrees) > 2) | (degrees == -1)).tolist()),
     )

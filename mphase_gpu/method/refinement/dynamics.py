@@ -61,8 +61,13 @@ class Innovations:
         return _unchanging(self.to_white, self.freedom, self.n_columns, n_phases)
 
     def product_basis(self) -> Basis:
-        """Of ``white``. Its products are innovation times past, whose local means follow the local dependence."""
-        count, n_dims, d = len(self.freedom), self.white.height, self.n_columns
+        """The basis of ``white``.
+
+        Its products are innovation times past, whose local means follow the local dependence.
+        """
+        count = len(self.freedom)
+        n_dims = self.white.height
+        d = self.n_columns
         pairs = [(past, now) for past in range(n_dims - d) for now in range(n_dims - d, n_dims)]
         pairs = pairs if len(pairs) <= _MOST_PRODUCTS else [(past, now) for past, now in pairs if past % d == now % d]
         axes = np.eye(n_dims, dtype=np.float32) / np.float32(np.sqrt(4 * n_dims))
@@ -96,7 +101,9 @@ def find_innovations(backend: Backend, points: Ragged, n_columns: int) -> Innova
     """A regression with t errors by reweighting: three steps on a sample, which pick the freedom, and one on all."""
     sample = backend.run(Gather(points, spread_rows(points.widths, sample_size(points.widths, tuning.SAMPLE_ROWS))))
     sample = np.concatenate([sample, np.ones_like(sample[:, :1])], axis=1, dtype=np.float64)
-    half, nu, weights = n_columns / 2, _FREEDOMS, np.ones_like(sample[:, :1])
+    half = n_columns / 2
+    nu = _FREEDOMS
+    weights = np.ones_like(sample[:, :1])
     for _ in range(3):
         to_white = _decorrelating((sample * weights) @ turned(sample), n_columns)
         squared = np.square(to_white[:, -1 - n_columns : -1] @ sample).sum(axis=1, keepdims=True)
@@ -123,7 +130,8 @@ def fit_dynamics(
 ) -> tuple[Dynamics, np.ndarray]:
     """Each phase's own prediction, shrunk toward the shared one, and its cost in marginal likelihood."""
     identity, sizes, (count, k) = np.eye(shared.white.height + 1), sizes[:, :, None, None] + 1, sizes.shape
-    past, now = slice(-1 - shared.n_columns), slice(-1 - shared.n_columns, -1)
+    past = slice(-1 - shared.n_columns)
+    now = slice(-1 - shared.n_columns, -1)
     moments = backend.run(Scatter(shared.white, probabilities, row_weights)) + identity  # (members, k, D + 1, D + 1)
     centered = identity - (moments[..., -1:] / moments[..., -1:, -1:]) * identity[-1]
     scatter = centered @ moments @ turned(centered) / sizes

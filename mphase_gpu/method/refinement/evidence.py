@@ -28,7 +28,10 @@ class Described:
 
 @dataclass
 class Evidence:
-    """Its methods are for a group. With lags, ``basis`` and ``balls`` see the innovations."""
+    """What turns a row into each phase's evidence.
+
+    Its methods are for a group. With lags, ``basis`` and ``balls`` see the innovations.
+    """
 
     basis: Basis
     balls: Balls
@@ -68,7 +71,8 @@ class Evidence:
 
     def plain_logits(self, backend: Backend, rows: Described) -> Ragged:
         """(k, N), untempered and without the dependence on the past."""
-        n_rows, used = rows.points.widths, self.ball_weight > 0
+        n_rows = rows.points.widths
+        used = self.ball_weight > 0
         balls = Ragged.absent(n_rows, self.weights.shape[1])
         if rows.bits is not None and used.any():
             balls = replaced(
@@ -81,19 +85,20 @@ class Evidence:
         return backend.run(self.dynamics.factors(points, logits)).logits if self.dynamics else logits
 
     def reordered(self, order: np.ndarray) -> Evidence:
-        """With the phases ``order`` (members, at most k)."""
-        own, dynamics = (np.arange(len(order))[:, None], order), self.dynamics
+        """The evidence with the phases ``order`` (members, at most k)."""
+        in_order = (np.arange(len(order))[:, None], order)
+        dynamics = self.dynamics
         if dynamics:
             dynamics = replace(
                 dynamics,
-                given_past=dynamics.given_past[own],
-                alone=dynamics.alone[own],
-                log_volume=dynamics.log_volume[own],
+                given_past=dynamics.given_past[in_order],
+                alone=dynamics.alone[in_order],
+                log_volume=dynamics.log_volume[in_order],
             )
         return replace(
             self,
             dynamics=dynamics,
-            weights=self.weights[own],
+            weights=self.weights[in_order],
             ball_ratios=np.ascontiguousarray(np.take_along_axis(self.ball_ratios, order[:, None], 2)),
-            bulk=self.bulk and replace(self.bulk, whitenings=self.bulk.whitenings[own]),
+            bulk=self.bulk and replace(self.bulk, whitenings=self.bulk.whitenings[in_order]),
         )

@@ -43,7 +43,8 @@ def resume(problem: Problem, earlier: Model, series: Series) -> Runs | None:
     runs, logits = m_step(problem, runs, targets)
     runs = e_step(problem, replace(runs, chain=earlier.chain), logits)
     runs = converge(problem, replace(runs, converged=runs.curvature_drift < tuning.UNSUITED))
-    now, later = runs.chain.transition, fit_chain(problem, runs.pairs, runs.sizes)
+    now = runs.chain.transition
+    later = fit_chain(problem, runs.pairs, runs.sizes)
     runs = replace(runs, chain=Chain(now + tuning.WARM_SHARE * (later.transition - now), later.initial))
     sizes = backend.run(Contingency(problem.bits, backend.run(ArgMax(runs.probabilities)), runs.n_phases)).sizes
     return runs if sizes.all() and runs.score[0] > 0 else None
@@ -53,7 +54,8 @@ def _classified(problem: Problem, rows: np.ndarray, phases: np.ndarray, n_phases
     """Labels from the known rows alone: each phase's mean effects, with the faint ones left out, and a sticky chain."""
     backend, design = problem.backend, problem.design
     features = design.basis.of_sample(backend.run(Gather(design.all_points, rows[None])))[0]
-    effects, is_own = design.to_effects[0, 1:] @ features, phases == np.arange(n_phases)[:, None]
+    effects = design.to_effects[0, 1:] @ features
+    is_own = phases == np.arange(n_phases)[:, None]
     counts = is_own.sum(axis=1, keepdims=True)
     means = is_own @ effects.T / np.maximum(counts, 1)
     scores = (counts * means**2).sum(axis=0)
@@ -73,8 +75,10 @@ def follow_known(trials: Trials, known: np.ndarray, n_phases: int) -> Runs:
     """
     from scipy.optimize import linear_sum_assignment
 
-    problem, rows = trials.problem, np.flatnonzero(known >= 0)
-    backend, rows = problem.backend, rows[spread_rows(len(rows), min(len(rows), _KNOWN_SAMPLE))]
+    problem = trials.problem
+    rows = np.flatnonzero(known >= 0)
+    backend = problem.backend
+    rows = rows[spread_rows(len(rows), min(len(rows), _KNOWN_SAMPLE))]
     starts = [_classified(problem, rows, known[rows], n_phases), trials.paper_start(_ONE, n_phases)]
     for slow in trials.directions(_ONE):
         skips = range(min(3, slow.pyramid.height - n_phases + 2))
@@ -100,7 +104,9 @@ def follow_transition(problem: Problem, runs: Runs, calm_first: np.ndarray, is_c
     That is from calm to volatile where the spreads are clearly in that order, and else as the switches fit best.
     """
     assert problem.transition is not None
-    order, backend, k = calm_first.copy(), problem.backend, runs.n_phases
+    order = calm_first.copy()
+    backend = problem.backend
+    k = runs.n_phases
     for member in np.flatnonzero(~is_clear).tolist() if k <= _MOST_PERMUTED else ():
         orders = np.array(list(permutations(calm_first[member].tolist())))
         pairs = runs.pairs[member][orders[:, :, None], orders[:, None]]

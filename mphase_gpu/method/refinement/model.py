@@ -17,7 +17,10 @@ from .evidence import Described, Evidence
 
 @dataclass
 class Model:
-    """Its methods are for a group: ``stacked([model])`` makes one of a single model."""
+    """A chain of phases, and their evidence.
+
+    Its methods are for a group: ``stacked([model])`` makes one of a single model.
+    """
 
     evidence: Evidence
     chain: Chain
@@ -29,10 +32,8 @@ class Model:
     def reordered(self, order: np.ndarray) -> Model:
         """Keep the phases in ``order`` (members, at most k), and number them so."""
         members = np.arange(len(order))[:, None]
-        transition, initial = (
-            self.chain.transition[members[:, None], order[:, :, None], order[:, None]],
-            self.chain.initial[members, order],
-        )
+        transition = self.chain.transition[members[:, None], order[:, :, None], order[:, None]]
+        initial = self.chain.initial[members, order]
         chain = Chain(transition / transition.sum(axis=2, keepdims=True), initial / initial.sum(axis=1, keepdims=True))
         return Model(self.evidence.reordered(order), chain)
 
@@ -63,8 +64,9 @@ class Model:
         return joint / joint.sum(axis=0)
 
     def score(self, backend: Backend, series: Series) -> float:
-        """Of a single member: the mean log ratio of each row's predicted density to that of one phase."""
-        xp, logits = backend.xp, self._plain_logits(backend, series)
+        """The mean log ratio of each row's predicted density to that of one phase, for a single member."""
+        xp = backend.xp
+        logits = self._plain_logits(backend, series)
         smoothed = backend.run(self._pass(backend, series, logits))
         # Weighted by the phases' shares, a row's ratios must add up to one. Its dependence on the past comes on top.
         joint, top = self._joint(xp, logits[0] * float(self.evidence.temper[0]))

@@ -44,16 +44,23 @@ def going_on(xp: Any, weighed: requests.Smooth, n_held: np.ndarray, ahead: np.nd
 
 class _ArrayFilter:
     def __init__(self, backend: Backend, scaler: Scaler, lags: int, model: Model) -> None:
-        self._backend, self._scaler, self._lags, self._model = backend, stacked([scaler]), lags, stacked([model])
-        self._chain, self.recent, self.ahead = model.chain, backend.xp.empty((0, len(scaler.mean))), model.chain.initial
+        self._backend = backend
+        self._scaler = stacked([scaler])
+        self._lags = lags
+        self._model = stacked([model])
+        self._chain = model.chain
+        self.recent = backend.xp.empty((0, len(scaler.mean)))
+        self.ahead = model.chain.initial
 
     def restart(self, recent: Array, ahead: np.ndarray) -> None:
-        self.recent, self.ahead = recent, np.array(ahead)
+        self.recent = recent
+        self.ahead = np.array(ahead)
 
     def update(self, rows: Array, bounds: np.ndarray | None = None) -> Array:
         backend, xp, held = self._backend, self._backend.xp, 0
         if goes_on := bounds is None:
-            held, rows = len(self.recent), xp.concatenate([self.recent, rows])
+            held = len(self.recent)
+            rows = xp.concatenate([self.recent, rows])
         bounds = np.array([0, len(rows)]) if bounds is None else bounds
         series = prepare_new(backend, [Rows(rows, bounds)], self._scaler, self._lags)
         weighed = self._model.weigh(backend, series)
@@ -68,11 +75,12 @@ class _ArrayFilter:
 
 
 def _row_models(scaler: Scaler, lags: int, model: Model) -> RowModel:
-    """Of a group."""
+    """What the row-by-row filter needs of a group's models."""
     from ...backends.numba.refinement.stream import RowModel
 
     evidence, dynamics = model.evidence, model.evidence.dynamics
-    (n_members, n_columns), n_phases = scaler.mean.shape, model.n_phases
+    n_members, n_columns = scaler.mean.shape
+    n_phases = model.n_phases
     maps = np.zeros((n_members, n_phases, n_columns, 0))
     if dynamics:
         maps = np.concatenate([dynamics.given_past, dynamics.alone, dynamics.to_innovation[:, None]], axis=1)
@@ -125,14 +133,14 @@ class GroupFilter:
         if backend.name == "numba":  # whose other kernels take 64 rows at a time, where a night may have one
             from ...backends.numba.refinement.stream import advance_members
 
-            found = advance_members(np.ascontiguousarray(rows), bounds, n_held, self._row_models, members, ahead)
+            passed = advance_members(np.ascontiguousarray(rows), bounds, n_held, self._row_models, members, ahead)
             is_held = np.arange(len(rows)) < np.repeat(bounds[:-1] + n_held, np.diff(bounds))
-            return found[~is_held]
+            return passed[~is_held]
         given = [Rows(rows[start:stop], np.array([0, stop - start])) for start, stop in pairwise(bounds.tolist())]
         series = prepare_new(backend, given, take(self.scaler, members), self.lags)
         passes: dict[int, Array] = {}
         for same in alike(series.n_points > 0):
             weighed = take(self.model, members[same]).weigh(backend, take(series, same))
-            found = backend.run(requests.Filter(going_on(backend.xp, weighed, n_held[same], ahead[same])))
-            passes.update(zip(np.flatnonzero(same).tolist(), apart(found, len(found)), strict=True))
+            passed = backend.run(requests.Filter(going_on(backend.xp, weighed, n_held[same], ahead[same])))
+            passes.update(zip(np.flatnonzero(same).tolist(), apart(passed, len(passed)), strict=True))
         return backend.xp.concatenate([passes[at] for at in range(len(given))], axis=1).T

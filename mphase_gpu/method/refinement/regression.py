@@ -103,7 +103,8 @@ def _newton_step(
         )
     )
     del now  # its rows are large
-    model, move = replace(model, posterior=stepped.posterior), stepped.move.copy()
+    model = replace(model, posterior=stepped.posterior)
+    move = stepped.move.copy()
 
     moved = replace(model, parameters=model.parameters + move)
     fitted = regress(backend, design, moved, targets)

@@ -90,7 +90,9 @@ class Runs:
 
 def fit_chain(problem: Problem, pairs: np.ndarray, sizes: np.ndarray) -> Chain:
     """leave[i, j] = (persistence * pairs[i, j] + 0.5 / (k - 1)) / (rows of i + stay), and at most 1 / stay in all."""
-    k, stay, shares = sizes.shape[1], problem.shortest_stay, sizes / sizes.sum(axis=1, keepdims=True)
+    k = sizes.shape[1]
+    stay = problem.shortest_stay
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
     if problem.transition is not None:
         return Chain(np.tile(np.maximum(problem.transition, 1e-12), (len(sizes), 1, 1)), shares)
     persistence = 1 - (1 - tuning.PERSISTENCE) * min((stay - 1) / (tuning.USUAL_STAY - 1), 1)
@@ -111,13 +113,14 @@ def start_runs(
     problem: Problem, series: np.ndarray, labels: Ragged, n_phases: int, smooth_only: np.ndarray | bool = False
 ) -> Runs:
     """A start's own switches are noisy, so only those between rows a few apart are counted."""
-    backend, count, stride = problem.backend, len(series), int(min(problem.shortest_stay, tuning.USUAL_STAY))
+    backend = problem.backend
+    count = len(series)
+    stride = int(min(problem.shortest_stay, tuning.USUAL_STAY))
     started = backend.run(Start(labels, n_phases, stride))
-    sizes, pairs = (
-        started.sizes + 1e-3,
-        started.pairs + (stride - 1) * np.eye(n_phases) * started.pairs.sum(axis=2, keepdims=True),
-    )
-    chain, shared = fit_chain(problem, pairs, sizes), take(problem.innovations, series)
+    sizes = started.sizes + 1e-3
+    pairs = started.pairs + (stride - 1) * np.eye(n_phases) * started.pairs.sum(axis=2, keepdims=True)
+    chain = fit_chain(problem, pairs, sizes)
+    shared = take(problem.innovations, series)
     dynamics = shared.unchanging(n_phases) if shared else None
     return Runs(
         regression=Regression.start(problem.design, series, chain.initial, labels.widths),
@@ -157,8 +160,9 @@ def count_balls(problem: Problem, runs: Runs) -> Runs:
 def variance_inflation(
     problem: Problem, fitted: Regressed, probabilities: Ragged, sizes: np.ndarray, width: np.ndarray
 ) -> np.ndarray:
-    """Of the log evidence less its phase's mean, over blocks of ``width`` rows, and less three standard errors.
+    """The variance inflation of the log evidence over blocks of ``width`` rows, less three standard errors.
 
+    Each phase's mean is taken out first.
     It is above 1 where rows partly repeat their neighbours, as trading volume does.
     """
     across = contrasts(sizes.shape[1]).T
@@ -178,12 +182,10 @@ def m_step(problem: Problem, runs: Runs, targets: Ragged) -> tuple[Runs, Ragged]
         | ((steps + 1) % tuning.CURVATURE_STEPS == 0)
     )
     regression, fitted = fit_regression(backend, problem.design, runs.regression, targets, runs.temper, is_stale)
-    temper, logits, cross, cost = (
-        runs.temper,
-        fitted.log_fitted,
-        fitted.cross,
-        regression.penalty + regression.posterior.occam,
-    )
+    temper = runs.temper
+    logits = fitted.log_fitted
+    cross = fitted.cross
+    cost = regression.penalty + regression.posterior.occam
     if (due := is_stale & runs.learns_temper & (steps > 0)).any():
         width = np.full(np.count_nonzero(due), tuning.INFLATION_ROWS)
         inflation = variance_inflation(problem, take(fitted, due), runs.probabilities[due], runs.sizes[due], width)
@@ -193,7 +195,10 @@ def m_step(problem: Problem, runs: Runs, targets: Ragged) -> tuple[Runs, Ragged]
         shared = take(problem.innovations, runs.series)
         dynamics, of_dynamics = fit_dynamics(backend, shared, runs.probabilities, runs.sizes, row_weights)
         past = backend.run(dynamics.factors(shared.points, logits, runs.probabilities))
-        logits, row_weights, cross, cost = past.logits, past.row_weights, cross + past.cross, cost + of_dynamics
+        logits = past.logits
+        row_weights = past.row_weights
+        cross = cross + past.cross
+        cost = cost + of_dynamics
     return replace(
         runs,
         regression=regression,
@@ -216,7 +221,8 @@ def e_step(problem: Problem, runs: Runs, logits: Ragged) -> Runs:
     smoothed = problem.backend.run(
         Smooth(logits, runs.log_shares, runs.temper, problem.bounds[runs.series], runs.chain, runs.probabilities)
     )
-    change, steps = smoothed.change / (2 * logits.widths), runs.steps + 1
+    change = smoothed.change / (2 * logits.widths)
+    steps = runs.steps + 1
     of_quantiles = np.where(steps < tuning.QUANTILE_STEPS, *tuning.QUANTILE_TOLERANCES)
     is_still = change < np.where(runs.is_smooth_only, of_quantiles, tuning.TOLERANCE)
     return replace(
@@ -249,12 +255,15 @@ def _projecting(problem: Problem, series: np.ndarray, n_phases: int) -> Dynamics
 
 
 def _bulk(problem: Problem, series: np.ndarray, sampled_probabilities: Ragged) -> Bulk:
-    basis, points = take(problem.design.basis, series), problem.design.points[series]
+    basis = take(problem.design.basis, series)
+    points = problem.design.points[series]
     return problem.backend.run(FindBulk(points, sampled_probabilities, basis.center, basis.axes[:, : points.height]))
 
 
 def model_of(problem: Problem, runs: Runs) -> Model:
-    design, series, weights = problem.design, runs.series, runs.regression.weights(problem.design)
+    design = problem.design
+    series = runs.series
+    weights = runs.regression.weights(problem.design)
     weights[:, :, 0] -= runs.log_shares
     evidence = Evidence(
         basis=take(design.basis, series),
@@ -270,7 +279,8 @@ def model_of(problem: Problem, runs: Runs) -> Model:
 
 
 def single_phase(problem: Problem, series: np.ndarray) -> Model:
-    count, design = len(series), problem.design
+    count = len(series)
+    design = problem.design
     balls, innovations = take(problem.balls, series), take(problem.innovations, series)
     evidence = Evidence(
         basis=take(design.basis, series),

@@ -25,9 +25,11 @@ def score(runs: Runs) -> np.ndarray:
 
 def _polished(problem: Problem, runs: Runs) -> Runs:
     """Labels settle long before the score does where phases barely overlap, and counts are compared by score."""
-    is_young, rising = runs.steps < tuning.POLISHING_STEPS, np.ones(len(runs), bool)
+    is_young = runs.steps < tuning.POLISHING_STEPS
+    rising = np.ones(len(runs), bool)
     for _ in range(tuning.POLISHING_STEPS):
-        before, runs = runs.score, where(rising, partial(step, problem), runs)
+        before = runs.score
+        runs = where(rising, partial(step, problem), runs)
         rising = is_young & (runs.score >= before + 0.5)
     return runs
 
@@ -44,7 +46,8 @@ def _merged(problem: Problem, runs: Runs) -> tuple[np.ndarray, Runs | None]:
     )
     if not (is_close := (losses.min(axis=1) <= tuning.CLEARLY_DISTINCT) & (k > 2)).any():
         return is_close, None
-    (kept, spare), phases = divmod(losses[is_close].argmin(axis=1)[:, None], k), np.arange(k)
+    kept, spare = divmod(losses[is_close].argmin(axis=1)[:, None], k)
+    phases = np.arange(k)
     labels = problem.backend.run(ArgMax(runs.probabilities[is_close]))
     labels = problem.backend.run(Relabel(labels, np.where(phases == spare, kept, phases - (phases > spare))))
     merged = start_runs(problem, runs.series[is_close], labels, k - 1, runs.is_smooth_only[is_close])
@@ -52,10 +55,15 @@ def _merged(problem: Problem, runs: Runs) -> tuple[np.ndarray, Runs | None]:
 
 
 def choose_count(trials: Trials, series: np.ndarray) -> tuple[list[Runs], np.ndarray]:
-    """And the (all series, MOST_PHASES + 1) score of each count; minus infinity where it was not tried."""
-    problem, n_series = trials.problem, len(trials.problem.bounds)
-    scores, best = np.full((n_series, tuning.MOST_PHASES + 1), -np.inf), np.ones(n_series, np.int64)
-    scores[:, 1], switches, found, winner = 0, np.zeros(n_series), list[Runs](), np.full(n_series, -1)
+    """The best runs, and the (all series, MOST_PHASES + 1) score of each count: minus infinity if it was not tried."""
+    problem = trials.problem
+    n_series = len(trials.problem.bounds)
+    scores = np.full((n_series, tuning.MOST_PHASES + 1), -np.inf)
+    best = np.ones(n_series, np.int64)
+    scores[:, 1] = 0
+    switches = np.zeros(n_series)
+    chosen = list[Runs]()
+    winner = np.full(n_series, -1)
     for count in range(2, tuning.MOST_PHASES + 1):
         # Counts that pay for their switches are out of reach once that costs more than the last two phases gained.
         gained = scores[series, best[series]] - scores[series, np.maximum(best[series] - 2, 1)]
@@ -64,17 +72,21 @@ def choose_count(trials: Trials, series: np.ndarray) -> tuple[list[Runs], np.nda
             break
         runs: Runs | None = _polished(problem, trials.fit(series, count))
         while runs:  # a winner may only have escaped the smaller count's poor start, so merging it gets a try too
-            own, reached = runs.series, score(runs)
-            scores[own, runs.n_phases] = np.maximum(scores[own, runs.n_phases], reached)
-            found.append(runs := take(runs, reached >= scores[own, best[own]]))
-            best[runs.series], switches[runs.series], winner[runs.series] = runs.n_phases, runs.switches, len(found) - 1
+            kept = runs.series
+            reached = score(runs)
+            scores[kept, runs.n_phases] = np.maximum(scores[kept, runs.n_phases], reached)
+            chosen.append(runs := take(runs, reached >= scores[kept, best[kept]]))
+            best[runs.series] = runs.n_phases
+            switches[runs.series] = runs.switches
+            winner[runs.series] = len(chosen) - 1
             runs = _merged(problem, runs)[1] if runs else None
-    return [take(runs, winner[runs.series] == place) for place, runs in enumerate(found)], scores
+    return [take(runs, winner[runs.series] == place) for place, runs in enumerate(chosen)], scores
 
 
 def _without_spare_phases(problem: Problem, runs: Runs) -> list[Runs]:
     """Merge phases that the rows cannot tell apart. The caller asked for them, so the bar is below BIC's."""
-    stays, merged = np.ones(len(runs), bool), None
+    stays = np.ones(len(runs), bool)
+    merged = None
     is_close, merged = _merged(problem, runs)
     if merged:
         stays[is_close] = merged.score <= runs.score[is_close] - tuning.LEAST_GAIN
@@ -85,7 +97,8 @@ def _without_spare_phases(problem: Problem, runs: Runs) -> list[Runs]:
 def _straddles(problem: Problem, runs: Runs) -> np.ndarray:
     """(members,): whether the spread drifts within the phases, clearly and by more than it differs between them."""
     backend, design = problem.backend, problem.design
-    spread, shares = design.effects[runs.series].lines(1, 1), design.sampled(backend, runs.series, runs.probabilities)
+    spread = design.effects[runs.series].lines(1, 1)
+    shares = design.sampled(backend, runs.series, runs.probabilities)
     drift, mean_square, between_phases = backend.run(Straddle(spread, shares, tuning.STRADDLE_ROWS)).T
     n_blocks = design.sample.size // tuning.STRADDLE_ROWS
     return (drift * np.sqrt(n_blocks) > tuning.STRADDLE_BAR * mean_square) & (drift > between_phases)
@@ -112,15 +125,17 @@ def _from_the_spread(trials: Trials, series: np.ndarray, count: int) -> list[Run
 
 
 def with_count(trials: Trials, series: np.ndarray, count: int) -> list[Runs]:
-    """At most ``count`` phases."""
+    """The best runs with at most ``count`` phases."""
     problem = trials.problem
     if count < 2:
         return []
     runs = trials.fit(series, count)
-    found = _without_spare_phases(problem, _in_order_of_spread(problem, runs) if count == 2 else runs)
-    if sum(map(len, found)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
-        found += _from_the_spread(trials, np.setdiff1d(series, np.concatenate([runs.series for runs in found])), count)
-    return found
+    answers = _without_spare_phases(problem, _in_order_of_spread(problem, runs) if count == 2 else runs)
+    if sum(map(len, answers)) < len(series) and problem.n_rows.min() >= FEWEST_ROWS:
+        answers += _from_the_spread(
+            trials, np.setdiff1d(series, np.concatenate([runs.series for runs in answers])), count
+        )
+    return answers
 
 
 def discount_drift(problem: Problem, runs: Runs) -> Runs:

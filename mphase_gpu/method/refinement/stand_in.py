@@ -26,7 +26,9 @@ _POINTS_A_FEATURE = 40
 
 def _lead(basis: Basis, whitening: np.ndarray) -> np.ndarray:
     """(features,) weights. ``basis`` is of a group of one, and ``whitening`` (D, D) is the widest phase's."""
-    rng, n_dims, n_points = np.random.default_rng(0), len(whitening), _POINTS_A_FEATURE * max(basis.size, 25)
+    rng = np.random.default_rng(0)
+    n_dims = len(whitening)
+    n_points = _POINTS_A_FEATURE * max(basis.size, 25)
     half = rng.standard_normal((n_dims, n_points)) * np.sqrt((_FREEDOM - 2) / rng.chisquare(_FREEDOM, n_points))
     half[:, ::2] *= WIDTH
     drawn = np.hstack([half, -half])  # so that the lead is the same up and down
@@ -37,8 +39,9 @@ def _lead(basis: Basis, whitening: np.ndarray) -> np.ndarray:
 
 
 def with_stand_in(model: Model) -> Model:
-    """Of a single model. The stand-in is its last phase."""
-    evidence, k = stacked([model.evidence]), model.n_phases
+    """A single model with a stand-in as its last phase."""
+    evidence = stacked([model.evidence])
+    k = model.n_phases
     whitenings = evidence.of_a_row().whitenings[0]
     widest = int(np.linalg.slogdet(whitenings)[1].argmin())
     wider = evidence.reordered(np.array([[*range(k), widest]]))
@@ -46,6 +49,7 @@ def with_stand_in(model: Model) -> Model:
     if wider.bulk:
         wider.bulk.whitenings[0, k] /= WIDTH
     transition = np.pad((1 - ENTRY) * model.chain.transition, (0, 1))
-    transition[:, k], transition[k, widest] = [*[ENTRY] * k, 1 - EXIT], EXIT
+    transition[:, k] = [*[ENTRY] * k, 1 - EXIT]
+    transition[k, widest] = EXIT
     chain = Chain(transition, np.append((1 - ENTRY) * model.chain.initial, ENTRY))
     return replace(model, evidence=take(wider, 0), chain=chain)

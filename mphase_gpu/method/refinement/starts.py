@@ -29,12 +29,12 @@ FEWEST_ROWS = 2 * FEWEST_BLOCKS * _SMALLEST_BLOCK  # with fewer there are no two
 
 def kmeans(points: np.ndarray, n_phases: int, draws: Draws, effort: int = 1) -> np.ndarray:
     """(members, k, d): the best of several k-means++ starts on a few hundred points (members, d, M)."""
-    n_starts, points = 4 * effort * (n_phases - 1), points.astype(np.float32)
-    chances, members = (
-        draws.generator("k-means", n_phases).random((n_phases, n_starts, 1)),
-        np.arange(len(points))[:, None],
-    )
-    rows, norms = turned(points), (points * points).sum(axis=1)[:, None]
+    n_starts = 4 * effort * (n_phases - 1)
+    points = points.astype(np.float32)
+    chances = draws.generator("k-means", n_phases).random((n_phases, n_starts, 1))
+    members = np.arange(len(points))[:, None]
+    rows = turned(points)
+    norms = (points * points).sum(axis=1)[:, None]
     counted = np.concatenate([rows, np.ones_like(rows[:, :, :1])], axis=2)
 
     def distances(centers: np.ndarray) -> np.ndarray:
@@ -66,7 +66,8 @@ class SlowDirections:
 
     def strengths(self) -> np.ndarray:
         """(members, SCALES - 1, E), strongest first; minus infinity at a scale that a member is too short for."""
-        strengths, is_used = np.full(self.covariances.shape[:3], -np.inf), self.counts[:, 1:] > 0
+        strengths = np.full(self.covariances.shape[:3], -np.inf)
+        is_used = self.counts[:, 1:] > 0
         strengths[is_used] = np.linalg.eigvalsh(self.covariances[is_used])[:, ::-1]
         return strengths
 
@@ -112,7 +113,7 @@ class SlowDirections:
 
 
 def find_slow(backend: Backend, features: OnDevice, n_rows: np.ndarray, whitening: np.ndarray) -> SlowDirections:
-    """Of members with at least FEWEST_ROWS."""
+    """The slow directions of members with at least FEWEST_ROWS."""
     counts = (n_rows // _SMALLEST_BLOCK)[:, None] >> np.arange(SCALES)
     counts *= counts >= FEWEST_BLOCKS
     scales = backend.run(Pyramid(features, whitening, _SMALLEST_BLOCK, counts))
@@ -128,11 +129,14 @@ def effect_whitening(backend: Backend, design: Design, series: np.ndarray) -> np
 
 
 def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections]:
-    """Of the effects, and with lags of the dependence on the past. None for series that are too short."""
+    """The slow directions of the effects, and with lags of the dependence on the past.
+
+    None for series that are too short.
+    """
     backend, design, n_rows = problem.backend, problem.design, problem.n_rows[series]
     if not len(series) or n_rows.min() < FEWEST_ROWS:
         return []
-    found = [find_slow(backend, take(design.features, series), n_rows, effect_whitening(backend, design, series))]
+    by_view = [find_slow(backend, take(design.features, series), n_rows, effect_whitening(backend, design, series))]
     if shared := take(problem.innovations, series):
         basis = shared.product_basis()
         n_products = basis.products.shape[1]
@@ -140,12 +144,12 @@ def slow_directions(problem: Problem, series: np.ndarray) -> list[SlowDirections
         scale = 1 / np.sqrt(np.square(products).mean(axis=2, keepdims=True) + 1e-12)
         decorrelating = decorrelate(Decorrelate(Ragged.of_stack(products * scale), _RIDGE))
         whitening = np.pad(decorrelating * turned(scale), ((0, 0), (0, 0), (basis.size - n_products, 0)))
-        found.append(find_slow(backend, backend.run(basis.features(shared.white)), n_rows, whitening))
-    return found
+        by_view.append(find_slow(backend, backend.run(basis.features(shared.white)), n_rows, whitening))
+    return by_view
 
 
 def spreads(problem: Problem, series: np.ndarray) -> SlowDirections:
-    """Of the overall spread alone."""
+    """The slow direction of the overall spread alone."""
     design = problem.design
     return find_slow(
         problem.backend, take(design.features, series), problem.n_rows[series], design.to_effects[series, 1:2]
@@ -158,6 +162,7 @@ def row_start(problem: Problem, series: np.ndarray, n_phases: int, draws: Draws)
     features = take(design.basis, series).of_sample(backend.stack(design.points[series]))
     centers = kmeans(features[:, 2 : 2 + n_dims], n_phases, draws)
     weights = np.zeros((len(series), n_phases, features.shape[1]))
-    weights[:, :, 0], weights[:, :, 2 : 2 + n_dims] = -(centers**2).sum(axis=2), 2 * centers
+    weights[:, :, 0] = -(centers**2).sum(axis=2)
+    weights[:, :, 2 : 2 + n_dims] = 2 * centers
     no_balls = Ragged.absent(problem.n_rows[series], n_phases), np.zeros(len(series))
     return backend.run(ArgMax(backend.run(Logits(take(design.features, series), weights, *no_balls))))

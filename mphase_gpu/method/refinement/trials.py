@@ -34,7 +34,7 @@ class Trials:
         return converge(self.problem, self._of_two(series) if n_phases == 2 else self._of_many(series, n_phases))
 
     def directions(self, series: np.ndarray) -> list[SlowDirections]:
-        """They serve every count of phases."""
+        """The slow directions of these series, which serve every count of phases."""
         if self._slow is None or not np.isin(series, self._slow[0]).all():
             self._slow = series, slow_directions(self.problem, series)
         return [take(each, np.searchsorted(self._slow[0], series)) for each in self._slow[1]]
@@ -60,7 +60,8 @@ class Trials:
         return runs
 
     def _of_two(self, series: np.ndarray) -> Runs:
-        problem, labels = self.problem, self.paper_start(series, 2)
+        problem = self.problem
+        labels = self.paper_start(series, 2)
         first = step(problem, start_runs(problem, series, labels, 2), tuning.TRIAL_STEPS)
         # In a few columns the balls miss nothing, so two clear phases that refinement confirms need no rival.
         is_plain = problem.design.points.height <= tuning.FEW_COLUMNS and not problem.innovations
@@ -79,7 +80,9 @@ class Trials:
 
     def _of_many(self, series: np.ndarray, n_phases: int) -> Runs:
         """Real markets have many optima of about equal score. The quantiles depend on no seed, and win any near tie."""
-        problem, directions, labels = self.problem, self.directions(series), self.paper_start(series, n_phases)
+        problem = self.problem
+        directions = self.directions(series)
+        labels = self.paper_start(series, n_phases)
         steady = self.has_quantiles[series] & bool(directions)
         # In one column, all that the balls add to the smooth features is the ticks that prices are rounded to.
         smooth_only = steady & (problem.design.points.height == 1)

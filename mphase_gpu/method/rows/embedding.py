@@ -78,10 +78,10 @@ def infinite_value(cell: int, n_columns: int, names: list[Any] | None, name: str
 
 def surveyed(backend: Backend, rows: Sequence[Rows], moments: bool) -> tuple[list[Array], Surveyed]:
     values = backend.place([each.values for each in rows])
-    found = backend.run(Survey(values, moments))
-    for member in np.flatnonzero(found.first_infinite >= 0)[:1].tolist():
-        raise infinite_value(int(found.first_infinite[member]), values[0].shape[1], rows[member].names)
-    return values, found
+    survey = backend.run(Survey(values, moments))
+    for member in np.flatnonzero(survey.first_infinite >= 0)[:1].tolist():
+        raise infinite_value(int(survey.first_infinite[member]), values[0].shape[1], rows[member].names)
+    return values, survey
 
 
 def too_few_rows(backend: Backend, values: Array, usable: int, lags: int) -> ValueError:
@@ -103,11 +103,11 @@ def prepare(backend: Backend, rows: Sequence[Rows], lags: int, standardize: bool
     for each in rows:
         if len(each.values) < FEWEST_ROWS + lags:
             raise too_few_rows(backend, backend.place([each.values])[0], len(each.values), lags)
-    values, found = surveyed(backend, rows, moments=True)
+    values, survey = surveyed(backend, rows, moments=True)
     # One common factor leaves the balls as they are.
-    spread = found.spread if standardize else np.where(found.spread > 0, found.spread.max(axis=1, keepdims=True), 0)
-    scaler = Scaler(found.mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
-    series = _scaled(backend, rows, values, found, scaler, lags)
+    spread = survey.spread if standardize else np.where(survey.spread > 0, survey.spread.max(axis=1, keepdims=True), 0)
+    scaler = Scaler(survey.mean, np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-300))
+    series = _scaled(backend, rows, values, survey, scaler, lags)
     for member in np.flatnonzero(series.n_points < FEWEST_ROWS)[:1].tolist():
         raise too_few_rows(backend, values[member], int(series.n_points[member]), lags)
     return scaler, series
@@ -119,13 +119,14 @@ def prepare_new(backend: Backend, rows: Sequence[Rows], scaler: Scaler, lags: in
 
 
 def _scaled(
-    backend: Backend, rows: Sequence[Rows], values: list[Array], found: Surveyed, scaler: Scaler, lags: int
+    backend: Backend, rows: Sequence[Rows], values: list[Array], survey: Surveyed, scaler: Scaler, lags: int
 ) -> Series:
-    columns, bounds = backend.run(Scale(values, scaler.mean, scaler.weight)), np.array([each.bounds for each in rows])
-    has_holes = bool(found.n_missing.any())
+    columns = backend.run(Scale(values, scaler.mean, scaler.weight))
+    bounds = np.array([each.bounds for each in rows])
+    has_holes = bool(survey.n_missing.any())
     if not (has_holes or lags):
         return Series(columns, bounds, bounds, None, None, 0)
-    usable = backend.run(FindUsable(found.missing, bounds, lags))
+    usable = backend.run(FindUsable(survey.missing, bounds, lags))
     # A sequence with no usable row drops out. Only a single series comes in several.
     kept = usable.before if bounds.shape[1] == 2 else np.unique(usable.before[0])[None]
     return Series(
@@ -133,19 +134,20 @@ def _scaled(
         kept,
         bounds,
         usable.rows,
-        found.missing if has_holes else None,
+        survey.missing if has_holes else None,
         lags,
     )
 
 
 def shuffle_windows(xp: Any, points: Array, bounds: np.ndarray, window: int, rng: np.random.Generator) -> Array:
     """One member's points, permuted within consecutive windows of each sequence."""
-    first, row = xp.asarray(bounds)[sequence_of_rows(xp, bounds)], xp.arange(points.shape[1])
+    first = xp.asarray(bounds)[sequence_of_rows(xp, bounds)]
+    row = xp.arange(points.shape[1])
     return xp.take(points, shuffle_within(xp, row - (row - first) % window, rng), axis=1)
 
 
 def nearest_points(xp: Any, usable: Array, bounds: np.ndarray) -> Array:
-    """For each input row of one member: its own point, else the next in its sequence, else the one before."""
+    """The point of each input row of one member: its own, else the next in its sequence, else the one before."""
     after = xp.minimum(xp.searchsorted(usable, xp.arange(int(bounds[-1]))), len(usable) - 1)
     end = xp.asarray(bounds)[sequence_of_rows(xp, bounds) + 1]
     return xp.where(usable[after] < end, after, xp.maximum(after - 1, 0))

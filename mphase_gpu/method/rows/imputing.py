@@ -29,17 +29,19 @@ class Imputer:
 
 def learn_and_fill(backend: Backend, rows: Sequence[Array]) -> tuple[list[Imputer], list[Array]]:
     """Each series' own imputer, and its rows as that fills them."""
-    found = backend.run(Correlate(placed := backend.place(rows)))
-    values, vectors = np.linalg.eigh(found.correlation)
-    imputers = Imputer(found.mean, found.spread, vectors / np.maximum(values, _LEAST_EIGENVALUE)[:, None] @ vectors.mT)
+    moments = backend.run(Correlate(placed := backend.place(rows)))
+    values, vectors = np.linalg.eigh(moments.correlation)
+    imputers = Imputer(
+        moments.mean, moments.spread, vectors / np.maximum(values, _LEAST_EIGENVALUE)[:, None] @ vectors.mT
+    )
     return apart(imputers, len(rows)), _filled(backend, placed, imputers)
 
 
 def filled(backend: Backend, rows: Sequence[Array], imputers: Sequence[Imputer | None]) -> list[Array]:
-    """On the backend's device; but with no imputers, the rows as they are."""
+    """The rows with their blanks filled, on the backend's device; but with no imputers, the rows as they are."""
     return _filled(backend, backend.place(rows), stacked(imputers)) if imputers[0] else list(rows)
 
 
 def _filled(backend: Backend, placed: list[Array], imputers: Imputer) -> list[Array]:
     cells = backend.run(Fill(placed, imputers.mean, imputers.spread, imputers.precision))
-    return [own.reshape(-1, imputers.mean.shape[1]) for own in apart(cells, len(placed))]
+    return [series_cells.reshape(-1, imputers.mean.shape[1]) for series_cells in apart(cells, len(placed))]

@@ -21,7 +21,7 @@ class Draws:
 
 
 def rounded_down(n_rows: Any, bits: int = 3) -> Any:
-    """To that many leading bits. Series that are alike in this have samples of one size."""
+    """Round down to that many leading bits. Series that are alike in this have samples of one size."""
     spare = np.maximum(np.frexp(n_rows)[1] - bits, 0)
     return n_rows >> spare << spare
 

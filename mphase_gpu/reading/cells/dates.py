@@ -30,8 +30,8 @@ _NO_DAY = np.datetime64("NaT", "D")
 
 
 def _month(word: str) -> int | None:
-    found = [number for number, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())]
-    return found[0] if len(found) == 1 else None
+    numbers = [number for number, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())]
+    return numbers[0] if len(numbers) == 1 else None
 
 
 def _day(text: str, order: str) -> np.datetime64:
@@ -42,7 +42,8 @@ def _day(text: str, order: str) -> np.datetime64:
     elif len(parts) == 1 and len(parts[0]) == 6:
         parts = [parts[0][:4], parts[0][4:]] if order == "ym" else [parts[0][:2], parts[0][2:4], parts[0][4:]]
     if len(parts) == 1 and months and len(parts[0]) in (2, 4):
-        parts, order = [parts[0], str(months[-1]), "1"], "ymd"
+        parts = [parts[0], str(months[-1]), "1"]
+        order = "ymd"
     elif len(parts) == 2 and months:
         order = "ymd" if len(parts[0]) == 4 else "dmy"
         parts.insert(1, str(months[-1]))
@@ -62,7 +63,7 @@ def _day(text: str, order: str) -> np.datetime64:
 
 
 def counts_from_1911(texts: list[str]) -> bool:
-    """As Taiwan's years do, which have had three digits since 2011."""
+    """Whether the years count from 1911, as Taiwan's do, which have had three digits since 2011."""
     days = [_FROM_1911.fullmatch(text) for text in (texts[0], texts[len(texts) // 2], texts[-1])]
     return all(days) and any(day and len(day[1]) == 3 for day in days)
 
@@ -78,19 +79,20 @@ def readings(texts: list[str], order: str | None) -> list[np.ndarray]:
     orders = [order] if order else ["ymd"] if year_first else ["dmy", "mdy", "ymd"]
     tried = {each: np.array([_day(text, each) for text in texts], "datetime64[D]") for each in orders}
     fewest = min(np.isnat(days).sum() for days in tried.values())
-    found = {each: days for each, days in tried.items() if np.isnat(days).sum() == fewest}
+    best = {each: days for each, days in tried.items() if np.isnat(days).sum() == fewest}
     if fewest:
-        return [next(iter(found.values()))]
-    if "dmy" in found and all("." in text for text in texts):
-        found.pop("mdy", None)  # no country writes the month first with dots
-    if "ymd" in found and len(found) > 1:
+        return [next(iter(best.values()))]
+    if "dmy" in best and all("." in text for text in texts):
+        best.pop("mdy", None)  # no country writes the month first with dots
+    if "ymd" in best and len(best) > 1:
         # With two-digit years, the wrong reading scatters a month of days over thirty years.
-        span, other = np.ptp(found["ymd"]), min(np.ptp(days) for each, days in found.items() if each != "ymd")
+        span = np.ptp(best["ymd"])
+        other = min(np.ptp(days) for each, days in best.items() if each != "ymd")
         if 2 * span < other:
-            return [found["ymd"]]
+            return [best["ymd"]]
         if 2 * other <= span:
-            del found["ymd"]
-    return list({days.tobytes(): days for days in found.values()}.values())
+            del best["ymd"]
+    return list({days.tobytes(): days for days in best.values()}.values())
 
 
 def order_of(texts: list[str], days: np.ndarray) -> str | None:

@@ -94,17 +94,17 @@ def time_columns(grid: Grid, roles: dict[str, int], others: Collection[int]) -> 
         ):
             return [dated[0], dated[0] + 1]
     spelled_out = [at for at in named if len(grid.name_of(at)) > 3]
-    found = list(dict.fromkeys(dated + spelled_out)) or named
-    firsts = {at: str(grid.columns[at].iloc[0]) for at in found}
-    clocks = [at for at in found if re.fullmatch(r"\d{1,2}:\d\d[\d:., APMapm]*", firsts[at])]
+    candidates = list(dict.fromkeys(dated + spelled_out)) or named
+    firsts = {at: str(grid.columns[at].iloc[0]) for at in candidates}
+    clocks = [at for at in candidates if re.fullmatch(r"\d{1,2}:\d\d[\d:., APMapm]*", firsts[at])]
     if (
         "time" in roles
-        and len(found) > 1
+        and len(candidates) > 1
         and re.fullmatch(r"\d{1,9}", firsts.get(roles["time"], ""))
         and not _holds_numeric_dates(grid.columns[roles["time"]])
     ):
         clocks.append(roles["time"])
-    days = [at for at in found if at not in clocks]
+    days = [at for at in candidates if at not in clocks]
     complete = [at for at in days if re.search(r"\d:\d\d|^\d{9,}", firsts[at].replace("00:00:00", ""))]
     if complete or not (days and clocks):
         return (complete or days or clocks)[:1]
@@ -112,16 +112,16 @@ def time_columns(grid: Grid, roles: dict[str, int], others: Collection[int]) -> 
 
 
 def named_day(grid: Grid, options: ReadOptions) -> np.datetime64 | None:
-    """From the option, a key of the file's folders, or its name."""
+    """A file's day, from the option, a key of the file's folders, or its name."""
     if options.date:
         return np.datetime64(datetime.date.fromisoformat(options.date))
     names = [grid.inner_name, grid.path.name]
     long = ([key] if (key := day_key(grid.path)) else [], *map(DATE_IN_NAME.findall, names))
-    for found, order in [(each, "ymd") for each in long] + [
+    for match, order in [(each, "ymd") for each in long] + [
         (SHORT_DATE.findall(name), options.date_order) for name in names
     ]:
         # Six digits with no order are as likely a ticker.
-        if len(found) == 1 and order and not np.isnat(day := readings(found, order)[0][0]):
+        if len(match) == 1 and order and not np.isnat(day := readings(match, order)[0][0]):
             return day
     return None
 
@@ -136,10 +136,10 @@ def file_day(grid: Grid, position: int, options: ReadOptions) -> np.datetime64:
 
 
 def short_date_hint(grid: Grid) -> str:
-    found = SHORT_DATE.search(grid.path.name)
+    match = SHORT_DATE.search(grid.path.name)
     return (
-        f" If {found[0]} in the file's name is its date, give {option('date_order', 'dmy')}, or mdy, or ymd."
-        if found
+        f" If {match[0]} in the file's name is its date, give {option('date_order', 'dmy')}, or mdy, or ymd."
+        if match
         else ""
     )
 
@@ -150,7 +150,7 @@ def _distinct(values: pa.Array) -> tuple[list[str], np.ndarray]:
 
 
 def _seconds(clock: str) -> int:
-    """Of ``h:mm[:ss]`` with an optional am or pm; -1 if there is no such time."""
+    """The seconds of ``h:mm[:ss]`` with an optional am or pm; -1 if there is no such time."""
     hours, minutes, seconds = ([int(part) for part in re.findall(r"\d+", clock)] + [0, 0, 0])[:3]
     if half := re.search("[ap]", clock.lower()):
         hours = hours % 12 + 12 * (half[0] == "p") if hours <= 12 else 99
@@ -176,7 +176,8 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
                 (first != others[0])[codes],
                 f"is ambiguous: day and month could be either way. {fix}",
             )
-        days, grid.date_order = first[codes], order_of(texts, first)
+        days = first[codes]
+        grid.date_order = order_of(texts, first)
         if counts_from_1911(texts):
             grid.note("The years were counted from 1911, as in Taiwan.")
     if np.isnat(days).any():
@@ -188,12 +189,13 @@ def _from_text(grid: Grid, positions: list[int], cells: pd.Series, options: Read
     nanoseconds = pc.utf8_rpad(pc.utf8_slice_codeunits(fraction, 0, 9), 9, "0").cast(pa.int64()).to_numpy()
     wall = days.astype("datetime64[ns]") + (seconds * _SECOND + nanoseconds).astype("timedelta64[ns]")
 
-    (texts, codes), (places, _) = _distinct(zone), _distinct(place)
+    texts, codes = _distinct(zone)
+    places, _ = _distinct(place)
     if places != [""] or texts == ["ET"]:
         named = "America/New_York" if texts == ["ET"] else places[0]
-        if len(places) > 1 or not isinstance(own := zone_of(named), ZoneInfo):
+        if len(places) > 1 or not isinstance(named_zone := zone_of(named), ZoneInfo):
             grid.refuse(positions[-1], np.ones(1), "does not name one known time zone for all rows.")
-        grid.zone = own
+        grid.zone = named_zone
         if texts in ([""], ["ET"]):
             return pd.DatetimeIndex(wall)
     offsets = np.array([offset_seconds(text) for text in texts])[codes]
@@ -231,7 +233,8 @@ def _from_numbers(
         return pd.to_datetime(values, unit="D", origin=grid.first_day).round("s")
     if is_date or values.min() < 0 or values.max() > _DAY_IN_MS:
         grid.refuse(position, np.ones(1), _NOT_A_TIME)
-    day, unit = file_day(grid, position, options), "s" if values.max() <= 86_400 else "ms"
+    day = file_day(grid, position, options)
+    unit = "s" if values.max() <= 86_400 else "ms"
     grid.note(f"The times were read as {'seconds' if unit == 's' else 'milliseconds'} after midnight.")
     return pd.DatetimeIndex(day + pd.to_timedelta(values, unit=unit))
 
@@ -256,7 +259,7 @@ def _from_iso(cells: pd.Series) -> pd.DatetimeIndex | None:
 
 
 def _in_nanoseconds(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """As ``as_unit``, which checks each row for overflow and takes as long as reading it."""
+    """Times in nanoseconds. ``as_unit`` checks each row for overflow, which takes as long as reading it."""
     scale = pd.Timedelta(1, times.unit).value
     if scale == 1 or np.abs(times.asi8).max() > 9e18 / scale:
         return times.as_unit("ns")
@@ -274,7 +277,7 @@ def _whole_numbers(column: pd.Series) -> np.ndarray | None:
 
 
 def _after_midnight(grid: Grid, values: np.ndarray) -> pd.TimedeltaIndex | None:
-    """None where the digits can be read as hhmm, hhmmss or hhmmss and milliseconds."""
+    """The numbers as time since midnight, or None where they read as hhmm or hhmmss, with or without milliseconds."""
     in_ms = values.max() >= 1_000_000
     clock = values // 1000 if in_ms else values
     if (
@@ -288,8 +291,9 @@ def _after_midnight(grid: Grid, values: np.ndarray) -> pd.TimedeltaIndex | None:
 
 
 def parse_times(grid: Grid, positions: list[int], is_date: bool, options: ReadOptions) -> pd.DatetimeIndex:
-    """In the file's order and zone. ``is_date`` says that the first column is named as a date."""
-    column, alone = grid.columns[positions[0]], len(positions) == 1
+    """The rows' times, in the file's order and zone. ``is_date`` says that the first column is named as a date."""
+    column = grid.columns[positions[0]]
+    alone = len(positions) == 1
     if not is_text(column) and column.hasnans:
         grid.refuse(positions[0], column.isna(), _NOT_A_TIME)
     if column.dtype.kind == "M" and alone:

@@ -42,13 +42,13 @@ Zone = str | datetime.tzinfo
 
 
 def offset_seconds(zone: str) -> float:
-    if found := re.search(r"([-+])(\d\d):?(\d\d)?$", zone):
-        return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+    if match := re.search(r"([-+])(\d\d):?(\d\d)?$", zone):
+        return int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
     return 3600 * _ZONE_HOURS.get(zone, np.nan)
 
 
 def with_offsets(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
-    """In a zone whose offsets these are throughout, since its days are the sessions."""
+    """The times in a zone whose offsets these are throughout, since its days are the sessions."""
     times = pd.DatetimeIndex(wall - (offsets * 1e9).astype("timedelta64[ns]"), tz="UTC")
     if not offsets.any():
         return times
@@ -70,12 +70,12 @@ def with_offsets(wall: np.ndarray, offsets: np.ndarray) -> pd.DatetimeIndex:
 
 
 def zone_in_name(name: str) -> Zone | None:
-    """As in "Gmt time", "Date (UTC+3)" or "time (America/New_York)"."""
-    if found := re.search(
+    """The zone that a column's name gives, as in "Gmt time", "Date (UTC+3)" or "time (America/New_York)"."""
+    if match := re.search(
         r"(?i)(?<![a-z])(?:utc|gmt)(?:\s?([-+])(\d\d?)(?::?([0-5]\d))?)?(?![a-z])|UTC$|^(?:utc|gmt)(?=time|date)", name
     ):
-        return zone_of(f"{found[1]}{int(found[2]):02}:{found[3] or '00'}" if found[1] and int(found[2]) < 15 else "UTC")
-    if (found := re.search(r"[A-Za-z]+/[\w/]+", name)) and isinstance(zone := zone_of(found[0]), zoneinfo.ZoneInfo):
+        return zone_of(f"{match[1]}{int(match[2]):02}:{match[3] or '00'}" if match[1] and int(match[2]) < 15 else "UTC")
+    if (match := re.search(r"[A-Za-z]+/[\w/]+", name)) and isinstance(zone := zone_of(match[0]), zoneinfo.ZoneInfo):
         return zone
     words = [word for word in re.split(r"[\W_]+", name.upper()) if word in _ZONE_NAMES]
     return _EXCHANGE_ZONES[_ZONE_NAMES[words[0]]] if words and " et " not in name else None
@@ -92,9 +92,9 @@ def _first_pass(wall: pd.DatetimeIndex, repeated: np.ndarray) -> np.ndarray:
     summer = np.ones(len(wall), bool)
     rows = np.flatnonzero(repeated)[:: -1 if wall[0] > wall[-1] else 1]
     for day in wall[rows].normalize().unique():
-        own = rows[wall[rows].normalize() == day]
-        turned = np.cumsum(np.diff(wall[own].asi8, prepend=wall[own].asi8[0]) < 0) > 0
-        summer[own] = ~turned if turned.any() else ~wall[own].duplicated()
+        of_day = rows[wall[rows].normalize() == day]
+        turned = np.cumsum(np.diff(wall[of_day].asi8, prepend=wall[of_day].asi8[0]) < 0) > 0
+        summer[of_day] = ~turned if turned.any() else ~wall[of_day].duplicated()
     return summer
 
 
@@ -103,7 +103,8 @@ def localize(times: pd.DatetimeIndex, zone: Zone) -> pd.DatetimeIndex:
     if times.tz is zone:
         return times
     if times.tz is not None:
-        moved, wall = times.tz_convert(zone), times.tz_localize(None)
+        moved = times.tz_convert(zone)
+        wall = times.tz_localize(None)
         if not _is_daily(times):
             return moved
         local = moved.tz_localize(None)

@@ -84,7 +84,7 @@ def _read_parquet(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
 
 def _read_feather(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
     # Only a compressed buffer itself says how large it is, in the eight aligned bytes before its frame.
-    starts = (found.start() for found in _COMPRESSED_FRAME.finditer(data))
+    starts = (match.start() for match in _COMPRESSED_FRAME.finditer(data))
     sizes = (int.from_bytes(data[at - 8 : at], "little") for at in starts if at % 8 == 0)
     check_size(sum(size for size in sizes if size < 1 << 40), path)
     table = pa.ipc.open_file(pa.BufferReader(data)).read_all()
@@ -97,12 +97,12 @@ def _read_feather(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
 
 @cache
 def _zone(kind: pa.TimestampType) -> tzinfo:
-    """As pyarrow reads its name, which is slow. pandas would take +0530 for +05:00."""
+    """A column's zone, as pyarrow reads its name, which is slow. pandas would take +0530 for +05:00."""
     return kind.to_pandas_dtype().tz
 
 
 def _series(column: pa.ChunkedArray) -> pd.Series | None:
-    """None for bytes that are no text."""
+    """A column as a Series, or None for bytes that are no text."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
@@ -174,16 +174,12 @@ def typed_columns(data: bytes, path: Path) -> tuple[str, pd.DatetimeIndex, dict[
 
 def from_arrow(table: pa.Table, schema: pa.Schema, path: Path) -> Grid:
     """``schema`` has the columns that were not read too."""
-    table, index = (
-        _plain(table, path),
-        json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", []),
-    )
+    table = _plain(table, path)
+    index = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
     order = sorted(range(table.num_columns), key=lambda at: table.column_names[at] not in index)
-    found = [(_series(table.column(at)), table.column_names[at]) for at in order]
-    columns, kept = (
-        [column for column, _ in found if column is not None],
-        [name for column, name in found if column is not None],
-    )
+    ordered = [(_series(table.column(at)), table.column_names[at]) for at in order]
+    columns = [column for column, _ in ordered if column is not None]
+    kept = [name for column, name in ordered if column is not None]
     names, symbols = _header(["index" if name.startswith("__index_level_") else name for name in kept])
     grid = Grid(path, names, columns, np.arange(1, len(table) + 1), symbols, "row")
     if others := [name for name in schema.names if name not in kept]:

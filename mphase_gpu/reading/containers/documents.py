@@ -27,8 +27,8 @@ def _is_cell(value: Any) -> bool:
 def _flat(row: dict[str, Any]) -> dict[str, Any]:
     """One level down, as in {"mid": {"o": 1.3}}."""
     inner = [(key, value) for key, value in row.items() if isinstance(value, dict)]
-    own = {key: value for key, value in row.items() if _is_cell(value)}
-    return own | {
+    plain = {key: value for key, value in row.items() if _is_cell(value)}
+    return plain | {
         f"{key} {name}" if len(inner) > 1 else name: cell
         for key, cells in inner
         for name, cell in cells.items()
@@ -112,5 +112,5 @@ def from_json(data: bytes, path: Path) -> Grid:
         pd.Series(["" if cell is None else str(cell).strip() for cell in cells], dtype=TEXT) for cells in table.values()
     ]
     names = None if next(iter(table)).startswith(_UNNAMED) else list(table)
-    zone = zone_in_name(found[1].decode()) if (found := _ZONE.search(data.replace(b"\\/", b"/"))) else None
+    zone = zone_in_name(match[1].decode()) if (match := _ZONE.search(data.replace(b"\\/", b"/"))) else None
     return Grid(path, names, columns, np.arange(len(columns[0])) + 1, unit="row", has_points=True, exchange_zone=zone)

@@ -50,10 +50,11 @@ def _guess(data: bytes) -> str:
 
 
 def as_utf8(data: bytes, path: Path, encoding: str | None) -> tuple[bytes, str | None]:
-    """And the encoding, if it was guessed."""
+    """The bytes in UTF-8, and the encoding if it was guessed."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    encoding, guessed = encoding or _marked_encoding(data), None
+    encoding = encoding or _marked_encoding(data)
+    guessed = None
     if encoding or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")

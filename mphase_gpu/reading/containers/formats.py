@@ -26,7 +26,7 @@ def stem(path: Path) -> str:
 
 
 def is_table_file(path: Path) -> bool:
-    """Of a file in a folder. JSON is as often a setting or a note as a table, so a small one is looked at."""
+    """Whether a file in a folder is a table. JSON is as often a setting or a note, so a small one is looked at."""
     if path.suffix.lower() not in SUFFIXES or path.name.startswith((".", "~$")) or path.is_dir():
         return False
     try:
@@ -64,5 +64,6 @@ def read_grid(path: Path, options: ReadOptions) -> Grid:
     if given := options.column_names:
         if len(given) > len(grid.columns):
             raise ValueError(f"{len(given)} names were given, but {path} has {len(grid.columns)} columns.")
-        grid.names, grid.symbols = given + [""] * (len(grid.columns) - len(given)), None
+        grid.names = given + [""] * (len(grid.columns) - len(given))
+        grid.symbols = None
     return grid

@@ -18,7 +18,7 @@ def _is_data(cells: list[str], width: int) -> bool:
 
 
 def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | None, list[str] | None]:
-    """From a file's first rows: where its data starts, the column names, and the symbol of each column."""
+    """Find in a file's first rows where its data starts, the column names, and the symbol of each column."""
     filled = [index for index, cells in enumerate(rows) if any(cells) and (cells[0][:1] != "#" or len(cells) >= width)]
     full = [index for index in filled if len(rows[index]) >= width - 1]
     start = next((index for index in full if _is_data(rows[index], width)), None)
@@ -57,7 +57,7 @@ def find_header(rows: list[list[str]], width: int) -> tuple[int, list[str] | Non
 
 
 def fields_and_symbols(heads: list[list[str]]) -> tuple[list[str], list[str] | None]:
-    """Of one or two header rows, the one with more known names is that of the fields."""
+    """Part one or two header rows into fields and symbols. The row with more known names holds the fields."""
     *others, names = sorted(
         heads,
         key=lambda cells: (

@@ -75,7 +75,8 @@ def unpack(path: Path) -> tuple[bytes, str]:
     if path.is_file():
         _refuse_database(path)
     check_size(path.stat().st_size, path)
-    data, name = path.read_bytes(), path.name
+    data = path.read_bytes()
+    name = path.name
     try:
         for _ in range(2):
             if data.startswith(b"\x1f\x8b"):
@@ -90,7 +91,8 @@ def unpack(path: Path) -> tuple[bytes, str]:
                 names = [name for name in archive.namelist() if name[-1] != "/" and Path(name).name[0] != "."]
                 if len(names) != 1:
                     raise ValueError(f"{path} holds {len(names)} files, not one. Unzip it and pass the folder.")
-                data, name = archive.read(names[0]), names[0]
+                data = archive.read(names[0])
+                name = names[0]
     except (
         zipfile.BadZipFile,
         gzip.BadGzipFile,

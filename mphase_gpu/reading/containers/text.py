@@ -38,8 +38,10 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _layout(lines: list[str]) -> tuple[str, int]:
     """The separator that cuts the most lines into the same number of cells, and that number."""
-    filled, whole = [line.strip(" \r") for line in lines if line.strip()], "".join(lines)
-    best, best_fit = (",", 1), len(filled) / 2
+    filled = [line.strip(" \r") for line in lines if line.strip()]
+    whole = "".join(lines)
+    best = (",", 1)
+    best_fit = len(filled) / 2
     for separator in filter(whole.__contains__, _SEPARATORS if filled else ""):
         widths = [len(_split(line, separator)) for line in filled]
         width, agreeing = Counter(widths).most_common(1)[0]
@@ -50,7 +52,7 @@ def _layout(lines: list[str]) -> tuple[str, int]:
 
 
 def _first_lines(data: bytes) -> tuple[list[str], list[int]]:
-    """And the place of each one, and of the rest."""
+    """A file's first lines, and the place of each one and of the rest."""
     starts = [0]
     while len(starts) <= HEAD and starts[-1] < len(data):
         starts.append(data.find(b"\n", starts[-1]) + 1 or len(data))
@@ -60,7 +62,8 @@ def _first_lines(data: bytes) -> tuple[list[str], list[int]]:
 def _typed_positions(rows: list[list[str]], names: list[str], width: int) -> list[int]:
     """Columns whose first cells are all plain numbers. One that may hold times or symbols keeps its spelling."""
     columns = list(zip(*(cells for cells in rows if len(cells) == width), strict=True))
-    texts, roles = ["\n".join(cells) + "\n" for cells in columns], [role_of(name) for name in names] + [None] * width
+    texts = ["\n".join(cells) + "\n" for cells in columns]
+    roles = [role_of(name) for name in names] + [None] * width
     if any(re.search(r"\d,\d", text) for text in texts):
         return []
     wanted = [
@@ -75,7 +78,10 @@ class _Body:
     """The lines below the header."""
 
     def __init__(self, data: bytes, first_byte: int, separator: str, width: int) -> None:
-        self._data, self._first, self.separator, self.width = data, first_byte, separator, width
+        self._data = data
+        self._first = first_byte
+        self.separator = separator
+        self.width = width
         self.is_quoted = data.find(b'"', first_byte) >= 0
         self.ragged: dict[int, Any] = {}
 
@@ -84,7 +90,7 @@ class _Body:
         return "skip" if len(self.ragged) < _MOST_RAGGED else "error"
 
     def table(self, typed: list[int] | None) -> pa.Table:
-        """With no ``typed`` columns, lines of another width are skipped and noted."""
+        """Parse the file. With no ``typed`` columns, lines of another width are skipped and noted."""
         types = {str(at): pa.float64() if at in (typed or ()) else pa.large_string() for at in range(self.width)}
         data = self._data if self._data.endswith(b"\n") else self._data + b"\n"
         quick = typed is not None and thread_limit() != 1
@@ -112,11 +118,14 @@ def _series(column: pa.ChunkedArray) -> pd.Series:
 
 def _settle_ragged(grid: Grid, body: _Body, start: int) -> None:
     """A row that lacks only its last cell is put back, with that cell blank."""
-    short, lost, remarks = dict[int, list[str]](), list[int](), list[int]()
+    short = dict[int, list[str]]()
+    lost = list[int]()
+    remarks = list[int]()
     for number, row in body.ragged.items():
         cells = _split(row.text.split("\n")[0], body.separator)
         if not any(map(is_value, cells[:2])) or cells[0].startswith("#"):
-            remarks += [start + number] * bool(row.text.strip(f" \t{body.separator}"))
+            if row.text.strip(f" \t{body.separator}"):
+                remarks.append(start + number)
         elif row.actual_columns > body.width or "\n" in row.text:
             raise ValueError(
                 f"{grid.path}, line {start + number}: {row.actual_columns} cells where the other lines have "
@@ -127,10 +136,15 @@ def _settle_ragged(grid: Grid, body: _Body, start: int) -> None:
         else:
             lost.append(start + number)
     if short:
-        lines, more = np.append(grid.lines, list(short)), zip(*short.values(), strict=True)
-        order, grid.short_lines = np.argsort(lines, kind="stable"), list(short)
-        joined = (pd.concat([own, pd.Series(cells, dtype=TEXT)]) for own, cells in zip(grid.columns, more, strict=True))
-        grid.columns, grid.lines = [column.iloc[order].reset_index(drop=True) for column in joined], lines[order]
+        lines = np.append(grid.lines, list(short))
+        more = zip(*short.values(), strict=True)
+        order = np.argsort(lines, kind="stable")
+        grid.short_lines = list(short)
+        joined = (
+            pd.concat([column, pd.Series(cells, dtype=TEXT)]) for column, cells in zip(grid.columns, more, strict=True)
+        )
+        grid.columns = [column.iloc[order].reset_index(drop=True) for column in joined]
+        grid.lines = lines[order]
         grid.note(f"The last cell is missing at {grid.where(list(short))}, and was read as blank.")
     if lost:
         grid.warn(f"Dropped {grid.where(lost)}, cut short.")
@@ -152,7 +166,8 @@ def from_text(data: bytes, path: Path, options: ReadOptions) -> Grid:
     start, names, symbols = find_header(rows, width)
     if starts[start] >= len(data):
         raise NoRowsError(f"{path} has no rows of data.")
-    body, table = _Body(data, starts[start], separator, width), None
+    body = _Body(data, starts[start], separator, width)
+    table = None
     typed = (
         []
         if separator == ";" or options.decimal == ","

@@ -23,7 +23,8 @@ _USUAL = {
 
 def _transitional(data: bytes) -> io.BytesIO:
     """Strict Open XML differs, for a table, only in its namespaces, and openpyxl knows only the usual ones."""
-    source, file = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
+    source = zipfile.ZipFile(io.BytesIO(data))
+    file = io.BytesIO()
     if _STRICT not in source.read("xl/workbook.xml"):
         return io.BytesIO(data)
     with zipfile.ZipFile(file, "w") as target:
@@ -38,7 +39,8 @@ def _transitional(data: bytes) -> io.BytesIO:
 def from_workbook(data: bytes, path: Path) -> Grid:
     import openpyxl
 
-    sheets, size = dict[str, list[list[str]]](), 0
+    sheets = dict[str, list[list[str]]]()
+    size = 0
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(_transitional(data), read_only=True, data_only=True)

@@ -23,23 +23,28 @@ class Instruments:
     """``names`` leaves out the columns of times and symbols. ``sample`` has every numeric column."""
 
     def __init__(self, grid: Grid, names: dict[int, str], sample: Sample, time_names: dict[int, str]) -> None:
-        self._grid, self._names, self._sample, self._time_names = grid, names, sample, time_names
+        self._grid = grid
+        self._names = names
+        self._sample = sample
+        self._time_names = time_names
         self._roles = assign_roles({at: name for at, name in names.items() if at not in self._sparse_closes()})
 
     def _sparse_closes(self) -> set[int]:
-        """Those with far fewer values than another close, as a last trade has beside a settlement."""
+        """The closes with far fewer values than another close, as a last trade has beside a settlement."""
         closes = [at for at, name in self._names.items() if role_of(name) == "close" and len(name) > 2]
         counts = {at: np.count_nonzero(self._sample[at] > 0) if at in self._sample else 0 for at in closes}
         return {at for at, count in counts.items() if count < _FULL * max(counts.values())}
 
     def find(self) -> dict[str, Roles]:
-        """By symbol, which is empty for a table of one instrument."""
+        """The columns' roles by symbol, which is empty for a table of one instrument."""
         if symbols := self._grid.symbols:
             by_symbol = defaultdict[str, dict[int, str]](dict)
             for at, name in self._names.items():
                 by_symbol[symbols[at]][at] = name
             return {
-                symbol: self._confirmed(assign_roles(own), list(own)) for symbol, own in by_symbol.items() if symbol
+                symbol: self._confirmed(assign_roles(its_columns), list(its_columns))
+                for symbol, its_columns in by_symbol.items()
+                if symbol
             }
         if self._is_named():
             taken = [name.casefold() for name in self._names.values() if role_of(name) in (*PRICES, *FIELDS)]
@@ -86,7 +91,8 @@ class Instruments:
         price = next((roles[role] for role in PRICES[::-1] if role in roles), None)
         if price not in self._sample:
             return
-        values, size = self._sample[price], self._sample.get(roles.get("volume", -1))
+        values = self._sample[price]
+        size = self._sample.get(roles.get("volume", -1))
         if is_code(values) or (is_id(values) and any(map(is_price, self._sample.values()))):
             wrong = price, "a few small codes" if is_code(values) else "a running number"
         elif size is not None and len(size) >= FEWEST_ROWS and np.nanmin(size) > 0 and are_alike(values, size):
@@ -106,7 +112,7 @@ class Instruments:
     def names_for(self, roles: Roles) -> str:
         """Names for all the columns, which read the file as ``roles`` do."""
         sided = any(role.startswith("ask ") for role in roles)
-        known = self._time_names | {at: "bid " * (sided and role in BAR) + role for role, at in roles.items()}
+        known = self._time_names | {at: f"bid {role}" if sided and role in BAR else role for role, at in roles.items()}
         return ",".join(known.get(at, "") for at in range(max(known) + 1))
 
     def advice(self, roles: Roles) -> str:
@@ -157,7 +163,7 @@ class Instruments:
         return roles
 
     def _same(self, first: int, second: int | None) -> bool:
-        """As a close and a last price are, or an open and the close before."""
+        """Whether two columns are one price, as a close and a last price are, or an open and the close before."""
         if second not in self._sample or second is None:
             return False
         a, b = self._sample[first], self._sample[second]
@@ -174,19 +180,20 @@ class Instruments:
         for at, name in self._names.items():
             if at in self._sample and (parts := split_affix(name)):
                 groups[parts[0]].setdefault(parts[1], at)
-        found = {
+        by_symbol = {
             affix: self._confirmed(roles, list(roles.values()))
             for affix, roles in groups.items()
             if len(roles) > 1 and any(role in roles for role in PRICES)
         }
-        sides = {role_of(affix): roles for affix, roles in found.items()}
-        if len(found) == 2 and set(sides) == {"bid", "ask"}:
+        sides = {role_of(affix): roles for affix, roles in by_symbol.items()}
+        if len(by_symbol) == 2 and set(sides) == {"bid", "ask"}:
             return self._mid(sides["bid"], sides["ask"])
-        if len(found) == 1:
+        if len(by_symbol) == 1:
             return {
-                "": {role: at for role, at in self._roles.items() if role in ("volume", "trades")} | found.popitem()[1]
+                "": {role: at for role, at in self._roles.items() if role in ("volume", "trades")}
+                | by_symbol.popitem()[1]
             }
-        return found
+        return by_symbol
 
     def _mid(self, bid: Roles, ask: Roles) -> dict[str, Roles]:
         self._grid.note("The prices are midway between the bid and the ask.")
@@ -227,7 +234,10 @@ class Instruments:
         return {self._grid.name_of(bar["close"]) * (len(bars) > 1): bar for bar in bars}
 
     def _with_activity(self, bar: Roles) -> Roles:
-        """By name. Else the first column that counts something is the volume, and one that follows it the trades."""
+        """Add volume and trades, by name.
+
+        Else the first column that counts something is the volume, and one that follows it the trades.
+        """
         named = {
             role: at
             for role, at in self._with_volume(self._roles).items()

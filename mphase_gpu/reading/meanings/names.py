@@ -101,13 +101,13 @@ def _adjusted(name: str) -> tuple[str, int] | None:
 
 
 def role_of(name: str) -> str | None:
-    found = _look_up(name)
-    return found[0] if found else None
+    known = _look_up(name)
+    return known[0] if known else None
 
 
 def assign_roles(names: dict[int, str]) -> dict[str, int]:
     """The position of the best-named column for each role."""
-    ranked = sorted((found[1], position, found[0]) for position, name in names.items() if (found := _look_up(name)))
+    ranked = sorted((known[1], position, known[0]) for position, name in names.items() if (known := _look_up(name)))
     return {role: position for _, position, role in reversed(ranked)}
 
 

@@ -52,7 +52,8 @@ def _bar_between(prices: Sample, low: int, high: int) -> dict[str, int] | None:
         # Equal evidence goes by the usual order, in which the open comes first.
         pairs = permutations(inner, 2)
         bar["open"], bar["close"] = min(pairs, key=lambda pair: round(follows(prices[pair[0]], prices[pair[1]]), 2))
-    body, width = [prices[bar[role]] for role in ("open", "close") if role in bar], prices[high] - prices[low]
+    body = [prices[bar[role]] for role in ("open", "close") if role in bar]
+    width = prices[high] - prices[low]
     wide = (width > 0) & ~np.isnan(sum(body))
     if wide.sum() < FEWEST_ROWS / 2 or typical(width) > _WIDEST * typical(np.diff(body[-1])):
         return None
@@ -64,7 +65,7 @@ def _bar_between(prices: Sample, low: int, high: int) -> dict[str, int] | None:
 
 
 def _whole_bar(prices: Sample) -> tuple[float, dict[str, int]]:
-    """Of four columns: how closely the open follows the close, and the bar. Infinite if they are none."""
+    """Try four columns as a bar: how closely the open follows the close, infinite if they are none; and their roles."""
     low, *_, high = sorted(prices, key=lambda at: np.nanmean(prices[at]))
     if len(bar := _bar_between(prices, low, high) or {}) < len(BAR):
         return inf, {}
@@ -83,12 +84,13 @@ def _two_sets(prices: Sample, moves: dict[int, float]) -> list[dict[str, int]]:
         (places[at : at + 4], places[later : later + 4]) for at in range(5) for later in range(at + 4, len(places) - 3)
     ]
     layouts += [(places[at : at + 8 : 2], places[at + 1 : at + 8 : 2]) for at in range(len(places) - 7)]
-    best, found = 1.6, list[dict[str, int]]()
+    best = 1.6
+    best_bars = list[dict[str, int]]()
     for layout in layouts:
         if all(typical(np.diff(prices[a] - prices[b])) < 0.7 * moves[a] for a, b in zip(*layout, strict=True)):
-            scores, bars = zip(*(_whole_bar({at: prices[at] for at in own}) for own in layout), strict=True)
-            best, found = (sum(scores), list(bars)) if sum(scores) < best else (best, found)
-    return found
+            scores, bars = zip(*(_whole_bar({at: prices[at] for at in places}) for places in layout), strict=True)
+            best, best_bars = (sum(scores), list(bars)) if sum(scores) < best else (best, best_bars)
+    return best_bars
 
 
 def find_bars(sample: Sample) -> list[dict[str, int]]:
@@ -98,10 +100,8 @@ def find_bars(sample: Sample) -> list[dict[str, int]]:
         for at, values in logs(sample).items()
         if np.count_nonzero(~np.isnan(values)) >= max(FEWEST_ROWS, len(values) / 2)
     }
-    levels, moves = (
-        {at: np.nanmean(values) for at, values in prices.items()},
-        {at: typical(np.diff(values)) for at, values in prices.items()},
-    )
+    levels = {at: np.nanmean(values) for at, values in prices.items()}
+    moves = {at: typical(np.diff(values)) for at, values in prices.items()}
     if twins := _two_sets(prices, moves):
         return twins
     pairs = sorted(
@@ -110,9 +110,9 @@ def find_bars(sample: Sample) -> list[dict[str, int]]:
         for high in range(low - _NEIGHBOURS, low + _NEIGHBOURS + 1)
         if high in prices and 0 < levels[high] - levels[low] < 2 * _WIDEST * moves[low] < 2 * _WIDEST * 0.3
     )
-    found = [bar for _, low, high in pairs if (bar := _bar_between(prices, low, high))]
+    candidates = [bar for _, low, high in pairs if (bar := _bar_between(prices, low, high))]
     bars: list[dict[str, int]] = []
-    for bar in sorted(found, key=len, reverse=True):  # whole bars first, and of those the tightest
+    for bar in sorted(candidates, key=len, reverse=True):  # whole bars first, and of those the tightest
         if not any(set(bar.values()) & set(other.values()) for other in bars):
             bars.append({role: bar[role] for role in BAR if role in bar})
     return sorted(bars, key=lambda bar: bar["close"])

@@ -45,7 +45,8 @@ def _move_centers(
     samples: Array, steps: Array, all_centers: Array, first: int, last: int, lines: Array, tail: Array, sums: Array
 ) -> None:
     """Lloyd's steps. ``sums`` (V, D + 1) has the sums of each centre's rows, and then their count."""
-    scratch, n_dims = aligned(lines), samples.shape[1]
+    scratch = aligned(lines)
+    n_dims = samples.shape[1]
     distances, least, nearest = scratch[0], scratch[1], scratch[2]
     for member in range(first, last):
         points, centers = samples[member], all_centers[member]
@@ -64,7 +65,8 @@ def _move_centers(
                         sums[ball, dim] += points[dim, row]
             for ball in range(len(centers)):
                 for dim in range(n_dims if sums[ball, n_dims] else 0):
-                    centers[ball, dim], sums[ball, dim] = sums[ball, dim] / sums[ball, n_dims], 0
+                    centers[ball, dim] = sums[ball, dim] / sums[ball, n_dims]
+                    sums[ball, dim] = 0
                 sums[ball, n_dims] = 0
 
 
@@ -85,18 +87,21 @@ def _select(values: Array, count: int, rank: int, slack: int, low: float32, high
             middle = float32(0.5 * low + 0.5 * high)
             if not low < middle < high:
                 break
-        found = 0
+        n_below = 0
         for first in range(0, count, WORD):
-            found += popcount(at_most(values, first, middle))
-        if found >= rank:
-            high, up_to = middle, found
+            n_below += popcount(at_most(values, first, middle))
+        if n_below >= rank:
+            high, up_to = middle, n_below
         else:
-            low, below = middle, found
+            low, below = middle, n_below
     return high
 
 
 class _Scratch(NamedTuple):
-    """Of a few balls. Only the start of each long line is touched, unless a ball's edge is one large tie."""
+    """Working space for a few balls.
+
+    Only the start of each long line is touched, unless a ball's edge is one large tie.
+    """
 
     lines: Array
     tail: Array
@@ -114,11 +119,15 @@ def _n_sampled(n_rows: int) -> int:
 @inlined
 def _bracket(scratch: _Scratch, count: int, centers: Array, ball: int, low_rank: int, high_rank: int) -> Any:
     """The sample's distances of those ranks, about; or no bounds."""
-    values, slack = scratch.values[0], (high_rank - low_rank) // 12
+    values = scratch.values[0]
+    slack = (high_rank - low_rank) // 12
     for row in range(0, count, WORD):
         word_distances(scratch.sample, row, centers, ball, values[row:])
     # Any distance is a start, since the radius is near the least tenth of them.
-    top, reached, low, high = float32(0), 0, _NOTHING, _EVERYTHING
+    top = float32(0)
+    reached = 0
+    low = _NOTHING
+    high = _EVERYTHING
     for row in range(WORD):
         top = max(top, values[row])
     for row in range(0, count, WORD):
@@ -137,7 +146,8 @@ def _sift(points: Array, centers: Array, bits: Array, scratch: _Scratch) -> None
     distances = aligned(lines)[0]
     for tile in range(0, bits.shape[1], _TILE):
         for ball in range(len(centers)):
-            inside, kept = counts[ball, 0], uint64(counts[ball, 1])
+            inside = counts[ball, 0]
+            kept = uint64(counts[ball, 1])
             for word in range(tile, min(tile + _TILE, bits.shape[1])):
                 _distances(points, tail, word, centers, ball, distances)
                 inner = at_most(distances, 0, brackets[ball, 0])
@@ -156,7 +166,9 @@ def _sift(points: Array, centers: Array, bits: Array, scratch: _Scratch) -> None
 @inlined
 def _settle(size: int, ball: int, bits: Array, scratch: _Scratch) -> float32:
     """Sets the bits of the kept rows that are in the ball, and gives its radius; -1 if the bracket missed that."""
-    rank, count, radius = size - scratch.counts[ball, 0], scratch.counts[ball, 1], float32(-1)
+    rank = size - scratch.counts[ball, 0]
+    count = scratch.counts[ball, 1]
+    radius = float32(-1)
     if 1 <= rank <= count:
         values = scratch.values[ball]
         limit = _select(values, count, rank, int64(0), scratch.brackets[ball, 0], scratch.brackets[ball, 1])
@@ -165,7 +177,8 @@ def _settle(size: int, ball: int, bits: Array, scratch: _Scratch) -> float32:
             while chosen:
                 index = uint64(first) + lowest_bit(chosen)
                 chosen &= chosen - uint64(1)
-                radius, row = max(radius, values[index]), uint64(scratch.rows[ball, index])
+                radius = max(radius, values[index])
+                row = uint64(scratch.rows[ball, index])
                 bits[ball, row >> uint64(6)] |= uint64(1) << (row & uint64(63))
     return radius
 
@@ -176,10 +189,13 @@ def _grow(given: tuple[Any, ...], centers: Array, radii: Array, first: int, last
 
     ``first`` and ``last`` count the balls of all members.
     """
-    (all_points, all_bits, lengths, sizes, samples, sigmas), n_balls, n_dims = given, radii.shape[1], centers.shape[2]
+    all_points, all_bits, lengths, sizes, samples, sigmas = given
+    n_balls = radii.shape[1]
+    n_dims = centers.shape[2]
     for member in range(first // n_balls, (last + n_balls - 1) // n_balls):
         n_rows, size, n_sampled = lengths[member], sizes[member], samples[member]
-        points, n_words = lines_at(all_points[member], n_dims, n_rows, float32), (n_rows + WORD - 1) // WORD
+        points = lines_at(all_points[member], n_dims, n_rows, float32)
+        n_words = (n_rows + WORD - 1) // WORD
         _pad_tail(points, scratch.tail)
         for at in range(n_sampled):
             turns = at * 0.6180339887498949
@@ -187,7 +203,9 @@ def _grow(given: tuple[Any, ...], centers: Array, radii: Array, first: int, last
                 scratch.sample[dim, at] = points[dim, int((turns - int(turns)) * n_rows)]
         expected = n_sampled * size / n_rows
         margin = sigmas * math.sqrt(expected * (1 - size / n_rows)) + 1
-        ball, stop, has_missed = max(first - member * n_balls, 0), min(last - member * n_balls, n_balls), False
+        ball = max(first - member * n_balls, 0)
+        stop = min(last - member * n_balls, n_balls)
+        has_missed = False
         while ball < stop:
             count = 1 if has_missed else min(_GROUP, stop - ball)
             some = centers[member][ball : ball + count]
@@ -209,10 +227,12 @@ def _grow(given: tuple[Any, ...], centers: Array, radii: Array, first: int, last
 def grow_balls(request: GrowBalls) -> Grown:
     points, n_dims = request.points, request.points.height
     if n_dims == 1:
-        found = centers_and_radii(request)
-        return Grown(*found, membership(Membership(points, *found)))
-    centers, sample = np.array(request.seeds, float32, order="C"), np.ascontiguousarray(request.sample.stack())
-    n_balls, n_sampled = centers.shape[1], np.array(list(map(_n_sampled, points.widths.tolist())))
+        grown = centers_and_radii(request)
+        return Grown(*grown, membership(Membership(points, *grown)))
+    centers = np.array(request.seeds, float32, order="C")
+    sample = np.ascontiguousarray(request.sample.stack())
+    n_balls = centers.shape[1]
+    n_sampled = np.array(list(map(_n_sampled, points.widths.tolist())))
     longest = max(points.widths.max(), n_sampled.max())
 
     def to_move() -> tuple[Any, ...]:
@@ -231,7 +251,8 @@ def grow_balls(request: GrowBalls) -> Grown:
         return (scratch,)
 
     by_member(_move_centers, (sample, request.steps, centers), len(centers), 50 * sample.size, to_move)
-    radii, bits = np.empty(centers.shape[:2], float32), Ragged.empty(np, words_for(points.widths), n_balls, uint64)
+    radii = np.empty(centers.shape[:2], float32)
+    bits = Ragged.empty(np, words_for(points.widths), n_balls, uint64)
     given = (points.addresses, bits.addresses, points.widths, request.size, n_sampled, _SIGMAS), centers, radii
     by_member(_grow, given, radii.size, n_balls * points.widths.sum() * (n_dims + 6) / 10, to_grow)
     return Grown(centers, radii, bits)
@@ -239,16 +260,19 @@ def grow_balls(request: GrowBalls) -> Grown:
 
 @kernel
 def _membership(given: tuple[Any, ...], all_bits: Array, pieces: Array, _: Array, lines: Array) -> None:
-    (all_points, n_rows, centers, radii), distances, tail = given, aligned(lines)[0], aligned(lines)[1:]
+    all_points, n_rows, centers, radii = given
+    distances = aligned(lines)[0]
+    tail = aligned(lines)[1:]
     for piece in range(len(pieces)):
         member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        points, own = lines_at(all_points[member], centers.shape[2], n_rows[member], float32), centers[member]
-        bits = lines_at(all_bits[member], len(own), (n_rows[member] + WORD - 1) // WORD, uint64)
+        points = lines_at(all_points[member], centers.shape[2], n_rows[member], float32)
+        member_centers = centers[member]
+        bits = lines_at(all_bits[member], len(member_centers), (n_rows[member] + WORD - 1) // WORD, uint64)
         _pad_tail(points, tail)
         for tile in range(first, last, _TILE):
-            for ball in range(len(own)):
+            for ball in range(len(member_centers)):
                 for word in range(tile, min(tile + _TILE, last)):
-                    _distances(points, tail, word, own, ball, distances)
+                    _distances(points, tail, word, member_centers, ball, distances)
                     bits[ball, word] = at_most(distances, 0, radii[member, ball])
 
 

@@ -31,7 +31,8 @@ def _walk(switches: Array, cost: Array, jump: Array, labels: Array, sizes: Array
             labels[uint64(row)] = nearest
         row = until
         if switch < n_switches:
-            ball, sign = uint64(switches[1, switch]), switches[2, switch]
+            ball = uint64(switches[1, switch])
+            sign = switches[2, switch]
             for phase in range(len(cost)):
                 cost[phase] += sign * jump[phase, ball]
                 in_dense[phase, ball] -= sign * sizes[phase]
@@ -43,7 +44,8 @@ def _assign(
 ) -> None:
     all_switches, n_switches, all_labels, n_rows = given
     for member in range(first, last):
-        labels, label = line_at(all_labels[member], n_rows[member], np.int16), np.int16(0)
+        labels = line_at(all_labels[member], n_rows[member], np.int16)
+        label = np.int16(0)
         for row in range(len(labels)):
             labels[row] = -1
         switches = lines_at(all_switches[member], 3, n_switches[member], np.int32)
@@ -55,7 +57,8 @@ def _assign(
 
 def assign(request: Assign) -> Assignment:
     emissions, base, jump = request
-    switches, labels = emissions.switches, Ragged.empty(np, emissions.n_rows, 0, np.int16)
+    switches = emissions.switches
+    labels = Ragged.empty(np, emissions.n_rows, 0, np.int16)
     sizes, in_dense = np.zeros(base.shape, int64), np.zeros(jump.shape, int64)
     given = switches.addresses, switches.widths, labels.addresses, emissions.n_rows
     work = base.shape[1] * (4 * switches.widths + emissions.n_rows).sum()
@@ -75,7 +78,7 @@ def _dense_at(stretches: tuple[Any, ...], rows: Array, dense: Array) -> None:
 
 
 def dense_at(request: DenseAt) -> np.ndarray:
-    found, rows = request
-    dense = np.zeros((*rows.shape, found.loss.shape[1]), bool)
-    _dense_at(addresses_of(found, len(rows)), rows, dense)
+    segmentation, rows = request
+    dense = np.zeros((*rows.shape, segmentation.loss.shape[1]), bool)
+    _dense_at(addresses_of(segmentation, len(rows)), rows, dense)
     return dense

@@ -31,7 +31,10 @@ _loss = helper(hfs_loss)
 @helper
 def _put(gaps: Array, index: int, start: int, stop: int, real: int) -> None:
     at = uint64(index)
-    gaps[at, START], gaps[at, STOP], gaps[at, REAL], gaps[at, RUN] = start, stop, real, 0
+    gaps[at, START] = start
+    gaps[at, STOP] = stop
+    gaps[at, REAL] = real
+    gaps[at, RUN] = 0
 
 
 @inlined
@@ -39,7 +42,8 @@ def _read_gaps(words: Array, bounds: Array, gaps: Array, by_length: Array, order
     """Fill ``gaps`` and sort the real ones into ``order``; ``by_length`` gets where each length ends."""
     count, longest = 0, 0
     for sequence in range(len(bounds) - 1):
-        start, end = bounds[sequence], bounds[sequence + 1]
+        start = bounds[sequence]
+        end = bounds[sequence + 1]
         _put(gaps, count, start, start, int64(0))
         count += 1
         for index in range(start // WORD, (end + WORD - 1) // WORD):
@@ -103,11 +107,17 @@ class _Optima(NamedTuple):
 def _search(given: tuple[Any, ...], optima: _Optima, first: int, last: int, scratch: _Scratch) -> None:
     """``first`` and ``last`` count the balls of all members."""
     all_bits, all_bounds, table, penalties, min_runs = given
-    (gaps, by_length, order, tallies, occurs), (losses, all_best, offsets, stretches) = scratch, optima
+    gaps, by_length, order, tallies, occurs = scratch
+    losses, all_best, offsets, stretches = optima
     for job in range(first, last):
         member, ball = job // losses.shape[1], job % losses.shape[1]
-        bounds, best, penalty, min_run = all_bounds[member], all_best[member], penalties[member], min_runs[member]
-        n_rows, n_sequences, n_words = bounds[-1], len(bounds) - 1, (bounds[-1] + WORD - 1) // WORD
+        bounds = all_bounds[member]
+        best = all_best[member]
+        penalty = penalties[member]
+        min_run = min_runs[member]
+        n_rows = bounds[-1]
+        n_sequences = len(bounds) - 1
+        n_words = (bounds[-1] + WORD - 1) // WORD
         words = line_at(all_bits[member] + 8 * ball * n_words, n_words, uint64)
         count, longest = _read_gaps(words, bounds, gaps, by_length, order)
         n_events = count - 2 * n_sequences - 1
@@ -147,7 +157,8 @@ def _search(given: tuple[Any, ...], optima: _Optima, first: int, last: int, scra
                     loss = _loss(table, rows, events, n_rows, n_events, segments, penalty)
                     if loss < least:
                         least = loss
-                        best[0, ball], best[1, ball] = length + 1, line
+                        best[0, ball] = length + 1
+                        best[1, ball] = line
                         best[2, ball], best[3, ball] = rows, events
         losses[member, ball] = least
 
@@ -158,7 +169,10 @@ def _search(given: tuple[Any, ...], optima: _Optima, first: int, last: int, scra
                 occurs[index] &= occurs[index] - uint64(1)
                 tallies[line, ROWS] = tallies[line, SWITCHES] = tallies[line, RUNS] = 0
 
-        threshold, shortest_run, opening, slot = best[0, ball], best[1, ball], 0, offsets[member, ball]
+        threshold = best[0, ball]
+        shortest_run = best[1, ball]
+        opening = 0
+        slot = offsets[member, ball]
         for gap in range(1, count if threshold else 0):
             long = (gaps[gap, STOP] - gaps[gap, START] >= threshold) | (gaps[gap, REAL] == 0)
             if long & (gap - opening > shortest_run):
@@ -171,21 +185,25 @@ def _search(given: tuple[Any, ...], optima: _Optima, first: int, last: int, scra
 @kernel
 def _count_events(bits: Array, n_words: Array, events: Array) -> None:
     for member in range(len(events)):
-        own = lines_at(bits[member], events.shape[1], n_words[member], np.uint64)
-        for ball in range(len(own)):
+        member_bits = lines_at(bits[member], events.shape[1], n_words[member], np.uint64)
+        for ball in range(len(member_bits)):
             count = 0
-            for word in range(own.shape[1]):
-                count += popcount(own[ball, word])
+            for word in range(member_bits.shape[1]):
+                count += popcount(member_bits[ball, word])
             events[member, ball] = count
 
 
 def segment(request: Segment) -> Segmentation:
-    (bits, bounds, penalty, min_run), shape = request, (len(request.bits), request.bits.height)
-    n_events, losses, best = np.zeros(shape, np.int64), np.empty(shape), np.zeros((shape[0], 4, shape[1]), np.int64)
+    bits, bounds, penalty, min_run = request
+    shape = (len(request.bits), request.bits.height)
+    n_events = np.zeros(shape, np.int64)
+    losses = np.empty(shape)
+    best = np.zeros((shape[0], 4, shape[1]), np.int64)
     _count_events(bits.addresses, bits.widths, n_events)
     n_gaps = n_events + 2 * bounds.shape[1] - 1
     room = n_gaps // (min_run[:, None] + 1)
-    offsets, stretches = room.cumsum().reshape(shape) - room, np.zeros((3, room.sum()), np.int32)
+    offsets = room.cumsum().reshape(shape) - room
+    stretches = np.zeros((3, room.sum()), np.int32)
     longest, most_gaps = int(bounds.max()), int(n_gaps.max())
 
     def scratch() -> tuple[_Scratch]:
@@ -213,7 +231,8 @@ def _switches(stretches: tuple[Any, ...], out: Array, first: int, last: int, pla
     """A counting sort by row."""
     for member in range(first, last):
         ball, start, stop = stretches_of(stretches, member)
-        own, end = lines_at(out[member], 3, 2 * len(ball), np.int32), 0
+        member_out = lines_at(out[member], 3, 2 * len(ball), np.int32)
+        end = 0
         for at in range(len(ball)):
             places[start[at] + 1] += 1
             places[stop[at] + 1] += 1
@@ -222,15 +241,18 @@ def _switches(stretches: tuple[Any, ...], out: Array, first: int, last: int, pla
             places[row] += places[row - 1]
         for edge in range(2 * len(ball)):
             row = stop[edge // 2] if edge % 2 else start[edge // 2]
-            own[0, places[row]], own[1, places[row]], own[2, places[row]] = row, ball[edge // 2], 1 - edge % 2 * 2
+            member_out[0, places[row]] = row
+            member_out[1, places[row]] = ball[edge // 2]
+            member_out[2, places[row]] = 1 - edge % 2 * 2
             places[row] += 1
         for row in range(end):
             places[row] = 0
 
 
 def switches(request: Switches) -> Ragged:
-    counts, n_places = request.found.ball.widths, request.n_rows.max() + 2
+    counts = request.segmentation.ball.widths
+    n_places = request.n_rows.max() + 2
     out = Ragged.empty(np, 2 * counts, 3, np.int32)
-    given = addresses_of(request.found, len(counts)), out.addresses
+    given = addresses_of(request.segmentation, len(counts)), out.addresses
     by_member(_switches, given, len(counts), 10 * counts.sum(), lambda: (np.zeros(n_places, np.int32),))
     return out

@@ -21,8 +21,8 @@ def _distance(value: float32, center: float32) -> float32:
 @inlined
 def _belongs(value: float32, centers: Array, ball: int, following: int) -> bool:
     """A tie goes to the lower number, as in the reference."""
-    own, other = _distance(value, centers[ball]), _distance(value, centers[following])
-    return value <= centers[ball] or own < other or (own == other and ball <= following)
+    distance, other = _distance(value, centers[ball]), _distance(value, centers[following])
+    return value <= centers[ball] or distance < other or (distance == other and ball <= following)
 
 
 @kernel
@@ -33,9 +33,13 @@ def _move_centers(samples: Array, steps: Array, orders: Array, all_centers: Arra
         for _ in range(steps[member]):
             row = 0
             for place in range(len(order)):
-                ball, following, first, total = order[place], order[min(place + 1, len(order) - 1)], row, 0.0
+                ball = order[place]
+                following = order[min(place + 1, len(order) - 1)]
+                first = row
+                total = 0.0
                 while row < len(sample) and _belongs(sample[row], centers, ball, following):
-                    total, row = total + sample[row], row + 1
+                    total = total + sample[row]
+                    row = row + 1
                 if row > first:
                     centers[ball] = total / (row - first)
 
@@ -44,7 +48,9 @@ def _move_centers(samples: Array, steps: Array, orders: Array, all_centers: Arra
 def _find_radii(rows: Array, size: int, centers: Array, radii: Array) -> None:
     """The nearest ``size`` of the sorted rows are a window, whose start bisection finds."""
     for ball in range(len(centers)):
-        center, low, high = centers[ball], 0, len(rows) - size
+        center = centers[ball]
+        low = 0
+        high = len(rows) - size
         while low < high:
             middle = (low + high) // 2
             if center - rows[middle] > rows[middle + size] - center:
@@ -56,7 +62,8 @@ def _find_radii(rows: Array, size: int, centers: Array, radii: Array) -> None:
 
 def centers_and_radii(request: GrowBalls) -> tuple[np.ndarray, np.ndarray]:
     centers = np.array(request.seeds[:, :, 0], np.float32, order="C")
-    samples, radii = np.array(request.sample.stack()[:, 0], np.float32, order="C"), np.empty_like(centers)
+    samples = np.array(request.sample.stack()[:, 0], np.float32, order="C")
+    radii = np.empty_like(centers)
     samples.sort()
     _move_centers(samples, request.steps, centers.argsort(), centers)
     for member, size in enumerate(request.size.tolist()):

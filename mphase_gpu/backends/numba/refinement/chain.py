@@ -37,7 +37,8 @@ def _weigh(logits: Array, offsets: Array, temper: float, evidence: Array) -> flo
     """Fills in each row's evidence over its highest, and returns the log of what that took out."""
     n_rows, taken_out = logits.shape[1], 0.0
     for word in range((n_rows + WORD - 1) // WORD):
-        (row, fresh), top = word_at(word, n_rows), filled(-1e30)
+        row, fresh = word_at(word, n_rows)
+        top = filled(-1e30)
         for phase in range(len(logits)):
             top = larger(top, load(logits, phase, row) - offsets[phase])
         for phase in range(len(logits)):
@@ -55,7 +56,9 @@ def _scan(evidence: Array, bounds: Array, steps: Array, half: tuple[int, ...], m
     """
     log_likelihood = 0.0
     for sequence in range(len(bounds) - 1):
-        start, stop, ahead = bounds[sequence], bounds[sequence + 1], first_pair(steps, half)
+        start = bounds[sequence]
+        stop = bounds[sequence + 1]
+        ahead = first_pair(steps, half)
         for phase in range(len(half)):
             messages[phase, start] = 0
         for row in range(start, stop):
@@ -74,8 +77,12 @@ def _join(messages: Array, steps: Array, word: int, earlier: Array, out: Array, 
     """A word of probabilities. ``sums`` has the k x k pairs over their transitions, the k sizes, the change, and k
     lines of scratch.
     """
-    k, half = len(out), len(steps) - 1
-    (row, fresh), mass_before, mass, scratch = word_at(word, out.shape[1]), filled(0), filled(0), k * k + k + 1
+    k = len(out)
+    half = len(steps) - 1
+    row, fresh = word_at(word, out.shape[1])
+    mass_before = filled(0)
+    mass = filled(0)
+    scratch = k * k + k + 1
     for phase in range(k):
         mass_before += load(messages, phase, row)
     begins = same(mass_before, 0)
@@ -105,13 +112,12 @@ def _smooth(
 ) -> None:
     """A member at a time, so that its messages stay in the cache. ``totals`` ends in the log likelihood."""
     all_logits, all_earlier, all_out, offsets, temper, bounds, steps = given
-    k, sums = offsets.shape[1], aligned(lines)
+    k = offsets.shape[1]
+    sums = aligned(lines)
     for member in range(first, last):
         n_rows = bounds[member, -1]
-        logits, earlier = (
-            lines_at(all_logits[member], k, n_rows, float32),
-            lines_at(all_earlier[member], k, n_rows, float32),
-        )
+        logits = lines_at(all_logits[member], k, n_rows, float32)
+        earlier = lines_at(all_earlier[member], k, n_rows, float32)
         out = lines_at(all_out[member], k, n_rows, float32)  # which holds the evidence until that has been used
         totals[member, -1] = _weigh(logits, offsets[member], temper[member], out)
         totals[member, -1] += _scan(out, bounds[member], steps[member], half, messages)
@@ -134,11 +140,15 @@ def _paired_steps(chain: Chain, half: int) -> np.ndarray:
 
 @unless_short(lambda request: request.logits.widths)
 def smooth(request: Smooth) -> Smoothed:
-    logits, chain, (count, k), n_rows = request.logits, request.chain, request.offsets.shape, request.logits.widths
+    logits = request.logits
+    chain = request.chain
+    count, k = request.offsets.shape
+    n_rows = request.logits.widths
     if k > _MOST_PHASES:
         return plainly(request)
     half = max(1 << (k - 1).bit_length(), 2)
-    out, totals = Ragged.empty(np, n_rows, k), np.zeros((count, k * k + k + 2))
+    out = Ragged.empty(np, n_rows, k)
+    totals = np.zeros((count, k * k + k + 2))
     rows = logits.addresses, addresses(request.earlier, count), out.addresses
     model = (
         as_float32(request.offsets),
@@ -160,12 +170,11 @@ def smooth(request: Smooth) -> Smoothed:
 def _forward(
     given: tuple[Any, ...], transition: Array, initial: Array, out: Array, first: int, last: int, ahead: Array
 ) -> None:
-    (all_logits, n_rows, offsets, temper, bounds), k = given, initial.shape[1]
+    all_logits, n_rows, offsets, temper, bounds = given
+    k = initial.shape[1]
     for member in range(first, last):
-        logits, shares = (
-            lines_at(all_logits[member], k, n_rows[member], float32),
-            lines_at(out[member], k, n_rows[member], np.float64),
-        )
+        logits = lines_at(all_logits[member], k, n_rows[member], float32)
+        shares = lines_at(out[member], k, n_rows[member], np.float64)
         for sequence in range(bounds.shape[1] - 1):
             for phase in range(k):
                 ahead[phase] = initial[member, phase]
@@ -179,7 +188,8 @@ def _forward(
                     )
                     mass += ahead[phase]
                 for phase in range(k):
-                    shares[phase, row], ahead[phase] = ahead[phase] / mass, 0
+                    shares[phase, row] = ahead[phase] / mass
+                    ahead[phase] = 0
                 for phase in range(k):
                     for later in range(k):
                         ahead[later] += shares[phase, row] * transition[member, phase, later]

@@ -28,15 +28,15 @@ _FEW_DIMS = 8  # with more, BLAS is quicker
 
 @kernel
 def _scatter(given: tuple[Any, ...], n_dims: int, k: int, pieces: Array, totals: Array, lines: Array) -> None:
-    (all_points, all_probabilities, all_weights, n_rows), sums, size = given, aligned(lines), n_dims + 1
+    all_points, all_probabilities, all_weights, n_rows = given
+    sums = aligned(lines)
+    size = n_dims + 1
     for piece in range(len(pieces)):
         member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n = n_rows[member]
-        points, probabilities, weights = (
-            lines_at(all_points[member], n_dims, n, float32),
-            lines_at(all_probabilities[member], k, n, float32),
-            lines_at(all_weights[member], k, n, float32),
-        )
+        points = lines_at(all_points[member], n_dims, n, float32)
+        probabilities = lines_at(all_probabilities[member], k, n, float32)
+        weights = lines_at(all_weights[member], k, n, float32)
         for word in range(first, last):
             row, fresh = word_at(word, n)
             for phase in range(k):
@@ -57,10 +57,8 @@ def scatter(request: Scatter) -> np.ndarray:
     points, probabilities, weights = request
     if points.height > _FEW_DIMS:
         return plainly(request)
-    given, shape = (
-        (points.addresses, addresses(probabilities, len(points)), weights.addresses, points.widths),
-        (weights.height, points.height + 1, points.height + 1),
-    )
+    given = (points.addresses, addresses(probabilities, len(points)), weights.addresses, points.widths)
+    shape = (weights.height, points.height + 1, points.height + 1)
     lower = by_piece(
         _scatter, (given, points.height, weights.height), points.widths, shape[1], int(np.prod(shape))
     ).reshape(-1, *shape)
@@ -82,16 +80,17 @@ def _stretch(matrix: Array, points: Array, row: int, freedom: float) -> Any:
 def _depend(
     given: tuple[Any, ...], model: tuple[Any, ...], out: tuple[Any, ...], pieces: Array, totals: Array, lines: Array
 ) -> None:
-    (all_points, all_logits, all_probabilities, n_rows), (given_past, alone, log_volume, freedoms) = given, model
-    k, sums = log_volume.shape[1], aligned(lines)
+    all_points, all_logits, all_probabilities, n_rows = given
+    given_past, alone, log_volume, freedoms = model
+    k = log_volume.shape[1]
+    sums = aligned(lines)
     for piece in range(len(pieces)):
         member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n, freedom = n_rows[member], freedoms[member]
-        points, power = lines_at(all_points[member], alone.shape[3] - 1, n, float32), freedom + alone.shape[2]
-        logits, probabilities = (
-            lines_at(all_logits[member], k, n, float32),
-            lines_at(all_probabilities[member], k, n, float32),
-        )
+        points = lines_at(all_points[member], alone.shape[3] - 1, n, float32)
+        power = freedom + alone.shape[2]
+        logits = lines_at(all_logits[member], k, n, float32)
+        probabilities = lines_at(all_probabilities[member], k, n, float32)
         raised, weights = lines_at(out[0][member], k, n, float32), lines_at(out[1][member], k, n, float32)
         for phase in range(k):
             with_past, without = given_past[member, phase], alone[member, phase]
@@ -110,7 +109,8 @@ def _depend(
 
 @unless_short(lambda request: request.points.widths)
 def depend(request: Depend) -> Depended:
-    points, (count, k) = request.points, request.log_volume.shape
+    points = request.points
+    count, k = request.log_volume.shape
     logits, weights = (Ragged.empty(np, points.widths, k) for _ in range(2))
     given = points.addresses, addresses(request.logits, count), addresses(request.probabilities, count), points.widths
     model = tuple(map(as_float32, request[1:5]))

@@ -32,7 +32,10 @@ Basis = tuple[Array, Array, Array, Array]  # one member's points, centre, axes a
 
 
 def features(request: Features) -> Features:
-    """They stay unbuilt: each pass builds them again, a word at a time, which is quicker than reading them."""
+    """The features as a recipe.
+
+    They stay unbuilt: each pass builds them again, a word at a time, which is quicker than reading them.
+    """
     return Features(
         request.points, as_float32(request.center), as_float32(request.axes), np.ascontiguousarray(request.products)
     )
@@ -61,7 +64,8 @@ def _lines_to_build(features: Features) -> int:
 def _build(features: Basis, row: int, out: Array) -> None:
     """One word of every feature. The last lines of ``out`` are scratch."""
     points, center, axes, products = features
-    centered, squared = len(out) - len(points), filled(1)
+    centered = len(out) - len(points)
+    squared = filled(1)
     for dim in range(len(points)):
         store(out, centered + dim, 0, load(points, dim, row) - center[dim])
     for axis in range(len(axes)):
@@ -107,7 +111,7 @@ def pyramid(request: Pyramid) -> Scales:
     means = Ragged.empty(np, counts[:, 0].copy(), whitening.shape[2])
     given = _unpacked(features), width, means.widths, means.addresses
     by_piece(_block_means, given, features.points.widths, means.height, n_lines=_lines_to_build(features))
-    return for_each(lambda own: pyramid_of(own.features, own))(request._replace(features=means))
+    return for_each(lambda scaled: pyramid_of(scaled.features, scaled))(request._replace(features=means))
 
 
 def _model(request: Logits) -> tuple[Any, ...]:
@@ -126,10 +130,13 @@ def _weighted(built: Array, weights: Array, phase: int) -> Any:
 def _logits(
     features: tuple[Any, ...], model: tuple[Any, ...], all_out: Array, pieces: Array, _: Array, lines: Array
 ) -> None:
-    (all_weights, all_balls, ball_weights), built = model, aligned(lines)
+    all_weights, all_balls, ball_weights = model
+    built = aligned(lines)
     for piece in range(len(pieces)):
         member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        basis, weights, n_rows = _basis_of(features, member), all_weights[member], features[1][member]
+        basis = _basis_of(features, member)
+        weights = all_weights[member]
+        n_rows = features[1][member]
         balls = lines_at(all_balls[member], len(weights), n_rows, float32)
         out = lines_at(all_out[member], len(weights), n_rows, float32)
         for word in range(first, last):
@@ -153,12 +160,15 @@ def _regress_piece(
     features: Basis, model: tuple[Any, ...], wanted: tuple[Any, ...], first: int, last: int, sums: Array
 ) -> None:
     """The lines of ``sums`` are the sizes, the cross sums, the balls' gradient, the gradient, and then scratch."""
-    (weights, balls, ball_weight), (targets, n_gradient, out) = model, wanted
+    weights, balls, ball_weight = model
+    targets, n_gradient, out = wanted
     k = len(weights)
-    ball_line, scratch = k + k * k, k + k * k + 1 + (k - 1) * n_gradient
+    ball_line = k + k * k
+    scratch = k + k * k + 1 + (k - 1) * n_gradient
     built = sums[scratch + 2 * k :]
     for word in range(first, last):
-        (row, fresh), top = word_at(word, out.shape[1]), filled(0)
+        row, fresh = word_at(word, out.shape[1])
+        top = filled(0)
         _build(features, row, built)
         store(sums, scratch, 0, top)
         for phase in range(1, k):
@@ -172,9 +182,11 @@ def _regress_piece(
             odds = exp(load(sums, scratch + phase, 0) - top)
             store(sums, scratch + k + phase, 0, odds)
             mass += odds
-        log_mass, scale = log(mass) + top, fresh / mass
+        log_mass = log(mass) + top
+        scale = fresh / mass
         for phase in range(k):
-            log_fitted, fitted = load(sums, scratch + phase, 0) - log_mass, load(sums, scratch + k + phase, 0) * scale
+            log_fitted = load(sums, scratch + phase, 0) - log_mass
+            fitted = load(sums, scratch + k + phase, 0) * scale
             store(out, phase, row, log_fitted)
             add_to(sums, phase, fitted)
             log_fitted *= fresh
@@ -196,39 +208,46 @@ def _regress(
     totals: Array,
     lines: Array,
 ) -> None:
-    (weights, balls, ball_weight), (targets, n_gradient, out) = model, wanted
+    weights, balls, ball_weight = model
+    targets, n_gradient, out = wanted
     k = weights.shape[1]
     sums = aligned(lines)
     for piece in range(len(pieces)):
         member, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         n_rows = features[1][member]
-        own = weights[member], lines_at(balls[member], k, n_rows, float32), ball_weight[member]
+        of_member = weights[member], lines_at(balls[member], k, n_rows, float32), ball_weight[member]
         rows = lines_at(targets[member], k, n_rows, float32), n_gradient, lines_at(out[member], k, n_rows, float32)
-        _regress_piece(_basis_of(features, member), own, rows, first, last, sums)
+        _regress_piece(_basis_of(features, member), of_member, rows, first, last, sums)
         drain(sums, totals, piece)
 
 
 @unless_short(lambda request: request.targets.widths)
 def regress(request: Regress) -> Regressed:
-    (count, k, n_features), targets = request.logits.weights.shape, request.targets
-    out, ball_line, n_gradient = Ragged.empty(np, targets.widths, k), k + k * k, n_features * request.gradient
+    count, k, n_features = request.logits.weights.shape
+    targets = request.targets
+    out = Ragged.empty(np, targets.widths, k)
+    ball_line = k + k * k
+    n_gradient = n_features * request.gradient
     given = _unpacked(request.logits.features), _model(request.logits), (targets.addresses, n_gradient, out.addresses)
-    n_sums, n_lines = ball_line + 1 + (k - 1) * n_gradient, 2 * k + _lines_to_build(request.logits.features)
+    n_sums = ball_line + 1 + (k - 1) * n_gradient
+    n_lines = 2 * k + _lines_to_build(request.logits.features)
     sums = by_piece(_regress, given, out.widths, k * (2 + n_features / 10), n_sums, n_lines)
     gradient = sums[:, ball_line + 1 :].reshape(count, k - 1, -1) if request.gradient else None
     return Regressed(out, sums[:, :k], sums[:, k:ball_line].reshape(count, k, k), gradient, sums[:, ball_line])
 
 
 @kernel
-def _block_squares(given: tuple[Any, ...], mixes: Array, found: Array, first: int, last: int, line: Array) -> None:
-    (all_fitted, all_probabilities, lengths, widths), k = given, mixes.shape[2] // 2
+def _block_squares(given: tuple[Any, ...], mixes: Array, totals: Array, first: int, last: int, line: Array) -> None:
+    all_fitted, all_probabilities, lengths, widths = given
+    k = mixes.shape[2] // 2
     for member in range(first, last):
         n_rows, width = lengths[member], widths[member]
         log_fitted = lines_at(all_fitted[member], k, n_rows, float32)
         probabilities = lines_at(all_probabilities[member], k, n_rows, float32)
         for mix in range(mixes.shape[1]):
             for word in range((n_rows + WORD - 1) // WORD):
-                row, value = word_at(word, n_rows)[0], filled(0)
+                row = word_at(word, n_rows)[0]
+                value = filled(0)
                 for phase in range(k):
                     of_fitted = mixes[member, mix, phase] * load(log_fitted, phase, row)
                     value += of_fitted + mixes[member, mix, k + phase] * load(probabilities, phase, row)
@@ -241,15 +260,16 @@ def _block_squares(given: tuple[Any, ...], mixes: Array, found: Array, first: in
                     squares += line[0, uint64(row)] * line[0, uint64(row)]
                 of_blocks += float(block_sum * block_sum)
                 of_rows += float(squares)
-            found[member, 0] += of_blocks
-            found[member, 1] += of_rows
+            totals[member, 0] += of_blocks
+            totals[member, 1] += of_rows
 
 
 @unless_short(lambda request: request.log_fitted.widths)
 def block_squares(request: BlockSquares) -> np.ndarray:
     log_fitted, probabilities, mix, width = request
-    n_rows, found = log_fitted.widths, np.zeros((len(mix), 2))
-    given = (log_fitted.addresses, probabilities.addresses, n_rows, width), as_float32(mix), found
+    n_rows = log_fitted.widths
+    squares = np.zeros((len(mix), 2))
+    given = (log_fitted.addresses, probabilities.addresses, n_rows, width), as_float32(mix), squares
     work = log_fitted.height * n_rows.sum()
     by_member(_block_squares, given, len(mix), work, lambda: (np.empty((1, n_rows.max()), float32),))
-    return found
+    return squares

@@ -29,8 +29,9 @@ MOST_PARAMETERS = 64  # with more, BLAS is quicker
 
 @helper
 def _dot(first: Array, line: int, second: Array, other: int) -> float:
-    """Of two lines of the sample."""
-    size, sums = second.shape[1], filled(0)
+    """The dot product of two lines of the sample."""
+    size = second.shape[1]
+    sums = filled(0)
     for row in range(0, size - WORD, WORD):
         sums += load(first, line, row) * load(second, other, row)
     row, fresh = word_at((size - 1) // WORD, size)
@@ -39,13 +40,17 @@ def _dot(first: Array, line: int, second: Array, other: int) -> float:
 
 @inlined
 def _weigh_sample(sampled: Array, across: Array, terms: Array) -> None:
-    """From the k lines of log_fitted and the k of the balls' evidence, fills in these lines of ``terms``:
+    """Fill these lines of ``terms``, from the k lines of log_fitted and the k of the balls' evidence:
 
     C x C covariances of the contrasts; C of the balls' contrasts; C covariances of each contrast with the balls'
     evidence; and C means.
     """
-    k, free, size = len(across), across.shape[1], sampled.shape[1]
-    balls, with_balls, means = free * free, free * free + free, free * free + 2 * free
+    k = len(across)
+    free = across.shape[1]
+    size = sampled.shape[1]
+    balls = free * free
+    with_balls = free * free + free
+    means = free * free + 2 * free
     for word in range((size + WORD - 1) // WORD):
         row = word_at(word, size)[0]
         for a in range(free):
@@ -73,8 +78,10 @@ def _weigh_sample(sampled: Array, across: Array, terms: Array) -> None:
 
 @inlined
 def _sum_curvature(effects: Array, terms: Array, free: int, scale: float, curvature: Array) -> None:
-    """Its lower triangle. The last line of ``terms`` is scratch."""
-    (n_effects, size), last, product = effects.shape, len(curvature) - 1, len(terms) - 1
+    """Sum the lower triangle of the curvature. The last line of ``terms`` is scratch."""
+    n_effects, size = effects.shape
+    last = len(curvature) - 1
+    product = len(terms) - 1
     curvature[last, last] = 0
     for a in range(free):
         with_balls = free * free + free + a
@@ -112,7 +119,9 @@ def _invert(curvature: Array, prior: Array, factor: Array, inverse: Array, covar
 
     Where rounding has left it short of definite, its diagonal is raised until it is.
     """
-    size, growth, log_determinant = len(prior), 0.0, math.nan
+    size = len(prior)
+    growth = 0.0
+    log_determinant = math.nan
     while not math.isfinite(log_determinant) and growth < 1e7:
         for line in range(size):
             for column in range(line):
@@ -122,7 +131,8 @@ def _invert(curvature: Array, prior: Array, factor: Array, inverse: Array, covar
         growth = max(100 * growth, 1e-3)
     for line in range(size):  # of the factor's inverse, which is then added to the covariance
         for column in range(size):
-            inverse[line, column], covariance[line, column] = column == line, 0
+            inverse[line, column] = column == line
+            covariance[line, column] = 0
         for above in range(line):
             for column in range(above + 1):
                 inverse[line, column] -= factor[line, above] * inverse[above, column]
@@ -147,7 +157,8 @@ def _revise(
     scores: Array, precision: Array, group: Array, is_kept: Array, bars: Bars, prior: Array, signal: Array
 ) -> None:
     """Each prior variance goes halfway to what the rows support of it. ``scores`` and ``precision`` are used up."""
-    n_effects, last = len(group), len(prior) - 1
+    n_effects = len(group)
+    last = len(prior) - 1
     free = last // n_effects
     for at in range(n_effects, last):
         scores[at % n_effects] += scores[at]
@@ -156,7 +167,8 @@ def _revise(
         size, shared = 0.0, 0.0
         for other in range(n_effects):
             if (group[other] == group[effect]) & is_kept[other]:
-                size, shared = size + 1, shared + min(scores[other] / free, bars.own)
+                size = size + 1
+                shared = shared + min(scores[other] / free, bars.own)
         least = max(
             shared / size - bars.group if size > 1 else 0.0, bars.least_signal / math.sqrt(1 + max(size, 1.0) / 10)
         )
@@ -173,7 +185,7 @@ def _revise(
 def _laplace(
     rows: tuple[Any, ...],
     model: tuple[Any, ...],
-    found: tuple[Any, ...],
+    outputs: tuple[Any, ...],
     first: int,
     last: int,
     lines: Array,
@@ -182,8 +194,14 @@ def _laplace(
     """The posterior of each member in ``stale``: once under the old priors, to revise them, and once under the new."""
     stale, all_fitted, all_balls, all_effects, lengths, spans, places, across = rows
     scales, all_parameters, gradients, group, is_kept, bars = model
-    (all_covariances, priors, signals, occam), k, n_effects = found, len(across), len(group)
-    curvature, factor, inverse, sampled, size = matrices[0], matrices[1], matrices[2], lines[: 2 * k], priors.shape[1]
+    all_covariances, priors, signals, occam = outputs
+    k = len(across)
+    n_effects = len(group)
+    curvature = matrices[0]
+    factor = matrices[1]
+    inverse = matrices[2]
+    sampled = lines[: 2 * k]
+    size = priors.shape[1]
     for at in range(first, last):
         member = stale[at]
         for line in range(2 * k):
@@ -195,11 +213,9 @@ def _laplace(
         effects = lines_at(all_effects[member], n_effects, len(places), float32)
         _sum_curvature(effects, lines[2 * k :], k - 1, scales[member], curvature)
 
-        prior, parameters, covariance = (
-            priors[member],
-            all_parameters[member],
-            lines_at(all_covariances[at], size, size, float64),
-        )
+        prior = priors[member]
+        parameters = all_parameters[member]
+        covariance = lines_at(all_covariances[at], size, size, float64)
         for is_revised in range(2):
             log_determinant = _invert(curvature, prior, factor, inverse, covariance)
             if is_revised:
@@ -223,14 +239,14 @@ def _laplace(
 
 def _posterior(request: Newton) -> Posterior:
     """Worked out anew where it is stale."""
-    stale, before, sample, k = (
-        request.is_stale.nonzero()[0],
-        request.posterior,
-        request.sample,
-        request.log_fitted.height,
-    )
+    stale = request.is_stale.nonzero()[0]
+    before = request.posterior
+    sample = request.sample
+    k = request.log_fitted.height
     size, n_effects = before.prior.shape[1], request.effects.height
-    prior, occam, signal = before.prior.copy(), before.occam.copy(), np.empty((len(stale), n_effects))
+    prior = before.prior.copy()
+    occam = before.occam.copy()
+    signal = np.empty((len(stale), n_effects))
     covariance = Ragged.empty(np, np.full(len(stale), size), size, float64)
     addresses = request.log_fitted.addresses, request.balls.addresses, request.effects.addresses
     places = places_in_spans(sample.size, sample.shift)

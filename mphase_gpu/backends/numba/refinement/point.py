@@ -57,8 +57,9 @@ def evidence_of(group: RowEvidence, at: int) -> RowEvidence:
 
 
 def scratch_for(weights: np.ndarray) -> Scratch:
-    """For models whose weights end in the axes (k, F)."""
-    (k, n_features), n_degrees = weights.shape[-2:], 2 * _HIGHEST + 1
+    """Working space for models whose weights end in the axes (k, F)."""
+    k, n_features = weights.shape[-2:]
+    n_degrees = 2 * _HIGHEST + 1
     powers = np.ones((_OWN + 1, n_degrees))
     return Scratch(np.empty(n_features), np.empty((k, n_degrees)), powers, np.empty(k, int64), np.empty(k), np.empty(k))
 
@@ -77,7 +78,7 @@ def tabulate_ray(edge: float, powers: Array) -> None:
 
 @helper
 def _lead(coefficients: Array, powers: Array, wide: int, narrow: int, step: int) -> float:
-    """Of one phase's logit over another's, at that step of the ray."""
+    """The lead of one phase's logit over another's, at that step of the ray."""
     of_wide = of_narrow = 0.0
     for degree in range(2 * _HIGHEST + 1):
         of_wide += coefficients[wide, degree] * powers[step, degree]
@@ -104,27 +105,31 @@ def _hold(evidence: RowEvidence, distance: float, scratch: Scratch) -> None:
             for dim in range(axis + 1):
                 along += evidence.whitenings[phase, axis, dim] * features[2 + dim]
             squared += along * along
-        gains[phase], place = -RAY_GAIN * evidence.edge * math.sqrt(squared) / (distance * features[1]), phase
+        gains[phase] = -RAY_GAIN * evidence.edge * math.sqrt(squared) / (distance * features[1])
+        place = phase
         while place and gains[order[place - 1]] > gains[phase]:
-            order[place], place = order[place - 1], place - 1
+            order[place] = order[place - 1]
+            place = place - 1
         order[place] = phase
 
     first = math.atan(evidence.edge)
     passed = min(int((math.atan(distance) - first) / (math.pi / 2 - first) * RAY_STEPS), RAY_STEPS - 1)
     below = logits[order[0]]
     for place in range(1, len(logits)):
-        wide, narrow = order[place], order[place - 1]
+        wide = order[place]
+        narrow = order[place - 1]
         held = min(logits[wide] - below, _lead(coefficients, powers, wide, narrow, passed + 1))
         for step in range(passed + 1):
             held = max(held, _lead(coefficients, powers, wide, narrow, step))
         earned = (gains[wide] - gains[narrow]) * max(1 - RAY_FAR * evidence.edge / distance, 0.0)
         capped = min(held, max(_lead(coefficients, powers, wide, narrow, 0), evidence.ceiling))
-        below, logits[wide] = logits[wide], logits[narrow] + max(capped, min(held + earned, evidence.fill))
+        below = logits[wide]
+        logits[wide] = logits[narrow] + max(capped, min(held + earned, evidence.fill))
 
 
 @inlined
 def _add_balls(point: Array, share: float, evidence: RowEvidence, scratch: Scratch) -> None:
-    """Of the point that lies ``share`` of the way from the centre."""
+    """Add the balls' evidence of the point that lies ``share`` of the way from the centre."""
     center, sums, holding = evidence.center, scratch.gains, PRIOR_BALLS
     for dim in range(len(point) if share < 1 else 0):
         point[dim] = center[dim] + (point[dim] - center[dim]) * share
@@ -145,14 +150,19 @@ def _add_balls(point: Array, share: float, evidence: RowEvidence, scratch: Scrat
 @inlined
 def weigh_point(point: Array, evidence: RowEvidence, scratch: Scratch) -> None:
     """Fills ``scratch.logits``, and uses up ``point``."""
-    features, axes, products, squared = scratch.features, evidence.axes, evidence.products, 0.0
+    features = scratch.features
+    axes = evidence.axes
+    products = evidence.products
+    squared = 0.0
     for axis in range(len(axes)):
         coordinate = 0.0
         for dim in range(len(point)):
             coordinate += axes[axis, dim] * (point[dim] - evidence.center[dim])
         features[2 + axis] = coordinate
         squared += coordinate * coordinate if axis < len(point) else 0.0
-    features[0], features[1], distance = 1.0, 1.0 / math.sqrt(1 + squared), math.sqrt(squared)
+    features[0] = 1.0
+    features[1] = 1.0 / math.sqrt(1 + squared)
+    distance = math.sqrt(squared)
     for axis in range(len(axes)):
         features[2 + axis] *= features[1]
     for index in range(len(products)):
@@ -179,28 +189,32 @@ def _tails(
     point: Array,
     scratch: Scratch,
 ) -> None:
-    (all_logits, all_points, n_rows), k, n_dims = given, len(scratch.logits), len(point)
+    all_logits, all_points, n_rows = given
+    k = len(scratch.logits)
+    n_dims = len(point)
     for piece in range(len(pieces)):
         at, first, last = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        evidence, points = evidence_of(models, at), lines_at(all_points[at], n_dims, n_rows[at], float32)
+        evidence = evidence_of(models, at)
+        points = lines_at(all_points[at], n_dims, n_rows[at], float32)
         tabulate_ray(evidence.edge, scratch.powers)
         logits, held = lines_at(all_logits[at], k, n_rows[at], float32), lines_at(out[at], k, n_rows[at], float32)
         for word in range(first, last):
-            row, squared = word_at(word, n_rows[at])[0], filled(0)
+            row = word_at(word, n_rows[at])[0]
+            squared = filled(0)
             for axis in range(n_dims):
                 coordinate = filled(0)
                 for dim in range(n_dims):
                     coordinate += evidence.axes[axis, dim] * (load(points, dim, row) - evidence.center[dim])
                 squared += coordinate * coordinate
             store(squares, 0, 0, squared)
-            for own in range(word * WORD, row + WORD):
-                is_outer = squares[0, own - row] > evidence.edge * evidence.edge
+            for tail_row in range(word * WORD, row + WORD):
+                is_outer = squares[0, tail_row - row] > evidence.edge * evidence.edge
                 if is_outer:
                     for dim in range(n_dims):
-                        point[dim] = points[dim, own]
+                        point[dim] = points[dim, tail_row]
                     weigh_point(point, evidence, scratch)
                 for phase in range(k):
-                    held[phase, own] = scratch.logits[phase] if is_outer else logits[phase, own]
+                    held[phase, tail_row] = scratch.logits[phase] if is_outer else logits[phase, tail_row]
 
 
 @unless_short(lambda request: request.logits.widths)

@@ -48,7 +48,9 @@ def _advance_rows(rows: Array, model: RowModel, state: RowState, ahead: Array, o
     """A row with a hole gets the chain's own probabilities times ``holes``, which is 1 or NaN."""
     lags, scaling, row_evidence, maps, log_volume, transition, temper, freedom = model
     point, complete, now, scratch = state
-    n_columns, n_phases, is_mapped = rows.shape[1], len(ahead), maps.shape[2] > 0
+    n_columns = rows.shape[1]
+    n_phases = len(ahead)
+    is_mapped = maps.shape[2] > 0
     for row in range(len(rows)):
         for index in range(lags * n_columns):
             point[index] = point[index + n_columns]
@@ -114,7 +116,8 @@ def _advance_members(given: tuple[Any, ...], models: RowModel, state: RowState, 
             models.freedom[at],
         )
         tabulate_ray(model.evidence.edge, state.scratch.powers)
-        state.complete[0], first_new = 0, bounds[series] + n_held[series]
+        state.complete[0] = 0
+        first_new = bounds[series] + n_held[series]
         for is_new in range(2):
             some = slice(first_new, bounds[series + 1]) if is_new else slice(bounds[series], first_new)
             for phase in range(len(now_ahead)):
@@ -123,7 +126,7 @@ def _advance_members(given: tuple[Any, ...], models: RowModel, state: RowState, 
 
 
 def _state_for(model: RowModel) -> RowState:
-    """Of one model, or of any in a group."""
+    """An empty state for one model, or for any in a group."""
     return RowState(
         point=np.zeros((model.lags + 1) * model.scaling.shape[-1], float32),
         complete=np.zeros(1, int64),
@@ -144,13 +147,16 @@ def advance_members(rows: Array, bounds: Array, n_held: Array, models: RowModel,
 
 class FusedFilter:
     def __init__(self, model: RowModel, initial: np.ndarray) -> None:
-        self._model, self._initial, self.ahead = model, initial, initial.copy()
+        self._model = model
+        self._initial = initial
+        self.ahead = initial.copy()
         self._state = _state_for(model)
         _tabulate(float(model.evidence.edge), self._state.scratch.powers)
 
     @property
     def recent(self) -> np.ndarray:
-        lags, (mean, weight) = self._model.lags, self._model.scaling
+        lags = self._model.lags
+        mean, weight = self._model.scaling
         scaled = self._state.point.reshape(lags + 1, -1)[lags + 1 - min(lags, self._state.complete[0]) :]
         return mean + scaled / np.where(weight > 0, weight, 1)
 

@@ -20,12 +20,18 @@ def _correlate(layouts: Array, means: Array, spreads: Array, correlations: Array
     n_columns = means.shape[1]
     for member in range(first, last):
         n_rows, step = layouts[member, 1], layouts[member, 2]
-        scaled, known = np.zeros((n_rows, n_columns)), np.zeros((n_rows, n_columns), np.int32)
+        scaled = np.zeros((n_rows, n_columns))
+        known = np.zeros((n_rows, n_columns), np.int32)
         for column in range(n_columns):
-            values, count, total, squares = column_of(layouts, member, column), 0, 0.0, 0.0
+            values = column_of(layouts, member, column)
+            count = 0
+            total = 0.0
+            squares = 0.0
             for row in range(n_rows):
                 if np.isfinite(values[row * step]):
-                    known[row, column], count, total = 1, count + 1, total + values[row * step]
+                    known[row, column] = 1
+                    count = count + 1
+                    total = total + values[row * step]
             mean = means[member, column] = total / max(count, 1)
             for row in range(n_rows):
                 if known[row, column]:
@@ -34,7 +40,8 @@ def _correlate(layouts: Array, means: Array, spreads: Array, correlations: Array
             spread = spreads[member, column] = np.sqrt(squares / max(count, 1))
             for row in range(n_rows):
                 scaled[row, column] /= spread if spread > 0 else np.inf
-        sums, pairs = np.zeros((n_columns, n_columns)), np.zeros((n_columns, n_columns), np.int32)
+        sums = np.zeros((n_columns, n_columns))
+        pairs = np.zeros((n_columns, n_columns), np.int32)
         for row in range(n_rows):
             for a in range(n_columns):
                 for b in range(a + 1):
@@ -46,10 +53,12 @@ def _correlate(layouts: Array, means: Array, spreads: Array, correlations: Array
 
 
 def correlate(request: Correlate) -> Correlated:
-    (_held, layouts), count, n_columns = laid_out(request.rows), len(request.rows), request.rows[0].shape[1]
-    found = np.empty((count, n_columns)), np.empty((count, n_columns)), np.empty((count, n_columns, n_columns))
-    by_member(_correlate, (layouts, *found), count, n_columns**2 * layouts[:, 1].sum())
-    return Correlated(*found)
+    _held, layouts = laid_out(request.rows)
+    count = len(request.rows)
+    n_columns = request.rows[0].shape[1]
+    moments = np.empty((count, n_columns)), np.empty((count, n_columns)), np.empty((count, n_columns, n_columns))
+    by_member(_correlate, (layouts, *moments), count, n_columns**2 * layouts[:, 1].sum())
+    return Correlated(*moments)
 
 
 @helper
@@ -60,11 +69,18 @@ def _odd(column: int) -> np.uint64:
 @inlined
 def _fill_row(cells: Array, mean: Array, spread: Array, precision: Array, blanks: Array, scratch: Array) -> None:
     """``scratch`` is (columns + 2, columns)."""
-    z, solved, factor, n_blanks, digest, squares = scratch[0], scratch[1], scratch[2:], 0, np.uint64(0), 0.0
+    z = scratch[0]
+    solved = scratch[1]
+    factor = scratch[2:]
+    n_blanks = 0
+    digest = np.uint64(0)
+    squares = 0.0
     for column in range(len(cells)):
         z[column] = (cells[column] - mean[column]) / (spread[column] if spread[column] > 0 else np.inf)
         if np.isnan(cells[column]):
-            z[column], blanks[n_blanks], n_blanks = 0, column, n_blanks + 1
+            z[column] = 0
+            blanks[n_blanks] = column
+            n_blanks = n_blanks + 1
         digest += np.uint64(np.float32(z[column]).view(np.uint32)) * _odd(column)
     for a in range(len(z)):
         for b in range(len(z)):
@@ -97,9 +113,11 @@ def _fill_row(cells: Array, mean: Array, spread: Array, precision: Array, blanks
 def _fill(layouts: Array, imputers: tuple[Any, ...], out: Array, first: int, last: int) -> None:
     means, spreads, precisions = imputers
     n_columns = means.shape[1]
-    blanks, scratch = np.empty(n_columns, np.int64), np.empty((n_columns + 2, n_columns))
+    blanks = np.empty(n_columns, np.int64)
+    scratch = np.empty((n_columns + 2, n_columns))
     for member in range(first, last):
-        rows, step = lines_at(out[member], layouts[member, 1], n_columns, np.float64), layouts[member, 2]
+        rows = lines_at(out[member], layouts[member, 1], n_columns, np.float64)
+        step = layouts[member, 2]
         for column in range(n_columns):
             values = column_of(layouts, member, column)
             for row in range(len(rows)):

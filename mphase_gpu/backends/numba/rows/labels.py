@@ -28,7 +28,10 @@ _CACHED = 4096  # rows that stay in the cache while each phase passes over them
 @inlined
 def _sums_within(values: Array, line: int, labels: Array, phase: int, mean: float, reach: float) -> tuple[float, ...]:
     """The count, sum and summed squares of the phase's offsets from ``mean`` whose squares are at most ``reach``."""
-    count, offs, squares, n_rows = 0.0, 0.0, 0.0, values.shape[1]
+    count = 0.0
+    offs = 0.0
+    squares = 0.0
+    n_rows = values.shape[1]
     for first in range(0, n_rows, PIECE_WORDS * WORD):
         some_count, some_offs, some_squares = filled(0), filled(0), filled(0)
         for word in range(first // WORD, min(first // WORD + PIECE_WORDS, (n_rows + WORD - 1) // WORD)):
@@ -45,7 +48,8 @@ def _sums_within(values: Array, line: int, labels: Array, phase: int, mean: floa
 @kernel
 def sum_moments(given: tuple[Any, ...], sizes: Array, variances: Array, first: int, last: int) -> None:
     """``first`` and ``last`` count the lines of all members. A first turn finds the mean, about which float32 sums."""
-    (all_values, all_labels, n_rows), height = given, variances.shape[1]
+    all_values, all_labels, n_rows = given
+    height = variances.shape[1]
     for at in range(first, last):
         member, line = at // height, at % height
         values = lines_at(all_values[member], height, n_rows[member], float32)
@@ -66,7 +70,8 @@ def sum_moments(given: tuple[Any, ...], sizes: Array, variances: Array, first: i
 @unless_short(lambda request: request.labels.widths)
 def moments(request: Moments) -> Spreads:
     values, labels, n_phases = request
-    sizes, variances = np.zeros((len(values), n_phases), np.int64), np.zeros((len(values), values.height, n_phases))
+    sizes = np.zeros((len(values), n_phases), np.int64)
+    variances = np.zeros((len(values), values.height, n_phases))
     given = (values.addresses, labels.addresses, labels.widths), sizes, variances
     by_member(sum_moments, given, len(values) * values.height, n_phases * values.height * labels.widths.sum())
     return Spreads(sizes, variances)
@@ -101,16 +106,15 @@ def _arg_max(given: tuple[Any, ...], n_phases: int, out: Array, first: int, last
                     is_higher = (phase == 0) | (line[row] > highest[row])
                     labels[row] = phase if is_higher else labels[row]
                     highest[row] = line[row] if is_higher else highest[row]
-        labels, holes = (
-            line_at(out[member], n_rows[member], np.int16),
-            line_at(missing[member], n_rows[member], np.bool_),
-        )
+        labels = line_at(out[member], n_rows[member], np.int16)
+        holes = line_at(missing[member], n_rows[member], np.bool_)
         for row in range(len(holes)):
             labels[row] = -1 if holes[row] else labels[row]
 
 
 def arg_max(request: ArgMax) -> Ragged:
-    probabilities, labels = request.probabilities, Ragged.empty(np, request.probabilities.widths, 0, np.int16)
+    probabilities = request.probabilities
+    labels = Ragged.empty(np, request.probabilities.widths, 0, np.int16)
     given = (probabilities.addresses, addresses(request.missing, len(labels)), labels.widths), probabilities.height
     by_member(
         _arg_max, (*given, labels.addresses), len(labels), labels.widths.sum(), lambda: (np.empty(_CACHED, float32),)
@@ -121,10 +125,8 @@ def arg_max(request: ArgMax) -> Ragged:
 @kernel
 def _start(all_labels: Array, n_rows: Array, stride: int, out: Array, sizes: Array, pairs: Array) -> None:
     for member in range(len(out)):
-        labels, lines = (
-            line_at(all_labels[member], n_rows[member], np.int16),
-            lines_at(out[member], sizes.shape[1], n_rows[member], float32),
-        )
+        labels = line_at(all_labels[member], n_rows[member], np.int16)
+        lines = lines_at(out[member], sizes.shape[1], n_rows[member], float32)
         for phase in range(len(lines)):
             count, line = 0, lines[phase]
             for row in range(len(labels)):

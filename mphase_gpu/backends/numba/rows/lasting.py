@@ -18,7 +18,8 @@ from .labels import arg_max
 
 @inlined
 def _edges(likeliest: Array, bounds: Array, least: int) -> Array:
-    is_edge, sequence = np.zeros(len(likeliest) + 1, np.bool_), 0
+    is_edge = np.zeros(len(likeliest) + 1, np.bool_)
+    sequence = 0
     for row in range(len(is_edge)):
         if row == bounds[sequence] or likeliest[row] != likeliest[row - 1]:
             sequence += row == bounds[sequence]
@@ -29,18 +30,23 @@ def _edges(likeliest: Array, bounds: Array, least: int) -> Array:
 
 @inlined
 def _label_best_path(edges: Array, totals: Array, least: int, labels: Array) -> None:
-    """Of one sequence. ``totals`` (edges, k) are the running ones."""
-    lead, since, entered = -totals[0], np.zeros(totals.shape[1], np.int64), 1
+    """Label the best path of one sequence. ``totals`` (edges, k) are the running ones."""
+    lead = -totals[0]
+    since = np.zeros(totals.shape[1], np.int64)
+    entered = 1
     best = np.empty((len(edges), 3), np.int64)  # of a path that may switch at each edge: worth, last phase, its start
     for at in range(1, len(edges)):
         while entered < at and (edges[entered] + least <= edges[at] or at == len(edges) - 1):
             for phase in range(len(lead)):
                 if best[entered, 0] - totals[entered, phase] > lead[phase]:
-                    lead[phase], since[phase] = best[entered, 0] - totals[entered, phase], entered
+                    lead[phase] = best[entered, 0] - totals[entered, phase]
+                    since[phase] = entered
             entered += 1
         for phase in range(len(lead)):
             if not phase or lead[phase] + totals[at, phase] > best[at, 0]:
-                best[at, 0], best[at, 1], best[at, 2] = lead[phase] + totals[at, phase], phase, since[phase]
+                best[at, 0] = lead[phase] + totals[at, phase]
+                best[at, 1] = phase
+                best[at, 2] = since[phase]
     at = len(edges) - 1
     while at:
         labels[edges[best[at, 2]] : edges[at]] = best[at, 1]
@@ -53,10 +59,8 @@ def _lasting(given: tuple[Any, ...], n_phases: int, least: int, out: Array, firs
     probabilities, all_bounds, missing = given
     for member in range(first, last):
         bounds = all_bounds[member]
-        lines, labels = (
-            lines_at(probabilities[member], n_phases, bounds[-1], float32),
-            line_at(out[member], bounds[-1], np.int16),
-        )
+        lines = lines_at(probabilities[member], n_phases, bounds[-1], float32)
+        labels = line_at(out[member], bounds[-1], np.int16)
         edges = _edges(labels, bounds, least)
         totals = np.zeros((len(edges), n_phases), np.int64)
         for phase in range(n_phases):
@@ -69,7 +73,8 @@ def _lasting(given: tuple[Any, ...], n_phases: int, least: int, out: Array, firs
         for at in range(1, len(edges)):
             if edges[at] == bounds[sequence]:
                 _label_best_path(edges[start : at + 1], totals[start : at + 1], least, labels)
-                start, sequence = at, sequence + 1
+                start = at
+                sequence = sequence + 1
         holes = line_at(missing[member], bounds[-1], np.bool_)
         for row in range(len(holes)):
             labels[row] = -1 if holes[row] else labels[row]

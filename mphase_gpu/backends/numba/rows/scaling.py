@@ -19,12 +19,12 @@ from ..tools.views import line_at, lines_at
 def laid_out(given: list[Array]) -> tuple[list[Array], np.ndarray]:
     """Arrays to hold on to, and (members, 4): the address, the rows, and the steps to the next row and column."""
     rows = [
-        own
-        if own.dtype == np.float64 and own.flags.aligned and min(own.strides) >= 0
-        else own.astype(np.float64, order="F")
-        for own in given
+        series
+        if series.dtype == np.float64 and series.flags.aligned and min(series.strides) >= 0
+        else series.astype(np.float64, order="F")
+        for series in given
     ]
-    return rows, np.array([(own.ctypes.data, len(own), *own.strides) for own in rows]) // (1, 1, 8, 8)
+    return rows, np.array([(placed.ctypes.data, len(placed), *placed.strides) for placed in rows]) // (1, 1, 8, 8)
 
 
 @inlined
@@ -36,11 +36,15 @@ def column_of(layouts: Array, member: int, column: int) -> Array:
 
 @inlined
 def _mean_and_spread(values: Array, step: int, missing: Array, count: int) -> tuple[float, float]:
-    low, high, total, squares = np.inf, -np.inf, 0.0, 0.0
+    low = np.inf
+    high = -np.inf
+    total = 0.0
+    squares = 0.0
     for row in range(len(missing)):
         if not missing[row]:
             value = values[uint64(row * step)]
-            low, high = value if value < low else low, value if value > high else high
+            low = value if value < low else low
+            high = value if value > high else high
     size = max(high, -low, 1e-300)  # squares of 1e200 would overflow
     shrink = 1 / size
     for row in range(len(missing)):
@@ -60,7 +64,9 @@ def _survey(layouts: Array, all_missing: Array, counts: Array, moments: Array, f
     n_columns = moments.shape[2]
     for member in range(first, last):
         n_rows, step = layouts[member, 1], layouts[member, 2]
-        missing, infinite, n_missing = line_at(all_missing[member], n_rows, np.bool_), -1, 0
+        missing = line_at(all_missing[member], n_rows, np.bool_)
+        infinite = -1
+        n_missing = 0
         for row in range(n_rows):
             missing[row] = False
         for column in range(n_columns):
@@ -74,15 +80,17 @@ def _survey(layouts: Array, all_missing: Array, counts: Array, moments: Array, f
                         infinite = row * n_columns + column
         counts[0, member], counts[1, member] = infinite, n_missing
         for column in range(n_columns if n_missing < n_rows else 0):
-            found = _mean_and_spread(column_of(layouts, member, column), step, missing, n_rows - n_missing)
-            moments[0, member, column], moments[1, member, column] = found
+            surveyed = _mean_and_spread(column_of(layouts, member, column), step, missing, n_rows - n_missing)
+            moments[0, member, column], moments[1, member, column] = surveyed
 
 
 def survey(request: Survey) -> Surveyed:
-    count, n_columns = len(request.rows), request.rows[0].shape[1]
+    count = len(request.rows)
+    n_columns = request.rows[0].shape[1]
     _held, layouts = laid_out(request.rows)
     missing = Ragged.empty(np, layouts[:, 1].copy(), 0, bool)
-    counts, moments = np.empty((2, count), np.int64), np.zeros((2, count, n_columns))
+    counts = np.empty((2, count), np.int64)
+    moments = np.zeros((2, count, n_columns))
     by_member(_survey, (layouts, missing.addresses, counts, moments), count, 4 * n_columns * missing.widths.sum())
     return Surveyed(counts[0], missing, counts[1], *(moments * request.moments))
 
@@ -90,9 +98,12 @@ def survey(request: Survey) -> Surveyed:
 @kernel
 def _scale(layouts: Array, means: Array, weights: Array, out: Array, first: int, last: int) -> None:
     for member in range(first, last):
-        lines, step = lines_at(out[member], means.shape[1], layouts[member, 1], float32), layouts[member, 2]
+        lines = lines_at(out[member], means.shape[1], layouts[member, 1], float32)
+        step = layouts[member, 2]
         for column in range(len(lines)):
-            values, mean, weight = column_of(layouts, member, column), means[member, column], weights[member, column]
+            values = column_of(layouts, member, column)
+            mean = means[member, column]
+            weight = weights[member, column]
             for row in range(lines.shape[1]):
                 value = (values[uint64(row * step)] - mean) * weight
                 lines[column, row] = FARTHEST if value > FARTHEST else -FARTHEST if value < -FARTHEST else value
@@ -126,7 +137,8 @@ def _find_usable(all_missing: Array, all_bounds: Array, lags: int, out: Array, b
 
 def find_usable(request: FindUsable) -> Usable:
     missing, bounds, lags = request
-    rows, before = Ragged.empty(np, missing.widths, 0, np.int64), np.empty(bounds.shape, np.int64)
+    rows = Ragged.empty(np, missing.widths, 0, np.int64)
+    before = np.empty(bounds.shape, np.int64)
     _find_usable(missing.addresses, np.ascontiguousarray(bounds), lags, rows.addresses, before)
     return Usable(rows.cut_to(before[:, -1].copy()), before)
 
@@ -139,7 +151,9 @@ def _take(given: tuple[Any, ...], height: int, lags: int, like: Array, out: Arra
         taken = lines_at(out[member], height * (lags + 1), n_taken[member], like.dtype)
         rows = line_at(all_rows[member], n_taken[member], np.int64)
         for line in range(len(taken)):
-            source, target, lag = lines[line % height], taken[line], lags - line // height
+            source = lines[line % height]
+            target = taken[line]
+            lag = lags - line // height
             for at in range(len(rows)):
                 target[at] = source[np.uint64(rows[at] - lag)]
 
@@ -156,10 +170,8 @@ def take(request: Take) -> Ragged:
 def _expand(given: tuple[Any, ...], height: int, n_rows: Array, out: Array) -> None:
     values, all_rows, n_given = given
     for member in range(len(out)):
-        lines, expanded = (
-            lines_at(values[member], height, n_given[member], float32),
-            lines_at(out[member], height, n_rows[member], float32),
-        )
+        lines = lines_at(values[member], height, n_given[member], float32)
+        expanded = lines_at(out[member], height, n_rows[member], float32)
         rows = line_at(all_rows[member], n_given[member], np.int64)
         for line in range(height):
             for row in range(n_rows[member]):

@@ -85,7 +85,8 @@ def equal_to(_: Any, labels: Any, first: Any, label: Any) -> Any:
     """One bit for each of 64 labels, starting at ``first``: whether it is ``label``."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pointer, shorts = item_pointer(context, builder, labels, *args[:2]), ir.VectorType(args[2].type, WORD)
+        pointer = item_pointer(context, builder, labels, *args[:2])
+        shorts = ir.VectorType(args[2].type, WORD)
         vector = builder.load(builder.bitcast(pointer, shorts.as_pointer()), align=2)
         return builder.bitcast(builder.icmp_signed("==", vector, broadcast(builder, args[2])), ir.IntType(WORD))
 

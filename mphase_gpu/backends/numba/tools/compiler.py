@@ -34,7 +34,8 @@ class Kernel:
     """Cached beside the source, else in the user's cache folder; with neither, compiled each run."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self._function, self._options = function, _OPTIONS | options | {"nogil": True}
+        self._function = function
+        self._options = _OPTIONS | options | {"nogil": True}
         # Numba watches only the kernel's own file, and not those of what it calls. So its name follows them all.
         self._stem = f"{Path(function.__code__.co_filename).stem}.{function.__name__}_"
         function.__qualname__ = f"{function.__name__}_{_source_digest()}"
@@ -71,7 +72,7 @@ def kernel(function: Callable[..., Any]) -> Kernel:
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Kernel:
-    """For options that few fits use."""
+    """Compile a kernel that may allocate. That is slow to compile, so it is kept for options that few fits use."""
     return Kernel(function)
 
 

@@ -36,7 +36,8 @@ def _pieces(n_rows: bytes) -> tuple[np.ndarray, np.ndarray, int]:
     """(pieces, 3) of member, first word and last word; each member's first piece; and the rows of all."""
     words = words_for(np.frombuffer(n_rows, np.int64))
     counts = np.maximum(-(-words // PIECE_WORDS), 1)
-    members, firsts = np.arange(len(words)).repeat(counts), counts.cumsum() - counts
+    members = np.arange(len(words)).repeat(counts)
+    firsts = counts.cumsum() - counts
     starts = (np.arange(len(members)) - firsts[members]) * PIECE_WORDS
     pieces = np.stack([members, starts, np.minimum(starts + PIECE_WORDS, words[members])], axis=1)
     return pieces, firsts, WORD * int(words.sum())

@@ -42,7 +42,8 @@ def stepped(_: Any, pair: Any, steps: Any) -> Any:
     """Each half times its own matrix. Line i of ``steps`` holds line i of both."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        half, terms = pair.width // 2, []
+        half = pair.width // 2
+        terms = []
         for phase in range(half):
             shares = _shuffled(builder, args[0], [phase] * half + [half + phase] * half)
             terms.append(
@@ -63,7 +64,8 @@ def load_pair(_: Any, lines: Any, forward_row: Any, backward_row: Any, half: Any
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         count = builder.extract_value(context.make_array(lines)(context, builder, args[0]).shape, 0)
-        pair, last = ir.Constant(ir.VectorType(ir.FloatType(), 2 * len(half)), None), builder.sub(count, count.type(1))
+        pair = ir.Constant(ir.VectorType(ir.FloatType(), 2 * len(half)), None)
+        last = builder.sub(count, count.type(1))
         for lane in range(2 * len(half)):
             line = count.type(lane % len(half))
             line = builder.select(builder.icmp_signed("<", line, last), line, last)
@@ -89,10 +91,11 @@ def store_pair(_: Any, lines: Any, forward_row: Any, backward_row: Any, pair: An
 
 @intrinsic
 def masses(_: Any, pair: Any) -> Any:
-    """In each lane, the sum of its half."""
+    """The sum of each half of a pair, in every lane of that half."""
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        (sums,), distance = args, pair.width // 2
+        (sums,) = args
+        distance = pair.width // 2
         while distance := distance // 2:
             sums = builder.fadd(sums, _shuffled(builder, sums, [lane ^ distance for lane in range(pair.width)]))
         return sums

@@ -85,7 +85,8 @@ _define(same, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a,
 
 
 def _load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
-    pointer, element = item_pointer(context, builder, kind, *place), context.get_data_type(kind.dtype)
+    pointer = item_pointer(context, builder, kind, *place)
+    element = context.get_data_type(kind.dtype)
     stored = builder.load(builder.bitcast(pointer, ir.VectorType(element, WORD).as_pointer()), align=1)
     return stored if element == _FLOAT else builder.sitofp(stored, ir.VectorType(_FLOAT, WORD))
 
@@ -134,7 +135,8 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        (values,), width = args, vector.width
+        (values,) = args
+        width = vector.width
         while width := width // 2:
             masks = (ir.Constant(ir.VectorType(_INT, width), list(range(at, at + width))) for at in (0, width))
             values = builder.fadd(*(builder.shuffle_vector(values, values, mask) for mask in masks))
@@ -165,7 +167,7 @@ def root(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def _nearest_power(_: Any, exponent: Any) -> Any:
-    """For exponents from -126 to 0: the nearest whole one, and 2 to that power."""
+    """The whole number nearest to each exponent, and 2 to that power. Exponents lie from -126 to 0."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(builder.fsub(args[0], _constant(_FLOAT, WORD, 0.5)), ir.VectorType(_INT, WORD))
@@ -181,7 +183,8 @@ def _split(_: Any, positive: Any) -> Any:
     """A mantissa from sqrt(1/2) to sqrt(2), and the exponent."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits, places = builder.bitcast(args[0], ir.VectorType(_INT, WORD)), _constant(_INT, WORD, 23)
+        bits = builder.bitcast(args[0], ir.VectorType(_INT, WORD))
+        places = _constant(_INT, WORD, 23)
         exponent = builder.ashr(builder.sub(bits, _constant(_INT, WORD, 0x3F3504F3)), places)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), args[0].type)
         return context.make_tuple(builder, signature.return_type, (mantissa, builder.sitofp(exponent, args[0].type)))
@@ -191,7 +194,7 @@ def _split(_: Any, positive: Any) -> Any:
 
 @helper
 def exp(x: Any) -> Any:
-    """For x up to 0. LLVM would call the C library for each lane."""
+    """The exponential, for x up to 0. LLVM would call the C library for each lane."""
     x = larger(x, -60.0)
     whole, power = _nearest_power(x * 1.4426950408889634)
     rest = x - whole * 0.693359375 + whole * 2.12194440e-4

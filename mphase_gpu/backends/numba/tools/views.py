@@ -47,10 +47,11 @@ def line_at(_: Any, address: Any, width: Any, dtype: Any) -> Any:
 
 @intrinsic
 def aligned(_: Any, lines: Any) -> Any:
-    """All but one of (count, WORD) lines, moved to start on a cache line. A vector across two is half as quick."""
+    """Move (count, WORD) lines to start on a cache line, at the cost of one. A vector across two is half as quick."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        array, index = context.make_array(lines)(context, builder, args[0]), context.get_value_type(types.intp)
+        array = context.make_array(lines)(context, builder, args[0])
+        index = context.get_value_type(types.intp)
         address = builder.add(builder.ptrtoint(array.data, index), index(_CACHE_LINE - 1))
         count = builder.sub(builder.extract_value(array.shape, 0), index(1))
         return _array_at(context, builder, lines, builder.and_(address, index(-_CACHE_LINE)), [count, index(WORD)])
