@@ -2,20 +2,28 @@
 #include "block.cuh"
 #include "jobs.cuh"
 
-struct DenseJob {
+struct SeedJob {
     const int* ball; const int* start; const int* stop; i64 n_stretches; i64 n_balls;
-    const i64* rows; i64 n_rows;
-    bool* dense;
+    const i64* rows; i64 n_phases; const double* overall; double lean;
+    double* shares;
 };
 
-// One thread for each row and ball.
-KERNEL dense_at(const i64* table, int n_jobs) {
-    TAKE(DenseJob);
-    if (work.thread >= job.n_rows * job.n_balls) return;
-    const i64 ball = work.thread % job.n_balls, row = job.rows[work.thread / job.n_balls];
+// One thread for each ball.
+KERNEL seed_shares(const i64* table, int n_jobs) {
+    TAKE(SeedJob);
+    const i64 ball = work.thread;
+    if (ball >= job.n_balls) return;
     const i64 first = lower_bound(job.ball, job.n_stretches, ball), last = lower_bound(job.ball, job.n_stretches, ball + 1);
-    const i64 at = first + lower_bound(job.stop + first, last - first, row + 1);
-    job.dense[work.thread] = at < last && job.start[at] <= row;
+    double n_dense = 0.0;
+    for (i64 phase = 0; phase < job.n_phases; ++phase) {
+        const i64 row = job.rows[phase];
+        const i64 at = first + lower_bound(job.stop + first, last - first, row + 1);
+        n_dense += job.shares[phase * job.n_balls + ball] = at < last && job.start[at] <= row;
+    }
+    for (i64 phase = 0; phase < job.n_phases; ++phase) {
+        double& share = job.shares[phase * job.n_balls + ball];
+        share = job.overall[ball] + job.lean * (share - n_dense / job.n_phases);
+    }
 }
 
 // A line is one phase. Its cost changes only where a stretch begins or ends, so it is the running

@@ -174,11 +174,17 @@ class Switches(NamedTuple):
     n_rows: np.ndarray
 
 
-class DenseAt(NamedTuple):
-    """-> (rows, V) bool on the host."""
+class SeedShares(NamedTuple):
+    """-> (k, V) float64: the first shares of k-means, each phase's from one row. With dense[j, v] whether row j lies
+    in a dense stretch of ball v,
+
+        share[j, v] = overall[v] + lean * (dense[j, v] - its mean over j)
+    """
 
     segmentation: Segmentation
-    rows: np.ndarray
+    rows: np.ndarray  # (k,)
+    overall: np.ndarray  # (V,) the share of all rows that is dense
+    lean: float
 
 
 class Assign(NamedTuple):
@@ -518,4 +524,4 @@ class Moments(NamedTuple):
 
 
 # Of those that are written for one member, the ones whose answer is a single host array.
-ON_THE_HOST = (CountBlocks, DenseAt, BlockSquares, Scatter)
+ON_THE_HOST = (CountBlocks, BlockSquares, Scatter)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ..method.fit import Fit
 from ..method.settings import Settings
 from . import mistakes, results
@@ -10,9 +12,12 @@ from .frames import Table
 _FLOOR_BINDS = 0.75  # times the floor. Stays that are estimated from the rows fall a little below it by chance.
 
 
-def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str], list[str]]:
+def concerns_about(
+    settings: Settings, table: Table, fit: Fit, host_labels: np.ndarray | None = None
+) -> tuple[list[str], list[str]]:
     """Doubts about the fit, and likely mistakes in the call."""
     doubts = []
+    labels = fit.labels if host_labels is None else host_labels
     sentences = mistakes.reversed_time(table)
     if not isinstance(settings.n_phases, str) and fit.n_phases < settings.n_phases:
         supported = f"{fit.n_phases} of the {settings.n_phases} phases asked for"
@@ -27,7 +32,7 @@ def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str
             "the transitions to longer stays. Lower shortest_stay (--shortest-stay) if such short phases are real."
         )
     if (given := settings.given_transition()) is not None and not given.all():
-        sentences += mistakes.ruled_out_switches(results.runs(fit.labels, fit.bounds), fit.bounds, given)
+        sentences += mistakes.ruled_out_switches(results.runs(labels, fit.bounds), fit.bounds, given)
     if fit.repeats:
         doubts.append(
             "Each row is much like the one before, as in a waveform or a wandering level, so the phases may only be "
@@ -35,6 +40,6 @@ def concerns_about(settings: Settings, table: Table, fit: Fit) -> tuple[list[str
         )
     sentences += mistakes.several_series(table) if len(fit.bounds) == 2 else []
     sentences += [] if fit.usable is None else mistakes.blank_rows(table)
-    if table.container.index is not None and table.container.library != "cudf":  # whose labels stay on the device
-        sentences += mistakes.eras(results.runs(fit.labels, fit.bounds), table.container.index, table.rows.shape[1])
+    if (times := mistakes.times_to_check_for_eras(table)) is not None:
+        sentences += mistakes.eras_at(results.runs(labels, fit.bounds), times, table.rows.shape[1])
     return doubts, sentences

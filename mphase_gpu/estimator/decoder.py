@@ -426,12 +426,18 @@ def earlier_record(model: PhaseDecoder) -> Record | None:
 
 
 def fitted_to(
-    model: PhaseDecoder, settings: Settings, table: Table, fit: Fit, backend: str, imputer: Imputer | None
+    model: PhaseDecoder,
+    settings: Settings,
+    table: Table,
+    fit: Fit,
+    backend: str,
+    imputer: Imputer | None,
+    host_labels: np.ndarray | None = None,
 ) -> PhaseDecoder:
-    """Takes on a new fit, and notes what its caller should be told."""
+    """Give the model a new fit, and note what its caller should be told."""
     with_record(model, Record(fit, table.container, table.names, backend, imputer=imputer))
     # Plain values, so that they come back from a worker in its pickle.
-    model._concerns = concerns_about(settings, table, fit)  # noqa: SLF001
+    model._concerns = concerns_about(settings, table, fit, host_labels)  # noqa: SLF001
     return model
 
 

@@ -6,6 +6,9 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from ..backends.groups import Ragged
 from ..backends.protocol import GPU_NAMES, Backend
 from ..method.fit import Fit
 from ..method.hardware.choice import get_backend
@@ -16,6 +19,7 @@ from ..method.rows.imputing import Imputer
 from ..method.settings import Settings
 from .decoder import PhaseDecoder, fitted_to, settings_of, with_blanks_filled
 from .frames import Table, on_device, read_table
+from .mistakes import times_to_check_for_eras
 
 _Key = TypeVar("_Key")
 _MOST_TOGETHER = 8192
@@ -41,6 +45,7 @@ class Fitted(NamedTuple):
     table: Table  # with its blanks filled, where that was asked for
     fit: Fit
     imputer: Imputer | None
+    host_labels: np.ndarray | None  # where the checks of the fit will read them
 
 
 def fit_tables(
@@ -91,7 +96,16 @@ def fit_together(series: Iterable[tuple[_Key, Any]], template: PhaseDecoder) -> 
         if isinstance(outcome, Exception):
             yield key, outcome
         else:
-            yield key, fitted_to(fresh_copy(blank), settings, outcome.table, outcome.fit, backend.name, outcome.imputer)
+            table, fit, imputer, host_labels = outcome
+            yield key, fitted_to(fresh_copy(blank), settings, table, fit, backend.name, imputer, host_labels)
+
+
+def _labels_to_check(backend: Backend, tables: list[Table], fits: list[Fit]) -> list[np.ndarray | None]:
+    """The labels that the check for eras will read, fetched in one transfer and not one for each series."""
+    places = [at for at, table in enumerate(tables) if times_to_check_for_eras(table) is not None]
+    fetched = backend.fetch(Ragged.of([fits[at].labels for at in places])) if places else []
+    by_place = dict(zip(places, fetched, strict=True))
+    return [by_place.get(at) for at in range(len(fits))]
 
 
 def _fit(backend: Backend, tables: list[Table], settings: Settings) -> list[Fitted | Exception]:
@@ -101,11 +115,12 @@ def _fit(backend: Backend, tables: list[Table], settings: Settings) -> list[Fitt
             check_memory(backend, max(table.rows.shape for table in tables), settings)
             filled, imputers = with_blanks_filled(backend, tables, settings)
             fits = fit_group(backend, [table.cut() for table in filled], deepcopy(settings))
+            labels = _labels_to_check(backend, filled, fits)
     except Exception as error:
         if len(tables) == 1:
             return [error]
     else:
-        return list(map(Fitted, filled, fits, imputers))
+        return list(map(Fitted, filled, fits, imputers, labels))
     half = len(tables) // 2  # out here the traceback is gone, and with it the failed attempt's arrays
     return _fit(backend, tables[:half], settings) + _fit(backend, tables[half:], settings)
 

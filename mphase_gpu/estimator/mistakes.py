@@ -106,20 +106,25 @@ def ruled_out_switches(runs: Segments, bounds: np.ndarray, transition: np.ndarra
     ]
 
 
-def eras(runs: Segments, index: object, n_columns: int) -> list[str]:
-    """Phases recur. Where one date parts them, over ten years or more, they mark a drift."""
-    times = times_of(index)
-    return [] if times is None else eras_at(runs, times.values, n_columns)
+def _years(times: np.ndarray) -> float:
+    return float((times[-1] - times[0]) / np.timedelta64(8766, "h"))
+
+
+def _spans_eras(times: np.ndarray, n_columns: int) -> bool:
+    return _years(times) >= (_ERA_YEARS if n_columns < MANY_COLUMNS else _ERA_YEARS_OF_MANY)
+
+
+def times_to_check_for_eras(table: Table) -> np.ndarray | None:
+    """The table's times, if they span enough years. That check reads the labels, which for cuDF stay on the device."""
+    times = None if table.container.library == "cudf" else times_of(table.container.index)
+    return times.values if times is not None and _spans_eras(times.values, table.rows.shape[1]) else None
 
 
 def eras_at(runs: Segments, times: np.ndarray, n_columns: int) -> list[str]:
-    """``times`` are datetime64, for every row."""
-    years = (times[-1] - times[0]) / np.timedelta64(8766, "h")
+    """A sentence if one date parts the phases, which then only mark a drift. ``times`` are every row's datetime64."""
+    years = _years(times)
     switches = np.count_nonzero(np.diff(runs.phase))
-    if (
-        not years >= (_ERA_YEARS if n_columns < MANY_COLUMNS else _ERA_YEARS_OF_MANY)
-        or not 0 < switches <= _ERA_SWITCHES * years
-    ):
+    if not _spans_eras(times, n_columns) or not 0 < switches <= _ERA_SWITCHES * years:
         return []
     # The date that explains most lies between two runs.
     n_rows = runs.rows.sum()

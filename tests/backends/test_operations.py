@@ -127,7 +127,8 @@ def test_a_kmeans_step_matches_the_full_matrix(backend, seed, n_rows, n_phases):
         served(backend, *(asks.Assign(emissions, *each) for each in zip(bases, jumps, strict=True))), expected
     )
     np.testing.assert_equal(served(backend, asks.Contingency(pack(held), labels[1], n_phases, found)), expected[1:])
-    np.testing.assert_equal(served(backend, asks.DenseAt(found, np.arange(n_rows))), [[dense]])
+    seeded = served(backend, asks.SeedShares(found, np.arange(n_rows), overall := rng.random(4), 0.1))
+    np.testing.assert_equal(seeded, [[overall + 0.1 * (dense - dense.mean(axis=0))]])
 
 
 def test_ball_evidence_matches_the_full_matrix(backend):

@@ -19,6 +19,13 @@ extern "C" void AnnotateIgnoreWritesBegin(const char*, int), AnnotateIgnoreWrite
 #include <utility>
 #include <vector>
 
+// The C library's lgamma writes the sign to a global, which CUDA's does not.
+inline double lgamma_with_no_global(double x) {
+    int sign;
+    return lgamma_r(x, &sign);
+}
+#define lgamma lgamma_with_no_global
+
 #define __global__
 #define __device__
 #define __launch_bounds__(...)

@@ -75,6 +75,7 @@ def test_so_is_an_opening_that_follows_early_hours():
     moves = (0.001 * rng.standard_t(6, len(times)) * np.select([minutes < 570, minutes == 570], [0.3, 4], 1))[is_kept]
     close = np.exp(moves.cumsum())
     bars = pd.DataFrame({"open": close * np.exp(-moves), "close": close}, times[is_kept])
-    is_hit = moves < mp.market.risk(bars, level=0.05)["value_at_risk"].shift()
+    forecast = mp.market.risk(bars, level=0.05)["value_at_risk"].shift()
     follows_a_bar = (minutes[is_kept] == 570) & (np.roll(minutes[is_kept], 1) == 555)
-    assert is_hit[follows_a_bar][20:].mean() < 0.1
+    true_quantile = 0.004 * -1.943  # of t(6)
+    assert 0.9 < forecast[follows_a_bar][20:].median() / true_quantile < 1.4

@@ -13,6 +13,7 @@ import mphase_gpu as mp
 from mphase_gpu.parallel import cluster
 from mphase_gpu.parallel.cluster import OwnCluster, local_client
 from tests.conftest import python
+from tests.markets import series_of_one_group, sizes_of_groups
 
 ONE_WORKER = partial(local_client, 1, on_gpus=False)
 SERIES = {name: mp.datasets.make(name)[0] for name in ("case1", "vol9", "rare", "ring")}
@@ -30,6 +31,18 @@ def test_decode_many_on_this_machine(monkeypatch, worth_processes):
     monkeypatch.setattr("mphase_gpu.parallel.workers._may_start_processes", lambda: True)
     monkeypatch.setattr("mphase_gpu.parallel.workers._WORTH_PROCESSES", worth_processes)
     assert_equal_to_single_fits(mp.decode_many({"bad": [1, 2], **SERIES}, mp.PhaseDecoder(backend="numba")))
+
+
+@pytest.mark.parametrize("n_phases", [2, 3, "auto"])
+def test_a_series_has_the_same_bits_in_any_company(monkeypatch, n_phases):
+    monkeypatch.setattr("mphase_gpu.parallel.workers._MOST_THREADS", 1)
+    monkeypatch.setattr("mphase_gpu.parallel.workers._WORTH_PROCESSES", 10**9)
+    series, model = series_of_one_group(), mp.PhaseDecoder(n_phases, backend="numba")
+    with sizes_of_groups() as sizes:
+        together = mp.decode_many(series, model)
+    assert max(sizes) > 1
+    for name, rows in series.items():
+        assert np.array_equal(together[name].probabilities_, model.fit(rows).probabilities_)
 
 
 def test_an_item_that_kills_every_worker_fails_alone():

@@ -45,7 +45,7 @@ _OPERATIONS: dict[type, Callable[[Device, Any], Any]] = {
     asks.BallEvidence: balls.ball_evidence,
     asks.Segment: hfs.segment,
     asks.Switches: lambda *_: None,  # Assign adds the stretches up in any order
-    asks.DenseAt: clustering.dense_at,
+    asks.SeedShares: clustering.seed_shares,
     asks.Assign: clustering.assign,
     asks.Contingency: clustering.contingency,
     asks.LabelBlocks: labels.label_blocks,

@@ -9,7 +9,7 @@ import numpy as np
 from ..groups import Ragged
 from ..numpy.weighting import RULES
 from ..records import FIXED_POINT, WORD, Assignment, Centroids, Emissions, Reclustered, Segmentation
-from ..requests import Assign, Contingency, DenseAt, Recluster, WeighBalls
+from ..requests import Assign, Contingency, Recluster, SeedShares, WeighBalls
 from .batch import Batch, Device, Result
 
 
@@ -18,22 +18,16 @@ def _stretches(segmentation: Segmentation | None) -> dict[str, Any]:
     return arrays | {"n_stretches": segmentation.ball.widths if segmentation else 0}
 
 
-def dense_at(device: Device, request: DenseAt) -> np.ndarray:
-    segmentation, rows = request
-    batch = Batch(device, len(request.rows))
-    dense = batch.result(n_rows := rows.shape[1], n_balls := segmentation.loss.shape[1], dtype=bool)
-    batch.launch(
-        device.clustering,
-        "dense_at",
-        threads=n_rows * n_balls,
-        **_stretches(segmentation),
-        n_balls=n_balls,
-        rows=rows,
-        n_rows=n_rows,
-        dense=dense,
-    )
+def seed_shares(device: Device, request: SeedShares) -> Ragged:
+    segmentation, rows, overall, lean = request
+    batch = Batch(device, len(rows))
+    n_phases = rows.shape[1]
+    n_balls = overall.shape[1]
+    shares = batch.empty(n_balls, n_phases, np.float64)
+    job = {"n_balls": n_balls, "rows": rows, "n_phases": n_phases, "overall": overall, "lean": lean, "shares": shares}
+    batch.launch(device.clustering, "seed_shares", threads=n_balls, **_stretches(segmentation), **job)
     batch.run()
-    return dense.value
+    return shares
 
 
 def launch_counts(device: Device, batch: Batch, request: Contingency, counts: Ragged | Result | None = None) -> Any:

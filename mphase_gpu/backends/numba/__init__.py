@@ -32,7 +32,7 @@ class NumbaBackend(NumpyBackend):
         asks.BallEvidence: counts.ball_evidence,
         asks.Segment: hfs.segment,
         asks.Switches: hfs.switches,
-        asks.DenseAt: clustering.dense_at,
+        asks.SeedShares: clustering.seed_shares,
         asks.Assign: clustering.assign,
         asks.Start: labels.start,
         asks.ArgMax: labels.arg_max,

@@ -73,7 +73,7 @@ _OF_ONE_MEMBER: dict[type, Callable[[Any], Any]] = {
     asks.BallEvidence: balls.ball_evidence,
     asks.Segment: hfs.segment,
     asks.Switches: labels.switches,
-    asks.DenseAt: labels.dense_at,
+    asks.SeedShares: labels.seed_shares,
     asks.Assign: labels.assign,
     asks.Contingency: labels.contingency,
     asks.LabelBlocks: labels.label_blocks,

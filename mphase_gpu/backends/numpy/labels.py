@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..records import TRIM_ROUNDS, TRIM_SPREADS, Array, Assignment, Segmentation, Spreads, Started
-from ..requests import ArgMax, Assign, Contingency, DenseAt, LabelBlocks, Moments, Relabel, Start, Switches
+from ..requests import ArgMax, Assign, Contingency, LabelBlocks, Moments, Relabel, SeedShares, Start, Switches
 from .bits import pack
 
 
@@ -48,12 +48,12 @@ def switches(request: Switches) -> np.ndarray:
     )
 
 
-def dense_at(request: DenseAt) -> np.ndarray:
-    segmentation, rows = request
-    dense = np.zeros((len(rows), len(segmentation.loss)), bool)
+def seed_shares(request: SeedShares) -> np.ndarray:
+    segmentation, rows, overall, lean = request
+    dense = np.zeros((len(rows), len(overall)), bool)
     for line, row in zip(dense, rows.tolist(), strict=True):
         line[segmentation.ball[(segmentation.start <= row) & (row < segmentation.stop)]] = True
-    return dense
+    return overall + lean * (dense - dense.mean(axis=0))
 
 
 def assign(request: Assign) -> Assignment:

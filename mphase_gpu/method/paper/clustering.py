@@ -14,7 +14,7 @@ import numpy as np
 from ...backends.groups import Ragged, take, where
 from ...backends.protocol import Backend
 from ...backends.records import Centroids, Emissions, Reclustered
-from ...backends.requests import Contingency, DenseAt, Recluster, WeighBalls
+from ...backends.requests import Contingency, Recluster, SeedShares, WeighBalls
 from ..rows.sampling import Draws
 from .hfs import state_rates
 
@@ -28,6 +28,7 @@ class Effort:
 
 THOROUGH = Effort(starts=4, steps=100, tolerance=1e-3)
 ROUGH = Effort(starts=1, steps=4, tolerance=0.02)  # refinement will move the labels anyway
+_LEAN = 0.1  # toward a seed's row. Whole rows differ in norm by chance, and the shorter would take nearly every row.
 
 
 class _Starts(NamedTuple):
@@ -46,9 +47,8 @@ def cluster(
     contrast = (dense - sparse) ** 2
     series = np.arange(len(n_rows)).repeat(n_starts)
     rows = (draws.generator("clusters", n_phases).random(n_starts * n_phases) * n_rows).astype(np.int64)
-    seeds = backend.run(DenseAt(segmentation, rows)).reshape(len(series), n_phases, -1)
-    # Full-length seeds differ in norm by chance, and the shorter would take nearly every row.
-    shares = (segmentation.dense_rows / n_rows)[series, None] + 0.1 * (seeds - seeds.mean(axis=1, keepdims=True))
+    overall = (segmentation.dense_rows / n_rows)[series]
+    shares = backend.run(SeedShares(take(segmentation, series), rows.reshape(len(series), n_phases), overall, _LEAN))
 
     weights = Ragged.repeated(backend.xp.asarray(np.full(contrast.shape[1], 1 / contrast.shape[1])), len(series))
     contrasts = Ragged.of_stack(backend.xp.asarray(contrast))
@@ -58,7 +58,7 @@ def cluster(
             places, backend.run(Recluster(take(emissions, places), contrasts[places], now, rule, learning_rate))
         )
 
-    starts = step_from(series, Centroids(Ragged.of_stack(backend.xp.asarray(shares)), weights))
+    starts = step_from(series, Centroids(shares, weights))
     for _ in range(effort.steps - 1):
         if not (moving := starts.latest.unrest >= effort.tolerance).any():
             break

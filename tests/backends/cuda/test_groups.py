@@ -75,8 +75,8 @@ def test_only_a_single_fit_waits_for_cuml_unless_all_are_told_to(emulated):
     assert ledger.cuml_calls == 6
 
 
-def counts(rows, n_series, n_balls):
-    series = {seed: mp.market.triplet(mp.datasets.minute_bars(rows // 360, seed)) for seed in range(n_series)}
+def counts(rows, seeds, n_balls):
+    series = {seed: mp.market.triplet(mp.datasets.minute_bars(rows // 360, seed)) for seed in seeds}
     ledger.reset()
     assert not mp.decode_many(series, decoder(n_balls=n_balls)).errors and not ledger.cuml_calls
     return ledger.device_calls, len(ledger.downloads)
@@ -84,13 +84,16 @@ def counts(rows, n_series, n_balls):
 
 @pytest.mark.slow
 def test_the_calls_and_reads_of_a_stock_year(emulated):
-    calls, reads = counts(90_720, 1, 100)
+    calls, reads = counts(90_720, [0], 100)
     assert calls <= 600 and reads <= 40 and ledger.operations == 2  # CuPy itself only clears two arrays
 
 
 @pytest.mark.slow
-def test_a_group_of_32_takes_at_most_half_as_many_calls_again(emulated):
-    assert counts(7200, 32, 24)[0] <= 1.5 * counts(7200, 1, 24)[0]
+def test_a_group_of_32_takes_few_more_calls_than_its_slowest_member(emulated):
+    calls, reads = counts(7200, range(32), 24)
+    each_calls, each_reads = zip(*(counts(7200, [seed], 24) for seed in range(32)), strict=True)
+    assert calls <= 1.25 * max(each_calls) and reads <= 1.5 * max(each_reads)
+    assert calls <= 2.25 * each_calls[0]  # which converges in three steps, where the slowest takes eight
 
 
 @pytest.mark.slow
@@ -98,6 +101,17 @@ def test_a_group_reads_back_little(emulated):
     series = {at: index_returns()[at % 2][-length:] for at, length in enumerate(range(2520, 5040, 420))}
     assert not mp.decode_many(series, decoder(n_balls=100)).errors
     assert sum(ledger.downloads) <= 1.5 * sum(map(len, series.values()))
+
+
+def test_frames_of_many_years_cost_a_group_one_more_read(emulated):
+    arrays = {seed: daily_returns(seed, 700) for seed in range(3)}
+    frames = {seed: pd.DataFrame(rows, pd.date_range("2000", periods=700, freq="W")) for seed, rows in arrays.items()}
+    plain = mp.decode_many(arrays, decoder())
+    n_reads = len(ledger.downloads)
+    dated = mp.decode_many(frames, decoder())
+    assert len(ledger.downloads) == 2 * n_reads + 1
+    assert np.array_equal(dated[1].labels_, plain[1].labels_) and dated[1].segments_["rows"].sum() == 700
+    assert np.array_equal(dated[1].ball_weights_, plain[1].ball_weights_) and len(dated[1].emission_matrix()) == 700
 
 
 def test_a_group_that_runs_out_of_memory_is_halved(emulated):

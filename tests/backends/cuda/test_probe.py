@@ -38,7 +38,7 @@ def test_auto_probes_once_and_doctor_compares_every_stage():
     assert (
         all(stage["agrees"] and stage["gpu_ms"] > 0 for stage in found["stages"]) and "MemoryPool" in found["allocator"]
     )
-    assert {"Assign", "Regress", "Pyramid", "a whole fit", "a group of 8", "8 by cuML"} <= {
+    assert {"Recluster", "Newton", "Regress", "Pyramid", "a whole fit", "a group of 8", "8 by cuML"} <= {
         stage["stage"] for stage in found["stages"]
     }
 

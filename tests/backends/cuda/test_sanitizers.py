@@ -63,6 +63,12 @@ RACES = {
     "tally's barrier": ("Segment", "__syncthreads();  // tallies are complete", ""),
     "count's barrier": ("Segment", "__syncthreads();  // counts are complete", ""),
     "Lloyd's barrier": ("GrowBalls", "__syncthreads();  // every row has its centre", ""),
+    "radix select's count": (
+        "GrowBalls",
+        "atomicAdd(by_byte + (key >> shift & 255), 1);",
+        "++by_byte[key >> shift & 255];",
+    ),
+    "Newton's barrier": ("Newton", "__syncthreads();  // these cells are written", ""),
     "pyramid's barrier": ("Pyramid", "__syncthreads();  // the finer scale is written", ""),
 }
 

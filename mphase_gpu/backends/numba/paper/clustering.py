@@ -9,7 +9,7 @@ from numpy import int64, uint64
 
 from ...groups import Ragged
 from ...records import Array, Assignment
-from ...requests import Assign, Contingency, DenseAt
+from ...requests import Assign, Contingency, SeedShares
 from ..tools.compiler import inlined, kernel
 from ..tools.members import by_member
 from ..tools.views import line_at, lines_at
@@ -77,8 +77,9 @@ def _dense_at(stretches: tuple[Any, ...], rows: Array, dense: Array) -> None:
                     dense[member, at, ball[stretch]] = True
 
 
-def dense_at(request: DenseAt) -> np.ndarray:
-    segmentation, rows = request
-    dense = np.zeros((*rows.shape, segmentation.loss.shape[1]), bool)
+def seed_shares(request: SeedShares) -> Ragged:
+    """Matches ``numpy.labels.seed_shares``."""
+    segmentation, rows, overall, lean = request
+    dense = np.zeros((*rows.shape, overall.shape[1]), bool)
     _dense_at(addresses_of(segmentation, len(rows)), rows, dense)
-    return dense
+    return Ragged.of_stack(overall[:, None] + lean * (dense - dense.mean(axis=1, keepdims=True)))
