@@ -1,6 +1,6 @@
 """Speed against the last release, in the same run.
 
-python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500]
+python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500] [--commit COMMIT]
 """
 
 import argparse
@@ -45,6 +45,12 @@ for line in sys.stdin:
     print(flush=True)
 """
 
+_COLD = """
+import numpy as np, mphase_gpu as mp
+rows = np.random.default_rng(0).standard_normal((7200, 3)) * (1 + 2 * (np.arange(7200) // 300 % 2))[:, None]
+for n_columns in (1, 3):
+    mp.PhaseDecoder(backend="numba").fit(rows[:, :n_columns])
+"""
 _FIT_AGAIN = """
 import pathlib, sys, time, pandas as pd, mphase_gpu as mp
 spent = []
@@ -83,11 +89,11 @@ def python(tree, *arguments):
     return {"args": [sys.executable, *map(str, arguments)], **within(tree)}
 
 
-def checked_out(given, scratch):
-    """The tree of the last release. Both it and this one are compiled to bytecode, as an installed package is."""
+def checked_out(given, scratch, commit=RELEASE):
+    """The tree of a release. Both it and this one are compiled to bytecode, as an installed package is."""
     if not (tree := given):
         (tree := scratch / "release").mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-xC", tree], input=archive, check=True)
     for each in (tree, ROOT):
         compileall.compile_dir(each / "mphase_gpu", quiet=1)
@@ -117,14 +123,26 @@ def row(name, then, now):
     return name, f"{then:.3g}", f"{now:.3g}", f"{then / now:.1f}×"
 
 
-def host(trees, scratch, options):
-    """Milliseconds of the host a series on the CUDA path, with no device. The emulation takes about an hour."""
-    yield "group", "release", "now", "speed"
-    for name, size in (("64 daily histories", (64, 2520)), ("64 stock-years", (64, YEAR))):
-        yield row(
-            name,
-            *(float(subprocess.check_output(**python(tree, ROOT / "benchmarks/host.py", *size))) for tree in trees),
-        )
+def host(trees, _, options):
+    """The host's work on the CUDA path, with no device, for --series daily histories. Emulating 2,048 takes an hour."""
+    if not options.daily:
+        raise SystemExit("The table host needs --daily.")
+    arguments = ROOT / "benchmarks/host.py", options.series, options.daily.resolve()
+    sides = [map(float, subprocess.check_output(**python(tree, *arguments)).split()) for tree in trees]
+    yield "work", "release", "now", "less by"
+    yield from map(row, ("ms a series", "numbers read back a row", "our calls for a further series"), *sides)
+
+
+def cold(trees, scratch, _):
+    """Seconds of a process with no compiled kernels that fits one column and then three."""
+
+    def seconds(tree):
+        call = python(tree, "-c", _COLD)
+        call["env"]["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(dir=scratch)
+        return once(partial(subprocess.run, **call, check=True))
+
+    yield "work", "release", "now", "speed"
+    yield row("a first run", *map(seconds, trees))
 
 
 def fits(trees, scratch, options):
@@ -247,14 +265,16 @@ def command(trees, scratch, options):
 
 
 if __name__ == "__main__":
-    tables = {each.__name__: each for each in (fits, memory, command, parts, host)}
+    tables = {each.__name__: each for each in (fits, memory, command, parts, cold, host)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--daily", type=Path, help="a folder of daily bars")
     parser.add_argument("--stocks", type=int, default=500)
+    parser.add_argument("--series", type=int, default=2048)
+    parser.add_argument("--commit", default=RELEASE, help="the release to compare with")
     parser.add_argument("--release", type=Path, help="a checkout of it whose kernels are compiled already")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        old = checked_out(options.release, Path(folder))
+        old = checked_out(options.release, Path(folder), options.commit)
         for table in map(tables.__getitem__, options.tables or tables):
             print_table(table.__doc__, table((old, ROOT), Path(folder), options))

@@ -126,6 +126,8 @@ def scores(path):
         "GJR-GARCH, t errors": gjr(returns, ranges),
         "EWMA(0.94), filtered historical simulation": ewma(returns, ranges),
     }
+    if np.isnan(np.asarray(methods["mp.market.risk"][0])[FIRST:]).any():  # too few of its first rows traded
+        return None
     found, coming = {}, following(returns, 1)[FIRST:-1]
     for name, lines in methods.items():
         short, long, quantile, shortfall = (np.asarray(line)[FIRST:-1] for line in lines)

@@ -20,7 +20,7 @@ from ..method.hardware.speeds import Workload
 from ..method.labelling import online_labels
 from ..method.numbering import Numbering
 from ..method.refinement.model import Model
-from ..method.refinement.stand_in import with_stand_in
+from ..method.refinement.stand_in import with_both_stand_ins
 from ..method.rows.embedding import FEWEST_ROWS, Rows, prepare_new, surveyed
 from ..method.rows.imputing import filled
 from ..support.checks import require, require_count
@@ -79,16 +79,16 @@ class _Walk:
 
     def filtering(self, record: Record) -> Model:
         lacks_a_phase = record.fit.n_phases < self.n_phases and self.model.order_by is None
-        return with_stand_in(record.model) if lacks_a_phase else record.model
+        return with_both_stand_ins(record.model) if lacks_a_phase else record.model
 
     def add(self, today: int, record: Record, probabilities: np.ndarray) -> None:
-        """``probabilities`` (rows, k) are of the window and two steps after it. A stand-in counts as the top phase."""
+        """``probabilities`` (rows, k) are of the window and two steps after it. Stand-ins count as the end phases."""
         # The last model's view of the rows that both have seen shows which phases are the same.
         known = np.nan_to_num(probabilities[: self._window + self._step, : record.fit.n_phases])
         earlier = self._earlier
         overlap = None if earlier is None else earlier.T @ known[: len(earlier)] / max(len(earlier), 1)
         numbers = self._numbering.of(np.asarray(record.fit.levels), self._window * record.model.chain.initial, overlap)
-        shown = np.append(numbers[0], self.n_phases - 1)[: probabilities.shape[1]]
+        shown = np.append(numbers[0], [0, self.n_phases - 1])[: probabilities.shape[1]]
         carried = numbers[1]
         self._earlier = known[self._step :] @ np.eye(self.n_phases)[carried]
         ahead = probabilities[self._window :] @ np.eye(self.n_phases)[shown]
@@ -119,7 +119,7 @@ def walk_forward(
     """Online probabilities, from a copy of ``model`` that is fitted again and again on the last ``window`` rows.
 
     A phase keeps its number from fit to fit, and each fit fades into the next. Where a window holds too few phases,
-    a wider copy of its widest stands in for the top one.
+    a wider copy of its widest stands in for the top one, and a narrower copy of its narrowest for the calm one.
 
     Parameters
     ----------

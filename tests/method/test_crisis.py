@@ -1,6 +1,7 @@
 """A larger move never reads as calmer, and calm keeps its number."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -132,3 +133,12 @@ def test_eras_are_named():
     noise = np.random.default_rng(0).standard_normal(6000)
     with pytest.warns(UserWarning, match="eras: 1 switch in 23 years .* before 2008"):
         mp.PhaseDecoder().fit(pd.Series(noise * np.where(days < "2008-07", 0.03, 0.012), days))
+
+
+def test_a_window_that_is_volatile_throughout_can_still_turn_calm():
+    scales = np.repeat([1, 2.5, 1, 2.5, 1, 2.5, 1], [250, 150, 250, 150, 200, 1000, 300])
+    returns = 0.01 * scales * np.random.default_rng(0).standard_t(5, len(scales))
+    with warnings.catch_warnings(action="ignore"):
+        assert mp.PhaseDecoder().fit(returns[1500:2000]).n_phases_ == 1
+    volatile = mp.walk_forward(returns, window=500, step=250)[:, 1]
+    assert volatile[1750:2000].mean() > 0.9 and volatile[2050:2200].mean() < 0.2

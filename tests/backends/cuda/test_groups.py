@@ -85,7 +85,7 @@ def counts(rows, seeds, n_balls):
 @pytest.mark.slow
 def test_the_calls_and_reads_of_a_stock_year(emulated):
     calls, reads = counts(90_720, [0], 100)
-    assert calls <= 600 and reads <= 40 and ledger.operations == 2  # CuPy itself only clears two arrays
+    assert calls <= 600 and reads <= 40 and ledger.operations == 3  # CuPy only turns the frame and clears two arrays
 
 
 @pytest.mark.slow
