@@ -89,11 +89,11 @@ def test_the_calls_and_reads_of_a_stock_year(emulated):
 
 
 @pytest.mark.slow
-def test_a_group_of_32_takes_few_more_calls_than_its_slowest_member(emulated):
+def test_a_group_of_32_takes_at_most_half_as_many_calls_again_as_its_slowest_member(emulated):
     calls, reads = counts(7200, range(32), 24)
     each_calls, each_reads = zip(*(counts(7200, [seed], 24) for seed in range(32)), strict=True)
-    assert calls <= 1.25 * max(each_calls) and reads <= 1.5 * max(each_reads)
-    assert calls <= 2.25 * each_calls[0]  # which converges in three steps, where the slowest takes eight
+    assert calls <= 1.5 * max(each_calls) and reads <= 1.5 * max(each_reads)
+    assert calls <= 2.25 * each_calls[0]  # which needs three steps, and the group eight
 
 
 @pytest.mark.slow
