@@ -5,6 +5,7 @@ python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500] [--comm
 
 import argparse
 import compileall
+import hashlib
 import json
 import os
 import pickle
@@ -19,6 +20,7 @@ import numpy as np
 import polars
 from arch.data import nasdaq, sp500
 from joblib import Parallel, delayed
+from pyarrow import parquet
 
 import mphase_gpu as mp
 
@@ -212,6 +214,21 @@ def _nights(tree, scratch, counts, name, *flags):
     return *seconds, outs[max(counts)]
 
 
+def _floor(folder, scratch, n_bytes):
+    """Seconds a stock to read and hash its file, and to write and sync that many bytes: what no design can spare."""
+    files, content = sorted(folder.iterdir()), bytes(int(n_bytes))
+
+    def work():
+        with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as out:
+            for file in files:
+                hashlib.sha256(file.read_bytes()).digest()
+                parquet.read_table(file, use_threads=False)
+                out.write(content)
+            os.fsync(out.fileno())
+
+    return once(work) / len(files)
+
+
 def parts(trees, scratch, _):
     """Milliseconds on one core for each further stock-year from Parquet, so that starting does not count (Linux)."""
     counts, found = (3, 4, 48), {}
@@ -225,10 +242,19 @@ def parts(trees, scratch, _):
             fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, scratch / f"{counts[-1]}/release0"))
             opening = float(_on_one_core(tree, "-c", _OPEN, out)) / counts[-1]
             size = sum(path.stat().st_size for path in out.rglob("*")) / counts[-1]
-            rounds.append([1e3 * fit, 1e3 * (whole - fit), 1e3 * night, 1e3 * opening, size / 1e6])
+            floor = _floor(scratch / f"{counts[-1]}/year", scratch, size)
+            rounds.append([1e3 * fit, 1e3 * (whole - fit), 1e3 * night, 1e3 * opening, size / 1e6, 1e3 * floor])
         found[name] = np.median(rounds, axis=0)
     yield "work", "release", "with its files", "", "--format store", ""
-    for at, name in enumerate(["a fit", "a decode less its fit", "a night", "open_market(path).today", "MB on disk"]):
+    names = (
+        "a fit",
+        "a decode less its fit",
+        "a night",
+        "open_market(path).today",
+        "MB on disk",
+        "bare reading and writing",
+    )
+    for at, name in enumerate(names):
         yield *row(name, found["release"][at], found["csv"][at]), *row("", found["release"][at], found["store"][at])[2:]
 
 

@@ -61,7 +61,7 @@ class Rows:
 
     @property
     def fitted(self) -> Panel:
-        """The the rows that the models were fitted on, even one that has come again since."""
+        """The rows that the models were fitted on, even one that has come again since."""
         return self.segments[0].panel
 
     @cached_property
