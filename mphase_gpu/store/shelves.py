@@ -65,8 +65,9 @@ class FolderShelf:
 
     def put(self, name: str, table: pa.RecordBatch) -> None:
         self.path.mkdir(exist_ok=True)
-        with pa.OSFile(os.fsencode(self.path / name), "wb") as file:
+        with (self.path / name).open("wb") as file:
             _write_table(file, table)
+            file.flush()
             os.fsync(file.fileno())
 
     def swap_manifest(self, content: bytes) -> None:

@@ -1,8 +1,6 @@
 """A group of series as the unit of work."""
 
-import itertools
 import os
-import sys
 from unittest import mock
 
 import numpy as np
@@ -10,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from benchmarks.host import calls_from_our_code
 from mphase_gpu.backends import cuda as cuda_backend
 from mphase_gpu.backends.cuda import devices
 from mphase_gpu.backends.requests import Regress, Survey
@@ -182,19 +181,11 @@ def test_blanks_and_durations_cost_a_group_one_launch_each(emulated):
 def test_each_further_series_costs_the_host_few_calls(emulated, options):
     def calls(n_series):
         series = with_blanks(n_series) if options else {seed: daily_returns(seed, 700) for seed in range(n_series)}
-        count = itertools.count()
 
-        def note(frame, event, _):
-            caller = frame.f_back if event == "call" else frame if event == "c_call" else None
-            if caller and "/mphase_gpu/" in caller.f_code.co_filename:
-                next(count)
-
-        sys.setprofile(note)
-        try:
+        def decode():
             assert not mp.decode_many(series, decoder(**options)).errors
-        finally:
-            sys.setprofile(None)
-        return next(count)
+
+        return calls_from_our_code(decode)
 
     calls(1)
     assert 0 < (calls(24) - calls(8)) / 16 <= 1500
