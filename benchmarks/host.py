@@ -48,7 +48,7 @@ def calls_from_our_code(work):
 
 def _switch_off(stack, cupy, array_type, reads):
     """Arrays keep their shapes and nothing else."""
-    room = np.empty(1 << 31, np.uint8)
+    room = np.empty(1 << 33, np.uint8)  # never touched, and larger than any array of a full group
 
     def shaped(shape, dtype=float):
         return array_type(np.ndarray(shape, dtype, room))
@@ -95,7 +95,7 @@ def replayed(series):
         reads[0] = iter(noted)
         found = decode()
         if next(reads[0], None) is not None or len(found) != len(series):
-            raise RuntimeError(f"The timed run took another course than the emulated one. {found.errors}")
+            raise RuntimeError(f"The timed run took another course than the emulated one: {len(found.errors)} failed.")
 
     noted, read, reads = [], DeviceArray.get, [None]
     with emulated_gpu(seed=0) as cupy, ExitStack() as stack:
