@@ -13,8 +13,8 @@ from joblib import Parallel, delayed
 
 import mphase_gpu as mp
 
-from .live import walk_counts
 from .tables import print_table
+from .walks import walk_counts
 
 COUNTS = 2, 3, 4, "auto"
 FALLS = 3, 4, 6, 10, 20, 50  # standard deviations
