@@ -43,6 +43,7 @@ def predict(
         with lasting_imports():
             from ..export.ownership import set_aside
             from ..export.tables import as_values, labels_csv, time_texts
+            from ..panel.clock import Clock
             from ..reading.options import ReadOptions
             from ..runs.commands import model_at
             from ..runs.predicting import is_prediction, label_files
@@ -55,7 +56,7 @@ def predict(
         fitted = model_at(model).set_params(backend=backend)
         reading = ReadOptions(names, date, date_order, decimal, encoding, timezone)
         labels, probabilities, notes = label_files(fitted, files, symbol, reading, online, resume)
-        times = time_texts(labels.index)
+        times = time_texts(Clock.of(labels.index))
         table = labels_csv(times, labels.to_numpy(), probabilities.to_numpy().T)
         if out:
             if os.path.lexists(out) and not is_prediction(out):

@@ -13,19 +13,17 @@ from ..estimator.frames import Container
 from ..estimator.groups import fresh_copy
 from ..estimator.results import Segments, runs
 from ..market.bars import PRICE
-from ..market.daily_shape import without_daily_shape
 from ..market.forecasting.variance import PLANS, every_forecast
-from ..market.moves import RANGE
 from ..market.preparation import is_evidence, plain_returns
 from ..market.statistics import ByPhase
-from ..panel.clock import Clock
-from ..panel.panel import Columns
+from ..market.totals import Totals
+from ..panel.clock import Clock, moment
+from ..panel.panel import Columns, Panel
 from .models import online_model
 from .rows import PHASE, chance_name, chances_of
 from .shard import Shard
 from .standing import LEVEL, RISK_COLUMNS
-
-SURE = 0.9  # a probability
+from .summing import count_sure, n_summed, shown_columns, stored_totals, totals_of
 
 
 def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder:
@@ -33,7 +31,7 @@ def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder
 
     Its rows are those that the fit saw, so none in which the price did not trade.
     """
-    record, recipe = shard.models.each[stock]
+    record, recipe, _ = shard.models.each[stock]
     rows = shard.rows.fitted.take([stock]).on_host()
     rows = rows.select(is_evidence(rows, [recipe]))
     chances = np.stack([rows[chance_name(phase)] for phase in range(record.fit.n_phases)], dtype=np.float32)
@@ -45,15 +43,36 @@ def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder
 
 
 class History:
-    """``shard`` has all of its standing. ``template`` has the market's parameters."""
+    """``shard`` has all of its standing. ``template`` has the market's parameters.
+
+    A night's files need only the phases, the totals and the ``recent`` rows, so the others are read when wanted.
+    """
 
     def __init__(self, shard: Shard, stock: int, template: PhaseDecoder) -> None:
         self.shard, self.place, self.template = shard, stock, template
         self.stock, self.recipe = shard.stocks[stock], shard.models.each[stock].recipe
-        self.rows = shard.rows.read(np.array([stock])).on_host()
-        self.phases, self.n_phases, self.decoded_names = self.rows[PHASE], self.stock.n_phases, self.stock.decoded
+        self.phases, self.n_phases, self.decoded_names = (
+            shard.rows.phases_of(stock),
+            self.stock.n_phases,
+            self.stock.decoded,
+        )
         self.n_fitted = int(shard.rows.n_fitted[stock])
         self.n_online = len(self.phases) - self.n_fitted
+        self._n_summed = n_summed(shard, stock)
+
+    @cached_property
+    def rows(self) -> Panel:
+        return self.shard.rows.read(np.array([self.place])).on_host()
+
+    @cached_property
+    def recent(self) -> Panel:
+        """The rows after those that the totals stand for."""
+        return self.shard.rows.read(np.array([self.place]), self._n_summed).on_host() if self._n_summed else self.rows
+
+    def between(self, start: int, stop: int | None = None) -> Panel:
+        rows, first = (self.recent, self._n_summed) if start >= self._n_summed else (self.rows, 0)
+        stop = len(self.phases) if stop is None else stop
+        return rows.cut(np.zeros(1, np.int64), start - first, np.array([stop - first]))
 
     @cached_property
     def model(self) -> PhaseDecoder:
@@ -63,30 +82,30 @@ class History:
     def times(self) -> pd.Index:
         return self.rows.times(0)
 
-    def time_at(self, tick: int) -> object:
-        return Clock(np.array([tick]), self.shard.zone).index[0]
+    def clock_at(self, rows: np.ndarray | list[int]) -> Clock:
+        return self.shard.rows.clock_at(self.place, np.asarray(rows))
 
-    def chances(self, rows: slice = slice(None)) -> np.ndarray:
+    def moment(self, tick: int) -> str:
+        return moment(tick, self.shard.zone, self.shard.is_intraday)
+
+    def chances(self, rows: Panel) -> np.ndarray:
         """(phases, rows); NaN for a row with a blank."""
-        start, stop, _ = rows.indices(len(self.phases))
-        chances = chances_of(self.rows.cut(np.zeros(1, np.int64), start, np.array([stop])), self.n_phases)
-        chances[:, self.phases[rows] < 0] = np.nan
+        chances = chances_of(rows, self.n_phases)
+        if (is_blank := rows[PHASE] < 0).any():
+            chances[:, is_blank] = np.nan
         return chances
+
+    def shown_in(self, rows: Panel) -> Columns:
+        return shown_columns(self.shard, self.place, rows)
 
     @cached_property
     def shown(self) -> Columns:
-        """The columns that the statistics describe, without their daily shape. The first release kept none."""
-        return without_daily_shape(self.rows, [self.recipe.profile], self.stock.described)
+        return self.shown_in(self.rows)
 
-    @property
-    def ranges(self) -> np.ndarray | None:
-        return self.rows.columns.get(RANGE) if self.stock.has_prices else None
-
-    @property
-    def prices(self) -> np.ndarray | None:
+    def prices_in(self, rows: Panel) -> np.ndarray | None:
         if not self.stock.has_prices:
             return None
-        return self.rows[PRICE] if self.stock.price_scale == 1 else self.rows[PRICE] * self.stock.price_scale
+        return rows[PRICE] if self.stock.price_scale == 1 else rows[PRICE] * self.stock.price_scale
 
     @property
     def returns(self) -> np.ndarray | None:
@@ -98,13 +117,21 @@ class History:
         return pd.DataFrame({name: self.shown[name] for name in self.decoded_names}, self.times) if self.shown else None
 
     @cached_property
+    def _totals(self) -> Totals | None:
+        return (stored_totals(self.shard, self.place) or totals_of(self.shard, self.place)) if self._n_summed else None
+
+    @cached_property
     def by_phase(self) -> ByPhase | None:
-        return ByPhase(list(self.shown), self.shown.values(), self.phases) if self.shown else None
+        if not (shown := self.shown_in(self.recent)):
+            return None
+        by_phase = ByPhase(list(shown), shown.values(), self.runs, self._totals)
+        if self._totals and not self._totals.tails.still_hold(*by_phase.overall.mean_and_spread()):
+            return ByPhase(list(shown), shown.values(), self.runs, totals_of(self.shard, self.place, by_phase.overall))
+        return by_phase
 
     @property
     def n_sure(self) -> int:
-        lines = (self.rows[chance_name(phase)] for phase in range(self.n_phases))
-        return sum(int(np.count_nonzero((line >= SURE) & (self.phases >= 0))) for line in lines)
+        return count_sure(self.recent, self.n_phases) + (self._totals.n_sure if self._totals else 0)
 
     @cached_property
     def runs(self) -> Segments:
@@ -122,7 +149,7 @@ class History:
 
     @property
     def last_probabilities(self) -> np.ndarray:
-        return self.chances(slice(self.runs.stop[-1] - 1, self.runs.stop[-1]))[:, 0]
+        return self.chances(self.between(self.runs.stop[-1] - 1, self.runs.stop[-1]))[:, 0]
 
     def forecast(self, steps: int) -> np.ndarray:
         chain = record_of(self.model).model.chain

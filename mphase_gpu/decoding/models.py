@@ -16,9 +16,10 @@ from ..backends.records import Array
 from ..estimator.frames import Container, namespace, on_device
 from ..estimator.record import Record
 from ..estimator.saving.records import read_record, record_entries
-from ..estimator.saving.schema import Entries
+from ..estimator.saving.schema import Entries, Section
 from ..market.preparation import decoder_input
 from ..market.recipe import Recipe
+from ..market.totals import Sums, Tails, Totals
 from ..method.hardware.choice import get_backend, host_backend
 from ..method.refinement.model import Model
 from ..method.refinement.online import GroupFilter
@@ -27,10 +28,19 @@ from ..method.rows.imputing import Imputer, filled
 from ..panel.layout import Layout, beside, rows_of_spans
 from ..panel.panel import Panel
 
+_TOTALS = Section(
+    Totals,
+    n_rows="totals.rows",
+    n_sure="totals.sure",
+    sums=Section(Sums, **{name: f"totals.sums.{name}" for name in Sums._fields}),
+    tails=Section(Tails, **{name: f"totals.tails.{name}" for name in Tails._fields}),
+)
+
 
 class StockModel(NamedTuple):
     record: Record  # with no labels, probabilities, index or preparation
     recipe: Recipe
+    totals: Totals | None = None  # of the fitted rows, in a market whose files are kept current
 
     @classmethod
     def of(cls, record: Record, recipe: Recipe) -> StockModel:
@@ -43,7 +53,8 @@ class StockModel(NamedTuple):
         The daily shape stays in arrays, which are quick to read.
         """
         profile = {f"profile.{name}": sizes for name, sizes in (self.recipe.profile or {}).items()}
-        return record_entries(self.record) | {"preparation": replace(self.recipe, profile=None).to_dict()} | profile
+        recipe = {"preparation": replace(self.recipe, profile=None).to_dict()} | profile
+        return record_entries(self.record) | recipe | _TOTALS.write(self.totals)
 
     @classmethod
     def from_entries(cls, entries: Entries) -> StockModel:
@@ -51,7 +62,7 @@ class StockModel(NamedTuple):
             name.removeprefix("profile."): sizes for name, sizes in entries.items() if name.startswith("profile.")
         }
         recipe = Recipe.from_dict(entries["preparation"] | {"profile": profile or None})
-        return cls(read_record(entries | {"preparation": None}, None), recipe)
+        return cls(read_record(entries | {"preparation": None}, None), recipe, _TOTALS.read(entries))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StockModel.from_entries, (self.entries(),)

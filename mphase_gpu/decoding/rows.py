@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.records import Array
-from ..estimator.frames import namespace
+from ..estimator.frames import namespace, to_host
+from ..panel.clock import Clock
 from ..panel.panel import Columns, Panel, end_to_end, side_by_side
 
 PHASE = "(phase)"  # int16; -1 for a row with a blank
@@ -98,6 +99,25 @@ class Rows:
                 panel = segment.panel if names is None else segment.panel.only(names)
                 pieces.append(panel.cut(stocks, starts - first, last - first))
         return end_to_end(pieces)
+
+    def _stretches(self, stock: int) -> Iterator[tuple[Panel, int, int, int]]:
+        """Each panel that holds rows of a stock; their first and their stop; and what makes them the panel's rows."""
+        for segment, stop in zip(self.segments, self.stops[:, stock].tolist(), strict=True):
+            if (first := int(segment.first[stock])) < stop:
+                yield segment.panel, first, stop, int(segment.panel.layout.starts[stock]) - first
+
+    def phases_of(self, stock: int) -> np.ndarray:
+        """One stock's phases on the host, read without their times."""
+        stretches = self._stretches(stock)
+        return np.concatenate([to_host(rows[PHASE][first + by : stop + by]) for rows, first, stop, by in stretches])
+
+    def clock_at(self, stock: int, rows: np.ndarray) -> Clock:
+        """The times of some of one stock's rows."""
+        ticks = np.empty(len(rows), np.int64)
+        for panel, first, stop, by in self._stretches(stock):
+            is_there = (first <= rows) & (rows < stop)
+            ticks[is_there] = panel.clock.ticks[panel.places[rows[is_there] + by]]
+        return Clock(ticks, self.fitted.clock.zone)
 
     def read_back(
         self, stocks: np.ndarray, stops: np.ndarray, reach: int, are_enough: Callable[[Panel], np.ndarray]

@@ -12,6 +12,7 @@ from functools import partial
 
 from ..decoding.state import State
 from ..links.aligned import Aligned
+from ..panel.clock import Clock
 from ..report.told import SummaryRow
 from ..support.host import serial_blas
 from .folder import PAGE, VERSION, Folder
@@ -59,7 +60,7 @@ def _mark(state: State, rows: dict[str, SummaryRow]) -> int:
 
 def _write_aligned(folder: Folder, aligned: Aligned) -> list[str]:
     share = aligned.volatile_share
-    table = plain_csv({"time": time_texts(share.index)} | {name: share[name].to_numpy() for name in share})
+    table = plain_csv({"time": time_texts(Clock.of(share.index))} | {name: share[name].to_numpy() for name in share})
     return folder.write(_ALIGNED[0], partial(aligned.write_parquet, version=VERSION)) + folder.write(_ALIGNED[1], table)
 
 

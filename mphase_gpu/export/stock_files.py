@@ -6,19 +6,20 @@ import io
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
 from ..decoding.history import History
+from ..decoding.rows import PHASE
 from ..estimator.decoder import entries_of
 from ..estimator.saving.archive import archived
 from ..estimator.saving.beside import without_rows
 from ..market.bars import PRICE
 from ..market.moves import RANGE
-from ..market.statistics import TAILS, ByPhase
-from ..panel.clock import Clock
-from ..panel.panel import Columns, side_by_side
+from ..market.statistics import ByPhase
+from ..market.totals import TAILS
+from ..panel.clock import NUMBERED, Clock, has_zone
+from ..panel.panel import Columns, Panel, side_by_side
 from .tables import labels_csv, plain_csv, small_csv, time_texts
 
 MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
@@ -46,24 +47,32 @@ def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
     return sink.getbuffer()
 
 
-def _times(index: pd.Index) -> pa.Array:
-    return pa.array(index.values, pa.timestamp(index.unit, "UTC") if getattr(index, "tz", None) else None)
+def _times(clock: Clock) -> pa.Array:
+    ticks = np.asarray(clock.ticks)
+    if clock.zone == NUMBERED:
+        return pa.array(ticks)
+    return pa.array(ticks, pa.timestamp("ns", "UTC" if has_zone(clock.zone) else None))
 
 
-def _rows(history: History, rows: slice) -> Columns:
-    more = {RANGE: history.ranges, PRICE: history.prices}
-    return {name: values[rows] for name, values in (history.shown | more).items() if values is not None}
+def _clock_of(rows: Panel) -> Clock:
+    return Clock(rows.ticks, rows.clock.zone)
+
+
+def _columns(history: History, rows: Panel) -> Columns:
+    more = {RANGE: rows.columns.get(RANGE) if history.stock.has_prices else None, PRICE: history.prices_in(rows)}
+    return {name: values for name, values in (history.shown_in(rows) | more).items() if values is not None}
 
 
 def label_lines(history: History, first: int = 0) -> bytes:
     """labels.csv from that row on, with its header only from the very first."""
-    times = time_texts(history.times[first:], history.shard.is_intraday)
-    lines = labels_csv(times, history.phases[first:], history.chances(slice(first, None)))
+    rows = history.between(first)
+    lines = labels_csv(time_texts(_clock_of(rows), history.shard.is_intraday), rows[PHASE], history.chances(rows))
     return lines.split(b"\n", 1)[1] if first else lines
 
 
 def packed_labels(history: History) -> memoryview:
-    shares = {f"{PROBABILITY}{phase}": line.astype(np.float32) for phase, line in enumerate(history.chances())}
+    chances = history.chances(history.rows)
+    shares = {f"{PROBABILITY}{phase}": line.astype(np.float32) for phase, line in enumerate(chances)}
     return _parquet({"time": pa.array(history.times), "phase": history.phases} | shares, packed=True)
 
 
@@ -75,17 +84,17 @@ def model(history: History, packed: bool) -> memoryview:
 
 
 def fitted_rows(history: History, packed: bool) -> memoryview:
-    columns = _rows(history, slice(history.n_fitted))
+    columns = _columns(history, history.between(0, history.n_fitted))
     if packed:  # the decoder itself sees no more digits
         columns = {name: values if name == PRICE else values.astype(np.float32) for name, values in columns.items()}
     return _parquet(columns, packed)
 
 
 def online_rows(history: History) -> memoryview:
-    rows = slice(history.n_fitted, None)
-    columns = {"time": _times(history.times[rows]), "phase": history.phases[rows].astype(np.int64)}
+    rows = history.between(history.n_fitted)
+    columns = {"time": _times(_clock_of(rows)), "phase": rows[PHASE].astype(np.int64)}
     columns |= {f"{PROBABILITY}{phase}": line for phase, line in enumerate(history.chances(rows))}
-    return _parquet(columns | {ROW + name: values for name, values in _rows(history, rows).items()})
+    return _parquet(columns | {ROW + name: values for name, values in _columns(history, rows).items()})
 
 
 def last_bars(history: History) -> memoryview | None:
@@ -93,16 +102,16 @@ def last_bars(history: History) -> memoryview | None:
     shard = history.shard
     names = history.shard.series or [""]
     bars, parts = shard.tail if shard.series else shard.tail.take(np.array([history.place]))
-    if not bars.layout.n_rows or not (shard.series or history.stock.has_prices or not history.shown):
+    if not bars.layout.n_rows or not (shard.series or history.stock.has_prices or not history.stock.described):
         return None
     both = side_by_side([parts, bars]).on_host()
     series = both.layout.spread(np.array([PARTS + name for name in names] + names, object))
-    return _parquet({"series": series, "time": _times(Clock(both.ticks, shard.zone).index)} | both.columns)
+    return _parquet({"series": series, "time": _times(_clock_of(both))} | both.columns)
 
 
 def segments(history: History) -> bytes:
     runs = history.runs
-    ends = time_texts(history.times[np.append(runs.start, runs.stop - 1)], history.shard.is_intraday)
+    ends = time_texts(history.clock_at(np.append(runs.start, runs.stop - 1)), history.shard.is_intraday)
     return plain_csv(
         runs._asdict() | {"rows": runs.rows, "first": ends[: len(runs.start)], "last": ends[len(runs.start) :]}
     )

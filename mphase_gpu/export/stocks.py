@@ -78,7 +78,7 @@ def _record(history: History, summary: Summary) -> ResultFile:
         nights=stock.n_nights,
     )
     if history.n_online:
-        (first,) = texts_of(history.rows.ticks[history.n_fitted :][:1], shard)
+        (first,) = texts_of(history.clock_at([history.n_fitted]).ticks, shard)
         record["online"] = {"rows": history.n_online, "first_row": history.n_fitted, "first_time": first}
     if stock.update:
         record["update"] = vars(stock.update) | {"changes": changes_as_told(stock.update.changes, shard)}
@@ -94,7 +94,7 @@ def _write_data(draft: Draft, history: History, folder: Folder, old: ResultFile,
         intact = intact - {files.MODEL, files.LABELS}
     if files.MODEL not in intact:
         draft.write(files.MODEL, files.model(history, packed))
-    if history.shown and (files.ROWS not in intact or stock.rescaled_in > n_nights):
+    if stock.described and (files.ROWS not in intact or stock.rescaled_in > n_nights):
         draft.write(files.ROWS, files.fitted_rows(history, packed))
     follows = files.LABELS in intact and (n_nights + 1, old["summary"]["rows"]) == (stock.n_nights, stock.n_kept)
     if packed:

@@ -22,7 +22,7 @@ COLUMNS = [
 
 def texts_of(ticks: Any, shard: Shard | Regime) -> list[Any]:
     """Times as labels.csv has them."""
-    return as_values(time_texts(Clock(np.asarray(ticks, np.int64), shard.zone).index, shard.is_intraday))
+    return as_values(time_texts(Clock(np.asarray(ticks, np.int64), shard.zone), shard.is_intraday))
 
 
 def significant(values: np.ndarray) -> list[float | None]:

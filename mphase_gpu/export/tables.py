@@ -11,9 +11,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from ..panel.times import wall_ticks
+from ..panel.clock import NUMBERED, TICKS_A_DAY, TICKS_A_MINUTE, Clock, has_zone
 
 _SECOND = 10**9
+_MINUTES_A_DAY = 1440
 _FEW_ROWS = 2000
 
 
@@ -55,33 +56,32 @@ def _texts(values: np.ndarray, to_texts: Callable[[np.ndarray], Any]) -> np.ndar
 
     Formatting is slow, and in a long table dates, times of day and phases repeat a great deal.
     """
+    codes = None
     if len(values) > _FEW_ROWS and (span := int(values.max()) - (least := int(values.min()))) < len(values) / 8:
-        codes = values - least
-        distinct = np.arange(least, least + span + 1)
-    else:
-        distinct, codes = (
-            np.unique(values, return_inverse=True) if len(values) < _FEW_ROWS else pd.factorize(values)[::-1]
-        )
-    texts = np.asarray(to_texts(distinct), "S")
-    return texts.astype(f"S{np.strings.str_len(texts).max(initial=1)}").take(codes)
+        codes, values = values - least, np.arange(least, least + span + 1)
+    elif len(values) > _FEW_ROWS:
+        codes, values = pd.factorize(values)
+    texts = np.asarray(to_texts(values), "S")
+    texts = texts.astype(f"S{np.strings.str_len(texts).max(initial=1)}")
+    return texts if codes is None else texts.take(codes)
 
 
-def time_texts(index: pd.Index, is_intraday: bool = False) -> np.ndarray:
+def time_texts(clock: Clock, is_intraday: bool = False) -> np.ndarray:
     """ISO 8601 bytes on the local clock, with the UTC offset where there is a zone; a plain date for daily rows.
 
     Row numbers stay numbers.
     """
-    if not isinstance(index, pd.DatetimeIndex):
-        return np.asarray(index)
-    ticks = wall_ticks(index)
-    per_second = int(np.timedelta64(1, "s") // np.timedelta64(1, index.unit))
-    clock = ticks - (days := ticks // (86_400 * per_second)) * (86_400 * per_second)
-    parts = [_texts(days, lambda some: some.astype("datetime64[D]"))]
-    if not (is_intraday or clock.any()):
+    if clock.zone == NUMBERED:
+        return np.asarray(clock.ticks)
+    of_day = clock.wall - clock.days * TICKS_A_DAY
+    parts = [_texts(clock.days, lambda days: days.astype("datetime64[D]"))]
+    if not (is_intraday or of_day.any()):
         return parts[0]
-    parts.append(_texts(clock * (_SECOND // per_second), _clock_texts))
-    if index.tz is not None:
-        parts.append(_texts((ticks - index.asi8) // (60 * per_second), _offset_texts))
+    minutes = of_day // TICKS_A_MINUTE
+    are_whole = np.array_equal(minutes * TICKS_A_MINUTE, of_day)
+    parts.append(_minute_texts().take(minutes) if are_whole else _texts(of_day, _clock_texts))
+    if has_zone(clock.zone):
+        parts.append(_offset_texts().take((clock.wall - clock.ticks) // TICKS_A_MINUTE + _MINUTES_A_DAY))
     return _side_by_side(parts)
 
 
@@ -96,8 +96,16 @@ def _clock_texts(nanoseconds: np.ndarray) -> list[bytes]:
     return [b" " + text[len("1970-01-01T") :] for text in texts.tolist()]
 
 
-def _offset_texts(minutes: np.ndarray) -> list[str]:
-    return [f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes.tolist()]
+@cache
+def _minute_texts() -> np.ndarray:
+    return np.array(_clock_texts(TICKS_A_MINUTE * np.arange(_MINUTES_A_DAY)))
+
+
+@cache
+def _offset_texts() -> np.ndarray:
+    """By the minute, from a day behind UTC on."""
+    minutes = range(-_MINUTES_A_DAY, _MINUTES_A_DAY)
+    return np.array([f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes], "S")
 
 
 @cache

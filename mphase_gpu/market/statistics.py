@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -11,11 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..estimator.frames import read_table, to_host
-from ..estimator.results import runs
-from ..panel.layout import Spans
-
-MOST_CORRELATED = 30
-TAILS = (1, 2, 3)
+from ..estimator.results import Segments, runs
+from .totals import MOST_CORRELATED, TAILS, Sums, Totals, count_beyond, pairs, parted
 
 
 def labelled_frame(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -41,62 +38,66 @@ class Moments(NamedTuple):
     correlation: np.ndarray  # of the first MOST_CORRELATED columns
 
     @classmethod
-    def of(cls, columns: np.ndarray) -> Moments:
-        """``columns`` is (columns, rows). The sums are not BLAS's, which depend on the number of threads."""
-        n_rows = columns.shape[1]
-        few = slice(MOST_CORRELATED)
-        if n_rows < 2 or np.isnan(mean := columns.mean(axis=1)).any():
-            frame = pd.DataFrame(columns.T)
-            return cls(
-                *(each.to_numpy() for each in (frame.mean(), frame.std(), frame.min(), frame.iloc[:, few].corr()))
-            )
-        centred = columns - mean[:, None]
-        lowest = columns.min(axis=1)
-        squares = np.einsum("an,an->a", centred, centred) * (columns.max(axis=1) > lowest)
-        sizes = np.sqrt(np.outer(squares[few], squares[few]))
-        correlation = np.einsum("an,bn->ab", centred[few], centred[few]) / np.where(sizes > 0, sizes, np.nan)
-        return cls(mean, np.sqrt(squares / (n_rows - 1)), lowest, correlation.clip(-1, 1))
+    def of(cls, sums: Sums) -> Moments:
+        n_columns = len(sums.lowest)
+        n_rows = sums.n_rows[:n_columns]
+        varies = sums.highest > sums.lowest
+        variances = sums.products[:n_columns] * varies / np.where(n_rows > 1, n_rows - 1, np.nan)
+        a, b = pairs(n_columns)
+        sizes = np.sqrt(sums.squares[0] * sums.squares[1]) * varies[a] * varies[b]
+        by_pair = (sums.products / np.where(sizes > 0, sizes, np.nan)).clip(-1, 1)
+        correlation = np.empty((min(n_columns, MOST_CORRELATED),) * 2)
+        is_among = a < MOST_CORRELATED
+        correlation[a[is_among], b[is_among]] = correlation[b[is_among], a[is_among]] = by_pair[is_among]
+        mean, lowest = (np.where(n_rows > 0, each, np.nan) for each in (sums.means[0, :n_columns], sums.lowest))
+        return cls(mean, np.sqrt(variances), lowest, correlation)
+
+
+def _runs_from(every_run: Segments, first: int) -> Segments:
+    """The runs as they lie in the rows from ``first`` on."""
+    return Segments(np.maximum(every_run.start - first, 0), np.maximum(every_run.stop - first, 0), every_run.phase)
 
 
 class ByPhase:
-    """Columns parted by the phase of each row. A row with no phase is left out."""
+    """Columns parted by the phase of each row. A row with no phase is left out.
 
-    def __init__(self, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> None:
-        self.names = list(names)
-        self._runs = runs(phases, np.array([0, len(phases)]))
-        self._sizes = np.bincount(self._runs.phase, self._runs.rows).astype(np.int64)
+    ``every_run`` is of the whole history. The columns begin after the rows that ``earlier`` stands for.
+    """
+
+    def __init__(
+        self, names: Sequence[Any], columns: Iterable[np.ndarray], every_run: Segments, earlier: Totals | None = None
+    ) -> None:
+        self.names, self._runs, self._earlier = list(names), every_run, earlier
+        self._sizes = np.bincount(every_run.phase, every_run.rows).astype(np.int64)
         self._phases = np.flatnonzero(self._sizes).tolist()
-        columns = list(columns)
-        self._parts: dict[int, np.ndarray] = {}  # each (columns, rows)
-        for phase in self._phases:
-            is_own = self._runs.phase == phase
-            spans = Spans(self._runs.start[is_own], self._runs.stop[is_own])
-            self._parts[phase] = np.array([spans.of(column) for column in columns], float)
-        self._moments = {phase: Moments.of(part) for phase, part in self._parts.items()}
+        first = earlier.n_rows if earlier else 0
+        self._parts = parted(list(columns), _runs_from(every_run, first), len(self._sizes))
+        self._sums = list(map(Sums.of, self._parts))
+        if earlier:
+            self._sums = [earlier.sums.of_phase(phase).joined(later) for phase, later in enumerate(self._sums)]
+        self._moments = list(map(Moments.of, self._sums))
+
+    @classmethod
+    def of_labels(cls, names: Sequence[Any], columns: Iterable[np.ndarray], phases: np.ndarray) -> ByPhase:
+        return cls(names, columns, runs(phases, np.array([0, len(phases)])))
 
     def moments(self, phase: int) -> Moments:
-        return self._moments.get(phase) or Moments.of(np.empty((len(self.names), 0)))
+        if phase < len(self._moments):
+            return self._moments[phase]
+        return Moments.of(Sums.of(np.empty((len(self.names), 0))))
 
     @cached_property
-    def overall(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each column's count of values, mean, and sum of squares about that mean."""
-        counts = np.array([[np.count_nonzero(line == line) for line in part] for part in self._parts.values()])
-        means, spreads = np.nan_to_num([[moments.mean, moments.std] for moments in self._moments.values()]).transpose(
-            1, 0, 2
-        )
-        mean = (counts * means).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-        squares = (counts - 1) * spreads**2 + counts * (means - mean) ** 2
-        return counts.sum(axis=0), mean, squares.sum(axis=0)
+    def overall(self) -> Sums:
+        return reduce(Sums.joined, self._sums)
 
     def tail_delta(self, z: Sequence[float] = TAILS) -> np.ndarray:
-        """(columns, z)."""
-        count, mean, squares = self.overall
-        reach = np.outer(np.sqrt(squares / np.maximum(count, 1)), z)
+        """(columns, z). With earlier rows, z is TAILS, and their tails must still hold."""
+        mean, spread = self.overall.mean_and_spread()
 
         def share_beyond(phase: int) -> np.ndarray:
-            sizes = (np.abs(line - centre) for line, centre in zip(self._parts[phase], mean, strict=True))
-            counts = [[np.count_nonzero(size > bar) for bar in bars] for size, bars in zip(sizes, reach, strict=True)]
-            return np.array(counts) / self._sizes[phase]
+            counts = count_beyond(self._parts[phase], mean, np.outer(spread, z))
+            earlier = self._earlier.tails.beyond(phase, mean, spread) if self._earlier else 0
+            return (counts + earlier) / self._sizes[phase]
 
         return share_beyond(self._phases[-1]) - share_beyond(self._phases[0])
 
@@ -147,7 +148,7 @@ def tail_delta(X: Any, labels: Any, z: Sequence[float] = TAILS) -> pd.DataFrame:
     (2, 3)
     """
     frame, phases = labelled_frame(X, labels)
-    deltas = ByPhase(frame.columns, frame.to_numpy().T, phases).tail_delta(z)
+    deltas = ByPhase.of_labels(frame.columns, frame.to_numpy().T, phases).tail_delta(z)
     return pd.DataFrame(deltas, frame.columns.rename("column"), pd.Index(z, name="z"))
 
 
@@ -174,5 +175,5 @@ def phase_summary(X: Any, labels: Any) -> pd.DataFrame:
     [5, 5]
     """
     frame, phases = labelled_frame(X, labels)
-    rows = ByPhase(frame.columns, frame.to_numpy().T, phases).summary()
+    rows = ByPhase.of_labels(frame.columns, frame.to_numpy().T, phases).summary()
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="phase"))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support.zones import zone_of, zone_text
-from .times import DAY, wall_ticks
+from ..support.zones import utc_offsets, zone_of, zone_text
+from .times import DAY
 
 NUMBERED, NAIVE = "(row numbers)", "(no zone)"  # in place of a zone
 NEVER = np.iinfo(np.int64).min  # a tick before all others
@@ -36,15 +36,19 @@ class Clock:
 
     @classmethod
     def of(cls, index: pd.Index) -> Clock:
-        """Stock after stock has the same times, and gets the same clock."""
         if not isinstance(index, pd.DatetimeIndex):
             return cls(index.to_numpy(np.int64), NUMBERED)
-        ticks = _nanoseconds(index)
-        zone = zone_text(index.tz) if index.tz else NAIVE
+        return cls.of_instants(index.values, index.tz)
+
+    @classmethod
+    def of_instants(cls, times: np.ndarray, tz: Any) -> Clock:
+        """From datetime64, in UTC if there is a zone. Stock after stock has the same times, and gets the same clock."""
+        ticks = _nanoseconds(times)
+        zone = zone_text(tz) if tz else NAIVE
         last = _last_clock[0]()
         if last is not None and last.zone == zone and np.array_equal(last.ticks, ticks):
             return last
-        clock = cls(ticks.copy() if np.shares_memory(ticks[:1], index.asi8[:1]) else ticks, zone)
+        clock = cls(ticks.copy() if np.shares_memory(ticks[:1], times[:1]) else ticks, zone)
         _last_clock[0] = weakref.ref(clock)
         return clock
 
@@ -76,7 +80,8 @@ class Clock:
     @cached_property
     def wall(self) -> np.ndarray:
         """The ticks as the local clock shows them."""
-        return wall_ticks(self.index) if has_zone(self.zone) else np.asarray(self.ticks)
+        ticks = np.asarray(self.ticks)
+        return ticks + utc_offsets(ticks, zone_of(self.zone)) if has_zone(self.zone) else ticks
 
     @cached_property
     def days(self) -> np.ndarray:
@@ -105,12 +110,12 @@ class Clock:
 _last_clock: list[Callable[[], Clock | None]] = [lambda: None]
 
 
-def _nanoseconds(index: pd.DatetimeIndex) -> np.ndarray:
+def _nanoseconds(times: np.ndarray) -> np.ndarray:
     """``as_unit`` checks each time for overflow, which takes ten times as long as checking the ends."""
-    ticks = index.asi8
-    factor = pd.Timedelta(1, index.unit).value
+    ticks = times.view(np.int64)
+    factor = int(np.timedelta64(1, np.datetime_data(times.dtype)[0]) // np.timedelta64(1, "ns"))  # type: ignore[call-overload]
     if factor > 1 and len(ticks) and max(-int(ticks.min()), int(ticks.max())) * factor >= 2**63:
-        return index.as_unit("ns").asi8  # raises, or keeps NaT
+        return pd.DatetimeIndex(times).as_unit("ns").asi8  # raises, or keeps NaT
     return ticks * factor if factor > 1 else ticks
 
 
@@ -118,4 +123,5 @@ def moment(tick: int, zone: str, is_intraday: bool) -> str:
     """A tick as a message names it."""
     if zone == NUMBERED:
         return f"row {tick}"
-    return Clock(np.array([tick]), zone).index[0].strftime("%Y-%m-%d %H:%M" if is_intraday else "%Y-%m-%d")
+    wall = Clock(np.array([tick]), zone).wall.view("datetime64[ns]")
+    return str(np.datetime_as_string(wall[0], "m" if is_intraday else "D")).replace("T", " ")

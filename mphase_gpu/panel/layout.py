@@ -14,6 +14,7 @@ from ..backends.records import Array
 from ..estimator.frames import namespace, on_device, to_host
 
 _LONG_SPAN = 512  # rows, from which copying a slice is quicker than indexing each row
+_LONG_STOCK = 4096  # rows, from which counting stock by stock is quicker than ``reduceat``
 
 
 def beside(like: Array, values: Array) -> Array:
@@ -63,7 +64,7 @@ class Spans:
             first = int(self._starts[0]) if self.n_rows else 0
             return values[first : first + self.n_rows]
         if on_device(values) or self.n_rows < _LONG_SPAN * len(self._starts):
-            return values[beside(values, self._rows)]
+            return values.take(beside(values, self._rows))
         return np.concatenate([values[start:stop] for start, stop in zip(self._starts, self._stops, strict=True)])
 
 
@@ -111,13 +112,16 @@ class Layout:
         xp = namespace(values)
         kind = np.float64 if values.dtype.kind == "f" else np.int64
         totals = np.zeros(len(self), kind)
-        if self.n_rows:
+        if values.dtype == bool and not on_device(values) and self.n_rows > _LONG_STOCK * len(self):
+            totals[:] = [np.count_nonzero(values[self.rows(stock)]) for stock in range(len(self))]
+        elif self.n_rows:
             totals[self.has_rows] = to_host(xp.add.reduceat(values, beside(values, self.first_rows), dtype=kind))
         return totals
 
     def flagged(self, mask: Array) -> np.ndarray:
         """The stocks that have a row in a mask that is seldom true."""
-        return np.unique(self.owners(true_rows(mask)))
+        rows = true_rows(mask)
+        return np.unique(self.owners(rows)) if len(rows) else rows
 
     def firsts(self, values: Array, default: Any = 0) -> np.ndarray:
         """(S,) on the host: each stock's first value, or the default if it has no row."""

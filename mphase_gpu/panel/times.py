@@ -5,15 +5,17 @@ from __future__ import annotations
 import re
 import weakref
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from ..support.checks import require
+from ..support.zones import utc_offsets
 
 NEW_YORK = "America/New_York"
 PAPER_HOURS = "10:00-16:00"
-_STRIDE = 256
+_LONG = 1024  # rows
 DAY = pd.Timedelta(days=1)
 NEARLY_A_DAY = pd.Timedelta(hours=20)
 
@@ -38,17 +40,10 @@ def is_intraday(times: pd.Index) -> bool:
 
 
 def wall_ticks(times: pd.DatetimeIndex) -> np.ndarray:
-    """``times.tz_localize(None).asi8``. In a long series, only rows near a change of offset are looked up."""
-    if times.tz is None or len(times) < 16 * _STRIDE or not times.is_monotonic_increasing:
+    """``times.tz_localize(None).asi8``, which is slow for a ``ZoneInfo``."""
+    if not isinstance(times.tz, ZoneInfo) or times.hasnans:
         return times.tz_localize(None).asi8
-    ticks = times.asi8
-    marks = np.append(np.arange(0, len(times), _STRIDE), len(times) - 1)
-    offsets = times[marks].tz_localize(None).asi8 - ticks[marks]
-    wall = ticks + np.repeat(offsets[:-1], _STRIDE)[: len(ticks)]
-    unsure = (np.diff(offsets) != 0) | (np.diff(ticks[marks]) > 20 * (DAY // pd.Timedelta(1, times.unit)))
-    rows = np.flatnonzero(np.repeat(unsure, _STRIDE)[: len(ticks)])
-    wall[rows] = times[rows].tz_localize(None).asi8
-    return wall
+    return times.asi8 + utc_offsets(times.asi8, times.tz, pd.Timedelta(seconds=1) // pd.Timedelta(1, times.unit))
 
 
 _last_clock: list[tuple[Any, np.ndarray, np.ndarray]] = [(lambda: None, np.empty(0), np.empty(0))]
@@ -66,7 +61,7 @@ def wall_clock(times: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
         days = ticks // per_day
         minutes = (ticks - days * per_day) / (per_day / 1440)
         days.flags.writeable = minutes.flags.writeable = False
-        if len(times) > 4 * _STRIDE:
+        if len(times) > _LONG:
             _last_clock[0] = weakref.ref(times.array), days, minutes
     return days, minutes
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..panel.clock import Clock
+from ..panel.clock import moment
 from ..panel.layout import true_rows, values_at
 from ..panel.panel import Panel
 from ..panel.times import is_intraday
@@ -111,10 +111,9 @@ def extreme_warnings(bars: Panel) -> list[list[str]]:
     if "high" in bars and "low" in bars:
         rows = wrong_extremes(bars, true_rows((bars["high"] > WRONG_EXTREME * bars["low"]) & (bars["low"] > 0)))
         high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
-        times = Clock(bars.ticks[rows], bars.clock.zone).index
         for at, stock in enumerate(bars.layout.owners(rows).tolist()):
             name, value = ("high", high[at]) if high[at] * low[at] > close[at] ** 2 else ("low", low[at])
-            when = times[at].strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+            when = moment(bars.ticks[rows[at]], bars.clock.zone, True).removesuffix(" 00:00")
             sentences[stock].append(
                 f"The {name} on {when} is {value:g} beside a close of {close[at]:g}, which looks like a wrong price. "
                 "That bar's range is not used."

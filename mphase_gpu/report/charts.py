@@ -71,9 +71,10 @@ def _chart(script: str, data: dict[str, Any], caption: str) -> Markup:
 
 def stock_chart(history: History) -> Markup:
     count, features = history.model.n_phases_, history.features
-    lanes = [] if history.prices is None else [("price", pd.Series(history.prices))]
+    prices = history.prices_in(history.rows)
+    lanes = [] if prices is None else [("price", pd.Series(prices))]
     lanes += [] if features is None else list(features.iloc[:, :_MOST_LANES].items())
-    percents = np.nan_to_num(100 * history.chances()).round().astype(np.uint8)
+    percents = np.nan_to_num(100 * history.chances(history.rows)).round().astype(np.uint8)
     data = _clock(history.times) | {
         "phases": _packed(history.phases.astype(np.int8)),
         "probabilities": list(map(_packed, percents)),
@@ -81,8 +82,7 @@ def stock_chart(history: History) -> Markup:
         "names": [phase_name(phase, count, history.template.order_by) for phase in range(count)],
         "colors": list(map(color, range(count))),
         "fitted": history.n_fitted,
-        "logarithmic": history.prices is not None
-        and bool(np.nanmax(history.prices) > _WIDE_PRICES * np.nanmin(history.prices)),
+        "logarithmic": prices is not None and bool(np.nanmax(prices) > _WIDE_PRICES * np.nanmin(prices)),
     }
     has_more = features is not None and features.shape[1] > _MOST_LANES
     some = f" The first {_MOST_LANES} columns are shown." if has_more else ""

@@ -6,12 +6,12 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..backends.groups import take
-from ..decoding.history import SURE, History
-from ..market.statistics import ByPhase
-from ..panel.times import bar_length, is_intraday
+from ..decoding.history import History
+from ..decoding.summing import SURE
+from ..market.statistics import ByPhase, Moments
+from ..panel.clock import NUMBERED, TICKS_A_MINUTE
 from ..support.words import phase_word
 
 
@@ -20,17 +20,11 @@ def phase_name(phase: int, n_phases: int, order_by: object) -> str:
     return f"phase {phase} ({phase_word(phase, n_phases, order_by)})" if is_an_end else f"phase {phase}"
 
 
-def moment(time: object, index: pd.Index) -> str:
-    if not isinstance(time, pd.Timestamp):
-        return f"row {time}"
-    return time.strftime("%Y-%m-%d %H:%M" if is_intraday(index) else "%Y-%m-%d")
-
-
-def duration(rows: float, index: pd.Index) -> str:
-    if not isinstance(index, pd.DatetimeIndex):
+def duration(rows: float, history: History) -> str:
+    if history.shard.zone == NUMBERED:
         return f"{rows:,.0f} rows"
-    minutes = bar_length(index) / pd.Timedelta(minutes=1)
-    if not is_intraday(index):
+    minutes = history.recent.bar_ticks[0] / TICKS_A_MINUTE
+    if not history.shard.is_intraday:
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
     return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} hours of data"
 
@@ -39,7 +33,7 @@ def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
     """The largest contrasts between the extreme phases, each scored by about its divergence."""
     calm = by_phase.moments(0)
     volatile = by_phase.moments(top)
-    count, _, squares = by_phase.overall
+    overall = Moments.of(by_phase.overall)
     places = {name: at for at, name in enumerate(by_phase.names)}
     differences: list[tuple[float, str]] = []
     for name in names:
@@ -50,7 +44,7 @@ def _differences(by_phase: ByPhase, names: list[str], top: int) -> str:
         high_spread = 1e-12
         if calm.std[at] > 0 or volatile.std[at] > 0:
             spreads = np.nan_to_num([calm.std[at], volatile.std[at]])
-            low_spread, high_spread = np.maximum(spreads, 1e-3 * np.sqrt(squares[at] / (count[at] - 1)))
+            low_spread, high_spread = np.maximum(spreads, 1e-3 * overall.std[at])
         shift = (high - low) ** 2 / (low_spread**2 + high_spread**2)
         ratio = high_spread / low_spread
         stretch = 2 * np.log(high_spread / low_spread) ** 2
@@ -82,7 +76,6 @@ def headline(count: int, asked: int | str, switches: int) -> str:
 def findings(history: History, pvalue: float | None, permutations: int) -> list[str]:
     """How many phases, how sure, what tells them apart, and which one holds now."""
     model = history.template
-    index = history.times
     runs = history.runs
     count = history.n_phases
     test = ""
@@ -97,13 +90,14 @@ def findings(history: History, pvalue: float | None, permutations: int) -> list[
     lengths = {phase: runs.rows[runs.phase == phase] for phase in np.unique(runs.phase)}
     shares = [
         f"{phase_name(phase, count, model.order_by)} holds {rows.sum() / runs.rows.sum():.0%} of the time, "
-        f"for {duration(rows.mean(), index)} at a stretch"
+        f"for {duration(rows.mean(), history)} at a stretch"
         for phase, rows in lengths.items()
     ]
     last_run = history.present_runs
-    now = f"At the last row ({moment(index[last_run.stop[-1] - 1], index)}) the series is in "
+    began, ended = map(history.moment, history.clock_at([last_run.start[0], last_run.stop[-1] - 1]).ticks)
+    now = f"At the last row ({ended}) the series is in "
     now += phase_name(last_run.phase[0], count, model.order_by)
-    now += f", which began at {moment(index[last_run.start[0]], index)}"
+    now += f", which began at {began}"
     if model.refine:
         last = history.last_probabilities.max()
         sure = history.n_sure / runs.rows.sum()
@@ -128,23 +122,20 @@ def risk_words(volatility: float, value_at_risk: float) -> str:
 
 def outlook(history: History) -> list[str]:
     """The present phase, since when, and what is likely to follow."""
-    index = history.times
     now: Any = take(history.shard.standing, history.place)
     risk = [] if np.isnan(now.volatility) else [risk_words(now.volatility, now.value_at_risk)]
     if (count := history.n_phases) == 1:
         return ["One phase throughout.", *risk]
-    since, known, last = (
-        moment(history.time_at(tick), index) for tick in (now.since_tick, now.known_tick, now.last_tick)
-    )
+    since, known, last = map(history.moment, (now.since_tick, now.known_tick, now.last_tick))
     lead = f"Now in {phase_name(now.phase, count, history.template.order_by)}, since {since}."
-    state = f"That is {duration(history.present_runs.rows.sum(), index)}, up to the last row at {last}."
+    state = f"That is {duration(history.present_runs.rows.sum(), history)}, up to the last row at {last}."
     if not history.template.refine:
         return [lead, f"{state} The first date is hindsight.", *risk]
     seen = f"The start, {since}, is hindsight: from the rows up to each time, the model showed it on {known}."
     seen = f"The start, {since}, was known at the time." if now.since_row >= history.n_fitted else seen
-    steps = (5, 30, 120) if is_intraday(index) else (5, 20, 60)
+    steps = (5, 30, 120) if history.shard.is_intraday else (5, 20, 60)
     volatile = history.forecast(steps[-1])[:, -1]
-    later = (f"{percent(volatile[step - 1])} after {duration(step, index)}" for step in steps)
+    later = (f"{percent(volatile[step - 1])} after {duration(step, history)}" for step in steps)
     chances = ", ".join([f"{percent(volatile[0])} at the next row", *later])
     return [
         lead,

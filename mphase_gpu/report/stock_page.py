@@ -14,7 +14,7 @@ from ..support.words import end_words
 from .charts import stock_chart
 from .correlations import correlations_by_phase
 from .figures import diagnostics, risk_figure
-from .findings import duration, findings, moment, outlook, phase_name
+from .findings import duration, findings, outlook, phase_name
 from .html import Markup, as_percent, asset, folded, page, table, tag
 
 _PERMUTATIONS = 39
@@ -47,7 +47,7 @@ def _phases(history: History) -> Markup:
             phase_name(phase, history.n_phases, history.template.order_by),
             as_percent(stays.sum() / runs.rows.sum()),
         ]
-        row += [duration(stays.mean(), history.times)]
+        row += [duration(stays.mean(), history)]
         rows.append(
             row + ([] if returns is None else [as_percent(np.nanstd(returns[history.phases == phase]) * a_year**0.5)])
         )
@@ -94,18 +94,19 @@ def _importances(history: History) -> list[Markup]:
 
 
 def _hindsight(history: History) -> str:
-    index, count = history.times, history.n_online
+    count = history.n_online
     if not count:
         return "All these labels are hindsight: each uses later rows too. A backtest needs walk_forward."
+    last_fitted = history.moment(history.rows.ticks[-count - 1])
     return (
-        f"Labels up to {moment(index[-count - 1], index)} are hindsight: each uses later rows too. The last {count:,} "
+        f"Labels up to {last_fitted} are hindsight: each uses later rows too. The last {count:,} "
         "were labelled online, and so were known at the time."
     )
 
 
 def stock_page(name: str, history: History, notes: list[str], warnings: list[str], pvalue: float | None) -> str:
     model, index = history.model, history.times
-    span = " to ".join(moment(time, index) for time in index[[0, -1]])
+    span = " to ".join(map(history.moment, history.rows.ticks[[0, -1]]))
     zone = getattr(index, "tz", None)
     method = [
         f"Phases are numbered from {' to '.join(end_words(model.order_by))}.",

@@ -14,6 +14,7 @@ from ..decoding.seam import continued
 from ..decoding.shard import Shard
 from ..decoding.standing import with_today
 from ..decoding.state import SHARD_ROWS, SHARD_STOCKS
+from ..decoding.summing import with_totals
 from ..estimator.decoder import settings_of
 from ..estimator.devices import first_device
 from ..export.stocks import Wanted
@@ -47,6 +48,7 @@ class Job:
     settings: Settings
     backend: str
     store: Store | None
+    has_files: bool  # whether the stocks are exported
     is_only_file: bool
     # Of an update, in which a new stock may have to wait:
     symbols: Symbols | None = None
@@ -54,7 +56,10 @@ class Job:
 
     def parcel(self, shard: Shard) -> Parcel:
         """A store has all of a shard's standing, so that opening it needs no rows."""
-        return Parcel(with_today(shard, self.backend) if self.store else shard, self.store)
+        return Parcel(self.store.kept(shard, self._completed) if self.store else shard, self.store)
+
+    def _completed(self, shard: Shard) -> Shard:
+        return with_today(with_totals(shard) if self.has_files else shard, self.backend)
 
     def reader(self) -> Reader:
         return Reader(self.recipe, self.is_only_file, self.symbols)
@@ -261,7 +266,12 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
     inputs = [replace(each, learned=None, waiting=None) for each in inputs[: len(inputs) - len(unread)]]
     held.workers.check(files, held.folder.path if held.folder else None)
     job = Job(
-        recipe, settings_of(earlier.decoder(plan.backend)), plan.backend, held.store, len(files) == 1 or recipe.concat
+        recipe,
+        settings_of(earlier.decoder(plan.backend)),
+        plan.backend,
+        held.store,
+        held.has_files,
+        len(files) == 1 or recipe.concat,
     )
     by_folder = {each.folder: each for each in inputs}
 

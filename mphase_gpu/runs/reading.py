@@ -15,7 +15,6 @@ from ..market.joint import as_one
 from ..market.recipe import Recipe
 from ..market.sources import Source, read_source
 from ..market.typed import understood, without_factor
-from ..panel.clock import Clock
 from ..panel.panel import Panel
 from ..reading.cells.zones import zone_in_name
 from ..reading.containers.columnar import typed_columns
@@ -129,7 +128,7 @@ class Reader:
         if not table or zone_in_name(table[0]):
             return None
         source = replace(each.provenance(digest), n_rows=len(table[1]))
-        return Bars(Panel.of_one(Clock.of(table[1]), table[2]), [source])
+        return Bars(Panel.of_one(table[1], table[2]), [source])
 
     def _fail(self, each: Input, error: Exception) -> None:
         self.outcomes.append(Outcome.of_error(each, error, is_night=self.symbols is not None))

@@ -84,6 +84,11 @@ class Session:
     warnings: list[str] = field(default_factory=list)
     exported: dict[str, Exported] = field(default_factory=dict)  # by folder
 
+    @property
+    def has_files(self) -> bool:
+        """Whether every stock is exported."""
+        return self.folder is not None and self.folder.format != "store"
+
     def commit(self, state: State) -> State:
         """Store the state. From here on, every reader sees that state."""
         if self.store and self.folder:
@@ -143,12 +148,11 @@ class Session:
         """
         assert self.folder
         parcel = Parcel(shard, self.store)
-        has_all = self.folder.format != "store"
         wanted = [
             Wanted(parcel, at, stock.folder in pages)
             for at, stock in enumerate(shard.stocks)
             if stock.folder not in self.exported
-            and (has_all or stock.folder in asked or stock.folder in pages or self._has_files(stock.folder))
+            and (self.has_files or stock.folder in asked or stock.folder in pages or self._has_files(stock.folder))
         ]
         return list(in_groups(wanted, list(map(self._seconds, wanted)), 1, _EXPORT_SECONDS))
 
@@ -203,7 +207,7 @@ class Session:
 
     def write_overview(self, is_asked: bool = False) -> None:
         if self.folder:
-            is_whole = is_asked or self.folder.format != "store" or (self.folder.path / INDEX).exists()
+            is_whole = is_asked or self.has_files or (self.folder.path / INDEX).exists()
             self.warnings += write_overview(self.state, self.folder, is_whole, self.workers.n_cores, self.commit)
 
 

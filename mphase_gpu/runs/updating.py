@@ -215,6 +215,7 @@ def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> l
         settings_of(earlier.decoder(plan.backend)),
         plan.backend,
         held.store,
+        held.has_files,
         len(files) == 1 or recipe.concat,
         symbols,
     )

@@ -87,10 +87,15 @@ class StoredArray:
             self._is_unchecked &= ~is_needed
         return self._flat[rows].astype(self.dtype, copy=False)
 
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self[rows]
+
 
 class ArrayFile:
-    def __init__(self, label: Label, content: pa.Buffer, where: object) -> None:
-        self.label, self.content, self._where = label, content, where
+    """One that this process has just written ``is_trusted``, and its blocks are not tested."""
+
+    def __init__(self, label: Label, content: pa.Buffer, where: object, is_trusted: bool = False) -> None:
+        self.label, self.content, self._where, self._is_trusted = label, content, where, is_trusted
         try:
             self._table = pa.ipc.open_file(content).get_batch(0)
             self._table.validate(full=True)
@@ -129,7 +134,7 @@ class ArrayFile:
             raise self._damaged() from None
         if len(cell) != np.prod(shape):
             raise self._damaged()
-        return StoredArray(cell, dtype, checksums, self._damaged)
+        return StoredArray(cell, dtype, [] if self._is_trusted else checksums, self._damaged)
 
     def __getitem__(self, name: str) -> np.ndarray:
         """Whole, and read-only."""

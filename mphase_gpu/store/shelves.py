@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import re
 import secrets
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,9 @@ class Shelf(Protocol):
 
     def put(self, name: str, table: pa.RecordBatch) -> None: ...
 
+    def syncing_meanwhile(self) -> AbstractContextManager[Shelf]:
+        """A shelf whose ``put`` does not wait for the disk. The end of the block does."""
+
     def swap_manifest(self, content: bytes) -> None: ...
 
 
@@ -43,12 +47,17 @@ def put_arrays(shelf: Shelf, kind: str, arrays: Mapping[str, np.ndarray], facts:
     table, checksum = as_table(arrays, facts)
     shelf.put(name, table)
     content = shelf.get(name)
-    return ArrayFile(Label(name, content.size, checksum), content, shelf)
+    return ArrayFile(Label(name, content.size, checksum), content, str(shelf), is_trusted=True)
+
+
+def _sync_and_close(file: BinaryIO) -> None:
+    with file:
+        os.fsync(file.fileno())
 
 
 class FolderShelf:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, sync: Callable[[BinaryIO], object] = _sync_and_close) -> None:
+        self.folder, self._sync = folder, sync
         self.path = folder / STORE
 
     def __str__(self) -> str:
@@ -65,10 +74,19 @@ class FolderShelf:
 
     def put(self, name: str, table: pa.RecordBatch) -> None:
         self.path.mkdir(exist_ok=True)
-        with (self.path / name).open("wb") as file:
-            _write_table(file, table)
+        with ExitStack() as on_error:
+            _write_table(file := on_error.enter_context((self.path / name).open("wb")), table)
             file.flush()
-            os.fsync(file.fileno())
+            on_error.pop_all()
+        self._sync(file)
+
+    @contextmanager
+    def syncing_meanwhile(self) -> Iterator[Shelf]:
+        syncs = []
+        with ThreadPoolExecutor() as pool:
+            yield FolderShelf(self.folder, lambda file: syncs.append(pool.submit(_sync_and_close, file)))
+        for sync in syncs:
+            sync.result()
 
     def swap_manifest(self, content: bytes) -> None:
         self.path.mkdir(exist_ok=True)
@@ -115,6 +133,9 @@ class MemoryShelf:
     def put(self, name: str, table: pa.RecordBatch) -> None:
         _write_table(sink := pa.BufferOutputStream(), table)
         self.files[name] = sink.getvalue().to_pybytes()
+
+    def syncing_meanwhile(self) -> AbstractContextManager[Shelf]:
+        return nullcontext(self)
 
     def swap_manifest(self, content: bytes) -> None:
         self.files[MANIFEST] = content

@@ -78,18 +78,22 @@ class Store:
         """Remember the files of a shard that a worker has written."""
         self._files[shard] = files
 
-    def kept(self, shard: Shard) -> Shard:
-        """The same shard, once its files are written, and with its rows in those and not in memory."""
+    def kept(self, shard: Shard, complete: Callable[[Shard], Shard] = lambda shard: shard) -> Shard:
+        """The same shard, once its files are written, and with its rows in those and not in memory.
+
+        ``complete`` adds what follows from the rows, while the disk takes them.
+        """
         if shard in self._files:
             return shard
-        models = (
-            shard.models if self._has(shard.models.file) else read_models(write_models(self.shelf, shard.models.each))
-        )
-        segments = [
-            segment if self._has(segment.file) else read_segment(write_segment(self.shelf, segment))
-            for segment in shard.rows.segments
-        ]
-        present = write_present(self.shelf, shard)
+        with self.shelf.syncing_meanwhile() as shelf:
+            segments = [
+                segment if self._has(segment.file) else read_segment(write_segment(shelf, segment))
+                for segment in shard.rows.segments
+            ]
+            shard = complete(shard)
+            models = shard.models
+            models = models if self._has(models.file) else read_models(write_models(shelf, models.each))
+            present = write_present(shelf, shard)
         shard = read_shard(present, models, segments)
         self._files[shard] = ShardFiles(present.label, models.file.label, tuple(each.file.label for each in segments))
         return shard

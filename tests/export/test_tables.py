@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from mphase_gpu.export.tables import as_values, time_texts
+from mphase_gpu.panel.clock import Clock
 
 
 @pytest.mark.parametrize(
@@ -20,4 +21,4 @@ from mphase_gpu.export.tables import as_values, time_texts
     ],
 )
 def test_times_are_written_on_their_own_clock(times, zone, texts):
-    assert as_values(time_texts(pd.DatetimeIndex(times).tz_localize(zone))) == texts
+    assert as_values(time_texts(Clock.of(pd.DatetimeIndex(times).tz_localize(zone)))) == texts

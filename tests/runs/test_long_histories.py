@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import mphase_gpu as mp
 from mphase_gpu.market.statistics import Moments
+from mphase_gpu.market.totals import Sums
 from tests.conftest import mphase
 
 PRICES = ["open", "high", "low", "close"]
@@ -85,6 +86,8 @@ def test_moments_are_those_of_pandas(seed, cut, blank):
     rng = np.random.default_rng(seed)
     columns = rng.standard_normal((4, 40)) * [[1], [1e-4], [0], [5]] + [[0], [0], [0.1], [1e6]]
     columns[rng.random(columns.shape) < blank] = np.nan
-    found, frame = Moments.of(columns[:, cut:]), pd.DataFrame(columns[:, cut:].T)
-    for ours, theirs in zip(found, (frame.mean(), frame.std(), frame.min(), frame.corr()), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+    early, late = Sums.of(columns[:, :cut]), Sums.of(columns[:, cut:])
+    for sums, frame in ((late, pd.DataFrame(columns[:, cut:].T)), (early.joined(late), pd.DataFrame(columns.T))):
+        expected = frame.mean(), frame.std(), frame.min(), frame.corr()
+        for ours, theirs in zip(Moments.of(sums), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)

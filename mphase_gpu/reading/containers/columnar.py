@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...panel.clock import Clock
 from ...support.host import thread_limit
 from ..grid import TEXT, Grid
 from .header import fields_and_symbols
@@ -151,7 +152,7 @@ def from_columnar(data: bytes, path: Path) -> Grid:
         raise ValueError(f"{path} is a damaged {kind} file ({error}).") from error
 
 
-def typed_columns(data: bytes, path: Path) -> tuple[str, pd.DatetimeIndex, dict[str, np.ndarray]] | None:
+def typed_columns(data: bytes, path: Path) -> tuple[str, Clock, dict[str, np.ndarray]] | None:
     """The name and values of a Parquet file's column of times, and its numbers. None if it has anything else."""
     try:
         table, schema = _read_parquet(data, path)
@@ -163,13 +164,8 @@ def typed_columns(data: bytes, path: Path) -> tuple[str, pd.DatetimeIndex, dict[
     if len(timed) != 1 or len(numeric) + 1 != len(schema) or table[timed[0]].null_count or not len(table):
         return None
     zone = _zone(kinds[timed[0]]) if getattr(kinds[timed[0]], "tz", None) else None
-    values = table[timed[0]].to_numpy()
-    times = (
-        pd.DatetimeIndex(values.view(np.int64), dtype=pd.DatetimeTZDtype(kinds[timed[0]].unit, zone))
-        if zone
-        else pd.DatetimeIndex(values)
-    )
-    return timed[0], times, {name: table[name].to_numpy().astype(np.float64, copy=False) for name in numeric}
+    clock = Clock.of_instants(table[timed[0]].to_numpy(), zone)
+    return timed[0], clock, {name: table[name].to_numpy().astype(np.float64, copy=False) for name in numeric}
 
 
 def from_arrow(table: pa.Table, schema: pa.Schema, path: Path) -> Grid:
