@@ -1,6 +1,6 @@
 """Speed against the last release, in the same run.
 
-python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--stocks 500] [--commit COMMIT]
+python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--intraday FOLDER] [--stocks 500] [--commit COMMIT]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import hashlib
 import json
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,7 @@ from .tables import print_table
 from .workloads import YEAR
 
 ROOT, RELEASE = Path(__file__).parent.parent, "26ba514"
+COUNTS = (44, 4, 48)  # of stock-years. The first fills whole shards, so that the heap has grown as in a long run.
 # Each side is a process that stays warm, and does a job when it is named.
 _SERVER = """
 import pickle, sys, warnings, mphase_gpu as mp
@@ -53,16 +55,6 @@ rows = np.random.default_rng(0).standard_normal((7200, 3)) * (1 + 2 * (np.arange
 for n_columns in (1, 3):
     mp.PhaseDecoder(backend="numba").fit(rows[:, :n_columns])
 """
-_FIT_AGAIN = """
-import pathlib, sys, time, pandas as pd, mphase_gpu as mp
-spent = []
-for file in sorted(pathlib.Path(sys.argv[1]).glob("*/model.npz"))[:25]:
-    rows = pd.read_parquet(file.with_name("rows.parquet"))[list(mp.load(file).feature_names_in_)]
-    began = time.perf_counter()
-    mp.PhaseDecoder().fit(rows)
-    spent.append(time.perf_counter() - began)
-print(sum(spent[1:]) / len(spent[1:]))
-"""
 _OPEN = """
 import sys, time, mphase_gpu as mp
 mp.open_market(sys.argv[1]).today
@@ -70,16 +62,28 @@ began = time.perf_counter()
 mp.open_market(sys.argv[1]).today
 print(time.perf_counter() - began)
 """
+# Prints each command's seconds in the fit, and outside it.
 _IN_TURN = """
 import contextlib, io, json, runpy, sys, time
-for sys.argv[1:] in json.loads(sys.argv[1]):
+from mphase_gpu.method import pipeline
+
+def timed_fit(*arguments, fit=pipeline.fit_group, **options):
     began = time.perf_counter()
+    try:
+        return fit(*arguments, **options)
+    finally:
+        fits.append(time.perf_counter() - began)
+
+pipeline.fit_group = timed_fit
+for sys.argv[1:] in json.loads(sys.argv[1]):
+    fits, began = [], time.perf_counter()
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             runpy.run_module("mphase_gpu", run_name="__main__")
     except SystemExit as end:
         assert not end.code
-    print(time.perf_counter() - began)
+    assert fits or "update" in sys.argv
+    print(sum(fits), time.perf_counter() - began - sum(fits))
 """
 
 
@@ -189,6 +193,15 @@ def _write_stock(scratch, seed):
     year.write_csv(scratch / "text" / f"S{seed:04}.csv", datetime_format="%Y-%m-%d %H:%M:%S%:z")
 
 
+def _write_real_stock(scratch, number, files):
+    """One of the files as numbers, less a few first rows so that no two are alike. Its last day is apart."""
+    bars = mp.market.read_bars(files[number % len(files)])[7 * number :]
+    is_last = bars.index.date == bars.index[-1].date()
+    for name, rows in {"year": bars[~is_last], "day": bars[is_last]}.items():
+        (scratch / name).mkdir(exist_ok=True)
+        rows.tz_convert("UTC").to_parquet(scratch / name / f"S{number:04}.parquet")
+
+
 def _on_one_core(tree, *arguments):
     def pin():
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
@@ -197,54 +210,52 @@ def _on_one_core(tree, *arguments):
 
 
 def _each_further(tree, commands):
-    """From the command's arguments by their count of stocks. All run in one process, which the smallest warms."""
-    counts = sorted(commands)
-    given = json.dumps([list(map(str, commands[count])) for count in counts])
-    *_, few, many = map(float, _on_one_core(tree, "-c", _IN_TURN, given).split())
-    return (many - few) / (counts[-1] - counts[-2])
+    """Seconds of a further stock in the fit and outside it, from the commands for the ``COUNTS`` of stocks."""
+    given = json.dumps([list(map(str, command)) for command in commands])
+    _, few, many = np.loadtxt(_on_one_core(tree, "-c", _IN_TURN, given).splitlines())
+    return (many - few) / (COUNTS[2] - COUNTS[1])
 
 
-def _nights(tree, scratch, counts, name, *flags):
-    """Seconds of a further stock in a decode and in a night's update; and the largest folder."""
-    outs = {count: scratch / str(count) / name for count in counts}
-    seconds = [
-        _each_further(tree, {count: (*verb, scratch / str(count) / files, "--out", outs[count]) for count in counts})
+def _one_round(tree, scratch, *flags):
+    """The rows of the table ``parts``, for one side."""
+    folders = [scratch / str(count) for count in COUNTS]
+    (fit, rest), night = (
+        _each_further(tree, [(*verb, folder / files, "--out", folder / "out") for folder in folders])
         for verb, files in ((("decode", "--no-pages", *flags), "year"), (("update",), "day"))
-    ]
-    return *seconds, outs[max(counts)]
+    )
+    out = folders[-1] / "out"
+    opening = float(_on_one_core(tree, "-c", _OPEN, out)) / COUNTS[-1]
+    size = sum(path.stat().st_size for path in out.rglob("*")) / COUNTS[-1]
+    for folder in folders:
+        shutil.rmtree(folder / "out")
+    floor = _floor(folders[-1] / "year", scratch, size)
+    return [1e3 * fit, 1e3 * rest, 1e3 * night.sum(), 1e3 * opening, size / 1e6, 1e3 * floor]
 
 
 def _floor(folder, scratch, n_bytes):
     """Seconds a stock to read and hash its file, and to write and sync that many bytes: what no design can spare."""
     files, content = sorted(folder.iterdir()), bytes(int(n_bytes))
 
-    def work():
-        with tempfile.NamedTemporaryFile(dir=scratch, delete=False) as out:
-            for file in files:
-                hashlib.sha256(file.read_bytes()).digest()
-                parquet.read_table(file, use_threads=False)
-                out.write(content)
-            os.fsync(out.fileno())
+    def work(out):
+        for file in files:
+            hashlib.sha256(file.read_bytes()).digest()
+            parquet.read_table(file, use_threads=False)
+            out.write(content)
+        os.fsync(out.fileno())
 
-    return once(work) / len(files)
+    with tempfile.TemporaryFile(dir=scratch) as out:
+        return once(partial(work, out)) / len(files)
 
 
-def parts(trees, scratch, _):
-    """Milliseconds on one core for each further stock-year from Parquet, so that starting does not count (Linux)."""
-    counts, found = (3, 4, 48), {}
-    for count in counts:
+def parts(trees, scratch, options):
+    """Milliseconds on one core for each further stock from Parquet, so that starting does not count (Linux)."""
+    write = partial(_write_real_stock, files=sorted(options.intraday.iterdir())) if options.intraday else _write_stock
+    for count in COUNTS:
         (scratch / str(count)).mkdir()
-        Parallel(-1)(delayed(_write_stock)(scratch / str(count), seed) for seed in range(count))
-    for name, tree, *flags in (("release", trees[0]), ("csv", trees[1]), ("store", trees[1], "--format", "store")):
-        rounds = []
-        for turn in range(3):
-            whole, night, out = _nights(tree, scratch, counts, f"{name}{turn}", *flags)
-            fit = float(_on_one_core(tree, "-c", _FIT_AGAIN, scratch / f"{counts[-1]}/release0"))
-            opening = float(_on_one_core(tree, "-c", _OPEN, out)) / counts[-1]
-            size = sum(path.stat().st_size for path in out.rglob("*")) / counts[-1]
-            floor = _floor(scratch / f"{counts[-1]}/year", scratch, size)
-            rounds.append([1e3 * fit, 1e3 * (whole - fit), 1e3 * night, 1e3 * opening, size / 1e6, 1e3 * floor])
-        found[name] = np.median(rounds, axis=0)
+        Parallel(-1)(delayed(write)(scratch / str(count), number) for number in range(count))
+    sides = {"release": (trees[0],), "csv": (trees[1],), "store": (trees[1], "--format", "store")}
+    rounds = [[_one_round(tree, scratch, *flags) for tree, *flags in sides.values()] for _ in range(3)]
+    found = dict(zip(sides, np.median(rounds, axis=0), strict=True))
     yield "work", "release", "with its files", "", "--format store", ""
     names = (
         "a fit",
@@ -295,6 +306,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--daily", type=Path, help="a folder of daily bars")
+    parser.add_argument("--intraday", type=Path, help="a folder of intraday bars, in place of simulated stock-years")
     parser.add_argument("--stocks", type=int, default=500)
     parser.add_argument("--series", type=int, default=2048)
     parser.add_argument("--commit", default=RELEASE, help="the release to compare with")

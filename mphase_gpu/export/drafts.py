@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import os
 import shutil
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from zlib_ng.zlib_ng import crc32
 
 from ..support.files import partial_path
 from .ownership import checksum
@@ -28,7 +29,7 @@ class Draft:
         with (self.path / name).open("xb") as file:
             file.write(content)
         self.sizes[name] = len(content)
-        self.checksums[name] = zlib.crc32(content)
+        self.checksums[name] = crc32(content)
 
     def carry_over(self, source: Path, record: ResultFile) -> None:
         """One of the last folder's files."""
@@ -42,7 +43,7 @@ class Draft:
         if source.stat().st_nlink == 1 and os.access(source, os.W_OK) and self._share(source, record):
             append(source, content)
             self.sizes[name] += len(content)
-            self.checksums[name] = zlib.crc32(content, self.checksums[name] or 0)
+            self.checksums[name] = crc32(content, self.checksums[name] or 0)
         else:
             self.write(name, source.read_bytes() + content)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-import zlib
 from itertools import count
 from pathlib import Path
+
+from zlib_ng.zlib_ng import crc32
 
 from .result_file import ResultFile
 
@@ -19,7 +20,7 @@ def checksum(path: Path) -> int | None:
     total = 0
     with path.open("rb") as file:
         while piece := file.read(1 << 20):
-            total = zlib.crc32(piece, total)
+            total = crc32(piece, total)
     return total
 
 

@@ -20,7 +20,7 @@ from ..market.statistics import ByPhase
 from ..market.totals import TAILS
 from ..panel.clock import NUMBERED, Clock, has_zone
 from ..panel.panel import Columns, Panel, side_by_side
-from .tables import labels_csv, plain_csv, small_csv, time_texts
+from .tables import label_times, labels_csv, plain_csv, small_csv, time_texts
 
 MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
 LABELS, PACKED_LABELS = "labels.csv", "labels.parquet"
@@ -42,7 +42,7 @@ def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
         "use_dictionary": [name for name in columns if name not in ways],
     }
     options = options if packed else {"compression": "none", "use_dictionary": False}
-    with parquet.ParquetWriter(sink, schema, write_statistics=False, **options) as writer:
+    with parquet.ParquetWriter(sink, schema, write_statistics=False, write_batch_size=1 << 14, **options) as writer:
         writer.write_table(pa.table(arrays, schema=schema))
     return sink.getbuffer()
 
@@ -66,7 +66,7 @@ def _columns(history: History, rows: Panel) -> Columns:
 def label_lines(history: History, first: int = 0) -> bytes:
     """labels.csv from that row on, with its header only from the very first."""
     rows = history.between(first)
-    lines = labels_csv(time_texts(_clock_of(rows), history.shard.is_intraday), rows[PHASE], history.chances(rows))
+    lines = labels_csv(label_times(_clock_of(rows), history.shard.is_intraday), rows[PHASE], history.chances(rows))
     return lines.split(b"\n", 1)[1] if first else lines
 
 

@@ -16,6 +16,7 @@ from ..panel.clock import NUMBERED, TICKS_A_DAY, TICKS_A_MINUTE, Clock, has_zone
 _SECOND = 10**9
 _MINUTES_A_DAY = 1440
 _FEW_ROWS = 2000
+_LINES_AT_ONCE = 8192  # which stay in the cache
 
 
 def _defused(value: object) -> object:
@@ -85,6 +86,18 @@ def time_texts(clock: Clock, is_intraday: bool = False) -> np.ndarray:
     return _side_by_side(parts)
 
 
+_last_texts: list[tuple[tuple[str, bool], np.ndarray, np.ndarray]] = []
+
+
+def label_times(clock: Clock, is_intraday: bool) -> np.ndarray:
+    """``time_texts``, of which the last are kept, since stock after stock has the same times."""
+    for kind, ticks, texts in list(_last_texts):
+        if kind == (clock.zone, is_intraday) and np.array_equal(ticks, clock.ticks):
+            return texts
+    _last_texts[:] = [((clock.zone, is_intraday), clock.ticks, texts := time_texts(clock, is_intraday))]
+    return texts
+
+
 def as_values(texts: np.ndarray) -> list[Any]:
     """``time_texts`` for JSON."""
     return (texts.astype(str) if texts.dtype.kind == "S" else texts).tolist()
@@ -110,30 +123,37 @@ def _offset_texts() -> np.ndarray:
 
 @cache
 def _digits() -> tuple[np.ndarray, np.ndarray]:
-    """A share's first three decimals, if more follow and if none do, and then a blank; and its last three."""
+    """A share's text up to its third decimal, if more follow and if none do, and then a blank; and the rest of it.
+
+    Each is eight bytes, taken as one number. They do not overlap, so their sum is the whole text.
+    """
     whole = [f"{count / 1000:.3f}" for count in range(1001)]
     first = [*whole, *(text.rstrip("0").rstrip(".") for text in whole), ""]
-    return np.array(first, "S"), np.array([f"{count:03}".rstrip("0") for count in range(1000)], "S")
+    last = ["\0" * len("0.123") + f"{count:03}".rstrip("0") for count in range(1000)]
+    return np.array(first, "S8").view(np.uint64), np.array(last, "S8").view(np.uint64)
 
 
-def _share_texts(shares: np.ndarray) -> list[np.ndarray]:
+def _share_texts(shares: np.ndarray) -> np.ndarray:
     """Numbers from 0 to 1, to six decimals and with no zeros at the end. NaN becomes blank."""
-    millionths = np.fmin(np.rint(shares.astype(np.float64, copy=False) * 1e6), 1_001_000).astype(np.int32)
+    millionths = np.fmin(np.rint(shares.astype(np.float64, copy=False) * 1e6), 1_001_000).astype(np.int64)
     first, last = _digits()
     thousandths = millionths // 1000
     rest = millionths - 1000 * thousandths
-    return [first.take(thousandths + 1001 * (rest == 0)), last.take(rest)]
+    return (first.take(thousandths + 1001 * (rest == 0)) + last.take(rest)).view("S8")
 
 
 def plain_csv(columns: dict[str, np.ndarray]) -> bytes:
     """Whole numbers, shares and ``time_texts``, under names of our own. pyarrow's writer is several times slower."""
-    parts = []
-    for values in columns.values():
-        kind = values.dtype.kind
-        parts += [values] if kind == "S" else _share_texts(values) if kind == "f" else [_texts(values, np.asarray)]
-        parts.append(np.array(b","))
-    lines = _side_by_side([*parts[:-1], np.array(b"\n")]).tobytes()
-    return ",".join(columns).encode() + b"\n" + lines.replace(b"\0", b"")
+    pieces = [",".join(columns).encode() + b"\n"]
+    for first in range(0, len(next(iter(columns.values()))), _LINES_AT_ONCE):
+        parts = []
+        for column in columns.values():
+            values = column[first : first + _LINES_AT_ONCE]
+            kind = values.dtype.kind
+            parts += [values if kind == "S" else _share_texts(values) if kind == "f" else _texts(values, np.asarray)]
+            parts.append(np.array(b","))
+        pieces.append(_side_by_side([*parts[:-1], np.array(b"\n")]).tobytes().replace(b"\0", b""))
+    return b"".join(pieces)
 
 
 def labels_csv(times: np.ndarray, phases: np.ndarray, probabilities: np.ndarray) -> bytes:

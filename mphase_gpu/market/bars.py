@@ -82,7 +82,7 @@ class Bars:
 
 def piece_rows(panel: Panel | None = None) -> int:
     """The rows that go through the stages together. On the host, their many passes should stay in the cache."""
-    return 1 << 24 if panel is not None and on_device(panel.like) else 1 << 16
+    return 1 << 24 if panel is not None and on_device(panel.like) else 1 << 18
 
 
 def by_kind(many: Iterable[Bars]) -> list[Bars]:

@@ -22,13 +22,14 @@ def in_exchange_time(bars: Bars, recipe: Recipe) -> list[Bars]:
     """Part the bars that stay on their clock from those that follow the US session once they are on New York's."""
     if bars.is_table or recipe.reading.timezone:
         return [bars]
-    moves, notes = belong_in_new_york(bars.panel)
+    in_new_york = in_zone(bars.panel, NEW_YORK)
+    moves, notes = belong_in_new_york(bars.panel, in_new_york)
     for source, is_moved, note in zip(bars.sources, moves, notes, strict=True):
         source.notes += [note] if note else []
         if is_moved and bars.panel.clock.zone == NAIVE:
             source.learned = replace(source.learned, naive_zone="UTC")
-    moved = bars.take(np.flatnonzero(moves))
-    return list(filter(len, [bars.take(np.flatnonzero(~moves)), moved.with_panel(in_zone(moved.panel, NEW_YORK))]))
+    moved = bars.with_panel(in_new_york).take(np.flatnonzero(moves))
+    return list(filter(len, [bars.take(np.flatnonzero(~moves)), moved]))
 
 
 def on_fitted_clock(bars: Bars, zone: str | None, learned: Learned | None) -> Bars:

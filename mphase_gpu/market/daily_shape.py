@@ -21,14 +21,17 @@ _LEAST_SHAPE = 0.07  # standard deviation of the log size over the day; volatile
 _CLEAR_LEVELS, _CLEAR_STEPS = 6.0, 3.5  # mean squared t scores over the days; levels are not independent
 
 
-def _squared_scores(values: np.ndarray) -> float:
-    """The mean squared t score of the columns' means. NaN is no value."""
-    counts = np.count_nonzero(~np.isnan(values), axis=0)
-    values = values[:, counts > 1]
-    counts = counts[counts > 1]
-    means = np.nansum(values, axis=0) / counts
-    variances = np.nansum((values - means) ** 2, axis=0) / (counts - 1)
-    return float((means**2 * counts / (variances + 1e-12)).sum() / max(len(counts), 1))
+def _mean(values: np.ndarray, is_known: np.ndarray, axis: int) -> np.ndarray:
+    return (values * is_known).sum(axis, keepdims=True) / np.maximum(is_known.sum(axis, keepdims=True), 1)
+
+
+def _squared_scores(values: np.ndarray, is_known: np.ndarray) -> float:
+    """The mean squared t score of the columns' means."""
+    counts = is_known.sum(axis=0)
+    means = _mean(values, is_known, 0)
+    variances = ((values - means) ** 2 * is_known).sum(axis=0) / np.maximum(counts - 1, 1)
+    scores = (means[0] ** 2 * counts / (variances + 1e-12))[counts > 1]
+    return float(scores.sum() / max(len(scores), 1))
 
 
 def _follows_the_clock(day: np.ndarray, half_hour: np.ndarray, counts: np.ndarray, sums: np.ndarray) -> bool:
@@ -47,10 +50,15 @@ def _follows_the_clock(day: np.ndarray, half_hour: np.ndarray, counts: np.ndarra
     if is_usual.sum() <= 3 or not mean_size:
         return False
     counts, sums = counts[:, is_usual], sums[:, is_usual]
-    levels = np.log(sums / np.where(counts, counts, np.nan) + 0.05 * mean_size)[counts.any(axis=1)]
-    levels -= np.nanmean(levels, axis=1, keepdims=True)
-    is_clear = _squared_scores(levels) > _CLEAR_LEVELS or _squared_scores(np.diff(levels)) > _CLEAR_STEPS
-    return bool(is_clear and np.nanmean(levels, axis=0).std() > _LEAST_SHAPE)
+    is_known = counts > 0
+    levels = np.log(sums / np.maximum(counts, 1) + 0.05 * mean_size)
+    levels -= _mean(levels, is_known, 1)
+    if _mean(levels, is_known, 0).std() <= _LEAST_SHAPE:
+        return False
+    return (
+        _squared_scores(levels, is_known) > _CLEAR_LEVELS
+        or _squared_scores(np.diff(levels), is_known[:, 1:] & is_known[:, :-1]) > _CLEAR_STEPS
+    )
 
 
 def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarray:

@@ -35,9 +35,9 @@ def _drift(values: Array, stocks: Layout, months: Layout, months_of_stocks: Layo
     xp = namespace(values)
     n_known = months.sums(~xp.isnan(values))
     mean = stocks.sums(without_nan(values)) / np.maximum(months_of_stocks.sums(n_known), 1)
-    logs = beside(values, stocks.spread(0.01 * mean + 1e-300))
+    logs = beside(values, stocks.spread(0.01 * mean + 1e-30))
     logs += values
-    levels = months.sums(without_nan(xp.log(logs, out=logs))) / np.where(n_known, n_known, np.nan)
+    levels = months.sums(without_nan(xp.log(logs.astype(np.float32)))) / np.where(n_known, n_known, np.nan)
     drifts = np.ones(len(stocks))
     firsts = months_of_stocks.first_rows
     drifts[stocks.has_rows] = np.exp(np.fmax.reduceat(levels, firsts) - np.fmin.reduceat(levels, firsts))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..panel.clock import NUMBERED, TICKS_A_MINUTE, Clock
+from ..panel.clock import NUMBERED, TICKS_A_MINUTE
 from ..panel.layout import Layout, rows_of_spans
 from ..panel.panel import Panel
 from ..panel.sessions import follow_us_session, within_hours, without_nan
@@ -64,7 +64,8 @@ def without_early_closes(rows: Panel, is_us: np.ndarray, bar_ticks: np.ndarray, 
     last_places = rows.places[days.stops - 1]
     is_thin &= is_us[rows.layout.owners(days.starts)] & (clock.minutes[last_places] >= _EARLIEST_CLOSE)
     which, dates = pd.factorize(clock.days[last_places[is_thin]])
-    closes = [early_closes(np.datetime64(day, "D").item().year).get(day, 1440) for day in dates.tolist()]
+    years = 1970 + dates.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64)
+    closes = [early_closes(year).get(day, 1440) for year, day in zip(years.tolist(), dates.tolist(), strict=True)]
     closes_of_days = np.array(closes, np.int64)[which]
     short = np.flatnonzero(is_thin)[closes_of_days < 1440]
     candidates = rows_of_spans(days.starts[short], days.stops[short])
@@ -75,9 +76,9 @@ def without_early_closes(rows: Panel, is_us: np.ndarray, bar_ticks: np.ndarray, 
         return rows
     owners = rows.layout.owners(late)
     for stock in np.unique(owners).tolist():
-        times = Clock(rows.ticks[late[owners == stock]], clock.zone).index
-        named = listed([str(day) for day in dict.fromkeys(times.date)], 3)
-        sources[stock].notes.append(f"Dropped {len(times):,} rows after the exchange's early close on {named}.")
+        late_days = clock.days[rows.places[late[owners == stock]]].astype("datetime64[D]")
+        named = listed([str(day) for day in np.unique(late_days)], 3)
+        sources[stock].notes.append(f"Dropped {len(late_days):,} rows after the exchange's early close on {named}.")
     is_kept = np.ones(rows.layout.n_rows, bool)
     is_kept[late] = False
     return rows.select(is_kept)

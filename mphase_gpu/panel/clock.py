@@ -81,7 +81,7 @@ class Clock:
     def wall(self) -> np.ndarray:
         """The ticks as the local clock shows them."""
         ticks = np.asarray(self.ticks)
-        return ticks + utc_offsets(ticks, zone_of(self.zone)) if has_zone(self.zone) else ticks
+        return ticks + utc_offsets(ticks, zone_of(self.zone)) if has_zone(self.zone) and self.zone != "UTC" else ticks
 
     @cached_property
     def days(self) -> np.ndarray:

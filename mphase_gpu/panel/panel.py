@@ -168,11 +168,21 @@ class Panel:
         return pd.DataFrame({name: to_host(values[rows]) for name, values in self.columns.items()}, self.times(stock))
 
 
+def _union(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ticks in order, and the place of each among them. A stable sort merges rising stretches quickly."""
+    order = np.argsort(ticks, kind="stable")
+    rising = ticks.take(order)
+    is_new = np.append(True, rising[1:] != rising[:-1])[: len(ticks)]
+    places = np.empty(len(ticks), np.int64)
+    places[order] = np.cumsum(is_new) - 1
+    return rising[is_new], places
+
+
 def _one_clock(panels: Sequence[Panel]) -> tuple[Clock, np.ndarray]:
-    """A clock that holds each distinct one of the panels' clocks, and all their places on it."""
+    """A clock with the times of all the panels, and their places on it. What follows from a time is then found once."""
     distinct: list[np.ndarray] = []
     seen: dict[tuple[int, ...], tuple[np.ndarray, int]] = {}
-    places, size = [], 0
+    offsets, size = [], 0
     for panel in panels:
         ticks = np.asarray(panel.clock.ticks)
         known, offset = seen.get(mark := (len(ticks), *ticks[:1], *ticks[-1:]), (None, 0))
@@ -180,9 +190,12 @@ def _one_clock(panels: Sequence[Panel]) -> tuple[Clock, np.ndarray]:
             seen[mark] = ticks, (offset := size)
             distinct.append(ticks)
             size += len(ticks)
-        places.append(panel.places[:] + offset if offset else panel.places[:])
-    first = panels[0].clock
-    return first if len(distinct) == 1 else Clock(np.concatenate(distinct), first.zone), np.concatenate(places)
+        offsets.append(offset)
+    if len(distinct) == 1:
+        return panels[0].clock, np.concatenate([panel.places[:] for panel in panels])
+    ticks, moved = _union(np.concatenate(distinct))
+    places = [moved[offset:].take(panel.places[:]) for offset, panel in zip(offsets, panels, strict=True)]
+    return Clock(ticks, panels[0].clock.zone), np.concatenate(places)
 
 
 def side_by_side(panels: Sequence[Panel]) -> Panel:

@@ -105,7 +105,7 @@ def in_zone(bars: Panel, zone: str) -> Panel:
     return Panel(bars.layout, Clock(bars.clock.ticks, zone), bars.places, bars.columns)
 
 
-def belong_in_new_york(bars: Panel) -> tuple[np.ndarray, list[str]]:
+def belong_in_new_york(bars: Panel, in_new_york: Panel) -> tuple[np.ndarray, list[str]]:
     """(S,): whether the bars follow the US session only when they are read as instants. And a note for each, or ""."""
     zone = bars.clock.zone
     moves = np.zeros(len(bars), bool)
@@ -114,7 +114,7 @@ def belong_in_new_york(bars: Panel) -> tuple[np.ndarray, list[str]]:
     is_unexplained = bars.is_intraday & ~_keep_us_hours(bars, False)
     if is_unexplained.any():
         firmly = (zone == NAIVE) & (bars.bar_ticks > pd.Timedelta(minutes=30).value)
-        moves = is_unexplained & _keep_us_hours(in_zone(bars, NEW_YORK), firmly)
+        moves = is_unexplained & _keep_us_hours(in_new_york, firmly)
     notes = np.where(is_unexplained & (zone == "UTC"), LEFT_IN_UTC, "").astype(object)
     notes[moves] = MOVED_TO_NEW_YORK.format(zone if has_zone(zone) else "UTC")
     return moves, notes.tolist()

@@ -7,15 +7,20 @@ is tested when the block is first read. Those checksums are in the cell HEAD, an
 from __future__ import annotations
 
 import json
-import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from zlib_ng.zlib_ng import crc32
 
 _HEAD = "(head)"
 _BLOCK = 4096  # numbers
+_NARROWER: dict[type, tuple[type, ...]] = {
+    np.float64: (np.float32,),
+    np.int64: (np.uint16, np.int32),
+    np.int16: (np.int8,),
+}
 
 
 class DamagedStoreError(ValueError):
@@ -31,22 +36,24 @@ class Label(NamedTuple):
 
 
 def _checksums(flat: np.ndarray) -> list[int]:
-    return [zlib.crc32(flat[start : start + _BLOCK].data) for start in range(0, len(flat), _BLOCK)]
+    return [crc32(flat[start : start + _BLOCK].data) for start in range(0, len(flat), _BLOCK)]
+
+
+def _fits_in(narrow: type, values: np.ndarray) -> np.ndarray | None:
+    with np.errstate(all="ignore"):
+        narrowed: np.ndarray = values.astype(narrow)
+    return narrowed if (narrowed == values).all() or np.array_equal(narrowed, values, equal_nan=True) else None
 
 
 def _narrowed(flat: np.ndarray) -> np.ndarray:
-    """The numbers in half the bytes where that loses nothing, as with volume and row numbers."""
+    """The numbers in fewer bytes where that loses nothing, as with volume, phases and row numbers."""
     if flat.dtype == bool:
         return flat.view(np.uint8)
-    if flat.dtype not in (np.float64, np.int64) or len(flat) < _BLOCK:
-        return flat
-    narrow = np.float32 if flat.dtype == np.float64 else np.int32
-    for part in (flat[:100], flat):
-        with np.errstate(over="ignore"):
-            narrowed = part.astype(narrow)
-        if not ((narrowed == part).all() or np.array_equal(narrowed, part, equal_nan=True)):
-            return flat
-    return narrowed
+    sample = flat[:: len(flat) // 256 + 1]
+    for narrow in _NARROWER.get(flat.dtype.type, ()) if len(flat) >= _BLOCK else ():
+        if _fits_in(narrow, sample) is not None and (narrowed := _fits_in(narrow, flat)) is not None:
+            return narrowed
+    return flat
 
 
 def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBatch, int]:
@@ -56,7 +63,7 @@ def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBat
     head = json.dumps({"facts": facts, "arrays": described}, default=vars).encode()
     flats[_HEAD] = np.frombuffer(head, np.uint8)
     cells = [pa.LargeListArray.from_arrays(pa.array([0, len(flat)]), pa.array(flat)) for flat in flats.values()]
-    return pa.record_batch(cells, list(flats)), zlib.crc32(head)
+    return pa.record_batch(cells, list(flats)), crc32(head)
 
 
 class StoredArray:
@@ -82,7 +89,7 @@ class StoredArray:
             else:
                 is_needed[rows // _BLOCK] = True
             for block in np.flatnonzero(is_needed & self._is_unchecked).tolist():
-                if zlib.crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
+                if crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
                     raise self._damaged()
             self._is_unchecked &= ~is_needed
         return self._flat[rows].astype(self.dtype, copy=False)
@@ -102,7 +109,7 @@ class ArrayFile:
             head = self._cell(_HEAD).tobytes()
         except (pa.ArrowException, OSError, LookupError, ValueError, AttributeError):
             raise self._damaged() from None
-        if content.size != label.size or zlib.crc32(head) != label.checksum:
+        if content.size != label.size or crc32(head) != label.checksum:
             raise self._damaged()
         self._head = head
         self._parsed: dict[str, Any] | None = None

@@ -46,6 +46,19 @@ def test_feather_and_parquet_with_tickers_above_fields(tmp_path):
     assert_bars(tmp_path / "wide.parquet", BARS, symbol="B")
 
 
+@pytest.mark.parametrize(
+    ("cells", "closes"),
+    [
+        (["523", "535.8", "1e3", "+7.25"], [523, 535.8, 1000, 7.25]),
+        (["1.234", "1.240", "1.251,5", "1.249"], [1234, 1240, 1251.5, 1249]),
+        (["523", "535.8", "nan", "", "n/a", "530"], [523, 535.8, 530]),
+    ],
+)
+def test_prices_that_parquet_holds_as_text_are_read_as_text_is(tmp_path, cells, closes):
+    pd.DataFrame({"close": cells}, pd.bdate_range("2024", periods=len(cells))).to_parquet(tmp_path / "bars.parquet")
+    assert read_bars(tmp_path / "bars.parquet")["close"].tolist() == closes
+
+
 def test_an_offset_as_a_parquet_zone_keeps_its_minutes_or_is_refused(tmp_path):
     def read(zone):
         times = pa.array(1_654_487_100 + 60 * np.arange(50), pa.timestamp("s", zone))

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mphase_gpu as mp
+from mphase_gpu.decoding.rows import Rows
 from mphase_gpu.market.statistics import Moments
 from mphase_gpu.market.totals import Sums
 from tests.conftest import mphase
@@ -73,6 +74,32 @@ def test_nights_of_new_rows_write_what_the_whole_history_does(decoded, tmp_path,
     rows = rows[["return", "volume", "trades"]]
     for name, expected in (("tail_delta", mp.market.tail_delta), ("by_phase", mp.market.phase_summary)):
         np.testing.assert_allclose(pd.read_csv(nightly / "S" / f"{name}.csv", index_col=0), expected(rows, labels))
+
+
+@pytest.mark.parametrize(("change", "n_reads"), [(lambda bars: bars, 0), (crashed, 1)], ids=["usual", "crash"])
+def test_a_night_reads_the_summed_rows_only_when_the_tails_have_moved(decoded, tmp_path, monkeypatch, change, n_reads):
+    read, starts = Rows.read, []
+
+    def counted(self, stocks, first=0, stops=None, names=None):
+        rows = read(self, stocks, first, stops, names)
+        starts.extend([first] * int(rows.layout.n_rows > 15_000))
+        return rows
+
+    monkeypatch.setattr(Rows, "read", counted)
+    give("update", change(decoded[0])[FITTED:], shutil.copytree(decoded[1], tmp_path / "out"))
+    assert starts == [0] * n_reads
+
+
+def test_the_files_are_the_same_from_a_store_that_kept_no_totals(decoded, tmp_path):
+    bars, with_totals = decoded[0], shutil.copytree(decoded[1], tmp_path / "with")
+    give("decode", bars[:FITTED], without := tmp_path / "without", "--balls", 20, "--format", "store")
+    for out in (with_totals, without):
+        give("update", bars[FITTED:], out)
+    assert mphase("export", without).exit_code == 0
+    for name in ("by_phase.csv", "tail_delta.csv", "segments.csv"):
+        assert (with_totals / "S" / name).read_bytes() == (without / "S" / name).read_bytes(), name
+    findings = [json.loads((out / "S/result.json").read_text())["findings"] for out in (with_totals, without)]
+    assert findings[0] == findings[1]
 
 
 def test_a_revision_of_an_early_row_is_still_noticed(decoded, tmp_path):

@@ -1,6 +1,7 @@
 """The store is the truth: whole, safe to read at any time, and loud when it is damaged."""
 
 import json
+import os
 import pickle
 import re
 import sys
@@ -132,6 +133,22 @@ def test_damage_is_named_and_never_read(tmp_path, kind):
     with pytest.raises(ValueError, match=r"is damaged.*overwrite=True"):
         decoded(tmp_path / "out")
     assert len(mp.decode_market(FEW, out=tmp_path / "out", overwrite=True, format="store", balls=12).phases) == 699
+
+
+def test_a_night_that_the_disk_does_not_take_is_not_committed(tmp_path, monkeypatch):
+    market, sync = decoded(tmp_path), os.fsync
+
+    def failing_in_the_background(handle):
+        if threading.current_thread() is not threading.main_thread():
+            raise OSError("No space left on device")
+        sync(handle)
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="No space left"):
+        patch.setattr(os, "fsync", failing_in_the_background)
+        market.update(FEW[600:])
+    assert len(mp.open_market(tmp_path).phases) == 599
+    market.update(FEW[600:])
+    assert len(mp.open_market(tmp_path).phases) == 699
 
 
 def test_a_newer_store_is_refused(tmp_path):

@@ -27,7 +27,7 @@ def _flatten_level(level: Any) -> dict[str, Any]:
     if isinstance(level, pd.PeriodIndex):
         values, period = level.asi8, level.freqstr
     elif getattr(level, "tz", None) is not None:
-        values = np.asarray(level.tz_convert(None))
+        values = level.values  # in UTC
         zone = zone_text(level.tz)
     elif zone := getattr(getattr(level.dtype, "pyarrow_dtype", None), "tz", None):
         values = np.asarray(pd.DatetimeIndex(level).tz_convert(None))

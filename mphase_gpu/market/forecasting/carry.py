@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 from scipy.linalg.blas import dtbsv
 
-from ...panel.layout import Layout, rows_of_spans
+from ...panel.layout import Layout
 
 Memory = dict[str, np.ndarray]  # each recursion's state, with a leading axis of stocks; zero before the first row
 
@@ -92,28 +92,36 @@ class Carry:
 
     def by_slot(self, name: str, values: np.ndarray, slots: Slots) -> np.ndarray:
         """The sum of the values in each row's slot, of the rows that are known by then."""
-        totals = np.append(0, np.cumsum(values[slots.order]))
-        sums = np.empty(len(values))
-        sums[slots.order] = totals[slots.stop] - totals[slots.first]
+        totals = np.zeros(len(values) + 1)
+        np.cumsum(values.take(slots.order), out=totals[1:])
+        sums = totals.take(slots.stop) - totals.take(slots.first)
         state = self._state(name, float, slots.count)
-        settled = rows_of_spans(self.layout.starts, self.layout.starts + self._n_settled)
-        self.after[name] = state + np.bincount(slots.cells[settled], values[settled], state.size).reshape(state.shape)
-        return sums + state.ravel()[slots.cells]
+        self.after[name] = state + np.bincount(slots.cells, values * self._is_settled, state.size).reshape(state.shape)
+        return sums + state.take(slots.cells) if name in self._before else sums
+
+    @cached_property
+    def _is_settled(self) -> np.ndarray:
+        return self.layout.ages < self.layout.spread(self._n_settled)
 
 
 class Slots:
-    """The rows in the order of their slot, stock and time. A row's value is known ``delay`` rows after it."""
+    """The rows in the ``order`` of their slot, stock and time. A row's value is known ``delay`` rows after it.
+
+    Each row knows those that stand from its ``first`` to its ``stop`` in that order.
+    """
 
     def __init__(self, layout: Layout, slots: np.ndarray, count: int, delay: int) -> None:
         rows = np.arange(len(slots))
         self.count = count
         self.cells = layout.spread(count * np.arange(len(layout))) + slots
         self.order = np.argsort(slots.astype(np.int16), kind="stable")
-        self.first = np.maximum.accumulate(np.where(np.diff(self.cells[self.order], prepend=-1) != 0, rows, 0))
-        self.stop = rows
+        first = np.maximum.accumulate(np.where(np.diff(self.cells[self.order], prepend=-1) != 0, rows, 0))
+        stop = rows
         if delay > 1:
             keys = slots[self.order].astype(np.int64) * len(slots) + self.order
-            self.stop = np.maximum(np.searchsorted(keys, keys - delay, "right"), self.first)
+            stop = np.maximum(np.searchsorted(keys, keys - delay, "right"), first)
+        self.first, self.stop = np.empty((2, len(slots)), np.int64)
+        self.first[self.order], self.stop[self.order] = first, stop
 
 
 def ewma(values: np.ndarray, span: float) -> np.ndarray:

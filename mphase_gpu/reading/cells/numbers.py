@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..grid import Grid, is_text
 from ..options import option
@@ -51,8 +52,24 @@ def _pattern(decimal: str) -> str:
     return f"[-+]?(?:{whole}(?:{point}\\d*)?|{point}\\d+)(?:[eE][-+]?\\d+)?"
 
 
+def _floats(cells: pd.Series) -> np.ndarray:
+    texts = pa.array(cells)
+    texts = pc.if_else(is_blank, None, texts) if pc.any(is_blank := pc.equal(texts, "")).as_py() else texts
+    return np.array(texts.cast(pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _if_plain(cells: pd.Series) -> np.ndarray | None:
+    """The numbers, if every cell is one as a program writes it. Those need none of the slow patterns."""
+    with suppress(pa.ArrowInvalid):
+        if len(cells) and np.isfinite(values := _floats(cells)).all():
+            return values
+    return None
+
+
 def _readings(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Which cells are a number with a decimal point, and which with a decimal comma."""
+    if _if_plain(cells) is not None:
+        return np.ones(len(cells), bool), cells.str.fullmatch(_pattern(",")).to_numpy(bool)
     digits = _bare(cells).str.replace(_SUFFIX, "", regex=True)
     point, comma = (digits.str.fullmatch(_pattern(mark)).to_numpy(bool) for mark in ".,")
     return point, comma
@@ -86,10 +103,6 @@ def decimal_mark(grid: Grid, wanted: Iterable[int], others: Iterable[int]) -> st
     return "."
 
 
-def _floats(cells: pd.Series) -> np.ndarray:
-    return np.array(pa.array(cells.mask(cells == "")).cast(pa.float64()).to_numpy(zero_copy_only=False))
-
-
 def _spelled_out(grid: Grid, position: int, decimal: str) -> np.ndarray:
     cells = grid.columns[position]
     missing = cells.str.lower().isin(_MISSING).to_numpy(bool)
@@ -111,6 +124,8 @@ def sampled_numbers(column: pd.Series, decimal: str | None) -> np.ndarray | None
     if not is_text(column):
         values = None if column.dtype.kind == "M" else column.to_numpy(np.float64, na_value=np.nan)
         return None if values is None or not np.isfinite(values).any() else np.where(np.isinf(values), np.nan, values)
+    if decimal != "," and (values := _if_plain(column)) is not None:
+        return values
     if not re.search(r"\d", "".join(column.head(50))) and column.head(50).str.len().min() > 0:
         return None
     if not looks_numeric(column):

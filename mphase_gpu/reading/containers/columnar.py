@@ -56,10 +56,13 @@ def _plain(table: pa.Table, path: Path) -> pa.Table:
 
 
 def _read_parquet(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
-    """A string is stored once however many rows hold it, so rows are unpacked a few at a time, and counted."""
     from pyarrow import parquet
 
-    file = parquet.ParquetFile(pa.BufferReader(data))
+    return _table_in(parquet.ParquetFile(pa.BufferReader(data)), path)
+
+
+def _table_in(file: Any, path: Path) -> tuple[pa.Table, pa.Schema]:
+    """A string is stored once however many rows hold it, so rows are unpacked a few at a time, and counted."""
     facts, schema = file.metadata, file.schema_arrow
     chunks = [
         facts.row_group(group).column(at) for group in range(facts.num_row_groups) for at in range(facts.num_columns)
@@ -154,14 +157,19 @@ def from_columnar(data: bytes, path: Path) -> Grid:
 
 def typed_columns(data: bytes, path: Path) -> tuple[str, Clock, dict[str, np.ndarray]] | None:
     """The name and values of a Parquet file's column of times, and its numbers. None if it has anything else."""
+    from pyarrow import parquet
+
     try:
-        table, schema = _read_parquet(data, path)
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        kinds = {field.name: field.type for field in file.schema_arrow}
+        timed = [name for name, kind in kinds.items() if pa.types.is_timestamp(kind) or pa.types.is_date(kind)]
+        numeric = [name for name, kind in kinds.items() if pa.types.is_floating(kind) or pa.types.is_integer(kind)]
+        if len(timed) != 1 or len(numeric) + 1 != file.metadata.num_columns:
+            return None
+        table = _table_in(file, path)[0]
     except (pa.ArrowException, OSError, ValueError):
         return None  # the general reader names the cause
-    kinds = dict(zip(table.column_names, table.schema.types, strict=True))
-    timed = [name for name, kind in kinds.items() if pa.types.is_timestamp(kind) or pa.types.is_date(kind)]
-    numeric = [name for name, kind in kinds.items() if pa.types.is_floating(kind) or pa.types.is_integer(kind)]
-    if len(timed) != 1 or len(numeric) + 1 != len(schema) or table[timed[0]].null_count or not len(table):
+    if table[timed[0]].null_count or not len(table):
         return None
     zone = _zone(kinds[timed[0]]) if getattr(kinds[timed[0]], "tz", None) else None
     clock = Clock.of_instants(table[timed[0]].to_numpy(), zone)
