@@ -1,6 +1,6 @@
 """Speed against the last release, in the same run.
 
-python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--intraday FOLDER] [--stocks 500] [--commit COMMIT]
+python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--intraday FOLDER] [--years 1] [--stocks 500] [--commit COMMIT]
 """
 
 import argparse
@@ -182,8 +182,8 @@ def memory(trees, _, options):
         yield name, *(f"{value:.3g}" for tree in trees for value in in_a_fresh_process(X, {}, **within(tree)))
 
 
-def _write_stock(scratch, seed):
-    bars = mp.datasets.minute_bars(254, seed).drop(columns="phase")
+def _write_stock(scratch, seed, years=1):
+    bars = mp.datasets.minute_bars(252 * years + 2, seed).drop(columns="phase")
     parts = {"year": bars[:-780], "day": bars[-780:-390]}
     for name, rows in parts.items():
         (scratch / name).mkdir(exist_ok=True)
@@ -209,23 +209,23 @@ def _on_one_core(tree, *arguments):
     return subprocess.run(**python(tree, *arguments), check=True, capture_output=True, preexec_fn=pin).stdout
 
 
-def _each_further(tree, commands):
-    """Seconds of a further stock in the fit and outside it, from the commands for the ``COUNTS`` of stocks."""
+def _each_further(tree, commands, counts):
+    """Seconds of a further stock in the fit and outside it, from the commands for the ``counts`` of stocks."""
     given = json.dumps([list(map(str, command)) for command in commands])
     _, few, many = np.loadtxt(_on_one_core(tree, "-c", _IN_TURN, given).splitlines())
-    return (many - few) / (COUNTS[2] - COUNTS[1])
+    return (many - few) / (counts[2] - counts[1])
 
 
-def _one_round(tree, scratch, *flags):
+def _one_round(tree, scratch, counts, *flags):
     """The rows of the table ``parts``, for one side."""
-    folders = [scratch / str(count) for count in COUNTS]
+    folders = [scratch / str(count) for count in counts]
     (fit, rest), night = (
-        _each_further(tree, [(*verb, folder / files, "--out", folder / "out") for folder in folders])
+        _each_further(tree, [(*verb, folder / files, "--out", folder / "out") for folder in folders], counts)
         for verb, files in ((("decode", "--no-pages", *flags), "year"), (("update",), "day"))
     )
     out = folders[-1] / "out"
-    opening = float(_on_one_core(tree, "-c", _OPEN, out)) / COUNTS[-1]
-    size = sum(path.stat().st_size for path in out.rglob("*")) / COUNTS[-1]
+    opening = float(_on_one_core(tree, "-c", _OPEN, out)) / counts[-1]
+    size = sum(path.stat().st_size for path in out.rglob("*")) / counts[-1]
     for folder in folders:
         shutil.rmtree(folder / "out")
     floor = _floor(folders[-1] / "year", scratch, size)
@@ -249,12 +249,15 @@ def _floor(folder, scratch, n_bytes):
 
 def parts(trees, scratch, options):
     """Milliseconds on one core for each further stock from Parquet, so that starting does not count (Linux)."""
-    write = partial(_write_real_stock, files=sorted(options.intraday.iterdir())) if options.intraday else _write_stock
-    for count in COUNTS:
+    counts = [max(count // options.years, 2) for count in COUNTS]
+    write = partial(_write_stock, years=options.years)
+    if options.intraday:
+        write = partial(_write_real_stock, files=sorted(options.intraday.iterdir()))
+    for count in counts:
         (scratch / str(count)).mkdir()
         Parallel(-1)(delayed(write)(scratch / str(count), number) for number in range(count))
     sides = {"release": (trees[0],), "csv": (trees[1],), "store": (trees[1], "--format", "store")}
-    rounds = [[_one_round(tree, scratch, *flags) for tree, *flags in sides.values()] for _ in range(3)]
+    rounds = [[_one_round(tree, scratch, counts, *flags) for tree, *flags in sides.values()] for _ in range(3)]
     found = dict(zip(sides, np.median(rounds, axis=0), strict=True))
     yield "work", "release", "with its files", "", "--format store", ""
     names = (
@@ -307,6 +310,7 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of: {', '.join(tables)}; by default all")
     parser.add_argument("--daily", type=Path, help="a folder of daily bars")
     parser.add_argument("--intraday", type=Path, help="a folder of intraday bars, in place of simulated stock-years")
+    parser.add_argument("--years", type=int, default=1, choices=range(1, 6), help="of each simulated stock in parts")
     parser.add_argument("--stocks", type=int, default=500)
     parser.add_argument("--series", type=int, default=2048)
     parser.add_argument("--commit", default=RELEASE, help="the release to compare with")

@@ -54,6 +54,12 @@ class Job:
     symbols: Symbols | None = None
     least_history: LeastHistory | None = None
 
+    @classmethod
+    def of(cls, held: Session, recipe: Recipe, n_files: int, symbols: Symbols | None = None) -> Job:
+        backend = held.plan.backend
+        settings = settings_of(held.state.decoder(backend))
+        return cls(recipe, settings, backend, held.store, held.has_files, n_files == 1 or recipe.concat, symbols)
+
     def parcel(self, shard: Shard) -> Parcel:
         """A store has all of a shard's standing, so that opening it needs no rows."""
         return Parcel(self.store.kept(shard, self._completed) if self.store else shard, self.store)
@@ -265,14 +271,7 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
     ]
     inputs = [replace(each, learned=None, waiting=None) for each in inputs[: len(inputs) - len(unread)]]
     held.workers.check(files, held.folder.path if held.folder else None)
-    job = Job(
-        recipe,
-        settings_of(earlier.decoder(plan.backend)),
-        plan.backend,
-        held.store,
-        held.has_files,
-        len(files) == 1 or recipe.concat,
-    )
+    job = Job.of(held, recipe, len(files))
     by_folder = {each.folder: each for each in inputs}
 
     def place(split: Outcome) -> list[Input]:

@@ -16,7 +16,7 @@ from ..decoding.refit import refit
 from ..decoding.shard import Shard, Stock, Update
 from ..decoding.standing import with_phases
 from ..decoding.state import State, without
-from ..estimator.decoder import PhaseDecoder, settings_of
+from ..estimator.decoder import PhaseDecoder
 from ..market.bars import Bars, Digest
 from ..parallel.runner import Here, Runner
 from ..reading.options import Learned, ReadOptions
@@ -210,15 +210,7 @@ def update_in(held: Session, prices: Any, night: Night, progress: Progress) -> l
     files = list_files(paths, plan.out, recipe.concat)
     known = frozenset(name for stock in stocks for name in (stock.name, stock.input["symbol"], stock.symbol) if name)
     symbols = Symbols(known, any(stock.input["symbol"] for stock in stocks))
-    job = Job(
-        recipe,
-        settings_of(earlier.decoder(plan.backend)),
-        plan.backend,
-        held.store,
-        held.has_files,
-        len(files) == 1 or recipe.concat,
-        symbols,
-    )
+    job = Job.of(held, recipe, len(files), symbols)
     names = {*earlier.names.values(), *(earlier.shards[0].series or () if earlier.shards else ())}
     inputs, unread = (
         (inputs_of(files, recipe, plan.symbol), [])
