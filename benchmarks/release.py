@@ -1,6 +1,6 @@
 """Speed against the last release, in the same run.
 
-python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--intraday FOLDER] [--years 1] [--stocks 500] [--commit COMMIT]
+python -m benchmarks.release [TABLE ...] [--daily FOLDER] [--intraday FOLDER] [--commit COMMIT]
 """
 
 import argparse
