@@ -37,7 +37,7 @@ for row in range(len(prices) - n_bars, len(prices)):
 print(np.median(seconds), np.mean(seconds[1:]))
 """
 _PEAK = """
-import resource, sys, time, warnings, pandas as pd, psutil, mphase_gpu as mp
+import re, sys, time, warnings, pandas as pd, psutil, mphase_gpu as mp
 warnings.simplefilter("ignore")
 prices, options = pd.read_pickle(sys.argv[1]), dict(zip(("out", "format"), sys.argv[2:]))
 mp.decode_market(prices.iloc[:3000, :3]).today
@@ -47,7 +47,8 @@ market.today
 decoded = time.perf_counter()
 market.update(prices[-1:])
 market.today
-peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# ru_maxrss would start at the parent's peak.
+peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 print(decoded - began, time.perf_counter() - decoded, (peak - before) / 1e6)
 """
 

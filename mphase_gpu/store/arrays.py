@@ -1,12 +1,13 @@
 """A file of named arrays: an Arrow IPC table of one row, each of whose cells is a list.
 
 It is mapped into memory, so an update reads only the rows that it needs. Each block of an array has a checksum, which
-is tested when the block is first read. Those checksums are in the cell HEAD, and the manifest has the checksum of that.
+is tested when the block is first read. The cell HEAD describes the arrays, and the manifest has its checksum.
 """
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 from zlib_ng.zlib_ng import crc32
 
-_HEAD = "(head)"
+_HEAD, _CHECKSUMS = "(head)", "(checksums)"
 _BLOCK = 4096  # numbers
 _NARROWER: dict[type, tuple[type, ...]] = {
     np.float64: (np.float32,),
@@ -59,9 +60,12 @@ def _narrowed(flat: np.ndarray) -> np.ndarray:
 def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBatch, int]:
     """The arrays as a record batch, and the checksum of its head. ``facts`` are anything that JSON holds."""
     flats = {name: _narrowed(np.ascontiguousarray(array).reshape(-1)) for name, array in arrays.items()}
-    described = {name: [array.dtype.str, array.shape, _checksums(flats[name])] for name, array in arrays.items()}
+    described, checksums = {}, list[int]()
+    for name, array in arrays.items():
+        described[name] = [array.dtype.str, array.shape, len(checksums)]
+        checksums += _checksums(flats[name])
     head = json.dumps({"facts": facts, "arrays": described}, default=vars).encode()
-    flats[_HEAD] = np.frombuffer(head, np.uint8)
+    flats |= {_HEAD: np.frombuffer(head, np.uint8), _CHECKSUMS: np.array(checksums, np.uint32)}
     cells = [pa.LargeListArray.from_arrays(pa.array([0, len(flat)]), pa.array(flat)) for flat in flats.values()]
     return pa.record_batch(cells, list(flats)), crc32(head)
 
@@ -69,7 +73,7 @@ def as_table(arrays: Mapping[str, np.ndarray], facts: Any) -> tuple[pa.RecordBat
 class StoredArray:
     """A flat array that checks the blocks that are taken from it, by a slice or by rows."""
 
-    def __init__(self, flat: np.ndarray, dtype: str, checksums: list[int], damaged: Callable[[], Exception]) -> None:
+    def __init__(self, flat: np.ndarray, dtype: str, checksums: np.ndarray, damaged: Callable[[], Exception]) -> None:
         self._flat, self._checksums, self._damaged = flat, checksums, damaged
         self.dtype = np.dtype(dtype)
         self._is_unchecked = np.ones(len(checksums), bool)
@@ -107,6 +111,7 @@ class ArrayFile:
             self._table = pa.ipc.open_file(content).get_batch(0)
             self._table.validate(full=True)
             head = self._cell(_HEAD).tobytes()
+            self._checksums = self._cell(_CHECKSUMS)
         except (pa.ArrowException, OSError, LookupError, ValueError, AttributeError):
             raise self._damaged() from None
         if content.size != label.size or crc32(head) != label.checksum:
@@ -134,14 +139,16 @@ class ArrayFile:
         return [name.removeprefix(prefix) for name in self._described["arrays"] if name.startswith(prefix)]
 
     def flat(self, name: str) -> StoredArray:
-        dtype, shape, checksums = self._described["arrays"][name]
+        dtype, shape, first_block = self._described["arrays"][name]
         try:
             cell = self._cell(name)
         except (pa.ArrowException, LookupError, AttributeError):
             raise self._damaged() from None
-        if len(cell) != np.prod(shape):
+        n_blocks = 0 if self._is_trusted else -(-len(cell) // _BLOCK)
+        checksums = self._checksums[first_block:][:n_blocks]
+        if len(cell) != math.prod(shape) or len(checksums) != n_blocks:
             raise self._damaged()
-        return StoredArray(cell, dtype, [] if self._is_trusted else checksums, self._damaged)
+        return StoredArray(cell, dtype, checksums, self._damaged)
 
     def __getitem__(self, name: str) -> np.ndarray:
         """Whole, and read-only."""
