@@ -23,7 +23,7 @@ def phase_name(phase: int, n_phases: int, order_by: object) -> str:
 def duration(rows: float, history: History) -> str:
     if history.shard.zone == NUMBERED:
         return f"{rows:,.0f} rows"
-    minutes = history.recent.bar_ticks[0] / TICKS_A_MINUTE
+    minutes = history.recipe.bar_ticks / TICKS_A_MINUTE
     if not history.shard.is_intraday:
         return f"{rows:,.0f} {'trading days' if minutes == 1440 else 'rows'}"
     return f"{rows * minutes:,.0f} minutes" if rows * minutes < 120 else f"{rows * minutes / 60:,.1f} hours of data"

@@ -103,10 +103,8 @@ class StoredArray:
 
 
 class ArrayFile:
-    """One that this process has just written ``is_trusted``, and its blocks are not tested."""
-
-    def __init__(self, label: Label, content: pa.Buffer, where: object, is_trusted: bool = False) -> None:
-        self.label, self.content, self._where, self._is_trusted = label, content, where, is_trusted
+    def __init__(self, label: Label, content: pa.Buffer, where: object) -> None:
+        self.label, self.content, self._where = label, content, where
         try:
             self._table = pa.ipc.open_file(content).get_batch(0)
             self._table.validate(full=True)
@@ -144,7 +142,7 @@ class ArrayFile:
             cell = self._cell(name)
         except (pa.ArrowException, LookupError, AttributeError):
             raise self._damaged() from None
-        n_blocks = 0 if self._is_trusted else -(-len(cell) // _BLOCK)
+        n_blocks = -(-len(cell) // _BLOCK)
         checksums = self._checksums[first_block:][:n_blocks]
         if len(cell) != math.prod(shape) or len(checksums) != n_blocks:
             raise self._damaged()

@@ -47,7 +47,7 @@ def put_arrays(shelf: Shelf, kind: str, arrays: Mapping[str, np.ndarray], facts:
     table, checksum = as_table(arrays, facts)
     shelf.put(name, table)
     content = shelf.get(name)
-    return ArrayFile(Label(name, content.size, checksum), content, str(shelf), is_trusted=True)
+    return ArrayFile(Label(name, content.size, checksum), content, str(shelf))
 
 
 def _sync_and_close(file: BinaryIO) -> None:

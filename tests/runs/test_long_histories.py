@@ -102,6 +102,14 @@ def test_the_files_are_the_same_from_a_store_that_kept_no_totals(decoded, tmp_pa
     assert findings[0] == findings[1]
 
 
+def test_a_thin_last_week_does_not_lengthen_the_stays(tmp_path):
+    bars = mp.datasets.minute_bars(64, phases=np.arange(64 * 390) // 700 % 2).drop(columns="phase")
+    give("decode", pd.concat([bars[: 58 * 390], bars[58 * 390 :: 5]]), tmp_path / "out", "--balls", 20)
+    segments = pd.read_csv(tmp_path / "out/S/segments.csv")
+    hours = segments["rows"][segments["phase"] == 0].mean() / 60
+    assert f"for {hours:.1f} hours" in json.loads((tmp_path / "out/S/result.json").read_text())["findings"][1]
+
+
 def test_a_revision_of_an_early_row_is_still_noticed(decoded, tmp_path):
     bars = decoded[0].copy()
     bars.iloc[2000:, [bars.columns.get_loc(name) for name in PRICES]] *= 1.05

@@ -135,6 +135,16 @@ def test_damage_is_named_and_never_read(tmp_path, kind):
     assert len(mp.decode_market(FEW, out=tmp_path / "out", overwrite=True, format="store", balls=12).phases) == 699
 
 
+def test_damage_is_named_to_the_market_that_wrote_the_store_too(tmp_path):
+    market = decoded(tmp_path)
+    (path,) = (tmp_path / ".store").glob("segment-*.arrow")
+    with path.open("r+b") as file:
+        file.seek(path.read_bytes().index(FEW["A"].to_numpy()[300].tobytes()))
+        file.write(bytes(8))
+    with pytest.raises(ValueError, match="is damaged"):
+        market.models["A"]
+
+
 def test_a_night_that_the_disk_does_not_take_is_not_committed(tmp_path, monkeypatch):
     market, sync = decoded(tmp_path), os.fsync
 
