@@ -9,6 +9,7 @@ import threading
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import mphase_gpu as mp
@@ -138,9 +139,10 @@ def test_damage_is_named_and_never_read(tmp_path, kind):
 def test_damage_is_named_to_the_market_that_wrote_the_store_too(tmp_path):
     market = decoded(tmp_path)
     (path,) = (tmp_path / ".store").glob("segment-*.arrow")
+    unread = pa.ipc.open_file(path.read_bytes()).get_batch(0)["column.(probability 0)"].values.to_numpy()
     with path.open("r+b") as file:
-        file.seek(path.read_bytes().index(FEW["A"].to_numpy()[300].tobytes()))
-        file.write(bytes(8))
+        file.seek(path.read_bytes().index(unread.tobytes()))
+        file.write(np.float32(2).tobytes())
     with pytest.raises(ValueError, match="is damaged"):
         market.models["A"]
 
