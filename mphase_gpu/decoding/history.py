@@ -51,11 +51,9 @@ class History:
     def __init__(self, shard: Shard, stock: int, template: PhaseDecoder) -> None:
         self.shard, self.place, self.template = shard, stock, template
         self.stock, self.recipe = shard.stocks[stock], shard.models.each[stock].recipe
-        self.phases, self.n_phases, self.decoded_names = (
-            shard.rows.phases_of(stock),
-            self.stock.n_phases,
-            self.stock.decoded,
-        )
+        self.phases = shard.rows.phases_of(stock)
+        self.n_phases = self.stock.n_phases
+        self.decoded_names = self.stock.decoded
         self.n_fitted = int(shard.rows.n_fitted[stock])
         self.n_online = len(self.phases) - self.n_fitted
         self._n_summed = n_summed(shard, stock)

@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..backends.groups import stacked
 from ..estimator.results import runs
 from ..market.daily_shape import without_daily_shape
 from ..market.totals import Sums, Tails, Totals, parted
@@ -44,7 +45,7 @@ def totals_of(shard: Shard, stock: int, overall: Sums | None = None) -> Totals:
     parts = parted(list(shown_columns(shard, stock, rows).values()), runs(rows[PHASE], np.array([0, n_rows])), n_phases)
     sums = list(map(Sums.of, parts))
     tails = Tails.of(parts, *(overall or reduce(Sums.joined, sums)).mean_and_spread())
-    return Totals(n_rows, count_sure(rows, n_phases), Sums(*map(np.stack, zip(*sums, strict=True))), tails)
+    return Totals(n_rows, count_sure(rows, n_phases), stacked(sums), tails)
 
 
 def stored_totals(shard: Shard, stock: int) -> Totals | None:

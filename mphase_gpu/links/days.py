@@ -61,13 +61,9 @@ def by_day(panel: Aligned, line: Callable[[int], tuple[np.ndarray, np.ndarray]],
         present = present & filled
         days = grid[stock]
         any_row[stock] = present.any(axis=1)
-        days[:] = values
-        if present.all():
-            days -= days.sum(axis=0) / np.float32(len(days))
-        else:
-            days *= present
-            days -= days.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)
-            days *= present
+        days[:] = values * present
+        days -= days.sum(axis=0) / np.maximum(present.sum(axis=0, dtype=np.float32), 1)
+        days *= present
         days /= max(np.linalg.norm(days), 1e-6)
 
     list(each(fill, range(len(grid))))

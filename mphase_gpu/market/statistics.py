@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..backends.groups import take
 from ..estimator.frames import read_table, to_host
 from ..estimator.results import Segments, runs
 from .totals import MOST_CORRELATED, TAILS, Sums, Totals, count_beyond, pairs, parted
@@ -74,7 +75,7 @@ class ByPhase:
         self._parts = parted(list(columns), _runs_from(every_run, first), len(self._sizes))
         self._sums = list(map(Sums.of, self._parts))
         if earlier:
-            self._sums = [earlier.sums.of_phase(phase).joined(later) for phase, later in enumerate(self._sums)]
+            self._sums = [take(earlier.sums, phase).joined(later) for phase, later in enumerate(self._sums)]
         self._moments = list(map(Moments.of, self._sums))
 
     @classmethod

@@ -58,9 +58,6 @@ class Sums(NamedTuple):
         counts, means, squares, products = (np.array(part).T for part in zip(*by_pair, strict=True))
         return cls(counts, means, squares, products, *ends)
 
-    def of_phase(self, phase: int) -> Sums:
-        return Sums(*(part[phase] for part in self))
-
     def joined(self, other: Sums) -> Sums:
         """Join by the update of Chan, Golub and LeVeque, which loses no digits to a large mean."""
         n_rows = self.n_rows + other.n_rows

@@ -168,16 +168,6 @@ class Panel:
         return pd.DataFrame({name: to_host(values[rows]) for name, values in self.columns.items()}, self.times(stock))
 
 
-def _union(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ticks in order, and the place of each among them. A stable sort merges rising stretches quickly."""
-    order = np.argsort(ticks, kind="stable")
-    rising = ticks.take(order)
-    is_new = np.append(True, rising[1:] != rising[:-1])[: len(ticks)]
-    places = np.empty(len(ticks), np.int64)
-    places[order] = np.cumsum(is_new) - 1
-    return rising[is_new], places
-
-
 def _one_clock(panels: Sequence[Panel]) -> tuple[Clock, np.ndarray]:
     """A clock with the times of all the panels, and their places on it. What follows from a time is then found once."""
     distinct: list[np.ndarray] = []
@@ -193,7 +183,8 @@ def _one_clock(panels: Sequence[Panel]) -> tuple[Clock, np.ndarray]:
         offsets.append(offset)
     if len(distinct) == 1:
         return panels[0].clock, np.concatenate([panel.places[:] for panel in panels])
-    ticks, moved = _union(np.concatenate(distinct))
+    # Asked for the index too, NumPy sorts by merging, which is quick on rising stretches.
+    ticks, _, moved = np.unique(np.concatenate(distinct), return_index=True, return_inverse=True)
     places = [moved[offset:].take(panel.places[:]) for offset, panel in zip(offsets, panels, strict=True)]
     return Clock(ticks, panels[0].clock.zone), np.concatenate(places)
 

@@ -157,8 +157,9 @@ def _checked(reading: Reading, symbol: str, options: ReadOptions) -> pd.DataFram
     named = symbol * (len(reading.frames) > 1)
     panel = Panel.of_frame(bars)
     if not options.timezone:
-        (moves,), (note,) = belong_in_new_york(panel, in_zone(panel, NEW_YORK))
-        panel = in_zone(panel, NEW_YORK) if moves else panel
+        in_new_york = in_zone(panel, NEW_YORK)
+        (moves,), (note,) = belong_in_new_york(panel, in_new_york)
+        panel = in_new_york if moves else panel
         reading.notes += [("", note)] if note else []
     (concerns,) = price_warnings(panel, [symbol in reading.adjusted])
     reading.warnings += [(named, text) for text in concerns]

@@ -48,7 +48,7 @@ class Job:
     settings: Settings
     backend: str
     store: Store | None
-    has_files: bool  # whether the stocks are exported
+    exports_all: bool
     is_only_file: bool
     # Of an update, in which a new stock may have to wait:
     symbols: Symbols | None = None
@@ -58,14 +58,14 @@ class Job:
     def of(cls, held: Session, recipe: Recipe, n_files: int, symbols: Symbols | None = None) -> Job:
         backend = held.plan.backend
         settings = settings_of(held.state.decoder(backend))
-        return cls(recipe, settings, backend, held.store, held.has_files, n_files == 1 or recipe.concat, symbols)
+        return cls(recipe, settings, backend, held.store, held.exports_all, n_files == 1 or recipe.concat, symbols)
 
     def parcel(self, shard: Shard) -> Parcel:
         """A store has all of a shard's standing, so that opening it needs no rows."""
         return Parcel(self.store.kept(shard, self._completed) if self.store else shard, self.store)
 
     def _completed(self, shard: Shard) -> Shard:
-        return with_today(with_totals(shard) if self.has_files else shard, self.backend)
+        return with_today(with_totals(shard) if self.exports_all else shard, self.backend)
 
     def reader(self) -> Reader:
         return Reader(self.recipe, self.is_only_file, self.symbols)

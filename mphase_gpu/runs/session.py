@@ -85,8 +85,7 @@ class Session:
     exported: dict[str, Exported] = field(default_factory=dict)  # by folder
 
     @property
-    def has_files(self) -> bool:
-        """Whether every stock is exported."""
+    def exports_all(self) -> bool:
         return self.folder is not None and self.folder.format != "store"
 
     def commit(self, state: State) -> State:
@@ -152,7 +151,7 @@ class Session:
             Wanted(parcel, at, stock.folder in pages)
             for at, stock in enumerate(shard.stocks)
             if stock.folder not in self.exported
-            and (self.has_files or stock.folder in asked or stock.folder in pages or self._has_files(stock.folder))
+            and (self.exports_all or stock.folder in asked or stock.folder in pages or self._has_files(stock.folder))
         ]
         return list(in_groups(wanted, list(map(self._seconds, wanted)), 1, _EXPORT_SECONDS))
 
@@ -207,7 +206,7 @@ class Session:
 
     def write_overview(self, is_asked: bool = False) -> None:
         if self.folder:
-            is_whole = is_asked or self.has_files or (self.folder.path / INDEX).exists()
+            is_whole = is_asked or self.exports_all or (self.folder.path / INDEX).exists()
             self.warnings += write_overview(self.state, self.folder, is_whole, self.workers.n_cores, self.commit)
 
 
