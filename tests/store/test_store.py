@@ -137,7 +137,8 @@ def test_damage_is_named_and_never_read(tmp_path, kind):
 
 
 def test_damage_is_named_to_the_market_that_wrote_the_store_too(tmp_path):
-    market = decoded(tmp_path)
+    long = pd.DataFrame({name: daily_bars(6000, seed)["close"] for seed, name in enumerate("AB")})
+    market = decoded(tmp_path, long)  # so that the first block has no stock's last row, which a decode reads
     (path,) = (tmp_path / ".store").glob("segment-*.arrow")
     unread = pa.ipc.open_file(path.read_bytes()).get_batch(0)["column.(probability 0)"].values.to_numpy()
     with path.open("r+b") as file:
