@@ -37,8 +37,11 @@ def test_numba_still_honours_the_option_that_forbids_allocation():
     def allocate():
         return np.empty(3).size
 
+    def allocate_unasked():  # a function of its own, or a second run would find the other's code in the cache
+        return np.empty(3).size
+
     with pytest.raises(numba.NumbaError):
-        compiler.kernel(allocate)()
+        compiler.kernel(allocate_unasked)()
     assert compiler.allocating_kernel(allocate)() == 3
 
 
