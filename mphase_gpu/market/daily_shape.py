@@ -7,16 +7,17 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..backends.records import Array
-from ..estimator.frames import namespace, to_host
+from ..estimator.frames import namespace
 from ..panel.clock import TICKS_A_MINUTE
-from ..panel.layout import beside
+from ..panel.layout import Layout
 from ..panel.panel import HALF_HOURS, Columns, Panel
-from ..panel.sessions import without_nan
+from ..panel.slots import Slots
 
 Profile = dict[str, np.ndarray]  # the typical size of each column, at the minutes of the day under ""
 _FEWEST_DAYS = 10
 _SMOOTHING = 15  # minutes
 _UNCAPPED = 0.999  # of the sizes
+_SAMPLED = 16  # one row in so many
 _LEAST_SHAPE = 0.07  # standard deviation of the log size over the day; volatile phases differ by 0.6 or more
 _CLEAR_LEVELS, _CLEAR_STEPS = 6.0, 3.5  # mean squared t scores over the days; levels are not independent
 
@@ -71,18 +72,25 @@ def have_daily_shape(rows: Panel, decoded: Sequence[Sequence[str]]) -> np.ndarra
         if not undecided:
             continue
         cells = rows.cells
-        sums = cells.rows.sums(without_nan(namespace(rows[name]).abs(rows[name])))
+        sums = cells.rows.known_sums(namespace(rows[name]).abs(rows[name]))[1]
         for stock in undecided:
             at = cells.stocks.rows(stock)
             have_shape[stock] = _follows_the_clock(cells.day[at], cells.half_hour[at], cells.rows.lengths[at], sums[at])
     return have_shape
 
 
-def _capped(sizes: Array) -> Array:
+def _cap(values: Array) -> float:
     """A mean survives columns that are mostly zero, where a median does not; the cap keeps one spike out."""
-    xp = namespace(sizes)
-    place = int(_UNCAPPED * (len(sizes) - 1) + 0.5)
-    return xp.minimum(sizes, xp.partition(sizes, place)[place], out=sizes) if len(sizes) else sizes
+    xp = namespace(values)
+    sizes = xp.abs(values)
+    if (is_blank := xp.isnan(sizes)).any():
+        sizes = sizes[~is_blank]
+    if not len(sizes):
+        return np.inf
+    rank = len(sizes) - int(_UNCAPPED * (len(sizes) - 1) + 0.5)  # from the top
+    # So many are at least as large as that rank of a sample, and only those need be ranked.
+    least = xp.partition(sizes[:: min(_SAMPLED, len(sizes) // rank)], -rank)[-rank]
+    return float(xp.partition(sizes[sizes >= least], -rank)[-rank])
 
 
 def _smoothed(means: np.ndarray, window: int) -> np.ndarray:
@@ -95,47 +103,35 @@ def _smoothed(means: np.ndarray, window: int) -> np.ndarray:
 
 def daily_profile(rows: Panel, stock: int, names: Iterable[str], bar_ticks: int) -> Profile:
     """Each column's mean size at each time of day, over a quarter of an hour so that few days are enough."""
+    slot_of_place, minutes = rows.clock.distinct_minutes
     at = rows.layout.rows(stock)
-    xp = namespace(rows.like)
-    slots_of_clock, minutes = rows.clock.distinct_minutes
-    slots = slots_of_clock.take(rows.places[at])
-    all_counts = np.bincount(slots, minlength=len(minutes))
-    occurs = all_counts > 0
-    slots = beside(rows.like, slots)
+    slots = Slots(Panel(Layout([at.stop - at.start]), rows.clock, rows.places[at], {}), slot_of_place, len(minutes))
+    sizes = {str(name): slots.sizes(rows[name][at], _cap(rows[name][at])) for name in names}
+    occurs = np.any([counts[0] > 0 for counts, _ in sizes.values()], axis=0)
+    if all(counts.sum() < at.stop - at.start for counts, _ in sizes.values()):  # a time may have blanks alone
+        occurs[slot_of_place[rows.places[at]]] = True
     profile = {"": minutes[occurs]}
-    for name in names:
-        sizes = xp.abs(rows[name][at])
-        known_slots = slots
-        counts = all_counts
-        if (is_blank := xp.isnan(sizes)).any():
-            sizes, known_slots = sizes[~is_blank], slots[~is_blank]
-            counts = to_host(xp.bincount(known_slots, minlength=len(minutes)))
-        sums = to_host(xp.bincount(known_slots, weights=_capped(sizes), minlength=len(minutes)))
-        means = (sums / np.where(counts, counts, np.nan))[occurs]
+    for name, (counts, sums) in sizes.items():
+        means = (sums / np.where(counts, counts, np.nan))[0, occurs]
         means = _smoothed(means, max(1, _SMOOTHING * TICKS_A_MINUTE // bar_ticks) | 1)
-        profile[str(name)] = np.where(means > 0, means, np.nanmean(means) if (means > 0).any() else 1.0)
+        if not (is_usable := means > 0).all():
+            means = np.where(is_usable, means, np.nanmean(means) if is_usable.any() else 1.0)
+        profile[name] = means
     return profile
 
 
-def typical_sizes(rows: Panel, profiles: Sequence[Profile | None], names: Iterable[str]) -> Columns:
-    """(N,) for each name: its stock's profile at each row's time of day, and 1 where there is none."""
-    slots_of_clock, minutes = rows.clock.distinct_minutes
-    cells = slots_of_clock.take(rows.places)
-    if len(rows) > 1:
-        cells += rows.layout.spread(len(minutes) * np.arange(len(rows)))
-    cells = beside(rows.like, cells)
-    sizes = {}
-    for name in names:
-        table = np.ones((len(rows), len(minutes)))
-        for line, profile in zip(table, profiles, strict=True):
-            if profile and str(name) in profile:
-                line[:] = np.interp(minutes, profile[""], profile[str(name)])
-        sizes[name] = beside(rows.like, table.ravel()).take(cells)
-    return sizes
+def typical_sizes(rows: Panel, profiles: Sequence[Profile | None], name: str) -> tuple[Slots, np.ndarray]:
+    """The rows' times of day; and (S, slots) each stock's profile at those, which is 1 where it has none."""
+    slot_of_place, minutes = rows.clock.distinct_minutes
+    table = np.ones((len(rows), len(minutes)))
+    for line, profile in zip(table, profiles, strict=True):
+        if profile and str(name) in profile:
+            line[:] = np.interp(minutes, profile[""], profile[str(name)])
+    return Slots(rows, slot_of_place, len(minutes)), table
 
 
 def without_daily_shape(rows: Panel, profiles: Sequence[Profile | None], names: Sequence[str]) -> Columns:
     if not any(profiles):
         return {name: rows[name] for name in names}
-    sizes = typical_sizes(rows, profiles, names)
-    return {name: namespace(rows.like).divide(rows[name], sizes[name], out=sizes[name]) for name in names}
+    sizes = {name: typical_sizes(rows, profiles, name) for name in names}
+    return {name: slots.divided(rows[name], table) for name, (slots, table) in sizes.items()}

@@ -8,7 +8,6 @@ from ..backends.records import Array
 from ..estimator.frames import namespace
 from ..panel.layout import Layout, beside
 from ..panel.panel import Panel
-from ..panel.sessions import without_nan
 from .bars import ACTIVITY, Provenance
 
 _FEWEST_INTRADAY_DAYS = 70  # within which the paper's triplet is always decoded
@@ -32,12 +31,11 @@ def _months(rows: Panel, is_intraday: np.ndarray) -> tuple[Layout, Layout, np.nd
 
 def _drift(values: Array, stocks: Layout, months: Layout, months_of_stocks: Layout) -> np.ndarray:
     """(S,): the geometric mean of the busiest month over that of the quietest."""
-    xp = namespace(values)
-    n_known = months.sums(~xp.isnan(values))
-    mean = stocks.sums(without_nan(values)) / np.maximum(months_of_stocks.sums(n_known), 1)
-    logs = beside(values, stocks.spread(0.01 * mean + 1e-30))
-    logs += values
-    levels = months.sums(without_nan(xp.log(logs.astype(np.float32)))) / np.where(n_known, n_known, np.nan)
+    n_known, sums = months.known_sums(values)
+    mean = months_of_stocks.sums(sums) / np.maximum(months_of_stocks.sums(n_known), 1)
+    floors = beside(values, stocks.spread((0.01 * mean + 1e-30).astype(np.float32)))
+    logs = namespace(values).log(values.astype(np.float32) + floors)
+    levels = months.known_sums(logs)[1] / np.where(n_known, n_known, np.nan)
     drifts = np.ones(len(stocks))
     firsts = months_of_stocks.first_rows
     drifts[stocks.has_rows] = np.exp(np.fmax.reduceat(levels, firsts) - np.fmin.reduceat(levels, firsts))

@@ -8,7 +8,7 @@ import pandas as pd
 from ..panel.clock import NUMBERED, TICKS_A_MINUTE
 from ..panel.layout import Layout, rows_of_spans
 from ..panel.panel import Panel
-from ..panel.sessions import follow_us_session, within_hours, without_nan
+from ..panel.sessions import follow_us_session, within_hours
 from ..panel.times import NEW_YORK
 from ..support.words import listed
 from .bars import Bars, Provenance
@@ -45,7 +45,7 @@ def _thin_afternoons(rows: Panel, bar_ticks: np.ndarray) -> tuple[Layout, np.nda
     is_afternoon = 30 * cells.half_hour >= _AFTERNOON
     late_rows, early_rows = (days.sums(cells.rows.lengths * part) for part in (is_afternoon, ~is_afternoon))
     is_thin = late_rows < 0.98 * (_CLOSE - _AFTERNOON) // (bar_ticks[owners] / TICKS_A_MINUTE)
-    volume = cells.rows.sums(without_nan(rows["volume"])) if "volume" in rows else np.zeros(len(cells.day))
+    volume = cells.rows.known_sums(rows["volume"])[1] if "volume" in rows else np.zeros(len(cells.day))
     late_volume, early_volume = (days.sums(volume * part) for part in (is_afternoon, ~is_afternoon))
     is_thin |= late_volume * early_rows < _THIN * early_volume * late_rows
     return Layout(late_rows + early_rows), is_thin | (cells.stocks.sums(volume) == 0)[owners]
@@ -62,14 +62,14 @@ def without_early_closes(rows: Panel, is_us: np.ndarray, bar_ticks: np.ndarray, 
         return rows
     days, is_thin = _thin_afternoons(rows, bar_ticks)
     last_places = rows.places[days.stops - 1]
-    is_thin &= is_us[rows.layout.owners(days.starts)] & (clock.minutes[last_places] >= _EARLIEST_CLOSE)
+    is_thin &= is_us[rows.layout.owners(days.starts)] & (clock.whole_minutes[last_places] >= _EARLIEST_CLOSE)
     which, dates = pd.factorize(clock.days[last_places[is_thin]])
     years = 1970 + dates.astype("datetime64[D]").astype("datetime64[Y]").astype(np.int64)
     closes = [early_closes(year).get(day, 1440) for year, day in zip(years.tolist(), dates.tolist(), strict=True)]
     closes_of_days = np.array(closes, np.int64)[which]
     short = np.flatnonzero(is_thin)[closes_of_days < 1440]
     candidates = rows_of_spans(days.starts[short], days.stops[short])
-    is_late = clock.minutes[rows.places[candidates]] >= closes_of_days[closes_of_days < 1440].repeat(
+    is_late = clock.whole_minutes[rows.places[candidates]] >= closes_of_days[closes_of_days < 1440].repeat(
         days.lengths[short]
     )
     if not len(late := candidates[is_late]):

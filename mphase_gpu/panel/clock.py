@@ -17,6 +17,7 @@ NUMBERED, NAIVE = "(row numbers)", "(no zone)"  # in place of a zone
 NEVER = np.iinfo(np.int64).min  # a tick before all others
 TICKS_A_DAY = DAY.value
 TICKS_A_MINUTE = TICKS_A_DAY // 1440
+_MOST_CELLS = 8  # of a grid, for each tick on it
 
 
 def has_zone(zone: str) -> bool:
@@ -94,12 +95,17 @@ class Clock:
         return (self.wall - self.days * TICKS_A_DAY) / TICKS_A_MINUTE
 
     @cached_property
+    def whole_minutes(self) -> np.ndarray:
+        """The minute of the local day, without its fraction."""
+        return (self.wall // TICKS_A_MINUTE - 1440 * self.days).astype(np.int16)
+
+    @cached_property
     def distinct_minutes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each time's place among the minutes of the day that occur, and those minutes."""
-        if not np.array_equal(whole := self.minutes.astype(np.int64), self.minutes):
+        if not np.array_equal(self.wall // TICKS_A_MINUTE * TICKS_A_MINUTE, self.wall):
             return pd.factorize(self.minutes, sort=True)
-        occurs = np.bincount(whole) > 0
-        return (occurs.cumsum() - 1).take(whole), np.flatnonzero(occurs).astype(float)
+        occurs = np.bincount(self.whole_minutes) > 0
+        return (occurs.cumsum() - 1).astype(np.int16).take(self.whole_minutes), np.flatnonzero(occurs).astype(float)
 
     @cached_property
     def half_hours(self) -> np.ndarray:
@@ -117,6 +123,23 @@ def _nanoseconds(times: np.ndarray) -> np.ndarray:
     if factor > 1 and len(ticks) and max(-int(ticks.min()), int(ticks.max())) * factor >= 2**63:
         return pd.DatetimeIndex(times).as_unit("ns").asi8  # raises, or keeps NaT
     return ticks * factor if factor > 1 else ticks
+
+
+def distinct_ticks(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ticks that occur, in order, and the place of each tick among them. Bars on a grid need no sorting."""
+    first, last = (int(ticks.min()), int(ticks.max())) if len(ticks) else (0, 0)
+    if 0 < last - first < 2**63:
+        offsets = ticks - first
+        step = int(np.gcd.reduce(offsets[:: len(ticks) // 256 + 1], initial=last - first))
+        cells = offsets // step
+        if (n_cells := (last - first) // step + 1) <= _MOST_CELLS * len(ticks) and np.array_equal(cells * step, offsets):
+            occurs = np.zeros(n_cells, bool)
+            occurs[cells] = True
+            used = np.flatnonzero(occurs)
+            place_of_cell = np.empty(n_cells, np.int64)
+            place_of_cell[used] = np.arange(len(used))
+            return first + step * used, place_of_cell.take(cells)
+    return np.unique(ticks, return_inverse=True)
 
 
 def moment(tick: int, zone: str, is_intraday: bool) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backends.records import Array
 from ..estimator.frames import namespace, on_device, to_host
+from .loops import Loop, Out, runs_compiled
 
 _LONG_SPAN = 512  # rows, from which copying a slice is quicker than indexing each row
 _LONG_STOCK = 4096  # rows, from which counting stock by stock is quicker than ``reduceat``
@@ -46,6 +47,28 @@ def rows_of_spans(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(stops - lengths.cumsum(), lengths)
 
 
+@Loop
+def _copy_spans(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, into: Out) -> None:
+    for span in range(len(starts)):
+        source = values[starts[span] : stops[span]]
+        for row in range(len(source)):
+            into[row] = source[row]
+        into = into[len(source) :]
+
+
+@Loop
+def _add_known(values: np.ndarray, stops: np.ndarray, counts: Out, sums: Out) -> None:
+    start = 0
+    for stock in range(len(stops)):
+        count, total = 0, 0.0
+        for value in values[start : stops[stock]]:
+            if value == value:
+                count += 1
+                total += value
+        counts[stock], sums[stock] = count, total
+        start = stops[stock]
+
+
 class Spans:
     """Takes the same spans of rows from many arrays."""
 
@@ -63,6 +86,11 @@ class Spans:
         if self._is_unbroken:
             first = int(self._starts[0]) if self.n_rows else 0
             return values[first : first + self.n_rows]
+        if runs_compiled(values) and values.dtype.kind in "biuf":
+            taken = np.empty(self.n_rows, values.dtype)
+            words = f"u{values.itemsize}"  # one compiled loop serves all types of a size
+            _copy_spans(values.view(words), self._starts, self._stops, taken.view(words))
+            return taken
         if on_device(values) or self.n_rows < _LONG_SPAN * len(self._starts):
             return values.take(beside(values, self._rows))
         return np.concatenate([values[start:stop] for start, stop in zip(self._starts, self._stops, strict=True)])
@@ -118,6 +146,16 @@ class Layout:
             totals[self.has_rows] = to_host(xp.add.reduceat(values, beside(values, self.first_rows), dtype=kind))
         return totals
 
+    def known_sums(self, values: Array) -> tuple[np.ndarray, np.ndarray]:
+        """(S,) each, on the host: the values that are not NaN, and their sum. Its last digits may vary."""
+        if runs_compiled(values):
+            counts, sums = np.empty(len(self), np.int64), np.empty(len(self))
+            _add_known(values, self.stops, counts, sums)
+            return counts, sums
+        if not (is_blank := namespace(values).isnan(values)).any():
+            return self.lengths, self.sums(values)
+        return self.lengths - self.sums(is_blank), self.sums(namespace(values).where(is_blank, 0, values))
+
     def flagged(self, mask: Array) -> np.ndarray:
         """The stocks that have a row in a mask that is seldom true."""
         rows = true_rows(mask)
@@ -142,6 +180,12 @@ class Layout:
         firsts = np.broadcast_to(first, len(self))[self.has_rows].astype(values.dtype)
         before[beside(values, self.first_rows)] = beside(values, firsts)
         return before
+
+    def flagged_steps(self, mask: Array) -> np.ndarray:
+        """``flagged`` for a mask (N - 1,) of the steps from each row to the next. A step to another stock is none."""
+        rows = true_rows(mask) + 1
+        owners = self.owners(rows)
+        return np.unique(owners[rows > self.starts[owners]])
 
     def changes(self, values: Array) -> np.ndarray:
         """The rows at which a stock begins or takes on another value, on the host."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..backends.records import Array
 from ..estimator.frames import namespace, on_device, to_host
-from .clock import NUMBERED, TICKS_A_DAY, Clock
+from .clock import NUMBERED, TICKS_A_DAY, Clock, distinct_ticks
 from .layout import Layout, Spans, beside, by_runs
 from .times import NEARLY_A_DAY, usual_step
 
@@ -68,7 +68,7 @@ class Panel:
 
     @cached_property
     def ticks(self) -> np.ndarray:
-        return self.clock.ticks[self.places[:]]
+        return self.clock.ticks.take(self.places[:])
 
     @cached_property
     def bar_ticks(self) -> np.ndarray:
@@ -156,7 +156,7 @@ class Panel:
 
     def with_own_clock(self) -> Panel:
         """The panel with a clock that holds each of its times once, in order, and no other."""
-        places, ticks = pd.factorize(self.ticks, sort=True)
+        ticks, places = distinct_ticks(self.ticks)
         return replace(self, clock=Clock(ticks, self.clock.zone), places=places)
 
     def times(self, stock: int) -> pd.Index:
@@ -183,8 +183,7 @@ def _one_clock(panels: Sequence[Panel]) -> tuple[Clock, np.ndarray]:
         offsets.append(offset)
     if len(distinct) == 1:
         return panels[0].clock, np.concatenate([panel.places[:] for panel in panels])
-    # Asked for the index too, NumPy sorts by merging, which is quick on rising stretches.
-    ticks, _, moved = np.unique(np.concatenate(distinct), return_index=True, return_inverse=True)
+    ticks, moved = distinct_ticks(np.concatenate(distinct))
     places = [moved[offset:].take(panel.places[:]) for offset, panel in zip(offsets, panels, strict=True)]
     return Clock(ticks, panels[0].clock.zone), np.concatenate(places)
 

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..backends.records import Array
-from ..estimator.frames import namespace, to_host
+from ..estimator.frames import namespace
 from .clock import NAIVE, NUMBERED, TICKS_A_MINUTE, Clock, has_zone
-from .layout import beside
 from .panel import Panel
+from .slots import Slots
 from .times import NEARLY_A_DAY, NEW_YORK, PAPER_HOURS, parse_hours
 
 _HOUR = 60 * TICKS_A_MINUTE
-_MINUTES = np.arange(1440)
 MOVED_TO_NEW_YORK = "Read as {}, the bars follow the US session, so times are given in New York time."
 LEFT_IN_UTC = "The times were left in UTC, and show no US session. --timezone moves them to an exchange's clock."
 
@@ -42,27 +41,23 @@ def within_hours(clock: Clock, hours: str) -> np.ndarray:
     if hours == "all":
         return np.ones(len(clock), bool)
     start, stop = parse_hours(PAPER_HOURS if hours == "us" else hours)
-    after_start = start <= clock.minutes
-    before_stop = clock.minutes < stop
+    after_start = start <= clock.whole_minutes
+    before_stop = clock.whole_minutes < stop
     return after_start & before_stop if start < stop else after_start | before_stop
 
 
-def _by_minute(bars: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """(S, 1440) each: the rows in each minute of the day; and the volume, or for a stock with none the rows."""
-    cells = bars.clock.minutes.astype(np.int64).take(bars.places)
-    cells += bars.layout.spread(1440 * np.arange(len(bars)))
-    rows = np.bincount(cells, minlength=1440 * len(bars)).reshape(-1, 1440)
-    if "volume" not in bars:
-        return rows, rows
-    volume = without_nan(bars["volume"])
-    traded = namespace(volume).bincount(beside(volume, cells), weights=volume, minlength=rows.size)
-    traded = to_host(traded).reshape(rows.shape)
-    return rows, np.where(traded.any(axis=1, keepdims=True), traded, rows)
+def _up_to_minute(bars: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """(S, 1441) each: the rows before each minute of the day; and the volume, or for a stock with none the rows."""
+    volume = without_nan(bars["volume"]) if "volume" in bars else np.zeros(bars.layout.n_rows)
+    rows, traded = Slots(bars, bars.clock.whole_minutes, 1440).sizes(volume)
+    totals = np.zeros((2, len(bars), 1441))
+    np.cumsum([rows, np.where(traded.any(axis=1, keepdims=True), traded, rows)], axis=2, out=totals[:, :, 1:])
+    return totals[0], totals[1]
 
 
-def _between(by_minute: np.ndarray, start: np.ndarray | int, stop: np.ndarray | int = 1440) -> np.ndarray:
-    is_inside = (np.reshape(start, (-1, 1)) <= _MINUTES) & (np.reshape(stop, (-1, 1)) > _MINUTES)
-    return (by_minute * is_inside).sum(axis=1)
+def _between(up_to_minute: np.ndarray, start: np.ndarray | int, stop: np.ndarray | int = 1440) -> np.ndarray:
+    stocks = np.arange(len(up_to_minute))
+    return up_to_minute[stocks, np.minimum(stop, 1440)] - up_to_minute[stocks, np.maximum(start, 0)]
 
 
 def _keep_us_hours(bars: Panel, firmly: np.ndarray | bool) -> np.ndarray:
@@ -70,10 +65,10 @@ def _keep_us_hours(bars: Panel, firmly: np.ndarray | bool) -> np.ndarray:
     length = bars.bar_ticks / TICKS_A_MINUTE
     if (length > 60).all():
         return np.zeros(len(bars), bool)
-    rows, activity = _by_minute(bars)
+    rows, activity = _up_to_minute(bars)
     first_place, last_place = bars.layout.firsts(bars.places), bars.layout.lasts(bars.places)
-    first_minute = bars.clock.minutes[first_place].astype(int)
-    total = activity.sum(axis=1)
+    first_minute = bars.clock.whole_minutes[first_place]
+    total = activity[:, -1]
     # A bar counts for the span that it starts in, so a longer bar needs wider spans.
     span = np.maximum(length, 30).astype(int)
     opens = 571 - np.maximum(length.astype(int), 1)

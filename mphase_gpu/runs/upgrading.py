@@ -78,9 +78,8 @@ def _with_plain_columns(rows: Panel, stored: Columns, recipe: Recipe) -> Panel:
         stored = {name: np.full(n_rows, np.nan) for name in names}
     columns = {name: np.array(values[:n_rows], float) for name, values in stored.items()}
     if recipe.profile:
-        columns = {
-            name: columns[name] * sizes for name, sizes in typical_sizes(rows, [recipe.profile], columns).items()
-        }
+        sizes = {name: typical_sizes(rows, [recipe.profile], name) for name in columns}
+        columns = {name: columns[name] * slots.spread(table, rows.like) for name, (slots, table) in sizes.items()}
     rows = rows.with_columns(columns | rows.columns)
     if is_of_prices and "return" in rows:
         return rows.with_columns(rows.columns | {SPAN: spans(rows, rows["return"], np.array([recipe.bar_ticks]))})

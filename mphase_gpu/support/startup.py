@@ -30,6 +30,7 @@ WORKER_ENVIRONMENT = MALLOC_SETTINGS | dict.fromkeys(
 class _Process:
     is_the_command: bool = False  # and not a user's program, whose fork server is not ours to set up
     fork_server: BaseContext | None = None
+    runs_kernels: bool = False  # so that Numba has been started
 
 
 process = _Process()

@@ -64,4 +64,6 @@ def utc_offsets(ticks: np.ndarray, zone: datetime.tzinfo, per_second: int = 10**
         return np.zeros(0, np.int64)
     seconds, offsets = _changes(zone, *(int(tick) // per_second // _ERA for tick in (ticks.min(), ticks.max())))
     changes = seconds[1:].clip(max=2**63 // per_second - 1) * per_second
+    if (ticks[1:] >= ticks[:-1]).all():  # then the few changes are searched for, and not the many ticks
+        return (offsets * per_second).repeat(np.diff(np.searchsorted(ticks, changes), prepend=0, append=len(ticks)))
     return (offsets * per_second).take(np.searchsorted(changes, ticks, "right"))

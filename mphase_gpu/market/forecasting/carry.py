@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy.linalg.blas import dtbsv
 
 from ...panel.layout import Layout
+from ...panel.loops import Loop, Out
 
 Memory = dict[str, np.ndarray]  # each recursion's state, with a leading axis of stocks; zero before the first row
 
@@ -17,6 +17,51 @@ Memory = dict[str, np.ndarray]  # each recursion's state, with a leading axis of
 def _summed_weights(span: float) -> np.ndarray:
     """The summed weights of a moving mean after each row, up to where they round to one."""
     return -np.expm1(np.arange(1, 40 * span) * np.log1p(-1 / span))
+
+
+@Loop
+def _moving_means(
+    values: np.ndarray,
+    stops: np.ndarray,
+    n_settled: np.ndarray,
+    first_ages: np.ndarray,
+    weight: float,
+    summed_weights: np.ndarray,
+    state: Out,
+    means: Out,
+) -> None:
+    start = 0
+    for stock in range(len(stops)):
+        mean = state[stock]
+        for row in range(start, stops[stock]):
+            mean = weight * values[row] + (1 - weight) * mean
+            age = first_ages[stock] + row - start
+            means[row] = mean / summed_weights[age] if age < len(summed_weights) else mean
+            if row - start + 1 == n_settled[stock]:
+                state[stock] = mean
+        start = stops[stock]
+
+
+@Loop
+def _slot_sums(
+    values: np.ndarray,
+    stops: np.ndarray,
+    n_settled: np.ndarray,
+    slots: np.ndarray,
+    delay: int,
+    running: Out,
+    state: Out,
+    sums: Out,
+) -> None:
+    start = 0
+    for stock in range(len(stops)):
+        for row in range(start, stops[stock]):
+            if row - delay >= start:
+                running[stock, slots[row - delay]] += values[row - delay]
+            sums[row] = running[stock, slots[row]]
+            if row - start < n_settled[stock]:
+                state[stock, slots[row]] += values[row]
+        start = stops[stock]
 
 
 class Carry:
@@ -32,8 +77,13 @@ class Carry:
         self._settling = np.flatnonzero(self._n_settled)
         self._last_settled = (layout.starts + self._n_settled - 1)[self._settling]
         self.after: Memory = {}
-        self._means: dict[float, tuple[np.ndarray, np.ndarray]] = {}
-        self.ages = self.total("rows", np.ones(layout.n_rows, np.int64)) - 1  # the rows before each, in all
+        self._first_ages = self._state("rows", np.int64)
+        self.after["rows"] = self._first_ages + self._n_settled
+
+    @cached_property
+    def ages(self) -> np.ndarray:
+        """(N,): the rows before each, in all."""
+        return self.layout.ages + self.layout.spread(self._first_ages)
 
     def _state(self, name: str, dtype: np.dtype | type, *shape: int) -> np.ndarray:
         return self._before[name] if name in self._before else np.zeros((len(self.layout), *shape), dtype)
@@ -62,20 +112,11 @@ class Carry:
         return carried
 
     def ewma(self, name: str, values: np.ndarray, span: float) -> np.ndarray:
-        """A moving mean with the weight 1 / span on the last value. A stock's first rows are means of what there is.
-
-        mean[t] - (1 - 1 / span) mean[t - 1] = values[t] / span is a banded system; ``scipy.signal`` is slow to import.
-        """
-        if span not in self._means:
-            bands = np.full((2, len(values)), 1 / span - 1, order="F")
-            bands[0, self.layout.first_rows] = 0
-            self._means[span] = bands, _summed_weights(span).take(self.ages, mode="clip")
-        bands, weights = self._means[span]
-        means = values / span
-        means[self.layout.first_rows] += (1 - 1 / span) * self._state(name, float)[self.layout.has_rows]
-        means = dtbsv(1, bands, means, trans=1, diag=1, overwrite_x=1) if len(means) else means
-        self._keep(name, means)
-        means /= weights
+        """A moving mean with the weight 1 / span on the last value. A stock's first rows are means of what there is."""
+        self.after[name] = state = self._state(name, float).copy()
+        means = np.empty(len(values))
+        stops = self.layout.stops
+        _moving_means(values, stops, self._n_settled, self._first_ages, 1 / span, _summed_weights(span), state, means)
         return means
 
     def lagged(self, name: str, values: np.ndarray, groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
@@ -90,38 +131,13 @@ class Carry:
         self.after[name] = padded[(starts + self._n_settled)[:, None] + np.arange(depth)]
         return [reduce(np.add, (padded[rows - lag] for lag in lags)) / len(lags) for lags in groups]
 
-    def by_slot(self, name: str, values: np.ndarray, slots: Slots) -> np.ndarray:
-        """The sum of the values in each row's slot, of the rows that are known by then."""
-        totals = np.zeros(len(values) + 1)
-        np.cumsum(values.take(slots.order), out=totals[1:])
-        sums = totals.take(slots.stop) - totals.take(slots.first)
-        state = self._state(name, float, slots.count)
-        self.after[name] = state + np.bincount(slots.cells, values * self._is_settled, state.size).reshape(state.shape)
-        return sums + state.take(slots.cells) if name in self._before else sums
-
-    @cached_property
-    def _is_settled(self) -> np.ndarray:
-        return self.layout.ages < self.layout.spread(self._n_settled)
-
-
-class Slots:
-    """The rows in the ``order`` of their slot, stock and time. A row's value is known ``delay`` rows after it.
-
-    Each row knows those that stand from its ``first`` to its ``stop`` in that order.
-    """
-
-    def __init__(self, layout: Layout, slots: np.ndarray, count: int, delay: int) -> None:
-        rows = np.arange(len(slots))
-        self.count = count
-        self.cells = layout.spread(count * np.arange(len(layout))) + slots
-        self.order = np.argsort(slots.astype(np.int16), kind="stable")
-        first = np.maximum.accumulate(np.where(np.diff(self.cells[self.order], prepend=-1) != 0, rows, 0))
-        stop = rows
-        if delay > 1:
-            keys = slots[self.order].astype(np.int64) * len(slots) + self.order
-            stop = np.maximum(np.searchsorted(keys, keys - delay, "right"), first)
-        self.first, self.stop = np.empty((2, len(slots)), np.int64)
-        self.first[self.order], self.stop[self.order] = first, stop
+    def by_slot(self, name: str, values: np.ndarray, slots: np.ndarray, n_slots: int, delay: int) -> np.ndarray:
+        """The sum of the values in each row's slot, of the rows at least ``delay`` before it."""
+        running = self._state(name, float, n_slots).copy()
+        self.after[name] = state = running.copy()
+        sums = np.empty(len(values))
+        _slot_sums(values, self.layout.stops, self._n_settled, slots, delay, running, state, sums)
+        return sums
 
 
 def ewma(values: np.ndarray, span: float) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...panel.clock import TICKS_A_DAY
 from ...panel.panel import Panel
-from .carry import Carry, Slots
+from .carry import Carry
 
-_HALF_HOUR = 30
+_MINUTES_IN = {"half hour": 30, "minute": 1}
 _PRIOR_ROWS = 100  # of no shape; with 10, chance sets the shape of each minute
 _PRIOR_OPENINGS, _LARGEST_OPENING = 1, 200
 _BUSIER, _FEW_BARS = 1.5, 5  # the session's minutes have that many times the bars of the early hours', and a few more
@@ -34,26 +34,32 @@ def rows_a_year(rows: Panel, bar_ticks: int) -> float:
     return float(calendar_so_far(Carry(rows.layout), rows.clock.days[rows.places], np.array([bar_ticks]))[0][-1])
 
 
+def _at_most(sizes: np.ndarray, most: float) -> np.ndarray:
+    """A size that has not come yet counts as the usual one."""
+    return np.where(np.isnan(sizes), 1, np.minimum(sizes, most))
+
+
 class TimesOfDay:
     """How large squares have been at each row's time of day. A row's square is known only ``delay`` rows later."""
 
     def __init__(self, carry: Carry, minutes: np.ndarray, delay: int) -> None:
-        self._carry, self._levels = carry, {}
-        for name, width in (("half hour", _HALF_HOUR), ("minute", 1)):
-            slots = Slots(carry.layout, minutes.astype(np.int64) // width, 1440 // width, delay)
-            self._levels[name] = slots, carry.by_slot(f"rows by {name}", np.ones(len(minutes)), slots)
+        self._carry, self._delay = carry, delay
+        self._slots = {unit: minutes // width for unit, width in _MINUTES_IN.items()}
+        self._counts = {unit: self._sums(f"rows by {unit}", np.ones(len(minutes)), unit) for unit in _MINUTES_IN}
+
+    def _sums(self, name: str, values: np.ndarray, unit: str = "minute") -> np.ndarray:
+        return self._carry.by_slot(name, values, self._slots[unit], 1440 // _MINUTES_IN[unit], self._delay)
 
     def shape(self, name: str, squares: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The daily shape, as a multiple of the slow ``level``.
 
         The mean of a row's half hour is refined by that of its own minute.
         """
-        sizes = np.minimum(np.nan_to_num(squares / (level + 1e-14), nan=1), 50)
+        sizes = _at_most(squares / (level + 1e-14), 50)
         shape = np.ones(len(squares))
-        for unit, (slots, counts) in self._levels.items():
-            sums = self._carry.by_slot(f"{name} by {unit}", sizes / shape, slots)
-            shape *= (sums + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
-        return shape.round(9)  # or the sums' rounding would depend on other rows
+        for unit, counts in self._counts.items():
+            shape *= (self._sums(f"{name} by {unit}", sizes / shape, unit) + _PRIOR_ROWS) / (counts + _PRIOR_ROWS)
+        return shape
 
     def with_openings(self, shape: np.ndarray, sizes: np.ndarray, days: np.ndarray) -> np.ndarray:
         """Gives each time of day that an opening often follows the mean of its own ``sizes``.
@@ -61,10 +67,10 @@ class TimesOfDay:
         An opening is the first bar of a day, or of a time that has far more bars, as after the early hours. It is
         unlike its neighbours and comes once a day, so the usual prior would hide it for a year.
         """
-        slots, counts = self._levels["minute"]
+        counts = self._counts["minute"]
         is_last_of_day = np.diff(days, append=days[-1:]) > 0
         is_before_session = np.append(counts[1:], 0) > _BUSIER * counts + _FEW_BARS
-        n_openings = self._carry.by_slot("openings", (is_last_of_day | is_before_session) * 1.0, slots)
-        sums = self._carry.by_slot("opening sizes", np.minimum(np.nan_to_num(sizes, nan=1), _LARGEST_OPENING), slots)
+        n_openings = self._sums("openings", (is_last_of_day | is_before_session) * 1.0)
+        sums = self._sums("opening sizes", _at_most(sizes, _LARGEST_OPENING))
         means = (sums + _PRIOR_OPENINGS * shape) / (counts + _PRIOR_OPENINGS)
-        return np.where(n_openings > _OFTEN * counts, means.round(9), shape)
+        return np.where(n_openings > _OFTEN * counts, means, shape)

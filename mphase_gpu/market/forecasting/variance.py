@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...backends.records import Array
 from ...panel.layout import Layout
 from ...panel.panel import Panel
+from ...panel.sessions import without_nan
 from ..moves import RANGE, SPAN
 from ..preparation import plain_returns
 from .carry import Carry, Memory
@@ -75,11 +76,11 @@ def _following(layout: Layout, values: np.ndarray, horizon: int) -> np.ndarray:
 def problems(carry: Carry, live: Panel, plan: Plan, horizons: set[int]) -> dict[int, Problem]:
     """``live`` has only rows for which ``is_live`` holds."""
     returns = plain_returns(live) / np.sqrt(live[SPAN], dtype=float)
-    ranges = np.nan_to_num(live[RANGE]) if RANGE in live else np.zeros(len(returns))
+    ranges = without_nan(live[RANGE]) if RANGE in live else np.zeros(len(returns))
     times = dict[int, TimesOfDay]()
     daily_shape = np.ones(len(returns))
     if plan.is_intraday:
-        times = {horizon: TimesOfDay(carry, live.clock.minutes[live.places], horizon) for horizon in horizons}
+        times = {horizon: TimesOfDay(carry, live.clock.whole_minutes[live.places], horizon) for horizon in horizons}
         daily_shape = np.sqrt(times[1].shape("squares", returns**2, carry.ewma("level", returns**2, 1000)))
     x, slow, cleaned = regressors(carry, returns / daily_shape, ranges / daily_shape, not plan.is_intraday)
     cleaned = cleaned * daily_shape

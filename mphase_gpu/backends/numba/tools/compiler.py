@@ -18,6 +18,8 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from ....support.startup import process
+
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Numba does not document this one, so tests/backends/test_cpu.py checks that it still takes effect.
 _NO_ALLOCATION = {"_nrt": False}
@@ -53,6 +55,7 @@ class Kernel:
         return bool(self.dispatcher.signatures or self._files(f"{_source_digest()}*.nbi"))
 
     def __call__(self, *arguments: Any) -> Any:
+        process.runs_kernels = True
         try:
             return self.dispatcher(*arguments)
         except (MemoryError, numba.NumbaError):
