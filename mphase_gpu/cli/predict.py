@@ -42,7 +42,8 @@ def predict(
     with plain_errors(as_json):
         with lasting_imports():
             from ..export.ownership import set_aside
-            from ..export.tables import as_values, labels_csv, time_texts
+            from ..export.labels import labels_csv
+            from ..export.tables import as_values, time_texts
             from ..panel.clock import Clock
             from ..reading.options import ReadOptions
             from ..runs.commands import model_at

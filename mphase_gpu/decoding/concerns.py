@@ -55,26 +55,33 @@ def _levels(rows: Panel, names: list[str]) -> Sentences:
     return sentences
 
 
-def _shares_of_the_clock(rows: Panel, phases: Array) -> tuple[np.ndarray, np.ndarray]:
+def _cell_sums(cells: Layout, runs: Segments, by_run: np.ndarray) -> np.ndarray:
+    """The sum in each cell of values that are even within a run, and 0 in none. Their running sum is linear there."""
+    totals = np.cumsum(by_run * runs.rows)
+    corners = np.ravel([runs.start, runs.stop], "F"), np.ravel([totals - by_run * runs.rows, totals], "F")
+    return np.diff(np.interp(cells.stops, *corners), prepend=0)
+
+
+def _shares_of_the_clock(rows: Panel, runs: Segments, of_stocks: Layout) -> tuple[np.ndarray, np.ndarray]:
     """(S,) each: the share of the labels' variance that the half hour of the day explains, and the days."""
     cells = rows.cells
-    labels = namespace(phases).maximum(phases, 0)
     slots = cells.stocks.spread(HALF_HOURS * np.arange(len(rows))) + cells.half_hour
     counts, sums = (
-        np.bincount(slots, cells.rows.sums(each), HALF_HOURS * len(rows)).reshape(len(rows), -1)
-        for each in (phases >= 0, labels)
+        np.bincount(slots, _cell_sums(cells.rows, runs, each), HALF_HOURS * len(rows)).reshape(len(rows), -1)
+        for each in (np.ones_like(runs.phase), runs.phase)
     )
     of_the_mean = sums.sum(axis=1) ** 2 / counts.sum(axis=1)
     explained = (sums**2 / np.maximum(counts, 1)).sum(axis=1) - of_the_mean
-    variation = rows.layout.sums(labels * labels) - of_the_mean
+    variation = of_stocks.sums(runs.phase**2 * runs.rows) - of_the_mean
     return explained / np.maximum(variation, 1e-3), cells.stocks.of_rows(cells.stocks.changes(cells.day)).lengths
 
 
 def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) -> Sentences:
     rows, recipes = prepared.rows, prepared.recipes
     sentences = _levels(rows, recipes[0].columns) if recipes[0].columns else [[] for _ in recipes]
+    runs, of_stocks = runs_of(rows.layout, phases)
     if is_intraday:
-        explained, n_days = _shares_of_the_clock(rows, phases)
+        explained, n_days = _shares_of_the_clock(rows, runs, of_stocks)
         # Chance alone explains 1 / days, and in a short series easily twice that.
         for stock in np.flatnonzero(explained >= _CLOCK_SHARE + 1.5 / n_days).tolist():
             advice = "" if recipes[stock].profile else " Add --deseasonalize to see what is unusual for the hour."
@@ -82,7 +89,6 @@ def concerns_about_phases(prepared: Prepared, phases: Array, is_intraday: bool) 
                 f"The phases largely follow the time of day, which explains {explained[stock]:.0%} of their "
                 f"variation.{advice}"
             )
-    runs, of_stocks = runs_of(rows.layout, phases)
     for stock, recipe in enumerate(recipes):
         at = rows.layout.rows(stock)
         stock_runs = of_stocks.rows(stock)

@@ -23,7 +23,6 @@ from ..estimator.groups import fit_tables
 from ..estimator.origins import labels_after
 from ..estimator.record import Record
 from ..estimator.results import runs
-from ..market.bars import PRICE
 from ..market.daily_shape import without_daily_shape
 from ..market.moves import SPAN
 from ..market.preparation import TABLE_RETURN, plain_returns
@@ -31,14 +30,15 @@ from ..market.recipe import Recipe
 from ..method.hardware.choice import backend_for, get_backend, portable
 from ..method.hardware.speeds import Workload
 from ..method.settings import Settings
-from ..panel.clock import TICKS_A_DAY, Clock
+from ..panel.clock import TICKS_A_DAY, Clock, distinct_ticks
+from ..panel.loops import Loop, Out, runs_compiled
 from ..panel.panel import Panel
 from .alignment import MarketClock
 from .models import Models, StockModel
 from .shard import Change, Shard
 from .state import Regime, State
 
-RETURN_COLUMNS = ("return", TABLE_RETURN, PRICE, SPAN)
+RETURN_COLUMNS = ("return", TABLE_RETURN, SPAN)
 _LARGEST = 12  # usual sizes; a split or a bad price is one stock's matter
 _SHARED = ("n_phases", "random_state", "min_duration", "switch_odds", "shortest_stay")
 
@@ -64,26 +64,46 @@ def _returns(shard: Shard, starts: np.ndarray | int) -> Panel:
 
 
 def _summed(parts: list[_Sums]) -> _Sums:
-    ticks, places = np.unique(np.concatenate([part.ticks for part in parts]), return_inverse=True)
+    ticks, places = distinct_ticks(np.concatenate([part.ticks for part in parts]))
     totals = np.stack([np.bincount(places, line, len(ticks)) for line in np.hstack([part.totals for part in parts])])
-    return _Sums(ticks[totals[0] > 0], totals[:, totals[0] > 0])
+    return _Sums(ticks[is_used := totals[0] > 0], totals.compress(is_used, axis=1))
+
+
+@Loop
+def _add_scaled(z: np.ndarray, places: np.ndarray, stops: np.ndarray, sizes: np.ndarray, totals: Out) -> None:
+    start = 0
+    for stock in range(len(stops)):
+        for row in range(np.uint64(start), np.uint64(stops[stock])):
+            scaled = min(max(z[row] / sizes[stock], -_LARGEST), _LARGEST)
+            place = np.uint64(places[row])
+            totals[0, place] += 1
+            totals[1, place] += scaled
+            totals[2, place] += scaled * scaled
+        start = stops[stock]
+
+
+def _totals(rows: Panel, sizes: np.ndarray) -> np.ndarray:
+    """(3, times of the clock): the sums of 1, z and z squared, with each stock's z over its one of ``sizes``."""
+    if runs_compiled(rows["z"]):
+        _add_scaled(rows["z"], rows.places, rows.layout.stops, sizes, totals := np.zeros((3, len(rows.clock))))
+        return totals
+    z = (rows["z"] / rows.layout.spread(sizes)).clip(-_LARGEST, _LARGEST)
+    return np.array([np.bincount(rows.places, each, len(rows.clock)) for each in (None, z, z * z)], float)
 
 
 def _sums(shard: Shard, clock: MarketClock, starts: np.ndarray | int, sizes: dict[str, float]) -> _Sums:
     """A stock that is not among ``sizes`` is added to them, and must be read from its first row."""
     rows = _returns(shard, starts)
     if any(stock.folder not in sizes for stock in shard.stocks):
-        fitted = rows.cut(shard.everyone, 0, rows.count_before(_fit_ends(shard) + 1))
+        has_nights = len(shard.rows.segments) > 1
+        fitted = rows.cut(shard.everyone, 0, rows.count_before(_fit_ends(shard) + 1)) if has_nights else rows
         means = fitted.layout.sums(np.abs(fitted["z"])) / np.maximum(fitted.layout.lengths, 1)
         sizes |= {
             stock.folder: sizes.get(stock.folder, mean or 1)
             for stock, mean in zip(shard.stocks, means.tolist(), strict=True)
         }
-    z = rows["z"] / rows.layout.spread(np.array([sizes[stock.folder] for stock in shard.stocks]))
-    z = z.clip(-_LARGEST, _LARGEST)
-    first = int(rows.places.min(initial=len(rows.clock)))
-    ticks = np.asarray(clock.of(Clock(rows.clock.ticks[first:], rows.clock.zone)).ticks)
-    return _Sums(ticks, np.stack([np.bincount(rows.places - first, each, len(ticks)) for each in (None, z, z * z)]))
+    totals = _totals(rows, np.array([sizes[stock.folder] for stock in shard.stocks], float))
+    return _Sums(np.asarray(clock.of(rows.clock).ticks), totals)
 
 
 def _moves(sums: _Sums, correlation: float) -> np.ndarray:

@@ -20,7 +20,8 @@ from ..market.statistics import ByPhase
 from ..market.totals import TAILS
 from ..panel.clock import NUMBERED, Clock, has_zone
 from ..panel.panel import Columns, Panel, side_by_side
-from .tables import label_times, labels_csv, plain_csv, small_csv, time_texts
+from .labels import labels_csv, times_of
+from .tables import plain_csv, small_csv, time_texts
 
 MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
 LABELS, PACKED_LABELS = "labels.csv", "labels.parquet"
@@ -63,11 +64,12 @@ def _columns(history: History, rows: Panel) -> Columns:
     return {name: values for name, values in (history.shown_in(rows) | more).items() if values is not None}
 
 
-def label_lines(history: History, first: int = 0) -> bytes:
+def label_lines(history: History, first: int = 0) -> bytes | memoryview:
     """labels.csv from that row on, with its header only from the very first."""
     rows = history.between(first)
-    lines = labels_csv(label_times(_clock_of(rows), history.shard.is_intraday), rows[PHASE], history.chances(rows))
-    return lines.split(b"\n", 1)[1] if first else lines
+    times, places = times_of(rows, history.shard.is_intraday)
+    lines = labels_csv(times, rows[PHASE], history.chances(rows), places)
+    return bytes(lines).split(b"\n", 1)[1] if first else lines
 
 
 def packed_labels(history: History) -> memoryview:

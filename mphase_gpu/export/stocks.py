@@ -102,7 +102,7 @@ def _write_data(draft: Draft, history: History, folder: Folder, old: ResultFile,
     elif not follows:
         draft.write(files.LABELS, files.label_lines(history))
     elif stock.n_kept < len(history.phases):
-        draft.extend(folder.path / stock.folder / files.LABELS, old, files.label_lines(history, stock.n_kept))
+        draft.extend(folder.path / stock.folder / files.LABELS, old, bytes(files.label_lines(history, stock.n_kept)))
     draft.write("segments.csv", files.segments(history))
     if history.by_phase:
         draft.write("by_phase.csv", files.phase_table(history.by_phase))

@@ -74,28 +74,16 @@ def time_texts(clock: Clock, is_intraday: bool = False) -> np.ndarray:
     """
     if clock.zone == NUMBERED:
         return np.asarray(clock.ticks)
-    of_day = clock.wall - clock.days * TICKS_A_DAY
     parts = [_texts(clock.days, lambda days: days.astype("datetime64[D]"))]
-    if not (is_intraday or of_day.any()):
+    if not clock.has_whole_minutes:
+        parts.append(_texts(clock.wall - clock.days * TICKS_A_DAY, _clock_texts))
+    elif is_intraday or clock.whole_minutes.any():
+        parts.append(_minute_texts().take(clock.whole_minutes))
+    else:
         return parts[0]
-    minutes = of_day // TICKS_A_MINUTE
-    are_whole = np.array_equal(minutes * TICKS_A_MINUTE, of_day)
-    parts.append(_minute_texts().take(minutes) if are_whole else _texts(of_day, _clock_texts))
     if has_zone(clock.zone):
         parts.append(_offset_texts().take((clock.wall - clock.ticks) // TICKS_A_MINUTE + _MINUTES_A_DAY))
     return _side_by_side(parts)
-
-
-_last_texts: list[tuple[tuple[str, bool], np.ndarray, np.ndarray]] = []
-
-
-def label_times(clock: Clock, is_intraday: bool) -> np.ndarray:
-    """``time_texts``, of which the last are kept, since stock after stock has the same times."""
-    for kind, ticks, texts in list(_last_texts):
-        if kind == (clock.zone, is_intraday) and np.array_equal(ticks, clock.ticks):
-            return texts
-    _last_texts[:] = [((clock.zone, is_intraday), clock.ticks, texts := time_texts(clock, is_intraday))]
-    return texts
 
 
 def as_values(texts: np.ndarray) -> list[Any]:
@@ -122,7 +110,7 @@ def _offset_texts() -> np.ndarray:
 
 
 @cache
-def _digits() -> tuple[np.ndarray, np.ndarray]:
+def share_digits() -> tuple[np.ndarray, np.ndarray]:
     """A share's text up to its third decimal, if more follow and if none do, and then a blank; and the rest of it.
 
     Each is eight bytes, taken as one number. They do not overlap, so their sum is the whole text.
@@ -136,7 +124,7 @@ def _digits() -> tuple[np.ndarray, np.ndarray]:
 def _share_texts(shares: np.ndarray) -> np.ndarray:
     """Numbers from 0 to 1, to six decimals and with no zeros at the end. NaN becomes blank."""
     millionths = np.fmin(np.rint(shares.astype(np.float64, copy=False) * 1e6), 1_001_000).astype(np.int64)
-    first, last = _digits()
+    first, last = share_digits()
     thousandths = millionths // 1000
     rest = millionths - 1000 * thousandths
     return (first.take(thousandths + 1001 * (rest == 0)) + last.take(rest)).view("S8")
@@ -154,9 +142,3 @@ def plain_csv(columns: dict[str, np.ndarray]) -> bytes:
             parts.append(np.array(b","))
         pieces.append(_side_by_side([*parts[:-1], np.array(b"\n")]).tobytes().replace(b"\0", b""))
     return b"".join(pieces)
-
-
-def labels_csv(times: np.ndarray, phases: np.ndarray, probabilities: np.ndarray) -> bytes:
-    """``probabilities`` is (phases, rows)."""
-    shares = {f"probability_{phase}": values for phase, values in enumerate(probabilities)}
-    return plain_csv({"time": times, "phase": phases, **shares})

@@ -36,7 +36,8 @@ def log_returns(bars: Panel, bar_ticks: np.ndarray) -> Array:
 def _plain_ranges(bars: Panel) -> Array:
     xp = namespace(bars["close"])
     with np.errstate(all="ignore"):
-        ranges = xp.log(bars["high"] / bars["low"])
+        ranges = bars["high"] / bars["low"]
+        xp.log(ranges, out=ranges)
     ranges[~((ranges > 0) & (bars["low"] > 0))] = 0
     return ranges
 

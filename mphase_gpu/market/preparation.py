@@ -154,10 +154,10 @@ def check_columns(bars: Bars, wanted: Sequence[Sequence[str]]) -> None:
 def _says_something(bars: Panel, name: str) -> np.ndarray:
     """(S,): whether a column varies, and has few blanks."""
     layout, values = bars.layout, bars[name]
-    n_blank = layout.sums(namespace(values).isnan(values))
+    n_blank = layout.sums(is_blank := namespace(values).isnan(values))
     if n_blank.any():
-        bars = bars.only([name]).select(~namespace(values).isnan(values))
-    varies = bars.layout.sums(bars[name] != bars.layout.previous(bars[name], np.nan)) > 1
+        bars = bars.only([name]).select(~is_blank)
+    varies = bars.layout.have_step(bars[name][1:] != bars[name][:-1])
     return varies & (n_blank < _MOST_BLANK_ACTIVITY * layout.lengths)
 
 

@@ -84,6 +84,18 @@ def count_beyond(columns: Iterable[np.ndarray], mean: np.ndarray, reach: np.ndar
     return np.array([[np.count_nonzero(size > bar) for bar in bars] for size, bars in zip(sizes, reach, strict=True)])
 
 
+def _far_and_near(
+    values: np.ndarray, centre: float, inner: np.ndarray, outer: np.ndarray
+) -> tuple[list[int], np.ndarray]:
+    """The values in no band that lie beyond each; and the values within a band, which runs from inner to outer."""
+    size = np.abs(values - centre)
+    rest = size.take(outside := np.flatnonzero(size > inner[0]))  # most lie within the first band
+    are_beyond = rest > outer[:, None]
+    is_near = ((rest > inner[:, None]) ^ are_beyond).any(axis=0)
+    near = values.take(outside.compress(is_near))
+    return [np.count_nonzero(beyond & ~is_near) for beyond in are_beyond], near
+
+
 class Tails(NamedTuple):
     """How many values lie beyond TAILS standard deviations. Those near a threshold are kept, as later rows move it."""
 
@@ -98,12 +110,10 @@ class Tails(NamedTuple):
         far, near = [], []
         for part in parts:
             for values, centre, unit in zip(part, mean, spread, strict=True):
-                size = np.abs(values - centre)
-                outer = [size > z * unit * (1 + _BAND) for z in TAILS]
-                in_band = [(size > z * unit * (1 - _BAND)) ^ beyond for z, beyond in zip(TAILS, outer, strict=True)]
-                is_near = np.logical_or.reduce(in_band)
-                far.append([np.count_nonzero(beyond & ~is_near) for beyond in outer])
-                near.append(values.compress(is_near))
+                bars = np.outer((1 - _BAND, 1 + _BAND), np.multiply(TAILS, unit))
+                counts, in_bands = _far_and_near(values, float(centre), *bars)
+                far.append(counts)
+                near.append(in_bands)
         shape = len(parts), len(mean)
         ends = np.cumsum(list(map(len, near))).reshape(shape)
         return cls(mean, spread, np.reshape(far, (*shape, -1)), np.concatenate(near), ends)

@@ -49,7 +49,7 @@ def _doubts(given: Panel, roles: dict[str, str], bars: Panel, recipe: Recipe) ->
     layout = bars.layout
     close = bars["close"]
     is_doubted = ~layout.has_rows
-    is_doubted[layout.flagged(bars.ticks <= layout.previous(bars.ticks, NEVER))] = True
+    is_doubted |= layout.have_step(bars.ticks[1:] <= bars.ticks[:-1])
     is_doubted[layout.flagged(close <= 0)] = True
     if (is_daily := bars.bar_ticks >= NEARLY_A_DAY.value).any() and (
         np.diff(bars.clock.ticks) < NEARLY_A_DAY.value
@@ -89,7 +89,7 @@ def _as_table(given: Bars, names: list[str]) -> Understood:
     panel, layout = given.panel, given.panel.layout
     columns = {name: panel[name] for name in names}
     is_doubted = ~layout.has_rows
-    is_doubted[layout.flagged(panel.ticks < layout.previous(panel.ticks, NEVER))] = True
+    is_doubted |= layout.have_step(panel.ticks[1:] < panel.ticks[:-1])
     for values in columns.values():
         is_doubted[layout.flagged(namespace(values).isinf(values))] = True
     closes = {role_of(name): values for name, values in panel.columns.items() if len(name) > 2}

@@ -100,9 +100,13 @@ class Clock:
         return (self.wall // TICKS_A_MINUTE - 1440 * self.days).astype(np.int16)
 
     @cached_property
+    def has_whole_minutes(self) -> bool:
+        return np.array_equal(self.wall // TICKS_A_MINUTE * TICKS_A_MINUTE, self.wall)
+
+    @cached_property
     def distinct_minutes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each time's place among the minutes of the day that occur, and those minutes."""
-        if not np.array_equal(self.wall // TICKS_A_MINUTE * TICKS_A_MINUTE, self.wall):
+        if not self.has_whole_minutes:
             return pd.factorize(self.minutes, sort=True)
         occurs = np.bincount(self.whole_minutes) > 0
         return (occurs.cumsum() - 1).astype(np.int16).take(self.whole_minutes), np.flatnonzero(occurs).astype(float)

@@ -56,19 +56,6 @@ def _copy_spans(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, into:
         into = into[len(source) :]
 
 
-@Loop
-def _add_known(values: np.ndarray, stops: np.ndarray, counts: Out, sums: Out) -> None:
-    start = 0
-    for stock in range(len(stops)):
-        count, total = 0, 0.0
-        for value in values[start : stops[stock]]:
-            if value == value:
-                count += 1
-                total += value
-        counts[stock], sums[stock] = count, total
-        start = stops[stock]
-
-
 class Spans:
     """Takes the same spans of rows from many arrays."""
 
@@ -147,13 +134,10 @@ class Layout:
         return totals
 
     def known_sums(self, values: Array) -> tuple[np.ndarray, np.ndarray]:
-        """(S,) each, on the host: the values that are not NaN, and their sum. Its last digits may vary."""
-        if runs_compiled(values):
-            counts, sums = np.empty(len(self), np.int64), np.empty(len(self))
-            _add_known(values, self.stops, counts, sums)
-            return counts, sums
-        if not (is_blank := namespace(values).isnan(values)).any():
-            return self.lengths, self.sums(values)
+        """(S,) each, on the host: the values that are not NaN, and their sum."""
+        if not np.isnan(sums := self.sums(values)).any():
+            return self.lengths, sums
+        is_blank = namespace(values).isnan(values)
         return self.lengths - self.sums(is_blank), self.sums(namespace(values).where(is_blank, 0, values))
 
     def flagged(self, mask: Array) -> np.ndarray:
@@ -181,11 +165,11 @@ class Layout:
         before[beside(values, self.first_rows)] = beside(values, firsts)
         return before
 
-    def flagged_steps(self, mask: Array) -> np.ndarray:
-        """``flagged`` for a mask (N - 1,) of the steps from each row to the next. A step to another stock is none."""
-        rows = true_rows(mask) + 1
-        owners = self.owners(rows)
-        return np.unique(owners[rows > self.starts[owners]])
+    def have_step(self, mask: Array) -> np.ndarray:
+        """(S,): whether a mask (N - 1,) holds for some step from one of a stock's rows to its next."""
+        is_step = namespace(mask).concatenate([beside(mask, np.zeros(min(self.n_rows, 1), bool)), mask])
+        is_step[beside(mask, self.first_rows)] = False
+        return self.sums(is_step) > 0
 
     def changes(self, values: Array) -> np.ndarray:
         """The rows at which a stock begins or takes on another value, on the host."""

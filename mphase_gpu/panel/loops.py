@@ -1,7 +1,8 @@
 """Loops over rows on the host, which Numba compiles once a process has work enough to repay that.
 
 A loop does in one pass what takes array code several. Most stand beside the array code that a device needs, which
-also serves the host until ``runs_compiled``. The few that have none are interpreted until then.
+also serves the host until ``runs_compiled``. The few that have none are interpreted until then. Both ways give the
+same bits. An index is made unsigned where that spares Numba's test for a negative one.
 """
 
 from __future__ import annotations

@@ -26,10 +26,10 @@ def _add_by_slot(
     start = 0
     for stock in range(len(stops)):
         cap = caps[stock]
-        for row in range(start, stops[stock]):
+        for row in range(np.uint64(start), np.uint64(stops[stock])):
             size = abs(values[row])
             if size == size:
-                slot = slot_of_place[places[row]]
+                slot = np.uint64(slot_of_place[np.uint64(places[row])])
                 counts[stock, slot] += 1
                 sums[stock, slot] += min(size, cap)
         start = stops[stock]
@@ -41,8 +41,8 @@ def _divide_by_slot(
 ) -> None:
     start = 0
     for stock in range(len(stops)):
-        for row in range(start, stops[stock]):
-            into[row] = values[row] / table[stock, slot_of_place[places[row]]]
+        for row in range(np.uint64(start), np.uint64(stops[stock])):
+            into[row] = values[row] / table[stock, np.uint64(slot_of_place[np.uint64(places[row])])]
         start = stops[stock]
 
 

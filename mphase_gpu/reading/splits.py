@@ -88,8 +88,8 @@ def suspect_jumps(bars: pd.DataFrame, adjusted_from: int | None = None) -> dict[
 
 def have_large_moves(bars: Panel) -> np.ndarray:
     """The stocks in which ``suspect_jumps`` may find something."""
-    changes = bars["close"] / bars.layout.previous(bars["close"], np.nan)
-    return bars.layout.flagged((changes > LEAST_SPLIT) | (changes < 1 / LEAST_SPLIT))
+    changes = bars["close"][1:] / bars["close"][:-1]
+    return np.flatnonzero(bars.layout.have_step((changes > LEAST_SPLIT) | (changes < 1 / LEAST_SPLIT)))
 
 
 def wrong_extremes(bars: Panel, rows: np.ndarray) -> np.ndarray:
@@ -109,7 +109,8 @@ def extreme_warnings(bars: Panel) -> list[list[str]]:
     """Sentences on each stock's bars with a wrong high or low."""
     sentences: list[list[str]] = [[] for _ in range(len(bars))]
     if "high" in bars and "low" in bars:
-        rows = wrong_extremes(bars, true_rows((bars["high"] > WRONG_EXTREME * bars["low"]) & (bars["low"] > 0)))
+        wide = true_rows(bars["high"] > WRONG_EXTREME * bars["low"])
+        rows = wrong_extremes(bars, wide[values_at(bars["low"], wide) > 0])
         high, low, close = (values_at(bars[name], rows) for name in ("high", "low", "close"))
         for at, stock in enumerate(bars.layout.owners(rows).tolist()):
             name, value = ("high", high[at]) if high[at] * low[at] > close[at] ** 2 else ("low", low[at])

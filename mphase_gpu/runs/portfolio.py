@@ -44,7 +44,7 @@ def _traded_returns(rows: Panel) -> Panel:
 def _log_returns(state: State) -> pd.DataFrame:
     """Time by stock; NaN where a stock has no row, or its price did not trade."""
     priced = _with_prices(state)
-    panels = (shard.rows.read(shard.everyone, names=RETURN_COLUMNS).on_host() for shard in priced.shards)
+    panels = (shard.rows.read(shard.everyone, names=(*RETURN_COLUMNS, PRICE)).on_host() for shard in priced.shards)
     times, grid = by_time(priced, map(_traded_returns, panels), "return", np.nan)
     return pd.DataFrame(grid.T, times, _names(state, priced))
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mphase_gpu.export.tables import as_values, label_times, labels_csv, time_texts
+from mphase_gpu.export.labels import label_times, labels_csv
+from mphase_gpu.export.tables import as_values, time_texts
 from mphase_gpu.panel.clock import Clock
 
 
