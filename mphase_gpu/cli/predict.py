@@ -41,8 +41,8 @@ def predict(
     """Label new rows with a saved model, prepared as its own rows were."""
     with plain_errors(as_json):
         with lasting_imports():
-            from ..export.ownership import set_aside
             from ..export.labels import labels_csv
+            from ..export.ownership import set_aside
             from ..export.tables import as_values, time_texts
             from ..panel.clock import Clock
             from ..reading.options import ReadOptions
@@ -76,4 +76,4 @@ def predict(
     if out:
         say(f"Wrote {len(labels):,} labels to {out}. The last row is in phase {labels.iloc[-1]}.")
     else:
-        typer.echo(table, nl=False)
+        typer.echo(bytes(table), nl=False)

@@ -70,7 +70,9 @@ def _write_lines(
             text[np.uint64(end)]["bytes"] = _COMMA
             end += 1
             if shares[phase, row] >= 0:  # and not NaN
-                thousandths, rest = divmod(np.uint64(np.rint(min(shares[phase, row], 1) * 1e6)), np.uint64(1000))
+                millionths = np.uint64(np.int64(np.rint(min(shares[phase, row], 1.0) * 1e6)))
+                thousandths = millionths // np.uint64(1000)
+                rest = millionths - np.uint64(1000) * thousandths
                 first = thousandths + np.uint64(1001 * (rest == 0))
                 text[np.uint64(end)]["bytes"] = first_digits[first, 0] + last_digits[rest, 0]
                 end += max(first_digits[first, 1], last_digits[rest, 1])
@@ -81,12 +83,12 @@ def _write_lines(
 
 def labels_csv(
     times: np.ndarray, phases: np.ndarray, probabilities: np.ndarray, places: np.ndarray | None = None
-) -> bytes | memoryview:
+) -> memoryview:
     """``times`` are ``time_texts``, one for each row unless there are ``places``. The rest is (phases, rows)."""
     places = np.arange(len(phases)) if places is None else places
     shares = {f"probability_{phase}": values for phase, values in enumerate(probabilities)}
     if times.dtype.kind != "S" or not len(phases) or not runs_compiled(probabilities):
-        return plain_csv({"time": times[places], "phase": phases, **shares})
+        return memoryview(plain_csv({"time": times[places], "phase": phases, **shares}))
     header = ",".join(["time", "phase", *shares]).encode() + b"\n"
     phase_words = np.array([f",{phase}" for phase in range(-1, int(phases.max()) + 1)], "S8")
     text = np.empty(len(header) + len(phases) * (times.itemsize + 9 * (len(shares) + 1)) + 16, np.uint8)

@@ -64,12 +64,12 @@ def _columns(history: History, rows: Panel) -> Columns:
     return {name: values for name, values in (history.shown_in(rows) | more).items() if values is not None}
 
 
-def label_lines(history: History, first: int = 0) -> bytes | memoryview:
+def label_lines(history: History, first: int = 0) -> memoryview:
     """labels.csv from that row on, with its header only from the very first."""
     rows = history.between(first)
     times, places = times_of(rows, history.shard.is_intraday)
     lines = labels_csv(times, rows[PHASE], history.chances(rows), places)
-    return bytes(lines).split(b"\n", 1)[1] if first else lines
+    return lines[bytes(lines).index(b"\n") + 1 :] if first else lines
 
 
 def packed_labels(history: History) -> memoryview:

@@ -93,7 +93,7 @@ def _far_and_near(
     are_beyond = rest > outer[:, None]
     is_near = ((rest > inner[:, None]) ^ are_beyond).any(axis=0)
     near = values.take(outside.compress(is_near))
-    return [np.count_nonzero(beyond & ~is_near) for beyond in are_beyond], near
+    return [int(np.count_nonzero(beyond & ~is_near)) for beyond in are_beyond], near
 
 
 class Tails(NamedTuple):

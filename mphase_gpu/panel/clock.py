@@ -136,7 +136,9 @@ def distinct_ticks(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets = ticks - first
         step = int(np.gcd.reduce(offsets[:: len(ticks) // 256 + 1], initial=last - first))
         cells = offsets // step
-        if (n_cells := (last - first) // step + 1) <= _MOST_CELLS * len(ticks) and np.array_equal(cells * step, offsets):
+        if (n_cells := (last - first) // step + 1) <= _MOST_CELLS * len(ticks) and np.array_equal(
+            cells * step, offsets
+        ):
             occurs = np.zeros(n_cells, bool)
             occurs[cells] = True
             used = np.flatnonzero(occurs)

@@ -75,7 +75,9 @@ class Slots(NamedTuple):
             cells, sizes = cells[~is_blank], sizes[~is_blank]
         if not len(cells):
             return np.zeros(shape, np.int64), np.zeros(shape)
-        counts, sums = (xp.bincount(cells, weights=each, minlength=len(layout) * self.n_slots) for each in (None, sizes))
+        counts, sums = (
+            xp.bincount(cells, weights=each, minlength=len(layout) * self.n_slots) for each in (None, sizes)
+        )
         return to_host(counts).reshape(shape), to_host(sums).reshape(shape)
 
     def spread(self, table: np.ndarray, like: Array) -> Array:

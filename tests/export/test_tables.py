@@ -51,7 +51,7 @@ def test_the_last_stocks_times_serve_only_the_same_times():
 
 def test_shares_have_six_decimals_and_no_zeros_at_the_end():
     shares = np.append([0, 1, 0.5, 0.120003, 0.0000004, 0.1234, np.nan], np.random.default_rng(0).random(20_000) ** 4)
-    text = labels_csv(np.arange(len(shares)), np.zeros(len(shares), int), shares[None])
+    text = bytes(labels_csv(np.arange(len(shares)), np.zeros(len(shares), int), shares[None]))
     cells = [line.split(b",")[2] for line in text.splitlines()[1:8]]
     assert cells == [b"0", b"1", b"0.5", b"0.120003", b"0", b"0.1234", b""]
     table = pd.read_csv(io.BytesIO(text))
