@@ -17,6 +17,8 @@ from ..support.files import partial_path
 from .ownership import checksum
 from .result_file import ResultFile
 
+_LARGE = 1 << 19  # bytes
+
 
 class Draft:
     def __init__(self, path: Path) -> None:
@@ -57,6 +59,11 @@ class Draft:
             self.sizes[name] = record["files"][name]
             self.checksums[name] = record["checksums"][name] if "checksums" in record else checksum(source)
         return name in self.shared
+
+    @property
+    def large_files(self) -> list[str]:
+        """Those that were written anew."""
+        return [name for name, size in self.sizes.items() if size >= _LARGE and name not in self.shared]
 
     def holds_all_of(self, path: Path) -> bool:
         """Whether nothing is lost with that file, as with one that a kill has cut short."""

@@ -16,6 +16,7 @@ from ..report.findings import findings
 from ..report.told import Summary
 from ..store.arrays import DamagedStoreError
 from ..store.store import Parcel
+from ..support.files import uncache
 from ..support.words import cause_of
 from . import stock_files as files
 from .drafts import Draft, drafted
@@ -37,6 +38,7 @@ class Exported:
     findings: list[str] = field(default_factory=list)
     set_aside: list[str] = field(default_factory=list)
     error: str = ""
+    large_files: list[str] = field(default_factory=list)  # that were written anew
 
 
 def _is_of_this_fit(record: ResultFile | None, stock: Stock, folder: Folder) -> bool:
@@ -136,7 +138,7 @@ def _export(shard: Shard, wanted: Wanted, summary: Summary, folder: Folder, temp
             draft.carry_over(path / name, old)
         names = sorted(draft.sizes)
         moved += folder.publish(stock.folder, draft, record, keep=not old)
-    return Exported(stock.folder, names, record["findings"], moved)
+    return Exported(stock.folder, names, record["findings"], moved, large_files=draft.large_files)
 
 
 def export_stocks(stocks: Sequence[Wanted], folder: Folder, template: PhaseDecoder) -> list[Exported]:
@@ -152,4 +154,7 @@ def export_stocks(stocks: Sequence[Wanted], folder: Folder, template: PhaseDecod
             raise
         except Exception as error:
             done.append(Exported(shard.stocks[wanted.at].folder, error=cause_of(error)))
+        for each in done[-2:]:  # by the second time, the disk has taken them
+            for name in each.large_files:
+                uncache(folder.path / each.folder / name)
     return done

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..decoding.decode import decode
+from ..decoding.pooling import Pool, has_returns, pool_of
 from ..decoding.seam import continued
 from ..decoding.shard import Shard
 from ..decoding.standing import with_today
@@ -62,7 +63,7 @@ class Job:
 
     def parcel(self, shard: Shard) -> Parcel:
         """A store has all of a shard's standing, so that opening it needs no rows."""
-        return Parcel(self.store.kept(shard, self._completed) if self.store else shard, self.store)
+        return Parcel(self.store.kept(shard, self._completed, self.exports_all) if self.store else shard, self.store)
 
     def _completed(self, shard: Shard) -> Shard:
         return with_today(with_totals(shard) if self.exports_all else shard, self.backend)
@@ -80,6 +81,7 @@ class Ready(NamedTuple):
 class Done:
     parcels: list[Parcel] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
+    pools: list[Pool] = field(default_factory=list)  # for a folder's regime, while the rows are still in memory
 
 
 def isolating(work: Callable[[Bars], _Result], bars: Bars) -> Iterator[_Result]:
@@ -150,17 +152,19 @@ def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
 def fit(prepared: Sequence[Prepared], job: Job) -> Done:
     size = Workload(sum(each.rows.layout.n_rows for each in prepared), sum(map(len, prepared)))
     backend = backend_for(job.backend, size, first_device(each.rows.like for each in prepared))
-    parcels = list(map(job.parcel, decode(prepared, backend, job.settings))) if prepared else []
+    shards = decode(prepared, backend, job.settings) if prepared else []
     sources = [source for each in prepared for source in each.sources]
     return Done(
-        parcels, [Outcome.of_error(each, each.error) if each.error else Outcome.of(each, "decoded") for each in sources]
+        list(map(job.parcel, shards)),
+        [Outcome.of_error(each, each.error) if each.error else Outcome.of(each, "decoded") for each in sources],
+        [pool_of(shard) for shard in shards if job.store and has_returns(shard)],
     )
 
 
 def decode_inputs(inputs: Sequence[Input], job: Job) -> Done:
     ready = read_and_prepare(inputs, job)
     done = fit(ready.prepared, job)
-    return Done(done.parcels, ready.outcomes + done.outcomes)
+    return replace(done, outcomes=ready.outcomes + done.outcomes)
 
 
 def _failed(whose: Sequence[Input | Provenance], error: Exception) -> Done:
@@ -273,6 +277,7 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
     held.workers.check(files, held.folder.path if held.folder else None)
     job = Job.of(held, recipe, len(files))
     by_folder = {each.folder: each for each in inputs}
+    decoded: Pool | None = None
 
     def place(split: Outcome) -> list[Input]:
         del by_folder[split.folder]
@@ -284,8 +289,11 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
         return by_folder.keys() if plan.has_pages(len(by_folder), earlier.settings["format"]) else []
 
     def committed() -> Iterator[list[Wanted]]:
+        nonlocal decoded
         for done in in_rounds(inputs, lambda some: decode_all(held, some, job), place, progress):
             outcomes.extend(done.outcomes)
+            for pool in done.pools:
+                decoded = decoded.joined(pool) if decoded else pool
             if shards := [parcel.unpacked(held.store) for parcel in done.parcels]:
                 held.commit(held.state.with_shards(shards))
             yield from (task for shard in shards if held.folder for task in held.export_tasks(shard, pages=pages()))
@@ -299,7 +307,7 @@ def decode_into(held: Session, prices: Any, progress: Progress) -> list[Outcome]
     held.export(pages=pages())
     outcomes = held.with_export_errors(outcomes)
     troubles = held.troubles_after(outcomes, by_folder, afresh=True)
-    held.commit(replace(held.with_news_of_the_regime(held.state), troubles=troubles))
+    held.commit(replace(held.with_news_of_the_regime(held.state, decoded), troubles=troubles))
     held.write_overview()
     held.warnings += [] if recipe.concat else concat_hint(files)
     return [outcome for outcome in outcomes if outcome.status != "split"]

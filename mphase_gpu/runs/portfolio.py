@@ -10,7 +10,8 @@ import pandas as pd
 
 from ..backends.records import Array
 from ..decoding.alignment import by_time
-from ..decoding.regime import RETURN_COLUMNS, shards_with_returns
+from ..decoding.pooling import RETURN_COLUMNS
+from ..decoding.regime import shards_with_returns
 from ..decoding.standing import RISK_COLUMNS
 from ..decoding.state import Regime, State
 from ..market.bars import PRICE

@@ -10,6 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from ..decoding.pooling import Pool
 from ..decoding.regime import online_changes, with_regime
 from ..decoding.shard import Shard
 from ..decoding.standing import with_today
@@ -97,12 +98,12 @@ class Session:
         self.state = state
         return state
 
-    def with_news_of_the_regime(self, state: State) -> State:
+    def with_news_of_the_regime(self, state: State, decoded: Pool | None = None) -> State:
         """A folder keeps it current. In memory it waits until it is wanted."""
         if not self.folder or len(state.places) < 2:
             return state
         told = {(change["tick"], change["to_phase"]) for change in online_changes(state.regime)}
-        state = with_regime(state, self.plan.backend)
+        state = with_regime(state, self.plan.backend, decoded)
         news = [each for each in online_changes(state.regime) if (each["tick"], each["to_phase"]) not in told]
         return replace(state, untold_regime=state.untold_regime + news)
 

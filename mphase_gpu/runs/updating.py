@@ -105,7 +105,7 @@ def update_shard(visits: Sequence[Visit], job: Job, night: Night, template: Phas
         else:
             outcomes.append(Outcome.of(source, "skipped", remarks=source.warnings))
     shards = [*without(shard, updates), *refitted] if night.refit else [shard]
-    return Advanced(list(map(job.parcel, shards)), outcomes, updates)
+    return Advanced(list(map(job.parcel, shards)), outcomes, updates=updates)
 
 
 def _nothing_to_do_with(stock: Stock, is_refit: bool) -> Digest | None:

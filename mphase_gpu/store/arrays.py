@@ -15,6 +15,8 @@ import numpy as np
 import pyarrow as pa
 from zlib_ng.zlib_ng import crc32
 
+from .paging import fetch
+
 _HEAD, _CHECKSUMS = "(head)", "(checksums)"
 _BLOCK = 4096  # numbers
 _NARROWER: dict[type, tuple[type, ...]] = {
@@ -92,11 +94,19 @@ class StoredArray:
                 is_needed[start // _BLOCK : -(-stop // _BLOCK) * (stop > start)] = True
             else:
                 is_needed[rows // _BLOCK] = True
-            for block in np.flatnonzero(is_needed & self._is_unchecked).tolist():
-                if crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
-                    raise self._damaged()
-            self._is_unchecked &= ~is_needed
+            if (is_needed := is_needed & self._is_unchecked).any():
+                self._check(is_needed)
         return self._flat[rows].astype(self.dtype, copy=False)
+
+    def _check(self, is_needed: np.ndarray) -> None:
+        """All the blocks are asked for before the first is waited for."""
+        edges = np.flatnonzero(np.diff(is_needed, prepend=False, append=False)) * _BLOCK
+        for start, stop in edges.reshape(-1, 2).tolist():
+            fetch(self._flat[start:stop])
+        for block in np.flatnonzero(is_needed).tolist():
+            if crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
+                raise self._damaged()
+        self._is_unchecked &= ~is_needed
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self[rows]
@@ -108,8 +118,8 @@ class ArrayFile:
         try:
             self._table = pa.ipc.open_file(content).get_batch(0)
             self._table.validate(full=True)
-            head = self._cell(_HEAD).tobytes()
-            self._checksums = self._cell(_CHECKSUMS)
+            head = fetch(self._cell(_HEAD)).tobytes()
+            self._checksums = fetch(self._cell(_CHECKSUMS))
         except (pa.ArrowException, OSError, LookupError, ValueError, AttributeError):
             raise self._damaged() from None
         if content.size != label.size or crc32(head) != label.checksum:

@@ -14,8 +14,9 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 import pyarrow as pa
 
-from ..support.files import PARTIAL, atomic_write
+from ..support.files import PARTIAL, UncachedWriter, atomic_write
 from .arrays import ArrayFile, Label, as_table
+from .paging import read_on_demand
 
 STORE = ".store"
 MANIFEST = "manifest.json"
@@ -30,7 +31,7 @@ class Shelf(Protocol):
 
     def put(self, name: str, table: pa.RecordBatch) -> None: ...
 
-    def syncing_meanwhile(self) -> AbstractContextManager[Shelf]:
+    def syncing_meanwhile(self, is_read_soon: bool) -> AbstractContextManager[Shelf]:
         """A shelf whose ``put`` does not wait for the disk. The end of the block does."""
 
     def swap_manifest(self, content: bytes) -> None: ...
@@ -56,8 +57,10 @@ def _sync_and_close(file: BinaryIO) -> None:
 
 
 class FolderShelf:
-    def __init__(self, folder: Path, sync: Callable[[BinaryIO], object] = _sync_and_close) -> None:
-        self.folder, self._sync = folder, sync
+    def __init__(
+        self, folder: Path, sync: Callable[[BinaryIO], object] = _sync_and_close, is_read_soon: bool = True
+    ) -> None:
+        self.folder, self._sync, self._is_read_soon = folder, sync, is_read_soon
         self.path = folder / STORE
 
     def __str__(self) -> str:
@@ -70,21 +73,24 @@ class FolderShelf:
         if name == MANIFEST:
             return pa.py_buffer((self.path / name).read_bytes())
         with pa.memory_map(os.fsencode(self.path / name)) as file:
-            return file.read_buffer()
+            read_on_demand(content := file.read_buffer())
+        return content
 
     def put(self, name: str, table: pa.RecordBatch) -> None:
         self.path.mkdir(exist_ok=True)
+        path = self.path / name
         with ExitStack() as on_error:
-            _write_table(file := on_error.enter_context((self.path / name).open("wb")), table)
+            file = on_error.enter_context(path.open("wb") if self._is_read_soon else UncachedWriter(path))
+            _write_table(file, table)
             file.flush()
             on_error.pop_all()
         self._sync(file)
 
     @contextmanager
-    def syncing_meanwhile(self) -> Iterator[Shelf]:
+    def syncing_meanwhile(self, is_read_soon: bool) -> Iterator[Shelf]:
         syncs = []
         with ThreadPoolExecutor() as pool:
-            yield FolderShelf(self.folder, lambda file: syncs.append(pool.submit(_sync_and_close, file)))
+            yield FolderShelf(self.folder, lambda file: syncs.append(pool.submit(_sync_and_close, file)), is_read_soon)
         for sync in syncs:
             sync.result()
 
@@ -134,7 +140,7 @@ class MemoryShelf:
         _write_table(sink := pa.BufferOutputStream(), table)
         self.files[name] = sink.getvalue().to_pybytes()
 
-    def syncing_meanwhile(self) -> AbstractContextManager[Shelf]:
+    def syncing_meanwhile(self, is_read_soon: bool) -> AbstractContextManager[Shelf]:
         return nullcontext(self)
 
     def swap_manifest(self, content: bytes) -> None:

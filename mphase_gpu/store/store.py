@@ -78,14 +78,16 @@ class Store:
         """Remember the files of a shard that a worker has written."""
         self._files[shard] = files
 
-    def kept(self, shard: Shard, complete: Callable[[Shard], Shard] = lambda shard: shard) -> Shard:
+    def kept(
+        self, shard: Shard, complete: Callable[[Shard], Shard] = lambda shard: shard, is_read_soon: bool = True
+    ) -> Shard:
         """The same shard, once its files are written, and with its rows in those and not in memory.
 
         ``complete`` adds what follows from the rows, while the disk takes them.
         """
         if shard in self._files:
             return shard
-        with self.shelf.syncing_meanwhile() as shelf:
+        with self.shelf.syncing_meanwhile(is_read_soon) as shelf:
             segments = [
                 segment if self._has(segment.file) else read_segment(write_segment(shelf, segment))
                 for segment in shard.rows.segments

@@ -1,15 +1,17 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and without filling the system's cache."""
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 PARTIAL = ".partial-"
+_BYTES_AT_ONCE = 1 << 20
 
 
 def partial_path(folder: Path) -> Path:
@@ -32,3 +34,28 @@ def atomic_write(path: str | os.PathLike[str], sync: bool = True) -> Iterator[Bi
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def uncache(path: str | os.PathLike[str]) -> None:
+    """Ask the system to write a file out, and to free the memory of what it has written out by now.
+
+    A file that is not read soon would only push others out of the cache. And on a virtual machine, writing to pages
+    that were just freed can be five times as quick as to fresh ones. The last page stays, since more may be added.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), Path(path).open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, file.seek(0, os.SEEK_END) - 1, os.POSIX_FADV_DONTNEED)
+
+
+class UncachedWriter(io.BufferedWriter):
+    """A large file that leaves the cache while it is written."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path, "w"))
+
+    def write(self, content: Any) -> int:
+        view = memoryview(content).cast("B")
+        for start in range(0, len(view), _BYTES_AT_ONCE):
+            if super().write(view[start : start + _BYTES_AT_ONCE]) == _BYTES_AT_ONCE:
+                uncache(self.name)
+        return len(view)
