@@ -14,6 +14,7 @@ from ..estimator.groups import fresh_copy
 from ..estimator.results import Segments, runs
 from ..market.bars import PRICE
 from ..market.forecasting.variance import PLANS, every_forecast
+from ..market.moves import SPAN
 from ..market.preparation import is_evidence, plain_returns
 from ..market.statistics import ByPhase
 from ..market.totals import Totals
@@ -32,9 +33,10 @@ def decoder_of(shard: Shard, stock: int, template: PhaseDecoder) -> PhaseDecoder
     Its rows are those that the fit saw, so none in which the price did not trade.
     """
     record, recipe, _ = shard.models.each[stock]
-    rows = shard.rows.fitted.take([stock]).on_host()
+    chance_names = list(map(chance_name, range(record.fit.n_phases)))
+    rows = shard.rows.fitted.only([PHASE, SPAN, *chance_names]).take([stock]).on_host()
     rows = rows.select(is_evidence(rows, [recipe]))
-    chances = np.stack([rows[chance_name(phase)] for phase in range(record.fit.n_phases)], dtype=np.float32)
+    chances = np.stack([rows[name] for name in chance_names], dtype=np.float32)
     fit = replace(record.fit, labels=np.array(rows[PHASE]), probabilities=chances if record.fit.model else None)
     if shard.stocks[stock].n_phases > fit.n_phases:
         fit = replace(fit, n_phases=2, model=online_model(record), probabilities=np.pad(chances, ((0, 1), (0, 0))))
@@ -70,6 +72,8 @@ class History:
     def between(self, start: int, stop: int | None = None) -> Panel:
         rows, first = (self.recent, self._n_summed) if start >= self._n_summed else (self.rows, 0)
         stop = len(self.phases) if stop is None else stop
+        if (start, stop) == (first, len(self.phases)):
+            return rows
         return rows.cut(np.zeros(1, np.int64), start - first, np.array([stop - first]))
 
     @cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ class Recipe:
     def to_dict(self) -> dict[str, Any]:
         """The recipe in the terms of JSON."""
         profile = self.profile and {name: sizes.tolist() for name, sizes in self.profile.items()}
-        return json.loads(json.dumps(asdict(replace(self, profile=None)))) | {"profile": profile}
+        return json.loads(json.dumps(replace(self, profile=None), default=vars)) | {"profile": profile}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Recipe:

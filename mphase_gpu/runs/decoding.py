@@ -149,22 +149,30 @@ def read_and_prepare(inputs: Sequence[Input], job: Job) -> Ready:
     )
 
 
-def fit(prepared: Sequence[Prepared], job: Job) -> Done:
+def _fitted(prepared: Sequence[Prepared], job: Job) -> tuple[list[Shard], list[Outcome]]:
     size = Workload(sum(each.rows.layout.n_rows for each in prepared), sum(map(len, prepared)))
     backend = backend_for(job.backend, size, first_device(each.rows.like for each in prepared))
     shards = decode(prepared, backend, job.settings) if prepared else []
     sources = [source for each in prepared for source in each.sources]
-    return Done(
-        list(map(job.parcel, shards)),
-        [Outcome.of_error(each, each.error) if each.error else Outcome.of(each, "decoded") for each in sources],
-        [pool_of(shard) for shard in shards if job.store and has_returns(shard)],
-    )
+    return shards, [
+        Outcome.of_error(each, each.error) if each.error else Outcome.of(each, "decoded") for each in sources
+    ]
+
+
+def _stored(shards: list[Shard], outcomes: list[Outcome], job: Job) -> Done:
+    pools = [pool_of(shard) for shard in shards if job.store and has_returns(shard)]
+    return Done(list(map(job.parcel, shards)), outcomes, pools)
+
+
+def fit(prepared: Sequence[Prepared], job: Job) -> Done:
+    return _stored(*_fitted(prepared, job), job)
 
 
 def decode_inputs(inputs: Sequence[Input], job: Job) -> Done:
-    ready = read_and_prepare(inputs, job)
-    done = fit(ready.prepared, job)
-    return replace(done, outcomes=ready.outcomes + done.outcomes)
+    prepared, unfitted = read_and_prepare(inputs, job)
+    shards, outcomes = _fitted(prepared, job)
+    del prepared  # the shards have a copy of its rows
+    return _stored(shards, unfitted + outcomes, job)
 
 
 def _failed(whose: Sequence[Input | Provenance], error: Exception) -> Done:

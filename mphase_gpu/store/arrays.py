@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,9 @@ from .paging import fetch
 _HEAD, _CHECKSUMS = "(head)", "(checksums)"
 _BLOCK = 4096  # numbers
 _NARROWER: dict[type, tuple[type, ...]] = {
-    np.float64: (np.float32,),
+    np.float64: (np.uint16, np.float32),
     np.int64: (np.uint16, np.int32),
+    np.int32: (np.uint16,),
     np.int16: (np.int8,),
 }
 
@@ -78,7 +79,7 @@ class StoredArray:
     def __init__(self, flat: np.ndarray, dtype: str, checksums: np.ndarray, damaged: Callable[[], Exception]) -> None:
         self._flat, self._checksums, self._damaged = flat, checksums, damaged
         self.dtype = np.dtype(dtype)
-        self._is_unchecked = np.ones(len(checksums), bool)
+        self._checked = set[int]()
 
     def __len__(self) -> int:
         return len(self._flat)
@@ -87,26 +88,28 @@ class StoredArray:
         return np.asarray(self[:], dtype)
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
-        if self._is_unchecked.any():
-            is_needed = np.zeros(len(self._checksums), bool)
-            if isinstance(rows, slice):
-                start, stop, _ = rows.indices(len(self._flat))
-                is_needed[start // _BLOCK : -(-stop // _BLOCK) * (stop > start)] = True
-            else:
-                is_needed[rows // _BLOCK] = True
-            if (is_needed := is_needed & self._is_unchecked).any():
-                self._check(is_needed)
+        if len(self._checked) < len(self._checksums):
+            self._check([block for block in self._blocks_of(rows) if block not in self._checked])
         return self._flat[rows].astype(self.dtype, copy=False)
 
-    def _check(self, is_needed: np.ndarray) -> None:
+    def _blocks_of(self, rows: slice | np.ndarray) -> Iterable[int]:
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(len(self._flat))
+            return range(start // _BLOCK, -(-stop // _BLOCK) * (stop > start))
+        is_needed = np.zeros(len(self._checksums), bool)
+        is_needed[rows // _BLOCK] = True
+        return np.flatnonzero(is_needed).tolist()
+
+    def _check(self, blocks: list[int]) -> None:
         """All the blocks are asked for before the first is waited for."""
-        edges = np.flatnonzero(np.diff(is_needed, prepend=False, append=False)) * _BLOCK
-        for start, stop in edges.reshape(-1, 2).tolist():
-            fetch(self._flat[start:stop])
-        for block in np.flatnonzero(is_needed).tolist():
+        needed = set(blocks)
+        firsts, lasts = ([block for block in blocks if block + step not in needed] for step in (-1, 1))
+        for first, last in zip(firsts, lasts, strict=True):
+            fetch(self._flat[first * _BLOCK : (last + 1) * _BLOCK])
+        for block in blocks:
             if crc32(self._flat[block * _BLOCK : (block + 1) * _BLOCK].data) != self._checksums[block]:
                 raise self._damaged()
-        self._is_unchecked &= ~is_needed
+        self._checked |= needed
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self[rows]

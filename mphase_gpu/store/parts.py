@@ -21,10 +21,13 @@ from ..panel.layout import Layout
 from ..panel.panel import Panel
 from .arrays import ArrayFile
 from .shelves import Shelf, put_arrays
+from .stretches import StretchedPlaces, stretches_in
 
 
 def panel_arrays(panel: Panel, prefix: str = "") -> dict[str, np.ndarray]:
-    arrays = {"lengths": panel.layout.lengths, "ticks": np.asarray(panel.clock.ticks), "places": panel.places[:]}
+    arrays = {"lengths": panel.layout.lengths, "ticks": np.asarray(panel.clock.ticks)}
+    stretches = stretches_in(places := panel.places[:])
+    arrays |= {"places": places} if stretches is None else {"stretches": stretches}
     arrays |= {f"column.{name}": to_host(values[:]) for name, values in panel.columns.items()}
     return {prefix + name: values for name, values in arrays.items()}
 
@@ -33,8 +36,14 @@ def read_panel(file: ArrayFile, zone: str, prefix: str = "", whole: bool = True)
     """Unless it is read ``whole``, it only serves to have rows taken from it."""
     read = file.__getitem__ if whole else file.flat
     columns = {name: read(f"{prefix}column.{name}") for name in file.names(f"{prefix}column.")}
-    places: Array = read(f"{prefix}places")
-    return Panel(Layout(file[f"{prefix}lengths"]), Clock(read(f"{prefix}ticks"), zone), places, columns)
+    places: Array
+    if file.names(f"{prefix}stretches"):
+        places = StretchedPlaces(file.flat(f"{prefix}stretches"))
+    else:
+        places = file.flat(f"{prefix}places")
+    return Panel(
+        Layout(file[f"{prefix}lengths"]), Clock(read(f"{prefix}ticks"), zone), places[:] if whole else places, columns
+    )
 
 
 def write_segment(shelf: Shelf, segment: Segment) -> ArrayFile:

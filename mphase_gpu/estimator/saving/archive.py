@@ -52,9 +52,8 @@ def archived(entries: Entries, packed: bool = False) -> memoryview:
     packing = zipfile.ZIP_DEFLATED if packed else zipfile.ZIP_STORED
     with zipfile.ZipFile(file := io.BytesIO(), "w") as members:
         for name, array in ({"header": np.frombuffer(text.encode(), np.uint8)} | arrays).items():
-            members.writestr(
-                zipfile.ZipInfo(f"{name}.npy"), _head(array.dtype.str, array.shape) + array.tobytes(), packing, 1
-            )
+            content = b"".join([_head(array.dtype.str, array.shape), array.ravel().view(np.uint8).data])
+            members.writestr(zipfile.ZipInfo(f"{name}.npy"), content, packing, 1)
     return file.getbuffer()
 
 
