@@ -24,6 +24,7 @@ from joblib import Parallel, delayed
 from pyarrow import parquet
 
 import mphase_gpu as mp
+from mphase_gpu.support.files import UncachedWriter
 
 from . import workloads
 from .speed import in_a_fresh_process, medians, once
@@ -243,8 +244,10 @@ def _floor(folder, scratch, n_bytes):
             out.write(content)
         os.fsync(out.fileno())
 
-    with tempfile.TemporaryFile(dir=scratch) as out:
-        return once(partial(work, out)) / len(files)
+    with UncachedWriter(path := scratch / "floor") as out:
+        seconds = once(partial(work, out))
+    path.unlink()
+    return seconds / len(files)
 
 
 def parts(trees, scratch, options):

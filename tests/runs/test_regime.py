@@ -2,12 +2,14 @@
 
 import json
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mphase_gpu as mp
+from mphase_gpu.decoding.pooling import pool_of
 from tests.conftest import mphase
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*see market.warnings")
@@ -100,3 +102,16 @@ def test_a_stock_with_one_phase_can_turn_volatile(form, tmp_path):
     assert len(market.update(prices, refit=True).columns) and market.models["A"].labels_[-10:].all()
     alone = decoded(prices[:800], phases=1)
     assert alone.update(prices[800:]).empty and not alone.volatile.any(axis=None)
+
+
+@pytest.mark.parametrize("is_resumed", [False, True])
+def test_a_folder_reads_its_rows_again_only_if_it_had_stocks_before(tmp_path, monkeypatch, is_resumed):
+    expected = decoded().regime
+    for module in ("runs.decoding", "decoding.state"):
+        monkeypatch.setattr(f"mphase_gpu.{module}.SHARD_ROWS", 3000)
+    if is_resumed:
+        decoded(PRICES[["A", "B", "C"]], out=tmp_path, format="store")
+    with mock.patch("mphase_gpu.decoding.regime.pool_of", wraps=pool_of) as read_again:
+        market = decoded(PRICES.iloc[:, 3 * is_resumed :], out=tmp_path, format="store")
+    assert read_again.called == is_resumed and len(list(tmp_path.glob(".store/segment-*"))) > 2
+    pd.testing.assert_frame_equal(market.regime, expected, atol=1e-5)
