@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import secrets
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any, BinaryIO
 
 PARTIAL = ".partial-"
 _BYTES_AT_ONCE = 1 << 20
+_PARTS_IN_FLIGHT = 3  # the disk has taken any earlier one by then
 
 
 def partial_path(folder: Path) -> Path:
@@ -36,26 +38,37 @@ def atomic_write(path: str | os.PathLike[str], sync: bool = True) -> Iterator[Bi
         partial.unlink(missing_ok=True)
 
 
-def uncache(path: str | os.PathLike[str]) -> None:
-    """Ask the system to write a file out, and to free the memory of what it has written out by now.
+def _uncache(file: BinaryIO, start: int, stop: int) -> None:
+    """Ask the system to write those bytes out, and to free the memory of what it has written out by now.
 
     A file that is not read soon would only push others out of the cache. And on a virtual machine, writing to pages
-    that were just freed can be five times as quick as to fresh ones. The last page stays, since more may be added.
+    that were just freed can be five times as quick as to fresh ones.
     """
     if hasattr(os, "posix_fadvise"):
-        with suppress(OSError), Path(path).open("rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, file.seek(0, os.SEEK_END) - 1, os.POSIX_FADV_DONTNEED)
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), start, stop - start, os.POSIX_FADV_DONTNEED)
+
+
+def uncache(path: str | os.PathLike[str]) -> None:
+    """The last page stays, since more may be added."""
+    with suppress(OSError), Path(path).open("rb", buffering=0) as file:
+        _uncache(file, 0, file.seek(0, os.SEEK_END) - 1)
 
 
 class UncachedWriter(io.BufferedWriter):
-    """A large file that leaves the cache while it is written."""
+    """A file whose large parts leave the cache while it is written. Small ones stay, since they say what is where."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(io.FileIO(path, "w"))
+        self._large_parts = deque[tuple[int, int]](maxlen=_PARTS_IN_FLIGHT)
 
     def write(self, content: Any) -> int:
         view = memoryview(content).cast("B")
+        if len(view) < _BYTES_AT_ONCE:
+            return super().write(view)
+        self._large_parts.append((self.tell(), self.tell() + len(view)))
         for start in range(0, len(view), _BYTES_AT_ONCE):
-            if super().write(view[start : start + _BYTES_AT_ONCE]) == _BYTES_AT_ONCE:
-                uncache(self.name)
+            super().write(view[start : start + _BYTES_AT_ONCE])
+            for part in self._large_parts:
+                _uncache(self, *part)
         return len(view)
