@@ -44,38 +44,50 @@ def _with_lengths(words: np.ndarray) -> np.ndarray:
 
 
 @Loop
+def _write_shares(
+    shares: np.ndarray, first_digits: np.ndarray, last_digits: np.ndarray, words: Out, lengths: Out
+) -> None:
+    """The text of each of the flat ``shares`` as one word, and its length. NaN is blank."""
+    for at in range(len(shares)):
+        words[at] = lengths[at] = 0
+        if shares[at] >= 0:
+            millionths = np.uint64(np.int64(np.rint(min(shares[at], 1.0) * 1e6)))
+            thousandths = millionths // np.uint64(1000)
+            rest = millionths - np.uint64(1000) * thousandths
+            first = thousandths + np.uint64(1001 * (rest == 0))
+            word = first_digits[first, 0] + last_digits[rest, 0]
+            lengths[at] = max(first_digits[first, 1], last_digits[rest, 1])
+            words[at] = word
+
+
+@Loop
 def _write_lines(
     places: np.ndarray,
     times: np.ndarray,
     width: int,
     phases: np.ndarray,
     phase_words: np.ndarray,
-    shares: np.ndarray,
-    first_digits: np.ndarray,
-    last_digits: np.ndarray,
+    share_words: np.ndarray,
+    share_lengths: np.ndarray,
     text: Out,
 ) -> int:
     """Each cell is written a word at a time, and the next overwrites what is too much. Returns the text's length.
 
-    ``times`` is (times, words). The other tables have a word and its length in each line.
+    ``times`` is (times, words), and the shares are (phases, rows). ``phase_words`` has a word and its length in each line.
     """
     end = 0
     for row in range(len(places)):
-        for word in range(times.shape[1]):
-            text[np.uint64(end + 8 * word)]["bytes"] = times[np.uint64(places[row]), word]
+        time, phase_word = times[np.uint64(places[row])], phase_words[np.uint64(phases[row] + 1)]
+        for word in range(len(time)):
+            text[np.uint64(end + 8 * word)]["bytes"] = time[word]
         end += width
-        text[np.uint64(end)]["bytes"] = phase_words[np.uint64(phases[row] + 1), 0]
-        end += phase_words[np.uint64(phases[row] + 1), 1]
-        for phase in range(len(shares)):
+        text[np.uint64(end)]["bytes"] = phase_word[0]
+        end += phase_word[1]
+        for phase in range(len(share_words)):
+            length = share_lengths[phase, row]
             text[np.uint64(end)]["bytes"] = _COMMA
-            end += 1
-            if shares[phase, row] >= 0:  # and not NaN
-                millionths = np.uint64(np.int64(np.rint(min(shares[phase, row], 1.0) * 1e6)))
-                thousandths = millionths // np.uint64(1000)
-                rest = millionths - np.uint64(1000) * thousandths
-                first = thousandths + np.uint64(1001 * (rest == 0))
-                text[np.uint64(end)]["bytes"] = first_digits[first, 0] + last_digits[rest, 0]
-                end += max(first_digits[first, 1], last_digits[rest, 1])
+            text[np.uint64(end + 1)]["bytes"] = share_words[phase, row]
+            end += 1 + length
         text[np.uint64(end)]["bytes"] = _NEWLINE
         end += 1
     return end
@@ -93,14 +105,18 @@ def labels_csv(
     phase_words = np.array([f",{phase}" for phase in range(-1, int(phases.max()) + 1)], "S8")
     text = np.empty(len(header) + len(phases) * (times.itemsize + 9 * (len(shares) + 1)) + 16, np.uint8)
     text[: len(header)] = np.frombuffer(header, np.uint8)
+    words, lengths = np.empty(probabilities.size, np.int64), np.empty(probabilities.size, np.uint8)
+    _write_shares(
+        probabilities.astype(np.float64, copy=False).ravel(), *map(_with_lengths, share_digits()), words, lengths
+    )
     length = _write_lines(
         places,
         _in_words(times).view(np.int64).reshape(len(times), -1),
         len(times[0]),
         phases.astype(np.int16, copy=False),
         _with_lengths(phase_words),
-        probabilities.astype(np.float64, copy=False),
-        *map(_with_lengths, share_digits()),
+        words.reshape(probabilities.shape),
+        lengths.reshape(probabilities.shape),
         np.ndarray(len(text) - len(header) - 7, _WORD, text.data, len(header), strides=1),
     )
     return text[: len(header) + length].data

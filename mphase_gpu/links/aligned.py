@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..panel.loops import Loop, Out, runs_compiled
 from ..support.words import listed
 from ..support.zones import zone_of
 
@@ -126,10 +127,24 @@ def _nullable(phases: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(pa.int8(), len(phases), [pa.py_buffer(present), pa.py_buffer(phases)])
 
 
-def stretch_of(stamps: np.ndarray, some: np.ndarray) -> slice | None:
-    """Where ``some`` stand among the rising ``stamps``, if they miss none between. That takes a single search."""
+@Loop
+def _walk_beside(some: np.ndarray, stamps: np.ndarray, rows: Out) -> None:
+    row = 0
+    for at in range(len(some)):
+        while row < len(stamps) and stamps[np.uint64(row)] < some[at]:
+            row += 1
+        rows[at] = row
+
+
+def rows_among(stamps: np.ndarray, some: np.ndarray) -> slice | np.ndarray:
+    """Where ``some`` belong among the rising ``stamps``, as ``searchsorted`` has it. A slice if they miss none between."""
     stretch = slice(first := int(np.searchsorted(stamps, some[0])), first + len(some))
-    return stretch if np.array_equal(stamps[stretch], some) else None
+    if np.array_equal(stamps[stretch], some):
+        return stretch
+    if not (runs_compiled(some) and (some[1:] >= some[:-1]).all()):
+        return np.searchsorted(stamps, some)
+    _walk_beside(some, stamps, rows := np.empty(len(some), np.int64))
+    return rows
 
 
 @dataclass
@@ -145,14 +160,17 @@ class _Clock:
         self.zones.add(zone)
         self.rising[name] = len(stamps) if (stamps[1:] > stamps[:-1]).all() else 0
         self.ends[name] = stamps[[0, -1]]
-        if not stretch_of(self.stamps, stamps):
+        rows = rows_among(self.stamps, stamps)
+        if not (
+            isinstance(rows, slice) or (len(self.stamps) and (self.stamps.take(rows, mode="clip") == stamps).all())
+        ):
             merged = np.sort(np.concatenate([self.stamps, stamps]), kind="stable")
             self.stamps = merged[np.append(True, merged[1:] > merged[:-1])]
 
-    def stretch(self, name: str) -> np.ndarray | None:
+    def stretch(self, name: str) -> slice | None:
         """A stock's rows if it misses none between its ends, as when it was listed late or not updated tonight."""
         first, last = np.searchsorted(self.stamps, self.ends[name])
-        return np.arange(first, last + 1) if 0 < self.rising[name] == last + 1 - first else None
+        return slice(first, last + 1) if 0 < self.rising[name] == last + 1 - first else None
 
     def index(self, kind: str) -> pd.Index:
         if kind == _NUMBERED:
@@ -186,12 +204,11 @@ def align(
     clock = clocks.pop(kind)
 
     def spread_out(name: str) -> None:
-        rows = clock.stretch(name)
-        if rows is None:
-            rows = np.searchsorted(clock.stamps, as_stamps(line_of(name).times))
+        rows = clock.stretch(name) or rows_among(clock.stamps, as_stamps(line_of(name).times))
+        n_rows = len(clock.stamps[rows])
         phases, levels = np.full((2, len(clock.stamps)), -1, np.int8)
-        phases[rows] = spool.get(name, 0, len(rows))
-        levels[rows] = spool.get(name, 0, len(rows), levels=True)
+        phases[rows] = spool.get(name, 0, n_rows)
+        levels[rows] = spool.get(name, 0, n_rows, levels=True)
         spool.put(name, phases, levels)
 
     list(each(spread_out, [name for name, rows in clock.rising.items() if rows != len(clock.stamps)]))

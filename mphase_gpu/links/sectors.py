@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.cluster import hierarchy
 
 from ..market.forecasting.carry import ewma
-from .aligned import Aligned, Mapper, as_stamps, stretch_of
+from .aligned import Aligned, Mapper, as_stamps, rows_among
 
 ReturnsOf = Callable[[str], tuple[np.ndarray, np.ndarray] | None]  # a stock's times, as in a ``Line``, and returns
 
@@ -46,7 +46,7 @@ def _residuals(panel: Aligned, returns_of: ReturnsOf, each: Mapper) -> tuple[np.
             times = as_stamps(stock_returns[0])
             returns = stock_returns[1]
             if (kept := (times >= stamps[0]) & ~np.isnan(returns)).any():
-                rows = stretch_of(stamps, times := times[kept]) or np.searchsorted(stamps, times)
+                rows = rows_among(stamps, times[kept])
                 grid[stock, rows] = _scaled(returns[kept])
                 present[stock, rows] = True
 

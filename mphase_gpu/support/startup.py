@@ -37,7 +37,8 @@ process = _Process()
 
 
 def keep_freed_memory() -> None:
-    """Apply MALLOC_SETTINGS in a process that has started without them."""
+    """Apply MALLOC_SETTINGS in a process that has started without them, to Arrow's buffers too."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with suppress(OSError):  # no glibc
         for name, value in MALLOC_SETTINGS.items():
             ctypes.CDLL("libc.so.6").mallopt(_MALLOPT[name], int(value))
