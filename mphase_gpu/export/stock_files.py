@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from typing import Any
 
 import numpy as np
@@ -26,11 +25,12 @@ from .tables import plain_csv, small_csv, time_texts
 MODEL, ROWS, ONLINE, LAST_BARS = "model.npz", "rows.parquet", "online.parquet", "last_bars.parquet"
 LABELS, PACKED_LABELS = "labels.csv", "labels.parquet"
 ROW, PROBABILITY, PARTS, TRADE = "row.", "probability_", "(parts)", "(trade)"  # prefixes
+_PAGE_BYTES = 1 << 17  # which stay in the processor's cache while they are copied
 
 
 def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
     arrays = list(map(pa.array, columns.values()))
-    sink = io.BytesIO()
+    sink = pa.BufferOutputStream()
     schema = pa.schema(pa.field(name, array.type, nullable=False) for name, array in zip(columns, arrays, strict=True))
     ways = {
         field.name: "BYTE_STREAM_SPLIT" if field.type == pa.float32() else "DELTA_BINARY_PACKED"
@@ -42,10 +42,10 @@ def _parquet(columns: dict[str, Any], packed: bool = False) -> memoryview:
         "column_encoding": ways,
         "use_dictionary": [name for name in columns if name not in ways],
     }
-    options = options if packed else {"compression": "none", "use_dictionary": False}
+    options = options if packed else {"compression": "none", "use_dictionary": False, "data_page_size": _PAGE_BYTES}
     with parquet.ParquetWriter(sink, schema, write_statistics=False, write_batch_size=1 << 14, **options) as writer:
         writer.write_table(pa.table(arrays, schema=schema))
-    return sink.getbuffer()
+    return memoryview(sink.getvalue()).cast("B")
 
 
 def _times(clock: Clock) -> pa.Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -32,11 +33,16 @@ class Symbols:
     are_in_shared_files: bool
 
 
-def digest_of(each: Input, recipe: Recipe) -> Digest:
+def _opened(path: Path) -> io.BufferedReader:
+    check_size(path.stat().st_size, path)
+    return path.open("rb")
+
+
+def digest_of(each: Input, recipe: Recipe, content: bytes | None) -> Digest:
+    """``content`` is that of its only file, if it has been read."""
     files = []
     for path in each.paths:
-        check_size(path.stat().st_size, path)
-        with path.open("rb") as file:
+        with _opened(path) if content is None else io.BytesIO(content) as file:
             files.append([path.name, hashlib.file_digest(file, "sha256").hexdigest()])
     if recipe.concat:  # thousands of names would be repeated for every symbol
         files = [[f"{len(files):,} files", hashlib.sha256(json.dumps(files).encode()).hexdigest()]]
@@ -113,8 +119,8 @@ class Reader:
         else:
             self.bars.append(one_stock_of(sources, each.provenance(digest), recipe))
 
-    def _typed(self, each: Input, digest: Digest) -> Bars | None:
-        """A Parquet file of times and numbers."""
+    def _plain_parquet(self, each: Input) -> bytes | None:
+        """The content of a file that may need no guessing."""
         learned = each.learned or self.recipe.learned
         is_plain = not (
             self.recipe.concat
@@ -122,9 +128,14 @@ class Reader:
             or each.symbol
             or (learned and (learned.names or learned.are_trades))
         )
-        if not is_plain or each.paths[0].suffix.lower() not in (".parquet", ".pq"):
+        if each.held or not is_plain or each.paths[0].suffix.lower() not in (".parquet", ".pq"):
             return None
-        table = typed_columns(each.paths[0].read_bytes(), each.paths[0])
+        with _opened(each.paths[0]) as file:
+            return file.read()
+
+    def _typed(self, each: Input, content: bytes, digest: Digest) -> Bars | None:
+        """A Parquet file of times and numbers."""
+        table = typed_columns(content, each.paths[0])
         if not table or zone_in_name(table[0]):
             return None
         source = replace(each.provenance(digest), n_rows=len(table[1]))
@@ -140,12 +151,15 @@ class Reader:
         held = []
         for each in inputs:
             try:
-                digest = each.held.bars.sources[each.held.at].input if each.held else digest_of(each, self.recipe)
+                content = self._plain_parquet(each)
+                digest = (
+                    each.held.bars.sources[each.held.at].input if each.held else digest_of(each, self.recipe, content)
+                )
                 if digest and digest == each.known:
                     self.outcomes.append(Outcome.of(each, "skipped"))
                 elif each.held:
                     held.append(each)
-                elif digest and (bars := self._typed(each, digest)):
+                elif digest and content and (bars := self._typed(each, content, digest)):
                     typed.append(bars)
                 elif digest:
                     self._read_by_guessing(each, digest)
