@@ -1,6 +1,6 @@
 """A stock's next folder, built under a hidden name. What does not change is shared with the last, not copied.
 
-Nothing is synced to the disk: the store is, and a file that a power cut has spoiled is made again from it.
+Nothing has to be synced to the disk: the store is, and a file that a power cut has spoiled is made again from it.
 """
 
 from __future__ import annotations

@@ -73,7 +73,7 @@ def _write_lines(
 ) -> int:
     """Each cell is written a word at a time, and the next overwrites what is too much. Returns the text's length.
 
-    ``times`` is (times, words), and the shares are (phases, rows). ``phase_words`` has a word and its length in each line.
+    ``times`` is (times, words), and the shares are (phases, rows). ``phase_words`` is ``_with_lengths``.
     """
     end = 0
     for row in range(len(places)):

@@ -6,6 +6,7 @@ Its result.json says of which fit and night the files are, and how large. Only t
 from __future__ import annotations
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ..report.findings import findings
 from ..report.told import Summary
 from ..store.arrays import DamagedStoreError
 from ..store.store import Parcel
-from ..support.files import uncache
+from ..support.files import write_out
 from ..support.words import cause_of
 from . import stock_files as files
 from .drafts import Draft, drafted
@@ -142,19 +143,23 @@ def _export(shard: Shard, wanted: Wanted, summary: Summary, folder: Folder, temp
 
 
 def export_stocks(stocks: Sequence[Wanted], folder: Folder, template: PhaseDecoder) -> list[Exported]:
-    """A stock whose files cannot be written stops no other."""
+    """A stock whose files cannot be written stops no other.
+
+    Large files go to the disk while the next stock's are made. Else the store's next sync would wait for them all.
+    """
     done = []
     told = dict[Shard, list[Summary]]()
-    for wanted in stocks:
-        if (shard := wanted.parcel.shard) not in told:
-            told[shard] = summaries(shard)
-        try:
-            done.append(_export(shard, wanted, told[shard][wanted.at], folder, template))
-        except DamagedStoreError:
-            raise
-        except Exception as error:
-            done.append(Exported(shard.stocks[wanted.at].folder, error=cause_of(error)))
-        for each in done[-2:]:  # by the second time, the disk has taken them
-            for name in each.large_files:
-                uncache(folder.path / each.folder / name)
+    with ThreadPoolExecutor(1) as meanwhile:
+        for wanted in stocks:
+            if (shard := wanted.parcel.shard) not in told:
+                told[shard] = summaries(shard)
+            try:
+                done.append(each := _export(shard, wanted, told[shard][wanted.at], folder, template))
+            except DamagedStoreError:
+                raise
+            except Exception as error:
+                done.append(Exported(shard.stocks[wanted.at].folder, error=cause_of(error)))
+            else:
+                if each.large_files:
+                    meanwhile.submit(write_out, [folder.path / each.folder / name for name in each.large_files])
     return done

@@ -137,7 +137,7 @@ def _walk_beside(some: np.ndarray, stamps: np.ndarray, rows: Out) -> None:
 
 
 def rows_among(stamps: np.ndarray, some: np.ndarray) -> slice | np.ndarray:
-    """Where ``some`` belong among the rising ``stamps``, as ``searchsorted`` has it. A slice if they miss none between."""
+    """Where ``searchsorted`` puts ``some`` among the rising ``stamps``; a slice if they miss none between."""
     stretch = slice(first := int(np.searchsorted(stamps, some[0])), first + len(some))
     if np.array_equal(stamps[stretch], some):
         return stretch

@@ -6,7 +6,7 @@ import io
 import os
 import secrets
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -49,10 +49,20 @@ def _uncache(file: BinaryIO, start: int, stop: int) -> None:
             os.posix_fadvise(file.fileno(), start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
-def uncache(path: str | os.PathLike[str]) -> None:
+def uncache(path: Path, waits: bool = False) -> None:
     """The last page stays, since more may be added."""
-    with suppress(OSError), Path(path).open("rb", buffering=0) as file:
+    with suppress(OSError), path.open("rb", buffering=0) as file:
+        if waits:
+            os.fsync(file.fileno())
         _uncache(file, 0, file.seek(0, os.SEEK_END) - 1)
+
+
+def write_out(paths: Sequence[Path]) -> None:
+    """Send the files to the disk and free their memory. It waits for the last alone, and promises nothing."""
+    for path in paths:
+        uncache(path, waits=path == paths[-1])
+    for path in paths[:-1]:
+        uncache(path)
 
 
 class UncachedWriter(io.BufferedWriter):

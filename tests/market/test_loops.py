@@ -9,6 +9,7 @@ import pytest
 
 import mphase_gpu as mp
 from mphase_gpu.export.labels import label_times, labels_csv
+from mphase_gpu.links.aligned import rows_among
 from mphase_gpu.market.forecasting.carry import Carry
 from mphase_gpu.panel import loops
 from mphase_gpu.panel.clock import Clock, distinct_ticks
@@ -78,6 +79,12 @@ def test_recursions_run_by_stock(rng, delay):
     assert sums[-1] == pytest.approx(values[701:-delay][slots[701:-delay] == slots[-1]].sum())
 
 
+@pytest.mark.parametrize("some", [[0, 20, 30, 90], [-5, 15, 15, 20, 200], [40, 10, 20], [200]])
+def test_times_are_placed_as_a_search_places_them(some):
+    stamps = np.arange(0, 100, 10)
+    assert both_ways(lambda: rows_among(stamps, np.array(some))).tolist() == np.searchsorted(stamps, some).tolist()
+
+
 @pytest.mark.parametrize("n_phases", [1, 2, 12])
 @pytest.mark.parametrize(("step", "zone"), [("1D", None), ("1min", "America/New_York"), ("1500ms", "UTC")])
 def test_labels_have_one_text(rng, n_phases, step, zone):
@@ -116,6 +123,7 @@ def test_a_folder_does_not_depend_on_what_is_compiled(tmp_path):
 def test_numba_starts_only_for_enough_work():
     code = """
 import sys, numpy as np
+from mphase_gpu.links.aligned import rows_among
 from mphase_gpu.market.forecasting.carry import ewma
 for n_rows in (10_000, 1_000_000):
     ewma(np.ones(n_rows), 20)

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mphase_gpu as mp
 from mphase_gpu.panel.clock import Clock
 from mphase_gpu.panel.layout import Layout
 from mphase_gpu.panel.panel import Panel
@@ -52,12 +53,34 @@ def test_numbers_take_fewer_bytes_only_where_nothing_is_lost(odd_one, n_bytes):
 @pytest.mark.parametrize("is_read_soon", [False, True])
 def test_rows_leave_the_cache_unless_they_are_read_soon(tmp_path, monkeypatch, is_read_soon):
     advised, advise = [], os.posix_fadvise
-    monkeypatch.setattr(os, "posix_fadvise", lambda *given: advised.append(given[2]) or advise(*given))
+    monkeypatch.setattr(os, "posix_fadvise", lambda *given: advised.append(given[1:3]) or advise(*given))
     values = np.random.default_rng(0).random(500_001)
     with FolderShelf(tmp_path).syncing_meanwhile(is_read_soon) as shelf:
         file = put_arrays(shelf, "segment", {"values": values})
     assert np.array_equal(file["values"], values)
-    assert [length >> 20 for length in advised] == ([] if is_read_soon else [1, 2, 3])
+    rows = file.content.to_pybytes().index(values[:8].tobytes()), values.nbytes
+    assert advised == ([] if is_read_soon else 4 * [rows])  # after each MiB, and never the heads around them
+
+
+@on_linux
+def test_large_exports_leave_the_cache_and_need_no_sync(tmp_path, monkeypatch):
+    advised, sync = set(), os.fsync
+
+    def name_of(handle):
+        return os.readlink(f"/proc/self/fd/{handle}").removeprefix(f"{tmp_path}/")
+
+    def failing_for_exports(handle):
+        if name_of(handle).startswith("long/"):
+            advised.add("a sync")
+            raise OSError("not on this file system")
+        sync(handle)
+
+    monkeypatch.setattr(os, "posix_fadvise", lambda handle, *_: advised.add(name_of(handle)))
+    monkeypatch.setattr(os, "fsync", failing_for_exports)
+    bars = mp.datasets.minute_bars(50).drop(columns="phase")
+    market = mp.decode_market({"long": bars, "short": bars[:2000]}, out=tmp_path, pages=False, workers=1)
+    assert not market.errors
+    assert advised == {"long/rows.parquet", "a sync"}  # that of labels.csv, which then stays
 
 
 @on_linux
