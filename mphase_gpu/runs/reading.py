@@ -38,12 +38,14 @@ def _opened(path: Path) -> io.BufferedReader:
     return path.open("rb")
 
 
+def _sha256_of(path: Path) -> str:
+    with _opened(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def digest_of(each: Input, recipe: Recipe, content: bytes | None) -> Digest:
     """``content`` is that of its only file, if it has been read."""
-    files = []
-    for path in each.paths:
-        with _opened(path) if content is None else io.BytesIO(content) as file:
-            files.append([path.name, hashlib.file_digest(file, "sha256").hexdigest()])
+    files = [[path.name, hashlib.sha256(content).hexdigest() if content else _sha256_of(path)] for path in each.paths]
     if recipe.concat:  # thousands of names would be repeated for every symbol
         files = [[f"{len(files):,} files", hashlib.sha256(json.dumps(files).encode()).hexdigest()]]
     return {"files": files, "symbol": each.symbol}

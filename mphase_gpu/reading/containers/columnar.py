@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import json
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import tzinfo
 from functools import cache
@@ -20,6 +21,7 @@ from ...panel.clock import Clock
 from ...support.host import thread_limit
 from ..grid import TEXT, Grid
 from .header import fields_and_symbols
+from .repeated_times import encoded_column, known_clock, remember_clock
 from .source import TooLargeError, check_size, size_limit
 
 _COMPRESSED_FRAME = re.compile(rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18")  # of Zstandard or LZ4
@@ -61,7 +63,7 @@ def _read_parquet(data: bytes, path: Path) -> tuple[pa.Table, pa.Schema]:
     return _table_in(parquet.ParquetFile(pa.BufferReader(data)), path)
 
 
-def _table_in(file: Any, path: Path) -> tuple[pa.Table, pa.Schema]:
+def _table_in(file: Any, path: Path, without: Collection[str] = ()) -> tuple[pa.Table, pa.Schema]:
     """A string is stored once however many rows hold it, so rows are unpacked a few at a time, and counted."""
     facts, schema = file.metadata, file.schema_arrow
     chunks = [
@@ -70,7 +72,7 @@ def _table_in(file: Any, path: Path) -> tuple[pa.Table, pa.Schema]:
     check_size(
         max(sum(chunk.total_uncompressed_size for chunk in chunks), 8 * facts.num_rows * facts.num_columns), path
     )
-    flat = [field.name for field in schema if _is_read(field.type)]
+    flat = [field.name for field in schema if _is_read(field.type) and field.name not in without]
     longest_row = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
     if longest_row * facts.num_rows <= size_limit():
         return _plain(
@@ -166,13 +168,15 @@ def typed_columns(data: bytes, path: Path) -> tuple[str, Clock, dict[str, np.nda
         numeric = [name for name, kind in kinds.items() if pa.types.is_floating(kind) or pa.types.is_integer(kind)]
         if len(timed) != 1 or len(numeric) + 1 != file.metadata.num_columns:
             return None
-        table = _table_in(file, path)[0]
+        clock = known_clock(encoded := encoded_column(file, data, list(kinds).index(timed[0])))
+        table = _table_in(file, path, timed if clock else ())[0]
     except (pa.ArrowException, OSError, ValueError):
         return None  # the general reader names the cause
-    if table[timed[0]].null_count or not len(table):
+    if not clock and len(table) and not table[timed[0]].null_count:
+        zone = _zone(kinds[timed[0]]) if getattr(kinds[timed[0]], "tz", None) else None
+        remember_clock(clock := Clock.of_instants(table[timed[0]].to_numpy(), zone), encoded)
+    if not clock or len(clock) != len(table):
         return None
-    zone = _zone(kinds[timed[0]]) if getattr(kinds[timed[0]], "tz", None) else None
-    clock = Clock.of_instants(table[timed[0]].to_numpy(), zone)
     return timed[0], clock, {name: table[name].to_numpy().astype(np.float64, copy=False) for name in numeric}
 
 
