@@ -156,14 +156,17 @@ class _Clock:
     rising: dict[str, int] = field(default_factory=dict)  # each stock's rows; 0 if it repeats a time
     ends: dict[str, np.ndarray] = field(default_factory=dict)  # its first and last time
 
+    def _has_all(self, stamps: np.ndarray) -> bool:
+        if not len(self.stamps):
+            return False
+        rows = rows_among(self.stamps, stamps)
+        return isinstance(rows, slice) or np.array_equal(self.stamps.take(rows, mode="clip"), stamps)
+
     def add(self, name: str, stamps: np.ndarray, zone: str | None) -> None:
         self.zones.add(zone)
         self.rising[name] = len(stamps) if (stamps[1:] > stamps[:-1]).all() else 0
         self.ends[name] = stamps[[0, -1]]
-        rows = rows_among(self.stamps, stamps)
-        if not (
-            isinstance(rows, slice) or (len(self.stamps) and (self.stamps.take(rows, mode="clip") == stamps).all())
-        ):
+        if not self._has_all(stamps):
             merged = np.sort(np.concatenate([self.stamps, stamps]), kind="stable")
             self.stamps = merged[np.append(True, merged[1:] > merged[:-1])]
 

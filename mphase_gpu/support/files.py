@@ -49,7 +49,7 @@ def _uncache(file: BinaryIO, start: int, stop: int) -> None:
             os.posix_fadvise(file.fileno(), start, stop - start, os.POSIX_FADV_DONTNEED)
 
 
-def uncache(path: Path, waits: bool = False) -> None:
+def _uncache_whole(path: Path, waits: bool = False) -> None:
     """The last page stays, since more may be added."""
     with suppress(OSError), path.open("rb", buffering=0) as file:
         if waits:
@@ -60,9 +60,9 @@ def uncache(path: Path, waits: bool = False) -> None:
 def write_out(paths: Sequence[Path]) -> None:
     """Send the files to the disk and free their memory. It waits for the last alone, and promises nothing."""
     for path in paths:
-        uncache(path, waits=path == paths[-1])
+        _uncache_whole(path, waits=path == paths[-1])
     for path in paths[:-1]:
-        uncache(path)
+        _uncache_whole(path)
 
 
 class UncachedWriter(io.BufferedWriter):
